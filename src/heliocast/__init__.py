@@ -1,0 +1,1 @@
+"""Solar irradiance forecasts from a site's own measurements, with honest scores."""

@@ -1,0 +1,57 @@
+"""The `heliocast` command. Each subcommand is imported only when it runs."""
+
+import logging
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from heliocast.errors import HeliocastError, did_you_mean
+
+COMMANDS = {
+    "train": "train a model, forecast a test period and score it",
+    "inspect": "read a file, and say what is in it and what is wrong with it",
+    "predict": "issue a forecast from the latest measurements",
+    "report": "compare runs on their common rows",
+}
+EXIT_MISTAKE = 2
+EXIT_INTERRUPTED = 130
+
+
+def usage() -> str:
+    rows = "\n".join(f"  {name:<8} {meaning}" for name, meaning in COMMANDS.items())
+    return (
+        f"Usage: heliocast COMMAND [key=value ...]\n\n{rows}\n\n"
+        "heliocast COMMAND --help lists a command's keys.\n\nExample:\n  heliocast train model=lstm"
+    )
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a subcommand: a module of this package with `HELP` and `run(words) -> exit code`."""
+    name, *words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if name in ("-h", "--help"):
+        print(usage())
+        return 0
+    if name == "--version":
+        print(import_module("importlib.metadata").version("heliocast"))
+        return 0
+    logger = logging.getLogger("heliocast")
+    console, level = logging.StreamHandler(), logger.level
+    logger.addHandler(console)
+    logger.setLevel(logging.INFO)
+    try:
+        if name not in COMMANDS:
+            raise HeliocastError(f"{name} is not a command. {did_you_mean(name, COMMANDS)}")
+        command = import_module(f"heliocast.cli.{name}")
+        if "-h" in words or "--help" in words:
+            print(command.HELP)
+            return 0
+        return command.run(words)
+    except HeliocastError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return EXIT_MISTAKE
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return EXIT_INTERRUPTED
+    finally:
+        logger.removeHandler(console)
+        logger.setLevel(level)

@@ -1,0 +1,57 @@
+"""The `key=value` words that every command takes."""
+
+import csv
+import re
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+from heliocast.errors import HeliocastError, did_you_mean
+
+
+def split_word(word: str) -> tuple[str, str]:
+    key, equals, value = word.partition("=")
+    if not equals:
+        raise HeliocastError(f"'{word}' is not of the form key=value. --help lists the keys.")
+    return key, value
+
+
+def unquote(text: str) -> str:
+    quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
+    return text[1:-1] if quoted else text
+
+
+def split_list(text: str) -> list[str]:
+    """The items of `[a,b]` or `a,b`; an item in quotes may hold commas."""
+    inner = text[1:-1] if re.fullmatch(r"\[.*\]", text, re.DOTALL) else text
+    quote = "'" if re.search(r"(^|,)\s*'", inner) else '"'
+    items = next(csv.reader([inner], quotechar=quote, skipinitialspace=True), [])
+    return [item.strip() for item in items if item.strip()]
+
+
+def parse_words(
+    words: Sequence[str], keys: Collection[str], lists: Collection[str] = ()
+) -> dict[str, Any]:
+    """Values stay text, or lists of text for the keys in `lists`. `null` unsets a key."""
+    values: dict[str, Any] = {}
+    for key, value in map(split_word, words):
+        if key not in keys:
+            raise HeliocastError(f"{key} is not a key of this command. {did_you_mean(key, keys)}")
+        if value == "null":
+            values[key] = None
+        elif key in lists and value.startswith("[") and value.endswith("]"):
+            values[key] = split_list(value)
+        else:
+            values[key] = [unquote(value)] if key in lists else unquote(value)
+    return values
+
+
+def section(values: Mapping[str, Any], name: str) -> dict[str, Any]:
+    """The keys under `name.`, without that prefix."""
+    prefix = f"{name}."
+    return {key[len(prefix) :]: value for key, value in values.items() if key.startswith(prefix)}
+
+
+def help_text(summary: str, keys: Mapping[str, str], example: str) -> str:
+    width = max(map(len, keys))
+    rows = "\n".join(f"  {key:<{width}}  {meaning}" for key, meaning in keys.items())
+    return f"{summary}\n\nKeys, as key=value:\n{rows}\n\nExample:\n  {example}"

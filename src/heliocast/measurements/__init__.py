@@ -1,0 +1,1 @@
+"""Measurements on a UTC grid: checked, and averaged to the step."""

@@ -1,0 +1,1 @@
+"""From files to stamped samples."""
