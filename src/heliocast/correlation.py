@@ -1,0 +1,34 @@
+"""Correlations of a series with its own past, with gaps left as gaps."""
+
+import numpy as np
+
+
+def autocorrelation(values: np.ndarray, lags: int) -> np.ndarray:
+    """Pearson's correlation at lags 0 to `lags`, over the pairs in which neither is NaN.
+
+    It is 0 at a lag with too few pairs, or with no variation.
+    """
+    known = np.isfinite(values)
+    result = np.zeros(lags + 1)
+    result[0] = 1
+    for lag in range(1, min(lags, len(values) - 1) + 1):
+        pairs = known[:-lag] & known[lag:]
+        before, after = values[:-lag][pairs], values[lag:][pairs]
+        if len(before) > 2 and (spread := before.std() * after.std()) > 1e-12:
+            result[lag] = np.mean((before - before.mean()) * (after - after.mean())) / spread
+    return result
+
+
+def partial_autocorrelation(values: np.ndarray, lags: int) -> np.ndarray:
+    """The partial autocorrelation at lags 0 to `lags`, by the Durbin-Levinson recursion."""
+    plain = autocorrelation(values, lags)
+    result = np.zeros(lags + 1)
+    result[0] = 1
+    weights = np.zeros(0)
+    for lag in range(1, lags + 1):
+        unexplained = 1 - weights @ plain[1:lag]
+        if unexplained < 1e-9:
+            break
+        result[lag] = np.clip((plain[lag] - weights[::-1] @ plain[1:lag]) / unexplained, -1, 1)
+        weights = np.append(weights - result[lag] * weights[::-1], result[lag])
+    return result
