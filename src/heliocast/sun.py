@@ -75,7 +75,7 @@ def _interval_means(site: Site, edges: pd.DatetimeIndex, parts: int, model: str)
 
 def _extraterrestrial_normal(instants: pd.DatetimeIndex) -> np.ndarray:
     by_day = irradiance.get_extra_radiation(np.arange(367), solar_constant=SOLAR_CONSTANT)
-    return by_day[instants.dayofyear.to_numpy()]
+    return by_day[instants.day_of_year.to_numpy()]
 
 
 def _clear_sky(

@@ -36,6 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
     logger = logging.getLogger("heliocast")
     console, level = logging.StreamHandler(), logger.level
+    console.setLevel(logging.INFO)
     logger.addHandler(console)
     logger.setLevel(logging.INFO)
     try:

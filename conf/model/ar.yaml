@@ -1,0 +1,12 @@
+# A linear model of the last clear-sky indices.
+kind: ar
+transforms: [clear_sky_index, standardise]
+loss: irradiance
+window: auto
+intercept: true
+day_of_year: false
+solver: least_squares
+# For solver=gradient.
+epochs: 30
+batch_size: 256
+learning_rate: 0.02

@@ -1,0 +1,2 @@
+# The training mean of the clear-sky index.
+kind: climatology

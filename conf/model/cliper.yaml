@@ -1,0 +1,2 @@
+# The best mix of climatology and persistence at each lead.
+kind: cliper

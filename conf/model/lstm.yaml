@@ -1,0 +1,21 @@
+# An LSTM over the window, and a dense head that also sees the context.
+kind: lstm
+lstm_layers: 1
+lstm_units: 32
+transforms: [clear_sky_index, standardise]
+window: 16
+context: true
+day_of_year: false
+dense_layers: 2
+dense_units: 96
+activation: silu
+dropout: 0.0
+loss: irradiance
+epochs: 10
+batch_size: 256
+learning_rate: 0.005
+weight_decay: 0.05
+schedule: one_cycle
+drop_period: 10
+drop_factor: 0.1
+patience: 4

@@ -1,0 +1,12 @@
+# A linear model of the departures from the mean of each time of day.
+kind: ar
+transforms: [standardise, ensemble]
+loss: transformed
+window: auto
+intercept: true
+day_of_year: false
+solver: least_squares
+# For solver=gradient.
+epochs: 30
+batch_size: 256
+learning_rate: 0.02

@@ -1,0 +1,19 @@
+model:
+  transforms: [standardise, difference]
+  strategy: recursive
+  covariates: false
+  context: false
+  window: 4
+  conv_layers: 1
+  kernels: 16
+  kernel_size: 3
+  pooling: 2
+  dense_layers: 2
+  dense_units: 16
+  activation: relu
+  loss: transformed
+  epochs: 10
+  batch_size: 256
+  learning_rate: 0.005
+  weight_decay: 0.0
+  schedule: constant

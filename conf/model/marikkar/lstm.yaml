@@ -1,0 +1,19 @@
+model:
+  transforms: [standardise]
+  strategy: recursive
+  covariates: false
+  context: false
+  window: 4
+  lstm_layers: 1
+  lstm_units: 32
+  dense_layers: 1
+  dense_units: 32
+  activation: relu
+  loss: transformed
+  epochs: 50
+  batch_size: 512
+  learning_rate: 0.005
+  weight_decay: 0.0
+  schedule: step
+  drop_period: 10
+  patience: 12

@@ -1,0 +1,5 @@
+model:
+  strategy: recursive
+  covariates: false
+  window: 4
+  intercept: false

@@ -1,0 +1,2 @@
+# The last value. On the clear-sky index, this is smart persistence.
+kind: persistence

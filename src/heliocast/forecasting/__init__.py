@@ -1,0 +1,1 @@
+"""Forecasters: from a timeline to a forecast table, the same in backtest and live."""

@@ -1,0 +1,45 @@
+"""Making quantiles keep their word, site by site and lead by lead."""
+
+import numpy as np
+
+from heliocast.series.timeline import Timeline
+from heliocast.series.transforms import State
+
+FEWEST_ERRORS = 30
+
+
+class Calibration:
+    """Shifts each quantile by that quantile of its held-out errors, in the clear-sky index.
+
+    This is split conformal prediction. Where a model has no quantiles of its own, the errors are
+    those of its forecast.
+    """
+
+    def __init__(self, levels: tuple[float, ...]) -> None:
+        self.levels = levels
+        self.state: State = {}
+
+    def fit(self, outputs: np.ndarray, timeline: Timeline, future: np.ndarray, sites: int) -> None:
+        """Learn from held-out `outputs` for the rows `future`."""
+        usable = (timeline.sunlit & np.isfinite(timeline.observed))[future]
+        usable &= np.isfinite(outputs).all(axis=2)
+        if usable.sum() < FEWEST_ERRORS:
+            self.state = {}
+            return
+        errors = timeline.observed[future, None] - outputs[..., 1:]
+        errors /= timeline.clear_sky[future, None].clip(1)
+        shifts = np.tile(self._shifts(errors[usable]), (sites, future.shape[1], 1))
+        site = timeline.site[future[:, 0]]
+        for number, lead in np.ndindex(shifts.shape[:2]):
+            own = errors[usable[:, lead] & (site == number), lead]
+            if len(own) >= FEWEST_ERRORS:
+                shifts[number, lead] = self._shifts(own)
+        self.state = {"shifts": shifts}
+
+    def apply(self, outputs: np.ndarray, timeline: Timeline, future: np.ndarray) -> np.ndarray:
+        shifts = self.state["shifts"][timeline.site[future[:, 0]]]
+        quantiles = outputs[..., 1:] + shifts * timeline.clear_sky[future, None]
+        return np.concatenate([outputs[..., :1], quantiles], axis=2)
+
+    def _shifts(self, errors: np.ndarray) -> np.ndarray:
+        return np.array([np.quantile(*pair) for pair in zip(errors.T, self.levels, strict=True)])

@@ -1,0 +1,33 @@
+"""Each site's training mean of the clear-sky index, and its quantiles."""
+
+import numpy as np
+
+from heliocast.models.base import Model
+from heliocast.windows.batch import Batch
+from heliocast.windows.context import TYPICAL_INDEX
+
+
+def values_by_site(batch: Batch) -> list[np.ndarray]:
+    """Each site's transformed training series, with NaN in its gaps."""
+    site = batch.timeline.site
+    return [batch.view.target[site == number] for number in range(site.max() + 1)]
+
+
+def known_or_typical(values: np.ndarray) -> np.ndarray:
+    """The values that are not NaN. A polar night leaves none, and then a wide guess stands in."""
+    known = values[np.isfinite(values)]
+    return known if len(known) else TYPICAL_INDEX + np.linspace(-0.5, 0.5, 11)
+
+
+class Climatology(Model):
+    learns = False
+    fades = False
+
+    def fit(self, batch: Batch) -> None:
+        samples = map(known_or_typical, values_by_site(batch))
+        outputs = [[sample.mean(), *np.quantile(sample, self.task.quantiles)] for sample in samples]
+        self.state = {"outputs": np.array(outputs)}
+
+    def predict(self, batch: Batch) -> np.ndarray:
+        outputs = self.state["outputs"][batch.site, None].repeat(batch.leads, axis=1)
+        return outputs - np.expand_dims(batch.origin, -1)

@@ -1,0 +1,33 @@
+"""Convolutions with average pooling, then dense layers."""
+
+from dataclasses import dataclass
+
+from torch import Tensor, nn
+
+from heliocast.models.network import DeepNetwork, Shape
+from heliocast.settings import Count
+
+
+class ChannelsFirst(nn.Module):
+    def forward(self, past: Tensor) -> Tensor:
+        return past.transpose(1, 2)
+
+
+@dataclass(kw_only=True, eq=False)
+class Cnn(DeepNetwork):
+    conv_layers: Count
+    kernels: Count
+    kernel_size: Count
+    pooling: Count
+
+    def encoder(self, shape: Shape) -> tuple[nn.Module, int]:
+        layers = nn.Sequential(ChannelsFirst())
+        channels, length = shape.channels, shape.window
+        for _ in range(self.conv_layers):
+            pooling = min(self.pooling, length)
+            # Padded at the old end, so that any kernel fits and pooling keeps the newest lag.
+            layers.append(nn.ZeroPad1d((self.kernel_size - 1 + -length % pooling, 0)))
+            layers.append(nn.Conv1d(channels, self.kernels, self.kernel_size))
+            layers.extend([nn.ReLU(), nn.AvgPool1d(pooling)])
+            channels, length = self.kernels, -(-length // pooling)
+        return layers.append(nn.Flatten()), channels * length

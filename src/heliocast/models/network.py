@@ -1,0 +1,165 @@
+"""What the neural models share: their inputs, their dense head and their training settings."""
+
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from heliocast.models.base import Model
+from heliocast.settings import Count, Fraction, Positive
+from heliocast.windows.batch import Batch
+from heliocast.windows.context import context_history, context_of
+
+ACTIVATIONS = {"relu": nn.ReLU, "gelu": nn.GELU, "silu": nn.SiLU, "tanh": nn.Tanh}
+WEIGHTS = "weights."
+SAMPLED_LEADS = 4
+
+
+class Inputs(NamedTuple):
+    past: Tensor  # issue times, window, channels
+    recent: Tensor  # issue times, features
+    ahead: Tensor  # issue times, leads, features
+
+
+class Shape(NamedTuple):
+    window: int
+    channels: int
+    recent: int
+    leads: int
+    ahead: int
+    outputs: int
+
+
+@dataclass(kw_only=True, eq=False)
+class Network(Model):
+    """A model that the Trainer fits by gradient descent. A subclass writes `build`."""
+
+    epochs: int
+    batch_size: Count
+    learning_rate: Positive
+    weight_decay: float = 0.0
+    schedule: Literal["one_cycle", "step", "constant"] = "one_cycle"
+    drop_period: Count = 10
+    drop_factor: Positive = 0.1
+    patience: Count = 4
+    loss: Literal["irradiance", "transformed"] = "irradiance"
+    context: bool = False
+    day_of_year: bool = False
+    _module: nn.Module | None = field(default=None, init=False, repr=False)
+
+    def build(self, shape: Shape) -> nn.Module:
+        """A module from `Inputs` to issue times by leads by outputs."""
+        raise NotImplementedError
+
+    @property
+    def further_history(self) -> int:
+        return context_history(self.task) if self.context else 0
+
+    @property
+    def by_gradient(self) -> bool:
+        return self.epochs > 0
+
+    @property
+    def levels(self) -> tuple[float, ...]:
+        """The quantiles that it learns beside the mean."""
+        return self.task.quantiles
+
+    @property
+    def module(self) -> nn.Module:
+        if self._module is None:
+            with torch.random.fork_rng(devices=[]):
+                torch.manual_seed(self.seed)
+                self._module = self.build(Shape(*self.state["shape"].tolist())).eval()
+            stored = {
+                name.removeprefix(WEIGHTS): torch.tensor(array)
+                for name, array in self.state.items()
+                if name.startswith(WEIGHTS)
+            }
+            if stored:
+                self._module.load_state_dict(stored)
+        return self._module
+
+    def keep(self, weights: dict[str, Tensor]) -> None:
+        """Take these as the fitted weights."""
+        self.state |= {WEIGHTS + name: each.cpu().numpy().copy() for name, each in weights.items()}
+        self._module = None
+
+    def fit(self, batch: Batch) -> None:
+        """Size the network, and leave its weights at their seeded start."""
+        self.state = {"sites": np.array(batch.timeline.site.max() + 1)}
+        past, recent, ahead = self.inputs(batch[:1])
+        shape = [*past.shape[1:], recent.shape[1], *ahead.shape[1:], 1 + len(self.levels)]
+        self.state["shape"] = np.array(shape)
+        self._module = None
+
+    def predict(self, batch: Batch) -> np.ndarray:
+        with torch.inference_mode():
+            return self.module(self.inputs(batch)).double().numpy()
+
+    def inputs(self, batch: Batch) -> Inputs:
+        lags = self.lags
+        past = [batch.past(lags)[..., None], batch.weather(lags), batch.inside(lags)]
+        recent = [np.zeros((len(batch), 0))]
+        ahead = np.zeros((len(batch), batch.leads, 0), dtype=np.float32)
+        if self.context:
+            context = context_of(batch.timeline, self.task)
+            past.append(batch.past_mask(lags)[..., None])
+            recent += [context.recent[batch.issue_rows], *(part[:, -1] for part in past[:3])]
+            ahead = context.ahead.take(batch.future_rows, axis=0)
+            if (sites := int(self.state["sites"])) > 1:
+                recent.append(np.eye(sites)[batch.site])
+        if self.day_of_year:
+            recent.append(batch.season_of_year)
+        return Inputs(_tensor(past), _tensor(recent), torch.from_numpy(ahead))
+
+
+@dataclass(kw_only=True, eq=False)
+class DeepNetwork(Network):
+    """A network that encodes its window and ends in the shared dense head."""
+
+    window: Count
+    dense_layers: Count
+    dense_units: Count
+    activation: Literal["relu", "gelu", "silu", "tanh"]
+    dropout: Fraction
+
+    def encoder(self, shape: Shape) -> tuple[nn.Module, int]:
+        """A module from the past to a flat code, and the code's size."""
+        raise NotImplementedError
+
+    def build(self, shape: Shape) -> nn.Module:
+        encoder, size = self.encoder(shape)
+        size += shape.recent + len(range(shape.leads)[_sampled(shape.leads)]) * shape.ahead
+        dense = nn.Sequential()
+        for _ in range(self.dense_layers):
+            dense.extend([nn.Linear(size, self.dense_units), ACTIVATIONS[self.activation]()])
+            size = self.dense_units
+        return EncoderWithHead(encoder, dense.append(nn.Dropout(self.dropout)), size, shape)
+
+
+class EncoderWithHead(nn.Module):
+    """Each lead has outputs of its own, and all share a learned weighting of what lies ahead."""
+
+    def __init__(self, encoder: nn.Module, dense: nn.Module, size: int, shape: Shape) -> None:
+        super().__init__()
+        self.encoder, self.dense, self.shape = encoder, dense, shape
+        self.output = nn.Linear(size, (shape.leads + shape.ahead) * shape.outputs)
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        past, recent, ahead = inputs
+        leads = self.shape.leads
+        seen = [self.encoder(past), recent, ahead[:, _sampled(leads)].flatten(1)]
+        hidden = self.dense(torch.cat(seen, dim=1))
+        output = self.output(hidden).unflatten(1, (-1, self.shape.outputs))
+        output = output[:, :leads] + 0.1 * ahead @ output[:, leads:]
+        return torch.cat([output[..., :1], output[..., :1].detach() + output[..., 1:]], dim=2)
+
+
+def _sampled(leads: int) -> slice:
+    return slice(None, None, -(-leads // SAMPLED_LEADS))
+
+
+def _tensor(parts: list[np.ndarray]) -> Tensor:
+    return torch.from_numpy(np.concatenate(parts, axis=-1, dtype=np.float32))

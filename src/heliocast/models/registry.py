@@ -1,0 +1,38 @@
+"""Finding a model's class from its settings."""
+
+import sys
+from collections.abc import Mapping
+from importlib import import_module
+from pkgutil import iter_modules
+from typing import Any
+
+from heliocast import models
+from heliocast.errors import HeliocastError
+from heliocast.models.base import Model
+
+
+def model_class(settings: Mapping[str, Any]) -> type[Model]:
+    """Our class for `kind`, or a user's for `_target_`.
+
+    A user's module is never imported from here, since the settings may come from a saved model.
+    """
+    if target := settings.get("_target_"):
+        module_name, _, class_name = str(target).rpartition(".")
+        if module_name not in sys.modules:
+            raise HeliocastError(
+                f"This model is the class {target}, which is not part of Heliocast. If you trust "
+                f"it, add plugin={module_name} to the command, or import that module first."
+            )
+        found = vars(sys.modules[module_name]).get(class_name)
+    else:
+        target = str(settings.get("kind"))
+        if target not in {module.name for module in iter_modules(models.__path__)}:
+            raise HeliocastError(
+                f"There is no model of kind {target}. Upgrade Heliocast, or, "
+                "for a model of your own, name its class in the YAML file's _target_."
+            )
+        module = import_module(f"{models.__name__}.{target}")
+        found = getattr(module, target.title().replace("_", ""), None)
+    if not (isinstance(found, type) and issubclass(found, Model)):
+        raise HeliocastError(f"{target} is not a subclass of heliocast.Model. Check its name.")
+    return found

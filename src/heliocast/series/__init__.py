@@ -1,0 +1,1 @@
+"""Measurements beside the sun, as arrays, and the transforms of them."""

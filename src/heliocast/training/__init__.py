@@ -1,0 +1,1 @@
+"""Fitting, backtesting and recording a run, under Lightning and Hydra."""

@@ -1,0 +1,99 @@
+"""The one DataModule. It hands out whole batches, gathered on demand, with no workers."""
+
+from collections.abc import Iterator
+from math import ceil
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+from lightning import LightningDataModule, Trainer
+from torch import Tensor
+
+from heliocast.models.network import Inputs, Network
+from heliocast.windows.batch import Batch
+
+EVALUATION_BATCH = 4096
+
+
+class Indexable(Protocol):
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, chosen: np.ndarray, /) -> Any: ...
+
+
+class Sample(NamedTuple):
+    inputs: Inputs
+    target: Tensor
+    scale: Tensor  # of each error; zero where there is no target
+
+
+class Samples:
+    """A batch's issue times as the tensors that a network learns from."""
+
+    def __init__(self, network: Network, batch: Batch, training: Batch) -> None:
+        self.network, self.batch = network, batch
+        # The unit of the loss comes from the training data, so that the two curves compare.
+        some = training[:: ceil(len(training) / EVALUATION_BATCH)]
+        self.unit = float(np.sqrt(np.mean(some.scale[some.target_mask] ** 2)))
+
+    def __len__(self) -> int:
+        return len(self.batch)
+
+    def __getitem__(self, chosen: np.ndarray) -> Sample:
+        batch = self.batch[chosen]
+        scale = batch.scale / self.unit if self.network.loss == "irradiance" else 1.0
+        known = batch.target_mask
+        tensors = np.array([np.where(known, batch.target, 0), known * scale], dtype=np.float32)
+        return Sample(self.network.inputs(batch), *torch.from_numpy(tensors))
+
+
+class Loader:
+    def __init__(self, items: Indexable, batch_size: int = EVALUATION_BATCH) -> None:
+        self.items, self.batch_size = items, batch_size
+
+    def __len__(self) -> int:
+        return ceil(len(self.items) / self.batch_size)
+
+    def order(self) -> np.ndarray:
+        return np.arange(len(self.items))
+
+    def __iter__(self) -> Iterator[Any]:
+        for chosen in np.array_split(self.order(), len(self)):
+            yield self.items[chosen]
+
+
+class ShuffledLoader(Loader):
+    """A seeded order for each epoch, of which every process takes its own equal share."""
+
+    def __init__(self, items: Indexable, batch_size: int, seed: int, trainer: Trainer) -> None:
+        super().__init__(items, batch_size)
+        self.seed, self.trainer = seed, trainer
+        self.share = len(items) // trainer.world_size
+
+    def __len__(self) -> int:
+        return ceil(self.share / self.batch_size)
+
+    def order(self) -> np.ndarray:
+        trainer = self.trainer
+        everything = np.random.default_rng([self.seed, trainer.current_epoch]).permutation(
+            len(self.items)
+        )
+        return everything[trainer.global_rank :: trainer.world_size][: self.share]
+
+
+class Windows(LightningDataModule):
+    """`training` feeds gradient descent; `held_out` the validation, test and predict loops."""
+
+    def __init__(self, held_out: Indexable | None, training: Samples | None = None) -> None:
+        super().__init__()
+        self.held_out, self.training = held_out, training
+
+    def train_dataloader(self) -> Loader:
+        assert self.training is not None and self.trainer is not None
+        network = self.training.network
+        return ShuffledLoader(self.training, network.batch_size, network.seed, self.trainer)
+
+    def val_dataloader(self) -> Loader | list[Loader]:
+        return [] if self.held_out is None else Loader(self.held_out)
+
+    test_dataloader = predict_dataloader = val_dataloader

@@ -1,0 +1,1 @@
+"""Windows on a timeline: the batches that every model is fed."""

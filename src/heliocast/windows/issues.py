@@ -1,0 +1,33 @@
+"""The times at which forecasts are issued."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from heliocast.clock import DAY, MINUTE, to_utc, to_wall
+from heliocast.series.task import Task
+from heliocast.series.timeline import Timeline
+from heliocast.sun import Site
+
+
+def daily_issue_times(
+    site: Site, issue_at: int, start: pd.Timestamp, end: pd.Timestamp
+) -> pd.DatetimeIndex:
+    """That local clock time on every day, from a day before `start` to the day of `end`."""
+    first, last = to_wall(pd.DatetimeIndex([start - DAY, end]), site.local_timezone).normalize()
+    return to_utc(pd.date_range(first, last) + issue_at * MINUTE, site.local_timezone)
+
+
+def issue_rows(
+    timeline: Timeline, task: Task, sites: Sequence[Site], start: pd.Timestamp, end: pd.Timestamp
+) -> np.ndarray:
+    """The rows at whose end a forecast is issued, from `start` to just before `end`."""
+    ends = timeline.end
+    due = timeline.covered & (ends >= start.to_datetime64()) & (ends < end.to_datetime64())
+    if task.issue_at is not None:
+        for number, site in enumerate(sites):
+            times = daily_issue_times(site, task.issue_at, start, end).tz_convert(None)
+            here = timeline.site == number
+            due[here] &= np.isin(ends[here], times.to_numpy())
+    return np.flatnonzero(due)
