@@ -1,0 +1,51 @@
+"""What the benchmarks share."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from statistics import median
+
+ROOT = Path(__file__).resolve().parents[2]
+PEERS = ["torch==2.13.0", "statsforecast", "neuralforecast", "pvlib"]
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def median_seconds(work: Callable[[], object], repeats: int = 5) -> float:
+    return median(seconds(work) for _ in range(repeats))
+
+
+def side_by_side(*works: Callable[[], object], repeats: int = 5) -> list[float]:
+    """The median time of each, taken in turns so that a busy spell falls on all alike."""
+    rounds = [[seconds(work) for work in works] for _ in range(repeats)]
+    return [median(times) for times in zip(*rounds, strict=True)]
+
+
+def command(*words: object) -> str:
+    """Run a command to its end, and give what it printed."""
+    done = subprocess.run([*map(str, words)], capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise RuntimeError(f"{' '.join(map(str, words))} failed:\n{done.stderr[-3000:]}")
+    return done.stdout
+
+
+def heliocast(*words: object) -> str:
+    """Run `heliocast` as a whole process."""
+    return command(sys.executable, "-m", "heliocast", *words)
+
+
+def peers_python() -> Path:
+    """Python in the peers' own environment, made on first use: statsforecast needs pandas 2."""
+    folder = Path(os.environ.get("HELIOCAST_PEERS", ROOT / ".venv-peers"))
+    python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+    if not any(folder.glob("**/site-packages/neuralforecast")):
+        command(sys.executable, "-m", "venv", folder)
+        command(python, "-m", "pip", "install", "--quiet", *PEERS)
+    return python
