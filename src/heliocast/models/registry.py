@@ -1,8 +1,9 @@
 """Finding a model's class from its settings."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib import import_module
+from pathlib import Path
 from pkgutil import iter_modules
 from typing import Any
 
@@ -36,3 +37,17 @@ def model_class(settings: Mapping[str, Any]) -> type[Model]:
     if not (isinstance(found, type) and issubclass(found, Model)):
         raise HeliocastError(f"{target} is not a subclass of heliocast.Model. Check its name.")
     return found
+
+
+def import_plugin(module: str, folders: Sequence[Path] = ()) -> None:
+    """Import a user's module, from the working directory, beside their YAML, or as installed."""
+    places = [str(place) for folder in folders for place in (folder, folder.parent)]
+    added = [place for place in (str(Path.cwd()), *places) if place not in sys.path]
+    sys.path.extend(added)
+    try:
+        import_module(module)
+    except (ImportError, ValueError) as error:
+        raise HeliocastError(
+            f"The module {module} cannot be imported: {error}. "
+            "Put it in the working directory, or on PYTHONPATH."
+        ) from None

@@ -1,12 +1,9 @@
 """From Hydra's config to the plain settings of one run."""
 
-import os
 import re
-import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +16,7 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
 from heliocast.errors import HeliocastError, did_you_mean
+from heliocast.models.registry import import_plugin
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
@@ -75,20 +73,6 @@ def compose_job(overrides: Sequence[str], config_dir: Path | None = None) -> Job
     with open_dict(config):
         hydra = config.pop("hydra")
     return make_job(config, hydra)
-
-
-def import_plugin(module: str, folders: Sequence[Path] = ()) -> None:
-    """Import a user's module, from the working directory, beside their YAML, or as installed."""
-    places = [str(place) for folder in folders for place in (folder, folder.parent)]
-    added = [place for place in (os.fspath(Path.cwd()), *places) if place not in sys.path]
-    sys.path.extend(added)
-    try:
-        import_module(module)
-    except (ImportError, ValueError) as error:
-        raise HeliocastError(
-            f"The module {module} cannot be imported: {error}. "
-            "Put it in the working directory, or on PYTHONPATH."
-        ) from None
 
 
 def explain(error: Exception) -> HeliocastError:
