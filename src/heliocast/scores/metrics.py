@@ -200,4 +200,4 @@ def _minutes(table: pd.DataFrame, since: str) -> np.ndarray:
     end, begin = (table[name] for name in ("end", since))
     if end.dtype.kind != "M" or begin.dtype.kind != "M":
         end, begin = (pd.to_datetime(times, utc=True, format="ISO8601") for times in (end, begin))
-    return ((end - begin) / pd.Timedelta(minutes=1)).to_numpy(dtype=float)
+    return pd.TimedeltaIndex(end - begin).to_numpy() / np.timedelta64(1, "m")
