@@ -1,17 +1,50 @@
-"""From a source to its measurements."""
+"""From a source to its checked measurements."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from pvlib.location import lookup_altitude
 
-from heliocast.clock import DAY, MINUTE, format_duration, parse_duration
+from heliocast.clock import DAY, Grid
 from heliocast.errors import HeliocastError
+from heliocast.measurements import remarks
+from heliocast.measurements.averaging import Averager
+from heliocast.measurements.daylight import Daylight, daylight
+from heliocast.measurements.days import by_days
+from heliocast.measurements.flags import CONFLICT, FLAGS, GOOD, MISSING, STUCK, judge
+from heliocast.measurements.gridding import Placed, Scope, place
+from heliocast.measurements.level import check_level
 from heliocast.measurements.record import Measurements
+from heliocast.measurements.timing import check_timing
+from heliocast.reading.extract import PAST
+from heliocast.reading.findings import Findings, quote
+from heliocast.reading.samples import read_files, read_frame, recent_rows
 from heliocast.reading.source import Source
-from heliocast.reading.units import POWER, to_watts
-from heliocast.sun import CLEAR_SKY_MODELS, Site
+from heliocast.reading.units import POWER
+from heliocast.reading.zones import standard_zone
+from heliocast.sun import Site
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A regular series with empty rows around it. The first `complete` rows are over."""
+
+    edges: pd.DatetimeIndex
+    step: pd.Timedelta
+    values: pd.DataFrame
+    flag: np.ndarray
+    complete: int
+
+    @property
+    def kept(self) -> slice:
+        """From the first row with a value to the last. With none, the last row that is over."""
+        found = np.flatnonzero(self.flag[: self.complete] != MISSING)
+        return (
+            slice(found[0], found[-1] + 1)
+            if len(found)
+            else slice(self.complete - 1, self.complete)
+        )
 
 
 def load_measurements(
@@ -22,54 +55,158 @@ def load_measurements(
     until: pd.Timestamp | None = None,
     keep: pd.Timedelta | None = None,
 ) -> Measurements:
-    if source.latitude is None or source.longitude is None:
-        raise HeliocastError("Give data.latitude and data.longitude.")
+    """Read and check `source`, or a `frame` in place of its file. Plainly wrong settings raise.
+
+    `live` drops a line that may be half-written, accepts any short or empty series, and skips
+    the checks against the sun. Samples that end after `until` are ignored, and so are those more
+    than `keep` before the last one that is left.
+    """
+    measurements, faults = examine(source, frame, Scope(live, until, keep))
+    if faults:
+        raise HeliocastError("\n".join(f"{measurements.site.name}: {fault}" for fault in faults))
+    return measurements
+
+
+def examine(
+    source: Source, frame: pd.DataFrame | None, scope: Scope
+) -> tuple[Measurements, list[str]]:
+    """The measurements as the settings give them, and what is plainly wrong with the settings."""
+    findings = Findings()
     if frame is None:
-        path = str(source.path)
-        frame = pd.read_parquet(path) if path.endswith(".parquet") else pd.read_csv(path)
-    elif isinstance(frame.index, pd.DatetimeIndex):
-        frame = frame.reset_index(names="time")
-    stamps = pd.DatetimeIndex(pd.to_datetime(frame[(source.time or frame.columns)[0]]))
-    if stamps.tz is None:
-        if source.timezone is None:
-            raise HeliocastError("The stamps have no zone. Give data.timezone.")
-        stamps = stamps.tz_localize(source.timezone)
-    stamps = stamps.tz_convert("UTC").as_unit("us")
-    own = pd.Series(stamps).diff().median()
-    label = source.label or ("start" if own == DAY else "end")
-    ends = stamps + own * {"start": 1, "middle": 0.5, "end": 0}[label]
-    zone = source.local_timezone or (source.timezone != "UTC" and source.timezone)
-    zone = zone or f"Etc/GMT{-round(source.longitude / 15):+d}"
+        extract = read_files(source, scope.live, findings)
+    else:
+        recent = (
+            frame if scope.keep is None else recent_rows(frame, source, scope.until, scope.keep)
+        )
+        extract = read_frame(source, recent, findings)
+    site = _locate(extract.source, findings)
+    located = replace(
+        extract.source,
+        name=site.name,
+        altitude=site.altitude,
+        local_timezone=site.local_timezone,
+        unit=extract.source.unit or POWER,
+    )
+    placed = place(replace(extract, source=located), site.local_timezone, scope, findings)
+    if not scope.live and placed.values["ghi"].isna().all():
+        raise HeliocastError(
+            f"The column {quote(located.ghi)} holds no measurement. Choose another with data.ghi."
+        )
+    remarks.note_reading(source, placed.source, placed.own.step, findings)
+    remarks.note_repairs(findings)
+    rows, sun, raw = _checked(placed, site, scope)
+    _remark(rows, sun, site, findings)
+    if not scope.live:
+        days = by_days(raw, sun, rows.edges, site)
+        check_level(days, site, placed.source, findings)
+        if not findings.faults:
+            stamps = replace(placed.source, timezone=extract.zone)
+            check_timing(days, site, stamps, findings)
+
+    own = _measurements(rows, site, placed.source, findings)
+    if placed.grid.step == rows.step:
+        return own, findings.faults
+    averaged = _measurements(_averaged(rows, sun, placed.grid, scope), site, own.source, findings)
+    return replace(averaged, finer=own), findings.faults
+
+
+def _locate(source: Source, findings: Findings) -> Site:
+    if source.latitude is None or source.longitude is None:
+        raise HeliocastError(
+            "The data does not say where the site is. Give data.latitude and data.longitude in "
+            "degrees, with south and west negative."
+        )
     altitude = source.altitude
     if altitude is None:
         altitude = float(lookup_altitude(source.latitude, source.longitude))
-    site = Site(source.name or "site", source.latitude, source.longitude, altitude, zone)
-    step = 15 * MINUTE if own < 5 * MINUTE else own
-    step = parse_duration(source.step, "data.step") if source.step else step
-    source = replace(
-        source, altitude=altitude, local_timezone=zone, label=label, step=format_duration(step)
+        findings.note(f"The altitude, {altitude:g} m, is from a map; data.altitude changes it.")
+    stamps_zone = None if source.timezone in ("UTC", "Etc/UTC", "Etc/GMT") else source.timezone
+    zone = source.local_timezone or stamps_zone or standard_zone(source.longitude)
+    return Site(source.name or "site", source.latitude, source.longitude, altitude, zone)
+
+
+def _checked(placed: Placed, site: Site, scope: Scope) -> tuple[Rows, Daylight, np.ndarray]:
+    """The flagged series at its own step, its sun, and its values for the checks against that."""
+    own, reach = placed.own, placed.reach
+    if scope.until is not None:
+        reach = min(reach, own.floor(scope.until))
+    cells = placed.values.filter(["ghi", "clear_sky"]).dropna(how="all").index
+    # Room for whole solar days, and for the coarser intervals at both ends.
+    margin = (2 * placed.grid.step + (0 if scope.live else 1) * DAY) // own.step + 2
+    first = min(cells.min(), reach) - margin if len(cells) else reach - margin
+    last = (cells.max() if len(cells) else reach) + margin
+    values = placed.values.reindex(range(first + 1, last + 1)).reset_index(drop=True)
+    edges = own.edges(first, last)
+    sun, raw = daylight(site, edges), values["ghi"].to_numpy(float)
+    verdict = judge(raw, sun, own.step)
+    flag = np.maximum(verdict.flag, np.where(values.pop("conflict").eq(True), CONFLICT, GOOD))
+    if "flag" in values:
+        saved = pd.Index(FLAGS).get_indexer(values.pop("flag"))
+        flag = np.where(saved > GOOD, saved, flag)
+    values = values.assign(
+        ghi=np.where(verdict.usable, raw, np.nan), observed=np.where(flag == GOOD, raw, np.nan)
     )
-    rows = frame.set_axis(ends)
-    rows = rows[~rows.index.duplicated()].sort_index().loc[:until]
-    if keep is not None:
-        rows = rows.loc[rows.index[-1] - keep :]
-    factor = to_watts(source.unit or POWER, own.total_seconds())
-    values = pd.DataFrame({"ghi": rows[source.ghi or "ghi"] * factor * (source.scale or 1)})
-    if source.clear_sky not in (None, *CLEAR_SKY_MODELS):
-        values["clear_sky"] = rows[source.clear_sky] * factor
-    past = pd.get_dummies(rows[list(source.past)], prefix_sep="=") if source.past else rows[[]]
+    rows = Rows(edges, own.step, values, flag, min(reach, last) - first)
+    return rows, sun, np.where(flag == STUCK, np.nan, raw)
 
-    def at(width: pd.Timedelta, finer: Measurements | None) -> Measurements:
-        table, more = (
-            part.astype(float).asfreq(own)
-            if width == own
-            else part.astype(float).resample(width, closed="right", label="right").mean()
-            for part in (values, past)
+
+def _remark(rows: Rows, sun: Daylight, site: Site, findings: Findings) -> None:
+    kept = rows.kept
+    flag, dark, starts = rows.flag[kept], sun.dark[kept], rows.edges[kept]
+    starts = starts.tz_convert(site.local_timezone)
+    remarks.remark_on_flags(flag, dark, starts, findings)
+    further = rows.values.iloc[kept].drop(columns=["ghi", "observed"])
+    further = further.rename(columns=lambda name: name.removeprefix(PAST))
+    remarks.remark_on_coverage(further, (flag != MISSING) & ~dark, starts, findings)
+
+
+def _averaged(rows: Rows, sun: Daylight, grid: Grid, scope: Scope) -> Rows:
+    edges = grid.edges(grid.floor(rows.edges[0]) + 1, grid.floor(rows.edges[-1]))
+    averager = Averager(rows.edges, edges, sun)
+    means = {
+        name: (averager.mean if name.startswith(PAST) else averager.irradiance)(
+            rows.values[name].to_numpy(float)
         )
-        table = table.reset_index(names="end")
-        table.insert(0, "start", table["end"] - width)
-        table["observed"] = table["ghi"]
-        table["flag"] = np.where(table["ghi"].isna(), "missing", "")
-        return Measurements(site, source, width, table, more.reset_index(drop=True), finer)
+        for name in rows.values
+    }
+    worst = averager.reduce(np.maximum, rows.flag)
+    flag = np.where(np.isnan(means["observed"]), worst, GOOD)
+    complete = int(np.searchsorted(averager.bounds[1:], rows.complete, side="right"))
+    if complete < len(flag) and sun.dark[rows.complete : averager.bounds[complete + 1]].all():
+        # Only night is left of the next interval, and many files have no rows at night.
+        over = not scope.live if scope.until is None else edges[complete + 1] <= scope.until
+        complete += over
+    if scope.until is not None:
+        complete = min(complete, int(edges.searchsorted(scope.until, side="right")) - 1)
+    return Rows(edges, grid.step, pd.DataFrame(means), flag, complete)
 
-    return at(step, at(own, None) if step > own else None)
+
+def _measurements(rows: Rows, site: Site, source: Source, findings: Findings) -> Measurements:
+    kept, ends = rows.kept, rows.edges[1:]
+    values = rows.values.iloc[kept].reset_index(drop=True)
+    table = pd.DataFrame(
+        {
+            "start": rows.edges[kept],
+            "end": ends[kept],
+            "ghi": values["ghi"],
+            "observed": values["observed"],
+            "flag": pd.array(FLAGS, dtype="str").take(rows.flag[kept]),
+        }
+    )
+    ahead = None
+    if "clear_sky" in values:
+        table["clear_sky"] = values["clear_sky"]
+        later = rows.values["clear_sky"].set_axis(ends).iloc[kept.stop :].dropna()
+        ahead = later if len(later) else None
+    past = values.filter(regex=f"^{PAST}").rename(columns=lambda name: name.removeprefix(PAST))
+    return Measurements(
+        site,
+        source,
+        rows.step,
+        table,
+        past,
+        notes=findings.notes,
+        warnings=findings.warnings,
+        clear_sky_ahead=ahead,
+        repairs=dict(findings.repairs),
+    )

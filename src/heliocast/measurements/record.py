@@ -25,6 +25,9 @@ class Measurements:
 
     `past` has the same rows and a float column for each `data.past` name; a categorical one
     becomes the shares `name=category`. `finer` is the series that this one was averaged from.
+    `clear_sky_ahead` continues the `clear_sky` column past the last row, by interval end.
+
+    `notes` and `warnings` are sentences for the caller to log, and `repairs` counts each repair.
     """
 
     site: Site
@@ -35,6 +38,9 @@ class Measurements:
     finer: "Measurements | None" = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    clear_sky_ahead: pd.Series | None = None
+    repairs: dict[str, int] = field(default_factory=dict)
+    clear_sky_ahead: pd.Series | None = None
 
     @property
     def grid(self) -> Grid:

@@ -1,6 +1,7 @@
 """The `data.*` keys of one site."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -8,6 +9,8 @@ class Source:
     """Where a site's measurements are and how to read them. `None` means: find out.
 
     Every field is plain JSON, because a saved model keeps the source that it was trained on.
+    `layout` is no key: it is what reading learned of that file, so that a later and shorter one
+    is read in the same way.
     """
 
     name: str | None = None
@@ -25,3 +28,5 @@ class Source:
     step: str | None = None
     clear_sky: str | None = None
     past: tuple[str, ...] | None = None
+    date_order: str | None = None
+    layout: dict[str, Any] = field(default_factory=dict, hash=False)

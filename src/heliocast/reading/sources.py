@@ -1,6 +1,5 @@
 """From the `data.*` keys, typed or in a site table, to validated sources."""
 
-import csv
 import math
 import re
 from collections.abc import Iterable, Mapping
@@ -10,8 +9,11 @@ from typing import Any
 
 from heliocast.clock import DAY, format_duration, parse_duration, require_timezone
 from heliocast.errors import HeliocastError, did_you_mean, require_choice
+from heliocast.reading.dates import DATE_ORDERS
+from heliocast.reading.site_table import read_site_table
 from heliocast.reading.source import Source
 from heliocast.reading.units import UNITS, find_unit
+from heliocast.sun import CLEAR_SKY_MODELS
 
 DATA_KEYS = {
     "data.path": "a file, a folder or a glob (default: the demo data)",
@@ -22,6 +24,7 @@ DATA_KEYS = {
     "data.local_timezone": "the zone of local days and clock hours",
     "data.label": "the point of its interval that a stamp names: start, middle or end",
     "data.time": "the time column, or several as [date,time] (default: found)",
+    "data.date_order": "dmy, mdy or ymd, where dates such as 01/02/2024 leave it open",
     "data.ghi": "the GHI column, by its name or a fragment of it (default: found)",
     "data.unit": f"the GHI column's unit: {', '.join(UNITS)}",
     "data.scale": "a calibration factor for GHI (default: 1)",
@@ -54,10 +57,11 @@ def resolve_sources(data: Mapping[str, Any]) -> list[Source]:
     """A source for each site that `data`, the `data.*` keys without their prefix, names."""
     typed = {key: value for key, value in data.items() if value not in (None, "", [])}
     for key in typed:
-        require_choice("key", f"data.{key}", DATA_KEYS)
+        if f"data.{key}" not in DATA_KEYS:
+            raise HeliocastError(f"data.{key} is no key. {did_you_mean(f'data.{key}', DATA_KEYS)}")
     table, chosen = typed.pop("sites", None), as_names(typed.pop("site", ()))
     if table is not None:
-        rows = read_site_table(Path(str(table)).expanduser())
+        rows = read_site_table(Path(str(table)).expanduser(), SOURCE_KEYS)
         for name in chosen:
             if name not in rows:
                 raise HeliocastError(
@@ -115,6 +119,11 @@ def _validated(key: str, value: Any) -> Any:
     elif key == "label":
         text = text.lower()
         require_choice("data.label", text, LABELS)
+    elif key == "date_order":
+        text = text.lower()
+        require_choice("data.date_order", text, DATE_ORDERS)
+    elif key == "clear_sky" and text.lower() in CLEAR_SKY_MODELS:
+        text = text.lower()
     elif key == "unit":
         text = find_unit(text) or text
         require_choice("data.unit", text, UNITS)
@@ -139,14 +148,3 @@ def _default_name(path: str | None) -> str:
     while re.search(r"[*?]", named.name):
         named = named.parent
     return Path(re.sub(r"\.(gz|bz2|xz|zip)$", "", named.name)).stem or "site"
-
-
-def read_site_table(path: Path) -> dict[str, dict[str, str]]:
-    if not path.is_file():
-        raise HeliocastError(f"data.sites={path} is not a file.")
-    rows = csv.DictReader(path.read_text(encoding="utf-8-sig").splitlines())
-    return {
-        row["name"]: {k: v for k, v in row.items() if v and k in SOURCE_KEYS}
-        | {"path": str(path.parent / row["path"])}
-        for row in rows
-    }

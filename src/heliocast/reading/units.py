@@ -9,7 +9,7 @@ JOULES = {"Wh/m2": 3600.0, "kWh/m2": 3.6e6, "J/m2": 1.0, "J/cm2": 1e4, "kJ/m2": 
 UNITS = (*WATTS, *JOULES)
 SPELLING = re.compile(
     r"(?<![a-z])([km]?)(w(?:atts?)?[ .·-]?h(?:r|ours?)?|w(?:atts?)?|j(?:oules?)?)"
-    r"[ _.·*]*(?:/|per|p)?[ _]*(c?m)(?:eters?|etres?)?(?:\^|\*\*|_)?[-−]?[2?\ufffd]"
+    r"[ _.·*]*(?:/|per|p)?[ _]*(c?m)(?:eters?|etres?)?(?:\^|\*\*|_)?[-−]?(?:[2?]|[^\x00-\x7f])"
 )
 
 

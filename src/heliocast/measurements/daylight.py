@@ -1,0 +1,54 @@
+"""The sun's height over each interval: good to half a degree, and quick for millions of rows."""
+
+from dataclasses import dataclass
+from math import ceil
+
+import numpy as np
+import pandas as pd
+from pvlib import solarposition
+
+from heliocast.clock import DAY, MINUTE
+from heliocast.sun import SOLAR_CONSTANT, Site
+
+
+@dataclass(frozen=True)
+class Daylight:
+    """The cosine of the zenith, or zero at night: its `mean` and `peak` in each interval."""
+
+    mean: np.ndarray
+    peak: np.ndarray
+
+    @property
+    def dark(self) -> np.ndarray:
+        return self.peak == 0
+
+    @property
+    def extraterrestrial(self) -> np.ndarray:
+        """Horizontal, in W/m², at the sun's mean distance."""
+        return SOLAR_CONSTANT * self.mean
+
+
+def daylight(site: Site, edges: pd.DatetimeIndex) -> Daylight:
+    days = (edges.tz_convert(None).to_numpy() - np.datetime64("1970-01-01")) / DAY.to_timedelta64()
+    parts = ceil((edges[1] - edges[0]) / (10 * MINUTE)) if edges[1] - edges[0] < DAY / 2 else 72
+    inner = days[:-1, None] + np.diff(days)[:, None] * np.arange(parts) / parts
+    height = _height(site, np.append(inner, days[-1]))
+    by_interval = np.lib.stride_tricks.sliding_window_view(height, parts + 1)[::parts]
+    trapezoid = np.r_[0.5, np.ones(parts - 1), 0.5] / parts
+    peak = np.maximum(height[:-1].reshape(-1, parts).max(axis=1), height[parts::parts])
+    return Daylight(by_interval @ trapezoid, peak)
+
+
+def _height(site: Site, days: np.ndarray) -> np.ndarray:
+    """`days` count from 1970. The slow terms are found once a day, and interpolated."""
+    whole = np.arange(int(days[0]) - 1, int(days[-1]) + 2)
+    day_of_year = pd.DatetimeIndex(whole.astype("datetime64[D]")).day_of_year.to_numpy()
+    declination, latitude = (
+        solarposition.declination_spencer71(day_of_year),
+        np.radians(site.latitude),
+    )
+    lead = solarposition.equation_of_time_spencer71(day_of_year) / 1440 + site.longitude / 360
+    hour_angle = 2 * np.pi * (days % 1 + np.interp(days, whole, lead) - 0.5)
+    level = np.interp(days, whole, np.sin(latitude) * np.sin(declination))
+    swing = np.interp(days, whole, np.cos(latitude) * np.cos(declination))
+    return np.maximum(level + swing * np.cos(hour_angle), 0)

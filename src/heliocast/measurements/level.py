@@ -1,0 +1,84 @@
+"""The series' brightness against the sun's, which exposes a wrong unit or hemisphere."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from heliocast.clock import DAY
+from heliocast.measurements.daylight import daylight
+from heliocast.measurements.days import Days
+from heliocast.reading.findings import Findings
+from heliocast.reading.source import Source
+from heliocast.reading.units import POWER, UNITS, to_watts
+from heliocast.sun import SOLAR_CONSTANT, Site
+
+LIT_DAY = 20  # W/m², a day's mean extraterrestrial irradiance below which twilight dominates
+BRIGHT_DAY = 120  # the same, above which some day in weeks should come near the clear sky
+DAILY_CLEAR_SKY = 0.73  # of the extraterrestrial
+CLEAR = (0.8, 1.4)  # the range of the brightest days' clear-sky index
+DOUBTFUL = 0.62
+
+
+def check_level(days: Days, site: Site, source: Source, findings: Findings) -> None:
+    # Daily totals and peaks stay as they are under a wrong clock, which is another check's matter.
+    total, possible = np.nansum(days.ghi, axis=1) / days.ghi.shape[1], _possible(days.height)
+    clear = days.clear_sky.max(axis=1) if days.step < DAY else DAILY_CLEAR_SKY * possible
+    lit = ~np.isnan(days.peak) & (possible > LIT_DAY)
+    index = days.peak / clear.clip(1)
+    excess = ~np.isnan(days.peak) & (total > 1.05 * possible + LIT_DAY)
+    if excess.sum() > max(0.1 * (total > LIT_DAY).sum(), min(2, lit.sum() - 1)):
+        mend = _other_hemisphere(days, site, total) or _other_unit(_top(index[lit]), days, source)
+        findings.faults.append(
+            f"On {excess.sum():,} days the GHI is more than reaches the top of the atmosphere. "
+            f"{mend or 'Check data.unit, data.scale, data.ghi and data.latitude.'}"
+        )
+        return
+    # A day whose brightest hours are missing would look dim.
+    noon = np.where(np.isnan(days.ghi), 0, days.height).sum(axis=1) / days.ghi.shape[1]
+    index = index[(possible > BRIGHT_DAY) & (SOLAR_CONSTANT * noon > 0.25 * possible)]
+    if not len(index) or (top := _top(index)) >= DOUBTFUL:
+        return
+    mend = _other_unit(top, days, source)
+    problem = f"Even on the brightest days the GHI is only {100 * top:.2g} % of the clear sky."
+    if mend and top < _surely_wrong_below(index):
+        findings.faults.append(f"{problem} {mend}")
+    elif len(index) >= 30 or (mend and len(index) >= 7):
+        findings.warn(f"{problem} {mend or 'Check data.unit, data.scale and the sensor.'}")
+
+
+def _possible(height: np.ndarray) -> np.ndarray:
+    return SOLAR_CONSTANT * height.mean(axis=1)
+
+
+def _top(index: np.ndarray) -> float:
+    return float(np.quantile(index, 0.99, method="lower")) if len(index) else np.nan
+
+
+def _surely_wrong_below(index: np.ndarray) -> float:
+    """The longer the series, the less can snow or fog explain it. A steady one is no weather."""
+    if len(index) < 7:
+        return 0.01
+    if np.quantile(index, 0.1) > 0.85 * _top(index):
+        return 0.39
+    return DOUBTFUL if len(index) >= 60 else 0.48
+
+
+def _other_unit(top: float, days: Days, source: Source) -> str | None:
+    """The units under which the brightest days would be clear ones."""
+    seconds = days.step.total_seconds()
+    read = to_watts(source.unit or POWER, seconds)
+    would_be = {unit: top * to_watts(unit, seconds) / read for unit in UNITS}
+    fitting = [unit for unit in UNITS if CLEAR[0] <= would_be[unit] <= CLEAR[1]]
+    if not fitting:
+        return None
+    keys = " or ".join(f"data.unit={unit}" for unit in fitting)
+    return f"It was read as {source.unit or POWER}: try {keys}."
+
+
+def _other_hemisphere(days: Days, site: Site, total: np.ndarray) -> str | None:
+    edges = pd.date_range(days.dates[0].tz_convert("UTC") - DAY / 2, periods=len(total) + 1)
+    mirrored = daylight(replace(site, latitude=-site.latitude), edges).extraterrestrial
+    if (total > 0.95 * mirrored + LIT_DAY).mean() > 0.01:
+        return None
+    return f"The seasons fit the other hemisphere: try data.latitude={-site.latitude:g}."

@@ -1,0 +1,140 @@
+"""The series' days against the sun's, which exposes a wrong zone, longitude, label or clock."""
+
+import numpy as np
+import pandas as pd
+
+from heliocast.clock import HOUR, MINUTE
+from heliocast.measurements.days import Days
+from heliocast.measurements.gridding import TO_END
+from heliocast.measurements.periods import dates, runs
+from heliocast.reading.findings import Findings, listing
+from heliocast.reading.source import Source
+from heliocast.reading.zones import fixed_zone, offsets
+from heliocast.sun import Site
+
+COARSEST_STEP = 3 * HOUR
+LOWEST_NOON = np.sin(np.radians(10))
+SHORTEST_NIGHT = 3 * HOUR
+TWILIGHT = 0.08  # of a day's peak. Brighter is simply day, so that clouds hardly count.
+# Hours by which the measured days may lie off the sun's:
+GROSS, WRONG, SHIFTED, DOUBTFUL = 2.0, 0.75, 0.65, 0.37
+FEW_DAYS = 7
+
+
+def check_timing(days: Days, site: Site, source: Source, findings: Findings) -> None:
+    if days.step > COARSEST_STEP:
+        return
+    late, whole = daily_lateness(days)
+    known = ~np.isnan(late)
+    if known.sum() < 2:
+        return
+    # Where every day is cut off, by an empty night or a timer, only a gross error can be seen.
+    rough = _circular_median(late[known])
+    if abs(rough) >= (GROSS if whole.any() else 1.5 * GROSS):
+        astray = np.abs((late[known] - rough + 12) % 24 - 12)
+        if np.quantile(astray, 0.8) < 1.5:
+            findings.faults.append(_constant_shift(rough, days, site, source, late[known]))
+            return
+    late, when = late[whole], days.dates[whole]
+    if len(late) < FEW_DAYS:
+        return
+    steady = pd.Series(late).rolling(5, center=True, min_periods=3).median().to_numpy()
+    typical = float(np.median(late))
+    throughout = np.quantile(np.sign(typical) * steady, 0.05) > 0.6 * min(abs(typical), 1)
+    if throughout and abs(typical) >= DOUBTFUL:
+        sentence = _constant_shift(typical, days, site, source, late)
+        (findings.faults if abs(typical) >= WRONG else findings.warnings).append(sentence)
+    elif shifts := _shifted_periods(late, steady, when):
+        findings.warn(f"The clock seems {listing(shifts, 6, '; ')}. {_clock_advice(source)}")
+
+
+def daily_lateness(days: Days) -> tuple[np.ndarray, np.ndarray]:
+    """Hours by which each measured day lies after the sun's, and which days have no telling gap.
+
+    A day's middle is taken halfway between its dawn and dusk, which clouds move alike.
+    """
+    per_day = days.ghi.shape[1]
+    ghi = days.ghi
+    if (short_gap := 30 * MINUTE // days.step) and np.isnan(ghi).any():
+        ghi = pd.Series(ghi.ravel()).ffill(limit=short_gap).to_numpy().reshape(ghi.shape)
+    floor = np.fmin(np.fmin.reduce(ghi, axis=1), 0.05 * days.peak).clip(0)
+    angles = 2 * np.pi * np.arange(per_day) / per_day
+
+    def middle(values: np.ndarray) -> np.ndarray:
+        peak = np.fmax.reduce(values, axis=1, initial=1)[:, None]
+        lit = np.nan_to_num((values / peak - 0.01) / TWILIGHT).clip(0, 1)
+        return lit @ np.cos(angles) + 1j * (lit @ np.sin(angles))
+
+    measured, expected = middle(ghi - floor[:, None]), middle(days.clear_sky)
+    night = (days.height == 0).sum(axis=1) >= SHORTEST_NIGHT / days.step
+    judged = night & (days.height.max(axis=1) > LOWEST_NOON) & (np.abs(measured) > 0.03 * per_day)
+    judged &= days.peak > 0.1 * days.clear_sky.max(axis=1)
+    late = np.where(judged, np.angle(measured * expected.conj()) * 12 / np.pi, np.nan)
+    missing = np.isnan(ghi)
+    beside_gap = np.roll(missing, 1, axis=1) | np.roll(missing, -1, axis=1)
+    dawn_level = 0.1 + 0.25 * days.step / HOUR
+    cut = (beside_gap & (ghi > dawn_level * days.peak[:, None])).any(axis=1)
+    return late, judged & ~cut & (np.abs(measured) > 0.7 * np.abs(expected))
+
+
+def _circular_median(hours: np.ndarray) -> float:
+    mean = np.angle(np.exp(2j * np.pi * hours / 24).mean()) * 12 / np.pi
+    return float(mean + np.median((hours - mean + 12) % 24 - 12))
+
+
+def _shifted_periods(late: np.ndarray, steady: np.ndarray, when: pd.DatetimeIndex) -> list[str]:
+    periods = []
+    for sign in (1, -1):
+        # A period lasts for as long as its days are nearer to an hour off than to right.
+        for first, stop in runs(sign * steady > 0.45):
+            shift = float(np.median(late[first:stop]))
+            if stop - first >= 4 and np.quantile(sign * late[first:stop], 0.25) > SHIFTED:
+                way = "ahead" if sign > 0 else "behind"
+                periods.append(
+                    (first, f"{_size(shift)} {way} {dates(when[first], when[stop - 1])}")
+                )
+    return [text for _, text in sorted(periods)]
+
+
+def _rounded(hours: float) -> float:
+    """To the whole hour where that is near, else to the quarter."""
+    whole = round(hours)
+    return whole if whole and abs(hours - whole) < 0.25 else round(hours * 4) / 4
+
+
+def _size(hours: float) -> str:
+    minutes = round(abs(_rounded(hours)) * 60)
+    return f"{minutes} minutes" if minutes % 60 else f"{minutes // 60} h ({minutes} minutes)"
+
+
+def _clock_advice(source: Source) -> str:
+    if source.timezone is None:
+        return "Check the offsets that the stamps carry."
+    seasons = set(offsets(source.timezone).values())
+    if len(seasons) > 1:
+        return f"If the logger ignores summer time, give data.timezone={fixed_zone(min(seasons))}."
+    return "If the logger follows summer time, name its zone, as in data.timezone=Europe/Berlin."
+
+
+def _constant_shift(late: float, days: Days, site: Site, source: Source, each: np.ndarray) -> str:
+    """What is wrong, and every single change of a setting that would put it right."""
+    late, mends = (late + 12) % 24 - 12, []
+    mirrored = abs((late - 2 * site.longitude / 15 + 12) % 24 - 12)
+    if mirrored < min(0.6, abs(late) / 2):
+        mends.append(f"data.longitude={-site.longitude:g} (west is negative)")
+    for label, to_end in TO_END.items():
+        moved = (to_end - TO_END[source.label or "end"]) * (days.step / HOUR)
+        if abs(late + moved) < min(0.25, abs(late) / 2):
+            mends.append(f"data.label={label}")
+    if source.timezone is None:
+        mends.append("other offsets in the stamps, if these are really local times")
+    elif np.diff(np.quantile(each, [0.2, 0.8]))[0] > 0.7:
+        mends.append("a data.timezone with summer time, such as Europe/Berlin")
+    else:
+        hours = min(offsets(source.timezone).values()) + round(2 * late) / 2
+        mends.append(f"data.timezone={fixed_zone((hours + 11) % 24 - 11)}")
+    return (
+        f"The measured days lie {_size(late)} {'after' if late > 0 else 'before'} the sun's at "
+        f"longitude {site.longitude:g}, so the time zone, the longitude or the label is wrong. "
+        f"Try {', or '.join(mends)}."
+    )

@@ -1,0 +1,64 @@
+"""What columns are called, in the languages and habits that loggers and providers use."""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+TIME = re.compile(
+    r"\b(time|times|date|datetime|timestamp|stamp|ts|dt|epoch|unix|unixtime|period|start|end|utc|"
+    r"datum|zeit|zeitstempel|zeitpunkt|uhrzeit|tijd|fecha|data|hora|ora|heure|horodatage|"
+    r"yyyymmdd\w*)\b|年月日|日時|时间|日期"
+)
+NOT_TIME = re.compile(r"\b(zone|offset|series|step|sunrise|sunset|max|min|created|exported)\b")
+PARTS = {
+    "year": "year|yr|yyyy|yy|jahr|ano|annee|anno|jaar|年",
+    "month": "month|mo|mon|mm|monat|mes|mois|mese|maand|月",
+    "day": "day|dy|dd|day of month|tag|dia|jour|giorno|dag|日",
+    "day_of_year": "doy|day of year|dayofyear|jday|julian day|yday",
+    "hour": "hour|hr|hh|hour ending|hour beginning|stunde|hora|heure|ora|uur|時|hhmm|hrmn|time|"
+    "[pmce]st",
+    "minute": "minute|min|mi|mn|mm|minuto|分",
+    "second": "second|sec|ss|sekunde",
+}
+GHI = re.compile(
+    r"\b(ghi|glo|glob|global\w*|g h|gh|srad|sol ?rad|slr ?[wk]?|rad|rs|rg|sw in|sw ?down|swd|"
+    r"sw dwn|dw solar|ssrd|rsds|shortwave|short wave|solar|irradia\w+|insolation|radia[ctz]\w+|"
+    r"pyrano\w*|\w*strahlung|straling|rayonnement|irraggiamento)\b|日射量|辐射|일사"
+)
+NOT_GHI = re.compile(
+    r"\b(clear\w*|clr\w*|cs|dir|dire[ck]?t\w*|beam|normal|dif\w*|dni|dhi|bhi|bni|tilt\w*|poa|gti|"
+    r"plane|inclin\w*|flag|qc|quality|std|stdev|sd|min|max|net|up|upwelling|out|reflected|uv\w*|"
+    r"par|long ?wave|lw|extra\w*|terrestrial|toa|source|uncert\w*|illum\w*|temp\w*|zenith|azimuth|"
+    r"elevation|angle|time|duration|instant|forecast|pv|kwp|volt\w*)\b"
+)
+NAMELESS = re.compile(r"values?|wert|valor|valeur|y|0|column ?\d+")
+
+
+@lru_cache(maxsize=4096)
+def words(name: str) -> str:
+    """Lower-case words without accents: `SolarRad_Avg` is `solar rad avg`."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Za-z]{2})(?=\d)", " ", name)
+    plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", spaced))
+    return " ".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFC", plain).lower()))
+
+
+def is_time_name(name: str) -> bool:
+    named = TIME.search(words(name)) or part_names(name)
+    return bool(named) and not NOT_TIME.search(words(name))
+
+
+def is_ghi_name(name: str) -> bool:
+    return bool(GHI.search(words(name))) and not NOT_GHI.search(words(name))
+
+
+def part_names(name: str) -> list[str]:
+    """The parts of a stamp that a column of this name may hold: `MM` is a month or a minute."""
+    bare = re.sub(r" (utc|gmt|local|lst)$", "", words(re.sub(r"[\[(].*", "", name)))
+    return [part for part, names in PARTS.items() if re.fullmatch(names, bare)]
+
+
+def stated_label(name: str) -> str | None:
+    """The label in a time column's name, such as `period_end`."""
+    if re.search(r"\b(end|ending|ende|stop|to|bis)\b", words(name)):
+        return "end"
+    return "start" if re.search(r"\b(start\w*|begin\w*|from|von)\b", words(name)) else None
