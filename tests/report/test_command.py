@@ -85,7 +85,7 @@ def test_a_second_report_leaves_no_stale_table(tmp_path, monkeypatch, make_table
     monkeypatch.chdir(tmp_path)
     make_table("one", band=True).to_csv("a.csv")
     make_table("two", 50).to_parquet("b.parquet")
-    assert main(["report", "runs=[a.csv,b.parquet]"]) == 0
+    assert main(["report", "runs=[a.csv,*.csv]", "runs=b.parquet"]) == 0
     assert [line.split()[1] for line in capsys.readouterr().out.splitlines()[3:5]] == ["one", "two"]
     assert (tmp_path / "report_tables/reliability.csv").exists()
     assert main(["report", "runs=b.parquet"]) == 0

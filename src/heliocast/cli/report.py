@@ -22,7 +22,9 @@ MOST_LEFT_OUT = 10
 
 def run(words: Sequence[str]) -> int:
     values = parse_words(words, KEYS, lists=["runs"])
-    if not values.get("runs"):
+    # A repeated runs= adds to the list: dropping a run in silence would mislead.
+    runs = [run for word in words for run in parse_words([word], KEYS, ["runs"]).get("runs") or ()]
+    if not runs:
         raise HeliocastError("Name what to compare, such as runs=outputs/sweep or runs=[a,b].")
     out = Path(values.get("out") or "report.html").expanduser()
     if out.suffix.lower() not in (".html", ".htm") or out.is_dir():
@@ -33,7 +35,7 @@ def run(words: Sequence[str]) -> int:
     from heliocast.report.formats import screen_text
     from heliocast.report.page import tables_folder, write_report
 
-    comparison = compare(values["runs"], values.get("data.local_timezone"))
+    comparison = compare(runs, values.get("data.local_timezone"))
     write_report(comparison, out)
     board = comparison.tables["leaderboard"]
     print(f"{comparison.scope}\n\n{screen_text(board.head(MOST_RANKED))}")

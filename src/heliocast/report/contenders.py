@@ -142,12 +142,16 @@ def _run(folder: Path, read: Reader) -> Source | LeftOut:
             folder,
             {str(site["name"]): site.get("local_timezone") for site in record["sites"]},
             lambda: next(iter(read(folder / FORECAST_FILE).values())),
-            {key: one_line(value) for key, value in record.get("settings", {}).items()},
+            {key: _as_typed(value) for key, value in record.get("settings", {}).items()},
             step=str(record.get("step")),
             is_run=True,
         )
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
         return LeftOut(folder.name, str(folder), f"its {RUN_FILE} is damaged")
+
+
+def _as_typed(value: object) -> str:
+    return one_line(value if isinstance(value, str) else json.dumps(value))
 
 
 def _table(path: Path, read: Reader) -> list[Source | LeftOut]:

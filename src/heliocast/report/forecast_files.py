@@ -60,9 +60,14 @@ def _read_columns(path: Path) -> pd.DataFrame:
     if path.name.lower().endswith(PARQUET_SUFFIXES):
         with pq.ParquetFile(path) as file:
             names = _useful_columns(file.schema_arrow.names)
-            # A column at a time, so that no second copy of the table is ever held.
-            columns = {name: _parquet_column(file, name) for name in names}
-        return pd.DataFrame(columns, copy=False)
+            arrow = file.read(names, use_threads=False)
+        return arrow.to_pandas(
+            strings_to_categorical=True,
+            ignore_metadata=True,
+            use_threads=False,
+            split_blocks=True,  # with self_destruct: no second copy of the table is held
+            self_destruct=True,
+        )
     names = _useful_columns(list(pd.read_csv(path, nrows=0).columns))
     measured = [*NUMBERS, *quantile_levels(names)]
     return pd.read_csv(
@@ -87,11 +92,6 @@ def _useful_columns(names: list[str]) -> list[str]:
     known = {*TEXTS, *TIMES, *FLAGS, *NUMBERS, *quantile_levels(names)}
     spare = {"issue_time"} if "lead_minutes" in names else set()
     return [name for name in names if name in known - spare]
-
-
-def _parquet_column(file: pq.ParquetFile, name: str) -> pd.Series:
-    arrow = file.read([name], use_threads=False).column(0)
-    return arrow.to_pandas(strings_to_categorical=True)
 
 
 def _clean(table: pd.DataFrame) -> list[str]:

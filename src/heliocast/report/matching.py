@@ -11,7 +11,7 @@ from heliocast.errors import HeliocastError
 from heliocast.report.contenders import Contender, LeftOut, one_line
 from heliocast.report.forecast_files import Columns
 from heliocast.scores.metrics import DEFAULT_NAMES
-from heliocast.scores.summary import lead_text
+from heliocast.scores.summary import lead_span
 
 TIME_BITS = 36  # a row's key: the number of its series, then its end in seconds
 TIME_OFFSET = 1 << (TIME_BITS - 1)
@@ -73,7 +73,7 @@ class Catalogue:
         return (
             f"site {listed(sorted(set(sites)))}, "
             + (f"step {format_duration(step)}, " if step else "")
-            + f"leads {lead_text(min(leads))} to {lead_text(max(leads))}, {first} to {last}"
+            + f"{lead_span(min(leads), max(leads))} ahead, {first} to {last}"
         )
 
     def _keys(self, sites: list[str], columns: Columns) -> np.ndarray:

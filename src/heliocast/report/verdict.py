@@ -7,7 +7,7 @@ from heliocast.report.common_rows import CommonRows
 from heliocast.report.matching import Group, listed
 from heliocast.report.ranking import validation_choice
 from heliocast.scores.significance import FEWEST_DAYS, LEVEL
-from heliocast.scores.summary import lead_text
+from heliocast.scores.summary import lead_span
 
 MOST_NOTES = 5
 
@@ -51,7 +51,7 @@ def _against_reference(best: pd.Series, reference: str) -> str:
 
 
 def scope(rows: CommonRows) -> str:
-    leads = " to ".join(dict.fromkeys(map(lead_text, (rows.leads[0], rows.leads[-1]))))
+    leads = lead_span(rows.leads[0], rows.leads[-1])
     return (
         f"Scored on {counted(len(rows), 'common row')} at {listed(rows.sites)}: "
         f"{counted(len(rows.dates), 'day')} from {rows.dates[0]} to {rows.dates[-1]}, "

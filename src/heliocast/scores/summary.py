@@ -17,7 +17,10 @@ class Display(NamedTuple):
     factor: int = 1
 
     def text(self, value: float) -> str:
-        return "-" if pd.isna(value) else f"{value * self.factor:z,.{self.decimals}f}"
+        if pd.isna(value):
+            return "-"
+        value *= self.factor
+        return f"{value:z,.{self.decimals}f}" if abs(value) < 1e9 else f"{value:.1e}"
 
 
 DISPLAYS = {
@@ -46,6 +49,10 @@ def lead_text(minutes: Any) -> str:
         return f"{minutes:g} min"
     hours, rest = divmod(minutes, 60)
     return f"{hours:g} h" + (f" {rest:g} min" if rest else "")
+
+
+def lead_span(shortest: float, longest: float) -> str:
+    return " to ".join(dict.fromkeys([lead_text(shortest), lead_text(longest)]))
 
 
 def thinned(count: int, most: int) -> list[int]:
