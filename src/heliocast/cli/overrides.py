@@ -2,9 +2,9 @@
 
 import re
 from pathlib import Path
-from typing import Any
 
 from heliocast.cli.words import split_list, unquote
+from heliocast.training.literals import literal, quoted
 
 NUMBERS = r"latitude|longitude|altitude|scale"
 TEXT_KEY = re.compile(rf"data\.(?!{NUMBERS}).*|split\..*|horizon|issue_at|hours")
@@ -21,7 +21,7 @@ def as_override(word: str, multirun: bool) -> str:
     if name.startswith("trainer."):
         return f"++{name}={value}"
     if name in FOLDER_KEYS:
-        return f"{key}={_quoted(str(Path(unquote(value)).expanduser()))}"
+        return f"{key}={quoted(str(Path(unquote(value)).expanduser()))}"
     if not equals or not TEXT_KEY.fullmatch(name):
         return word
     whole = name in FREE_TEXT_KEYS and (not multirun or Path(value).expanduser().exists())
@@ -29,24 +29,7 @@ def as_override(word: str, multirun: bool) -> str:
     return f"{key}={','.join(_item(item, name in LIST_KEYS) for item in items)}"
 
 
-def literal(value: Any) -> str:
-    """A Python value in Hydra's grammar."""
-    if value is None or isinstance(value, bool | int | float):
-        return "null" if value is None else str(value).lower()
-    if isinstance(value, dict):
-        return "{" + ",".join(f"{key}:{literal(item)}" for key, item in value.items()) + "}"
-    if isinstance(value, list | tuple):
-        return f"[{','.join(map(literal, value))}]"
-    # Backslashes before an interpolation are doubled, and one more makes it plain text.
-    return _quoted(re.sub(r"(\\*)\$\{", r"\1\1\\${", str(value)))
-
-
 def _item(text: str, may_be_list: bool) -> str:
     if may_be_list and text.startswith("[") and text.endswith("]"):
         return literal(split_list(text))
     return literal(None if text == "null" else unquote(text))
-
-
-def _quoted(text: str) -> str:
-    escaped = re.sub(r"(\\*)('|\Z)", lambda m: 2 * m[1] + (m[2] and "\\'"), text)
-    return f"'{escaped}'"

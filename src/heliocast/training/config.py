@@ -1,14 +1,21 @@
 """From Hydra's config to the plain settings of one run."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import dataclass
 from difflib import get_close_matches
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+import yaml
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.utils import create_config_search_path
+from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
 from hydra.core.utils import setup_globals
 from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
@@ -20,9 +27,11 @@ from heliocast.models.registry import import_plugin
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
-# Keys that say where the data are or how the work is done, which no run's name needs.
-UNNAMED = re.compile(
-    r"model|resume|figures|hydra.*|split\.test_.*|trainer\.(?!max_epochs).*"
+# Keys that say which site is forecast. Runs that differ only in these share a name.
+SITE_KEY = re.compile(r"data\.(path|sites?|latitude|longitude|altitude|(local_)?timezone)")
+# Keys that say how the data are read or the work is done, which a name needs only in a sweep.
+ROUTINE_KEY = re.compile(
+    r"grid|figures|hydra.*|split\.test_.*|trainer\.(?!max_epochs).*"
     r"|data\.(?!step|clear_sky|past|scale).*"
 )
 DEEPEST_BLEND = 5
@@ -41,52 +50,120 @@ class Job:
         return {"model": self.model, **_flatten(self.config)}
 
 
-def make_job(config: DictConfig, hydra: DictConfig) -> Job:
-    """`hydra` is the `hydra` node of the composed config."""
+class Composer:
+    """Composes jobs from overrides, leaving any Hydra of the caller's as it was."""
+
+    def __init__(self, config_dir: Path | None = None) -> None:
+        search = create_config_search_path(f"file://{CONFIG_DIR}")
+        if config_dir is not None:
+            if not config_dir.expanduser().is_dir():
+                raise HeliocastError(
+                    f"--config-dir {config_dir} is not a folder. Name the one that holds model/."
+                )
+            user = f"file://{config_dir.expanduser().resolve()}"
+            search.prepend("user", user, SearchPathQuery(provider="schema"))
+        setup_globals()
+        self.loader = ConfigLoaderImpl(search)
+        self._parser = OverridesParser.create(self.loader)
+        # Hydra takes 50 ms to compose its groups, which the jobs of a sweep mostly share.
+        self._groups = lru_cache(maxsize=64)(self._compose_groups)
+        self.parse = lru_cache(maxsize=1024)(self._parse)
+
+    def load(self, overrides: Sequence[str]) -> DictConfig:
+        """The whole config, with its `hydra` node."""
+        with explained():
+            config = self.loader.load_configuration("config", list(overrides), RunMode.RUN)
+        with open_dict(config.hydra.job):
+            config.hydra.job.name = "heliocast"
+        return config
+
+    def job(self, overrides: Sequence[str], swept: Collection[str] = ()) -> Job:
+        early = tuple(word for word in overrides if self.selects(self.parse(word)))
+        late = [self.parse(word) for word in overrides if word not in early]
+        shared, hydra = self._groups(early)
+        config = deepcopy(shared)
+        with explained():
+            self.loader.validate_sweep_overrides_legal(late, RunMode.RUN, from_shell=True)
+            self.loader._apply_overrides_to_config(late, config)
+        return make_job(config, hydra, overrides, swept)
+
+    def selects(self, override: Override) -> bool:
+        """Whether it picks a file of a group or sets up Hydra, rather than changing a value."""
+        group = self.loader.repository.group_exists(override.key_or_group)
+        return override.is_hydra_override() or (group and not isinstance(override.value(), dict))
+
+    def _parse(self, word: str) -> Override:
+        try:
+            return self._parser.parse_override(word)
+        except HydraException as error:
+            raise HeliocastError(
+                f"{word} cannot be read: {_first_line(error)}. Write key=value, with unusual "
+                "text in quotes; heliocast train --help lists the keys."
+            ) from None
+
+    def _compose_groups(self, overrides: tuple[str, ...]) -> tuple[DictConfig, DictConfig]:
+        config = self.load(overrides)
+        with open_dict(config):
+            hydra = config.pop("hydra")
+        return config, hydra
+
+
+def compose_job(overrides: Sequence[str], config_dir: Path | None = None) -> Job:
+    return Composer(config_dir).job(overrides)
+
+
+def make_job(
+    config: DictConfig, hydra: DictConfig, overrides: Sequence[str], swept: Collection[str]
+) -> Job:
+    """`hydra` is the `hydra` node of the composed config, and `swept` the keys that vary."""
     folders = [
         Path(source.path) for source in hydra.runtime.config_sources if source.schema == "file"
     ]
-    try:
-        plain: Any = OmegaConf.to_container(config, resolve=True)
-    except OmegaConfBaseException as error:
-        raise HeliocastError(f"A setting cannot be resolved: {_first_line(error)}") from None
-    plain["model"] = _complete_model(plain["model"], folders)
+    with explained():
+        plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        for key in ("data", "split", "score", "model", "trainer"):
+            if not isinstance(plain.get(key), dict):
+                raise HeliocastError(f"{key} is a group of keys. Set one as {key}.KEY=VALUE.")
+        plain["model"] = _complete_model(plain["model"], folders)
     model = str(hydra.runtime.choices.model).rpartition("/")[2]
     named = [
-        f"{key.removeprefix('model.')}={value}".replace("'", "")
-        for key, _, value in (word.lstrip("+").partition("=") for word in hydra.overrides.task)
-        if not UNNAMED.fullmatch(key)
+        f"{key.removeprefix('model.')}={value}"
+        for key, value in map(key_and_value, overrides)
+        if key != "model"
+        and not SITE_KEY.fullmatch(key)
+        and (key in swept or not ROUTINE_KEY.fullmatch(key))
     ]
     return Job(" ".join([model, *named]), model, plain)
 
 
-def compose_job(overrides: Sequence[str], config_dir: Path | None = None) -> Job:
-    """The job that these overrides describe, leaving any Hydra of the caller's as it was."""
-    search = create_config_search_path(f"file://{CONFIG_DIR}")
-    if config_dir is not None:
-        search.append("user", f"file://{config_dir.expanduser().resolve()}")
-    setup_globals()
+def key_and_value(override: str) -> tuple[str, str]:
+    """Without Hydra's prefixes and quotes."""
+    key, _, value = override.lstrip("+").partition("=")
+    return key, value.replace("'", "")
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    """Turn Hydra's errors into the cause and the mend."""
     try:
-        config = ConfigLoaderImpl(search).load_configuration("config", list(overrides), RunMode.RUN)
-    except (HydraException, OmegaConfBaseException) as error:
-        raise explain(error) from None
-    with open_dict(config):
-        hydra = config.pop("hydra")
-    return make_job(config, hydra)
+        yield
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
+        raise HeliocastError(_explain(error)) from None
 
 
-def explain(error: Exception) -> HeliocastError:
-    """One of Hydra's errors, as the cause and the mend."""
+def _explain(error: Exception) -> str:
+    if isinstance(error, yaml.YAMLError):
+        return f"A YAML file cannot be read: {' '.join(str(error).split())}. Mend that line."
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
-        group, _, name = error.missing_cfg_file.partition("/")
-        return HeliocastError(f"{group}={name} is unknown. {did_you_mean(name, error.options)}")
+        group, _, name = error.missing_cfg_file.rpartition("/")
+        return f"{group}={name} is unknown. {did_you_mean(name, error.options)}"
     if match := re.match(r"Could not override '([^']+)'", str(error)):
-        key = match[1]
-        return HeliocastError(f"{key} is not a key here. {_nearest_key(key, error.__cause__)}")
-    if match := re.search(r"Ambiguous value for argument '(.+)'", str(error)):
-        return HeliocastError(f"{match[1]} has several values. Add -m to sweep over them.")
-    return HeliocastError(
-        f"The settings cannot be read: {_first_line(error)}. "
+        return f"{match[1]} is not a key here. {_nearest_key(match[1], error.__cause__)}"
+    if match := re.match(r"(?:Ambiguous value for argument|Sweep parameters) '(.+)'", str(error)):
+        return f"{match[1]} has several values. Add -m to sweep over them."
+    cause = f" ({_first_line(error.__cause__)})" if error.__cause__ else ""
+    return (
+        f"The settings cannot be read: {_first_line(error)}{cause}. "
         "Write each as key=value; heliocast train --help lists the keys."
     )
 
@@ -102,7 +179,10 @@ def _nearest_key(key: str, cause: BaseException | None) -> str:
 def _complete_model(model: dict[str, Any], folders: list[Path], depth: int = 0) -> dict[str, Any]:
     """With a user's class imported, and a blend's members given all their settings."""
     if target := model.get("_target_"):
-        import_plugin(target.rpartition(".")[0], [each for each in folders if each != CONFIG_DIR])
+        module = str(target).rpartition(".")[0]
+        if not module:
+            raise HeliocastError(f"_target_: {target} names no module. Write it as module.Class.")
+        import_plugin(module, [each for each in folders if each != CONFIG_DIR])
     if model.get("kind") != "blend":
         return model
     if not isinstance(model["members"], list) or depth > DEEPEST_BLEND:
@@ -146,5 +226,5 @@ def _as_text(items: list[Any]) -> str:
     return f"[{','.join(map(str, names))}]"
 
 
-def _first_line(error: Exception) -> str:
+def _first_line(error: BaseException) -> str:
     return str(error).strip().partition("\n")[0].rstrip(".")

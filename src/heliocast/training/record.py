@@ -5,9 +5,10 @@ import json
 import logging
 import platform
 import shutil
+import sys
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -15,15 +16,18 @@ from typing import Any
 
 import pandas as pd
 import yaml
+from filelock import FileLock, Timeout
 
 from heliocast.errors import HeliocastError
 from heliocast.files import write_json, write_text
-from heliocast.measurements.record import Measurements
 from heliocast.training.config import Job
 
 log = logging.getLogger(__name__)
 
 PACKAGES = ("heliocast", "torch", "lightning", "numpy", "pandas", "pvlib", "scikit-learn")
+IDENTITY_DIGITS = 12
+# Keys that cannot change a result. The data count by their content, wherever they lie.
+INCIDENTAL = {"figures", "trainer.enable_progress_bar", "data.path", "data.sites"}
 
 
 class Record:
@@ -58,16 +62,22 @@ class Record:
                 with self.timing("total"):
                     yield
             except Exception as error:
-                plain = isinstance(error, HeliocastError)
-                cause = str(error) if plain else f"{type(error).__name__}: {error}"
-                log.debug("Failed: %s", cause, exc_info=not plain)
-                self.write(status="failed", error=cause)
+                unforeseen = not isinstance(error, HeliocastError)
+                log.debug("Failed: %s", cause_of(error), exc_info=unforeseen)
+                self.write(status="failed", error=cause_of(error))
                 raise
             except BaseException:
                 self.write(status="interrupted")
                 raise
         self.write(status="finished")
-        shutil.rmtree(self.folder / "checkpoints", ignore_errors=True)
+        self.drop_checkpoints()
+
+    def drop_checkpoints(self) -> None:
+        """Ours alone: the folder may be one in which the user keeps other things."""
+        for folder in self.folder.glob(f"checkpoints/{'[0-9a-f]' * IDENTITY_DIGITS}"):
+            shutil.rmtree(folder, ignore_errors=True)
+        with suppress(OSError):
+            (self.folder / "checkpoints").rmdir()
 
     @contextmanager
     def timing(self, name: str) -> Iterator[None]:
@@ -75,23 +85,55 @@ class Record:
         yield
         self.content["timings"][name] = round(time.perf_counter() - start, 3)
 
-    def checkpoints(self) -> Path:
-        """The checkpoints of these very settings and data. Without any, old curves are cleared."""
-        identity = json.dumps([self.job.config, self.content["data_hash"]], sort_keys=True)
-        folder = self.folder / "checkpoints" / hashlib.sha256(identity.encode()).hexdigest()[:12]
-        if not folder.exists():
-            for events in self.folder.glob("events.out.tfevents.*"):
-                events.unlink()
-        return folder
+
+def cause_of(error: BaseException) -> str:
+    return str(error) if isinstance(error, HeliocastError) else f"{type(error).__name__}: {error}"
 
 
-def data_hash(sites: Sequence[Measurements]) -> str:
-    digest = hashlib.sha256()
-    for site in sites:
-        digest.update(f"{site.site} {site.grid} {list(site.past)}".encode())
-        for table in (site.table.select_dtypes("float"), site.past):
-            digest.update(table.to_numpy(float).tobytes())
-    return digest.hexdigest()[:16]
+def read_record(folder: Path) -> dict[str, Any]:
+    """The content of `run.json`; empty where there is none to be read."""
+    try:
+        content = json.loads((folder / "run.json").read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return {}
+    return content if isinstance(content, dict) else {}
+
+
+def identity(job: Job, data: object) -> str:
+    """The same for runs of the same settings, data and user's code, and for no others."""
+    settings = {key: value for key, value in job.flat_settings().items() if key not in INCIDENTAL}
+    model = job.config["model"]
+    content = json.dumps([settings, model, list(_users_code(model)), data], sort_keys=True)
+    return hashlib.sha256(content.encode()).hexdigest()[:IDENTITY_DIGITS]
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Be the only writer. A killed sweep's workers may still be at work when it starts again."""
+    lock = FileLock(folder / ".lock")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire(blocking=False)
+    except Timeout:
+        log.warning("Waiting for another process, which is writing to %s.", folder)
+        lock.acquire()
+    except OSError as error:
+        raise HeliocastError(
+            f"Cannot write to {folder}: {error.strerror or error}. "
+            "Choose another place with hydra.run.dir or hydra.sweep.dir."
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _users_code(model: Mapping[str, Any]) -> Iterator[str]:
+    module = sys.modules.get(str(model.get("_target_")).rpartition(".")[0])
+    if (source := Path(getattr(module, "__file__", None) or "")).is_file():
+        yield hashlib.sha256(source.read_bytes()).hexdigest()
+    for member in model["members"] if model.get("kind") == "blend" else ():
+        yield from _users_code(member)
 
 
 @cache

@@ -2,10 +2,12 @@
 
 import inspect
 import logging
+import signal
 import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +15,17 @@ import numpy as np
 import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.fabric.plugins.environments import LightningEnvironment
-from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from tqdm import tqdm
 
 from heliocast.errors import HeliocastError, did_you_mean
-from heliocast.files import atomic
 from heliocast.forecasting.engine import Engine
 from heliocast.models.network import Network
 from heliocast.series.timeline import Timeline
+from heliocast.settings import Count, check
+from heliocast.training.checkpoints import AtomicIO, EpochCheckpoint, save, usable
 from heliocast.training.datamodule import Samples, Windows
 from heliocast.training.modules import Evaluator, Learner
 from heliocast.windows.batch import Batch
@@ -30,6 +33,7 @@ from heliocast.windows.batch import Batch
 log = logging.getLogger(__name__)
 
 OURS = {"logger", "callbacks", "plugins", "enable_checkpointing", "use_distributed_sampler"}
+PLAIN = {"accelerator": "cpu", "devices": 1}
 QUIET: dict[str, Any] = {
     "enable_progress_bar": False,
     "enable_model_summary": False,
@@ -51,6 +55,20 @@ def quiet_lightning() -> Iterator[None]:
         finally:
             for logger, level in zip(loggers, levels, strict=True):
                 logger.setLevel(level)
+
+
+@contextmanager
+def interruptible(trainer: Trainer) -> Iterator[None]:
+    """Hand on Ctrl-C and SIGTERM, which Lightning drops or turns into a plain exit."""
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SystemExit:
+        if signal.getsignal(signal.SIGINT) is not on_interrupt:
+            signal.signal(signal.SIGINT, on_interrupt)
+        raise KeyboardInterrupt from None
+    if trainer.received_sigterm:
+        raise KeyboardInterrupt
 
 
 def progress_bar(label: str, total: int, unit: str, shown: bool) -> tqdm:
@@ -89,6 +107,9 @@ class Trainers:
         known = inspect.signature(Trainer).parameters.keys() - OURS
         for key in self.keys.keys() - known:
             raise HeliocastError(f"trainer.{key} is not a key. {did_you_mean(key, known)}")
+        if self.keys != PLAIN:
+            with quiet_lightning():
+                self._settle_strategy()
 
     def descend(
         self, network: Network, train: Batch, validation: Batch | None, tag: str, epochs: int | None
@@ -97,18 +118,26 @@ class Trainers:
         self.fits += 1
         learner = Learner(network, train.leads, tag)
         finished = self.checkpoints / f"fit-{self.fits}.pt"
-        if finished.exists():
-            learner.load_state_dict(torch.load(finished, weights_only=True))
+        if usable(finished):
+            learner.load_state_dict(torch.load(finished, map_location="cpu", weights_only=True))
         else:
             held_out = Samples(network, validation, train) if validation else None
             data = Windows(held_out, Samples(network, train, train))
-            trainer = self._trainer(tag, epochs or self.keys.get("max_epochs", network.epochs))
             last = finished.with_suffix(".ckpt")
-            if last.exists():
+            trainer = self._trainer(
+                max_epochs=epochs or self.keys.get("max_epochs", network.epochs),
+                logger=TensorBoardLogger(self.folder, "", "", default_hp_metric=False),
+                callbacks=[
+                    Progress(tag.replace("loss", "Training"), self.shown),
+                    EpochCheckpoint(last),
+                ],
+            )
+            if resumed := usable(last):
                 log.info("Resuming from %s.", last)
-            trainer.fit(learner, data, ckpt_path=last if last.exists() else None, weights_only=True)
-            with atomic(finished) as scratch:
-                torch.save(learner.state_dict(), scratch)
+            with interruptible(trainer):
+                trainer.fit(learner, data, ckpt_path=last if resumed else None, weights_only=True)
+            save(learner.state_dict(), finished)
+            (self.folder / TensorBoardLogger.NAME_HPARAMS_FILE).unlink(missing_ok=True)  # empty
         if learner.best_epoch < 0:
             raise HeliocastError(
                 "Training gave no epoch with a finite loss. Lower model.learning_rate, "
@@ -123,38 +152,38 @@ class Trainers:
         """The engine's outputs, from the Trainer's validation or test loop, in one process."""
         if not len(issue_rows):
             return engine.predict(timeline, issue_rows)
-        evaluator = Evaluator(engine, timeline)
-        trainer = Trainer(
-            accelerator="cpu",
-            devices=1,
-            logger=False,
-            enable_checkpointing=False,
-            plugins=[LightningEnvironment()],
-            **QUIET,
-        )
+        evaluator, trainer = Evaluator(engine, timeline), self._evaluating
         loop = trainer.validate if split == "validation" else trainer.test
-        loop(evaluator, Windows(issue_rows), verbose=False)
+        with interruptible(trainer):
+            loop(evaluator, Windows(issue_rows), verbose=False)
         return np.concatenate(evaluator.outputs)
 
-    def _trainer(self, tag: str, epochs: int) -> Trainer:
-        keys = {"num_sanity_val_steps": 0, "log_every_n_steps": 0, **self.keys, **QUIET}
-        keys["max_epochs"] = epochs
-        # Spawned processes return the weights to this one, which alone writes the results.
-        several = keys.get("devices", 1) != 1 and keys.get("strategy", "auto") == "auto"
-        if several or keys.get("strategy") == "ddp":
-            keys["strategy"] = "ddp_spawn"
-        checkpoint = ModelCheckpoint(
-            self.checkpoints,
-            f"fit-{self.fits}",
-            save_on_train_epoch_end=True,
-            enable_version_counter=False,
-        )
-        try:
-            return Trainer(
-                **keys,
-                logger=TensorBoardLogger(self.folder, "", "", default_hp_metric=False),
-                callbacks=[Progress(tag.replace("loss", "Training"), self.shown), checkpoint],
-                plugins=[LightningEnvironment()],  # under Slurm too, a job is one of a sweep's
+    @cached_property
+    def _evaluating(self) -> Trainer:
+        keys: dict[str, Any] = PLAIN | QUIET
+        plugins: list[Any] = [LightningEnvironment()]
+        return Trainer(**keys, logger=False, enable_checkpointing=False, plugins=plugins)
+
+    def _settle_strategy(self) -> None:
+        """Try the user's keys before any work, and make DDP spawn its processes.
+
+        Those return the weights to this one, which alone writes the results. Lightning's other
+        strategies would run the whole command again in each process.
+        """
+        check("trainer.max_epochs", self.keys.get("max_epochs", 1), Count)
+        trainer = self._trainer(logger=False, enable_checkpointing=False)
+        if trainer.num_nodes == 1 and type(trainer.strategy) is DDPStrategy:
+            self.keys["strategy"] = "ddp_spawn_find_unused_parameters_true"
+        elif trainer.num_nodes > 1 or not isinstance(trainer.strategy, SingleDeviceStrategy):
+            raise HeliocastError(
+                "A run trains on one machine, alone or with trainer.strategy=ddp. Leave out "
+                "trainer.strategy and trainer.num_nodes, and set trainer.devices."
             )
-        except (MisconfigurationException, ValueError, TypeError) as error:
+
+    def _trainer(self, **ours: Any) -> Trainer:
+        keys = {"num_sanity_val_steps": 0, "log_every_n_steps": 0, **self.keys, **QUIET, **ours}
+        try:
+            # Under Slurm too, the process is one job of a sweep, and no rank of a larger one.
+            return Trainer(**keys, plugins=[LightningEnvironment(), AtomicIO()])
+        except (MisconfigurationException, ImportError, ValueError, TypeError) as error:
             raise HeliocastError(f"The trainer.* keys do not work here: {error}") from None
