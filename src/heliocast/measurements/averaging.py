@@ -10,7 +10,7 @@ MIN_COVERAGE = 0.8
 
 
 class Averager:
-    """`fine` are the edges of the samples, and `edges` those of the means, which lie within them."""
+    """`fine` are the edges of the samples, and `edges`, within them, those of the means."""
 
     def __init__(self, fine: pd.DatetimeIndex, edges: pd.DatetimeIndex, sun: Daylight) -> None:
         self.bounds = fine[1:].searchsorted(edges, side="right")

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from heliocast.clock import DAY
+from heliocast.clock import DAY, HOUR
 from heliocast.measurements.daylight import daylight
 from heliocast.measurements.days import Days
 from heliocast.reading.findings import Findings
@@ -16,8 +16,8 @@ from heliocast.sun import SOLAR_CONSTANT, Site
 LIT_DAY = 20  # W/m², a day's mean extraterrestrial irradiance below which twilight dominates
 BRIGHT_DAY = 120  # the same, above which some day in weeks should come near the clear sky
 DAILY_CLEAR_SKY = 0.73  # of the extraterrestrial
-CLEAR = (0.8, 1.4)  # the range of the brightest days' clear-sky index
-DOUBTFUL = 0.62
+CLEAR = (0.8, 1.65)  # the range of the brightest days' clear-sky index
+DOUBTFUL, WRONG = 0.78, 0.62  # the same index, over two months
 
 
 def check_level(days: Days, site: Site, source: Source, findings: Findings) -> None:
@@ -34,6 +34,9 @@ def check_level(days: Days, site: Site, source: Source, findings: Findings) -> N
             f"{mend or 'Check data.unit, data.scale, data.ghi and data.latitude.'}"
         )
         return
+    if _days_shorten_in_summer(days):
+        findings.faults.append(f"The days are long when they should be short. {_mirror(site)}")
+        return
     # A day whose brightest hours are missing would look dim.
     noon = np.where(np.isnan(days.ghi), 0, days.height).sum(axis=1) / days.ghi.shape[1]
     index = index[(possible > BRIGHT_DAY) & (SOLAR_CONSTANT * noon > 0.25 * possible)]
@@ -43,7 +46,7 @@ def check_level(days: Days, site: Site, source: Source, findings: Findings) -> N
     problem = f"Even on the brightest days the GHI is only {100 * top:.2g} % of the clear sky."
     if mend and top < _surely_wrong_below(index):
         findings.faults.append(f"{problem} {mend}")
-    elif len(index) >= 30 or (mend and len(index) >= 7):
+    elif len(index) >= (60 if top > WRONG else 14 if mend else 30) and not _is_steady(index):
         findings.warn(f"{problem} {mend or 'Check data.unit, data.scale and the sensor.'}")
 
 
@@ -59,9 +62,21 @@ def _surely_wrong_below(index: np.ndarray) -> float:
     """The longer the series, the less can snow or fog explain it. A steady one is no weather."""
     if len(index) < 7:
         return 0.01
-    if np.quantile(index, 0.1) > 0.85 * _top(index):
-        return 0.39
-    return DOUBTFUL if len(index) >= 60 else 0.48
+    return 0.39 if _is_steady(index) else WRONG if len(index) >= 60 else 0.48
+
+
+def _is_steady(index: np.ndarray) -> bool:
+    return bool(np.quantile(index, 0.1) > 0.85 * _top(index))
+
+
+def _days_shorten_in_summer(days: Days) -> bool:
+    """In the tropics the hemisphere hardly shows in the brightness, but it does in the length."""
+    measured = (days.ghi > 0.02 * days.peak[:, None]).mean(axis=1)
+    expected = (days.height > 0.02).mean(axis=1)
+    whole = np.abs(measured - expected) < 0.15
+    if days.step > HOUR or whole.sum() < 120 or min(np.ptp(measured), np.ptp(expected)) < 1 / 24:
+        return False
+    return bool(pd.Series(measured[whole]).cov(pd.Series(expected[whole])) < -0.5 * expected.var())
 
 
 def _other_unit(top: float, days: Days, source: Source) -> str | None:
@@ -81,4 +96,8 @@ def _other_hemisphere(days: Days, site: Site, total: np.ndarray) -> str | None:
     mirrored = daylight(replace(site, latitude=-site.latitude), edges).extraterrestrial
     if (total > 0.95 * mirrored + LIT_DAY).mean() > 0.01:
         return None
+    return _mirror(site)
+
+
+def _mirror(site: Site) -> str:
     return f"The seasons fit the other hemisphere: try data.latitude={-site.latitude:g}."

@@ -104,10 +104,10 @@ def examine(
             check_timing(days, site, stamps, findings)
 
     own = _measurements(rows, site, placed.source, findings)
-    if placed.grid.step == rows.step:
-        return own, findings.faults
-    averaged = _measurements(_averaged(rows, sun, placed.grid, scope), site, own.source, findings)
-    return replace(averaged, finer=own), findings.faults
+    if placed.grid.step > rows.step:
+        averaged = _averaged(rows, sun, placed.grid, scope)
+        own = replace(_measurements(averaged, site, placed.source, findings), finer=own)
+    return replace(own, weather_columns=extract.weather), findings.faults
 
 
 def _locate(source: Source, findings: Findings) -> Site:

@@ -5,6 +5,8 @@ import pandas as pd
 
 from heliocast.reading.findings import listing
 
+MOST_PERIODS = 6
+
 
 def runs(mask: np.ndarray) -> np.ndarray:
     """A row for each run of true values: its first position, and the one after its last."""
@@ -16,8 +18,12 @@ def dates(first: pd.Timestamp, last: pd.Timestamp) -> str:
     return f"on {first:%Y-%m-%d}" if one_day else f"from {first:%Y-%m-%d} to {last:%Y-%m-%d}"
 
 
-def longest_periods(spans: np.ndarray, starts: pd.DatetimeIndex, most: int = 5) -> str:
-    """The dates of the longest of some `runs`, in order of time."""
-    longest = np.sort(np.argsort(spans[:, 0] - spans[:, 1], kind="stable")[:most])
-    shown = listing(dates(starts[first], starts[stop - 1]) for first, stop in spans[longest])
-    return shown + (f" and {len(spans) - most:,} more times" if len(spans) > most else "")
+def periods(spans: np.ndarray, starts: pd.DatetimeIndex) -> str:
+    """The dates of some `runs`, or of the longest if they are many."""
+    if len(spans) <= MOST_PERIODS:
+        return listing(dates(starts[first], starts[stop - 1]) for first, stop in spans)
+    first, stop = spans[np.diff(spans).argmax()]
+    return (
+        f"in {len(spans):,} periods {dates(starts[spans[0, 0]], starts[spans[-1, 1] - 1])}, "
+        f"the longest {dates(starts[first], starts[stop - 1])}"
+    )

@@ -28,6 +28,7 @@ class Measurements:
     `clear_sky_ahead` continues the `clear_sky` column past the last row, by interval end.
 
     `notes` and `warnings` are sentences for the caller to log, and `repairs` counts each repair.
+    `weather_columns` names the file's columns that look fit for `data.past`.
     """
 
     site: Site
@@ -40,6 +41,7 @@ class Measurements:
     warnings: list[str] = field(default_factory=list)
     clear_sky_ahead: pd.Series | None = None
     repairs: dict[str, int] = field(default_factory=dict)
+    weather_columns: tuple[str, ...] = ()
     clear_sky_ahead: pd.Series | None = None
 
     @property

@@ -5,7 +5,7 @@ import pandas as pd
 
 from heliocast.clock import DAY, format_duration
 from heliocast.measurements.flags import CONFLICT, FLAGS, IMPOSSIBLE, MISSING, STUCK
-from heliocast.measurements.periods import dates, longest_periods, runs
+from heliocast.measurements.periods import dates, periods, runs
 from heliocast.reading.findings import Findings, listing, quote
 from heliocast.reading.source import Source
 from heliocast.reading.sources import DEMO_FILE
@@ -16,6 +16,7 @@ FLAG_MEANINGS = {
     IMPOSSIBLE: "are physically impossible",
     STUCK: "are stuck at one value",
 }
+REPAIRS = "Repairs: "
 RARE = 0.001
 PAST_COVERAGE = 0.9
 
@@ -41,8 +42,8 @@ def note_reading(given: Source, read: Source, own: pd.Timedelta, findings: Findi
 
 def note_repairs(findings: Findings) -> None:
     if findings.repairs:
-        counts = (f"{repair}: {count:,}" for repair, count in findings.repairs.items())
-        findings.note(f"Repairs. {listing(counts, separator='; ').capitalize()}.")
+        counts = (f"{repair} ({count:,})" for repair, count in findings.repairs.items())
+        findings.note(f"{REPAIRS}{listing(counts, separator='; ')}.")
 
 
 def remark_on_flags(
@@ -52,16 +53,18 @@ def remark_on_flags(
         if count := (flag == code).sum():
             # Missing rows and nights do not end a period.
             rows = np.flatnonzero((flag == code) | ((flag != MISSING) & ~dark))
-            when = longest_periods(runs(flag[rows] == code), starts[rows])
+            when = periods(runs(flag[rows] == code), starts[rows])
             say = (
                 findings.note if code == IMPOSSIBLE and count < RARE * len(flag) else findings.warn
             )
-            say(f"{count:,} values {meaning}, {when}: flagged as {FLAGS[code]}, and not scored.")
+            say(
+                f"Values that {meaning} are flagged {FLAGS[code]} and not scored: {count:,}, {when}."
+            )
     lit = np.flatnonzero(~dark)
     gaps = runs(flag[lit] == MISSING)
     outages = gaps[starts[lit[gaps[:, 1] - 1]] - starts[lit[gaps[:, 0]]] >= DAY]
     if len(outages):
-        findings.warn(f"There is no data {longest_periods(outages, starts[lit])}.")
+        findings.warn(f"There is no data {periods(outages, starts[lit])}.")
 
 
 def remark_on_coverage(

@@ -15,9 +15,10 @@ from heliocast.sun import Site
 COARSEST_STEP = 3 * HOUR
 LOWEST_NOON = np.sin(np.radians(10))
 SHORTEST_NIGHT = 3 * HOUR
-TWILIGHT = 0.08  # of a day's peak. Brighter is simply day, so that clouds hardly count.
+NOISE = 2.0  # W/m²
 # Hours by which the measured days may lie off the sun's:
-GROSS, WRONG, SHIFTED, DOUBTFUL = 2.0, 0.75, 0.65, 0.37
+GROSS, WRONG, DOUBTFUL = 2.0, 0.75, 0.35
+CHANGE_COST = 1.5  # days of plain evidence that each change of the clock must explain
 FEW_DAYS = 7
 
 
@@ -38,13 +39,13 @@ def check_timing(days: Days, site: Site, source: Source, findings: Findings) -> 
     late, when = late[whole], days.dates[whole]
     if len(late) < FEW_DAYS:
         return
-    steady = pd.Series(late).rolling(5, center=True, min_periods=3).median().to_numpy()
+    steady = pd.Series(late).rolling(11, center=True, min_periods=6).median().to_numpy()
     typical = float(np.median(late))
-    throughout = np.quantile(np.sign(typical) * steady, 0.05) > 0.6 * min(abs(typical), 1)
-    if throughout and abs(typical) >= DOUBTFUL:
+    throughout = np.quantile(np.sign(typical) * steady, 0.05) > 0.4 * min(abs(typical), 1)
+    if throughout and abs(typical) >= (DOUBTFUL if len(late) >= 2 * FEW_DAYS else WRONG):
         sentence = _constant_shift(typical, days, site, source, late)
         (findings.faults if abs(typical) >= WRONG else findings.warnings).append(sentence)
-    elif shifts := _shifted_periods(late, steady, when):
+    elif shifts := _shifted_periods(late, when):
         findings.warn(f"The clock seems {listing(shifts, 6, '; ')}. {_clock_advice(source)}")
 
 
@@ -57,12 +58,14 @@ def daily_lateness(days: Days) -> tuple[np.ndarray, np.ndarray]:
     ghi = days.ghi
     if (short_gap := 30 * MINUTE // days.step) and np.isnan(ghi).any():
         ghi = pd.Series(ghi.ravel()).ffill(limit=short_gap).to_numpy().reshape(ghi.shape)
-    floor = np.fmin(np.fmin.reduce(ghi, axis=1), 0.05 * days.peak).clip(0)
+    night_offset = np.quantile(np.nan_to_num(ghi), 0.1, axis=1, method="lower")
+    floor = np.fmin(night_offset, 0.05 * days.peak).clip(0)
     angles = 2 * np.pi * np.arange(per_day) / per_day
+    twilight = 0.01 + 0.1 * (days.step / HOUR)  # of the peak; brighter is simply day
 
     def middle(values: np.ndarray) -> np.ndarray:
         peak = np.fmax.reduce(values, axis=1, initial=1)[:, None]
-        lit = np.nan_to_num((values / peak - 0.01) / TWILIGHT).clip(0, 1)
+        lit = np.sqrt(np.nan_to_num((values - NOISE) / (twilight * peak)).clip(0, 1))
         return lit @ np.cos(angles) + 1j * (lit @ np.sin(angles))
 
     measured, expected = middle(ghi - floor[:, None]), middle(days.clear_sky)
@@ -82,18 +85,27 @@ def _circular_median(hours: np.ndarray) -> float:
     return float(mean + np.median((hours - mean + 12) % 24 - 12))
 
 
-def _shifted_periods(late: np.ndarray, steady: np.ndarray, when: pd.DatetimeIndex) -> list[str]:
+def _shifted_periods(late: np.ndarray, when: pd.DatetimeIndex) -> list[str]:
     periods = []
-    for sign in (1, -1):
-        # A period lasts for as long as its days are nearer to an hour off than to right.
-        for first, stop in runs(sign * steady > 0.45):
-            shift = float(np.median(late[first:stop]))
-            if stop - first >= 4 and np.quantile(sign * late[first:stop], 0.25) > SHIFTED:
-                way = "ahead" if sign > 0 else "behind"
-                periods.append(
-                    (first, f"{_size(shift)} {way} {dates(when[first], when[stop - 1])}")
-                )
+    for sign, way in ((1, "ahead"), (-1, "behind")):
+        for first, stop in runs(_shifted(sign * late)):
+            size = _size(float(np.median(late[first:stop])))
+            periods.append((first, f"{size} {way} {dates(when[first], when[stop - 1])}"))
     return [text for _, text in sorted(periods)]
+
+
+def _shifted(late: np.ndarray) -> np.ndarray:
+    """The likeliest split into days on time and days an hour or more late (Viterbi)."""
+    evidence = 2 * late.clip(0, 1) - 1
+    lead, leads = -CHANGE_COST, []
+    for day in evidence.tolist():
+        leads.append(lead + day)
+        lead = min(max(leads[-1], -CHANGE_COST), CHANGE_COST)
+    state, states = False, []
+    for lead in reversed(leads):
+        state = lead > (-CHANGE_COST if state else CHANGE_COST)
+        states.append(state)
+    return np.array(states[::-1])
 
 
 def _rounded(hours: float) -> float:

@@ -24,7 +24,7 @@ from heliocast.reading.source import Source
 from heliocast.reading.stamps import TIME, Habits, Stamps, parse_stamps, seconds
 from heliocast.reading.table import NoRowsError, Table
 from heliocast.reading.units import POWER, UNITS, find_unit
-from heliocast.reading.vocabulary import stated_label
+from heliocast.reading.vocabulary import is_weather_name, stated_label
 from heliocast.reading.zones import find_zone, localize, offsets, standard_zone
 from heliocast.sun import CLEAR_SKY_MODELS
 
@@ -37,7 +37,8 @@ class Extract:
     """`values` has `stamp` (UTC), `ghi`, perhaps `clear_sky` and `flag`, and `past:NAME` columns.
 
     `units` has the unit of each column of irradiance. `zone` is None if the stamps carry offsets.
-    `length` is an interval's, where the file gives both its ends.
+    `length` is an interval's, where the file gives both its ends. `weather` names the columns
+    that could serve as `data.past`.
     """
 
     source: Source
@@ -45,6 +46,7 @@ class Extract:
     units: dict[str, str]
     zone: str | None
     length: pd.Timedelta | None
+    weather: tuple[str, ...]
 
 
 def extract(document: Document, source: Source, findings: Findings) -> Extract:
@@ -81,7 +83,8 @@ def extract(document: Document, source: Source, findings: Findings) -> Extract:
         layout=source.layout | layout | {"packed_clock": stamps.habits.packed_clock},
     )
     units = _units(document, columns, source.unit or POWER)
-    return Extract(resolved, values[values["stamp"].notna()], units, zone, length)
+    weather = tuple(filter(is_weather_name, dict.fromkeys(table.names)))
+    return Extract(resolved, values[values["stamp"].notna()], units, zone, length, weather)
 
 
 def _time_columns(document: Document, source: Source) -> list[int]:

@@ -31,6 +31,10 @@ NOT_GHI = re.compile(
     r"par|long ?wave|lw|extra\w*|terrestrial|toa|source|uncert\w*|illum\w*|temp\w*|zenith|azimuth|"
     r"elevation|angle|time|duration|instant|forecast|pv|kwp|volt\w*)\b"
 )
+WEATHER = re.compile(
+    r"\b(\w*temp\w*|air tc|t ?2m|dry bulb|\w*humid\w*|umidade|rh|\w*feuchte|wind\w*|vento|ws|"
+    r"press\w*|cloud\w*|precip\w*|rain\w*|sunshine|dew\w*|dni|dhi|weather)\b|気温|湿度|雲量|降水量"
+)
 NAMELESS = re.compile(r"values?|wert|valor|valeur|y|0|column ?\d+")
 
 
@@ -49,6 +53,11 @@ def is_time_name(name: str) -> bool:
 
 def is_ghi_name(name: str) -> bool:
     return bool(GHI.search(words(name))) and not NOT_GHI.search(words(name))
+
+
+def is_weather_name(name: str) -> bool:
+    derived = re.search(r"\b(clear\w*|model\w*|flag|source|uncert\w*|min|max|std)\b", words(name))
+    return bool(WEATHER.search(words(name))) and not derived
 
 
 def part_names(name: str) -> list[str]:

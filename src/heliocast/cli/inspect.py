@@ -1,0 +1,73 @@
+"""`heliocast inspect`: read a file, and say what is in it and what is wrong with it."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from heliocast.cli.words import help_text, parse_words, section
+from heliocast.errors import HeliocastError
+from heliocast.files import write_text
+from heliocast.inspection.outputs import save_sites, write_clean
+from heliocast.inspection.summary import summarise
+from heliocast.measurements.gridding import Scope
+from heliocast.measurements.load import examine
+from heliocast.reading.content import list_files
+from heliocast.reading.source import Source
+from heliocast.reading.sources import DATA_KEYS, resolve_sources
+
+OUTPUTS = {
+    "out": "write the clean series to this .csv or .parquet file",
+    "save": "add the settings to this site table, a .csv file for data.sites",
+    "report": "write a self-contained .html page of figures",
+}
+SUFFIXES = {"out": (".csv", ".parquet"), "save": (".csv",), "report": (".html", ".htm")}
+HELP = help_text(
+    "Read measurements, and say what was assumed, repaired and flagged.",
+    DATA_KEYS | OUTPUTS,
+    "heliocast inspect data.path=site.csv data.latitude=48.1 data.longitude=11.6 out=clean.csv",
+)
+
+
+def run(words: Sequence[str]) -> int:
+    values = parse_words(words, DATA_KEYS | OUTPUTS, lists=("data.time", "data.past", "data.site"))
+    sources = resolve_sources(section(values, "data"))
+    paths = {key: Path(values[key]).expanduser() for key in OUTPUTS if values.get(key)}
+    _require_safe(paths, sources, values.get("data.sites"))
+    read, problems = [], []
+    for number, source in enumerate(sources):
+        measurements, faults = examine(source, None, Scope())
+        summary = summarise(measurements, faults)
+        print("\n" * bool(number) + str(summary))
+        if "report" in paths:
+            # Also under wrong settings: the heat map is the best way to see what is wrong.
+            from heliocast.inspection.page import data_page
+
+            write_text(paths["report"], data_page(source, measurements, summary))
+            print(f"Wrote {paths['report']}")
+        if "out" in paths and not faults:
+            own = measurements.finer or measurements
+            write_clean(measurements if source.step else own, paths["out"])
+            print(f"Wrote {paths['out']}")
+        read.append((source, measurements.source))
+        problems += [f"{source.name}: {fault}" for fault in faults]
+    if problems:
+        raise HeliocastError("\n".join(problems))
+    if "save" in paths:
+        save_sites(read, paths["save"])
+        print(f"Saved. Train with data.sites={paths['save']} data.site={sources[0].name}")
+    return 0
+
+
+def _require_safe(paths: dict[str, Path], sources: list[Source], site_table: str | None) -> None:
+    """Before any work: each output has a known format, and replaces no input and no other one."""
+    taken = {file.resolve() for each in sources if each.path for file in list_files(each.path)}
+    tables = {Path(site_table).expanduser().resolve()} if site_table else set()
+    for key, path in paths.items():
+        if path.suffix.lower() not in SUFFIXES[key]:
+            raise HeliocastError(f"{key}={path} must end in {' or '.join(SUFFIXES[key])}.")
+        if key != "save" and len(sources) > 1:
+            raise HeliocastError(f"{key}= is for one site. Choose it with data.site.")
+        if path.resolve() in (taken if key == "save" else taken | tables):
+            raise HeliocastError(
+                f"{key}={path} would overwrite an input or another output. Choose another file."
+            )
+        taken.add(path.resolve())

@@ -1,0 +1,1 @@
+"""What `heliocast inspect` prints and writes."""
