@@ -5,7 +5,7 @@ kernels: 16
 kernel_size: 3
 pooling: 2
 transforms: [clear_sky_index, standardise]
-window: 16
+window: 8
 context: true
 day_of_year: false
 dense_layers: 2
@@ -13,7 +13,7 @@ dense_units: 96
 activation: silu
 dropout: 0.0
 loss: irradiance
-epochs: 10
+epochs: 6
 batch_size: 256
 learning_rate: 0.005
 weight_decay: 0.05

@@ -3,7 +3,7 @@ kind: lstm
 lstm_layers: 1
 lstm_units: 32
 transforms: [clear_sky_index, standardise]
-window: 16
+window: 8
 context: true
 day_of_year: false
 dense_layers: 2
@@ -11,7 +11,7 @@ dense_units: 96
 activation: silu
 dropout: 0.0
 loss: irradiance
-epochs: 10
+epochs: 6
 batch_size: 256
 learning_rate: 0.005
 weight_decay: 0.05

@@ -1,7 +1,7 @@
 # Dense layers on the window and the context.
 kind: mlp
 transforms: [clear_sky_index, standardise]
-window: 16
+window: 8
 context: true
 day_of_year: false
 dense_layers: 2
@@ -9,7 +9,7 @@ dense_units: 96
 activation: silu
 dropout: 0.0
 loss: irradiance
-epochs: 10
+epochs: 6
 batch_size: 256
 learning_rate: 0.005
 weight_decay: 0.05

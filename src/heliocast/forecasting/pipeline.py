@@ -46,6 +46,9 @@ class Pipeline:
         own = {key: settings[key] for key in settings.keys() - LAYOUT_KEYS - {"kind", "_target_"}}
         kind = model_class(settings)
         self.layout = build(Layout, shared, "model")
+        for key, value in kind.layout.items():
+            if getattr(self.layout, key) != value:
+                raise HeliocastError(f"This model works only with model.{key} as it is by default.")
         self.task = _with_night(task, self.layout)
         self.recursive = self.layout.strategy == "recursive" and not kind.sequential
         self.stepwise = self.recursive or kind.sequential

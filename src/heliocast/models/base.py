@@ -1,7 +1,7 @@
 """What every model is."""
 
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -28,6 +28,8 @@ class Model:
     fades: ClassVar[bool] = True
     # True for one that steps through the next kept intervals itself, not through clock leads.
     sequential: ClassVar[bool] = False
+    # Values of the keys that every model has, where this one works with no others.
+    layout: ClassVar[dict[str, Any]] = {}
 
     @property
     def lags(self) -> int:

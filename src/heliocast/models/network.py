@@ -14,7 +14,6 @@ from heliocast.windows.context import context_history, context_of
 
 ACTIVATIONS = {"relu": nn.ReLU, "gelu": nn.GELU, "silu": nn.SiLU, "tanh": nn.Tanh}
 WEIGHTS = "weights."
-SAMPLED_LEADS = 4
 
 
 class Inputs(NamedTuple):
@@ -47,6 +46,7 @@ class Network(Model):
     loss: Literal["irradiance", "transformed"] = "irradiance"
     context: bool = False
     day_of_year: bool = False
+    by_site: bool = True  # pooled sites are told apart
     _module: nn.Module | None = field(default=None, init=False, repr=False)
 
     def build(self, shape: Shape) -> nn.Module:
@@ -88,7 +88,7 @@ class Network(Model):
 
     def fit(self, batch: Batch) -> None:
         """Size the network, and leave its weights at their seeded start."""
-        self.state = {"sites": np.array(batch.timeline.site.max() + 1)}
+        self.state = {"sites": np.array(batch.timeline.site.max() * self.by_site + 1)}
         past, recent, ahead = self.inputs(batch[:1])
         shape = [*past.shape[1:], recent.shape[1], *ahead.shape[1:], 1 + len(self.levels)]
         self.state["shape"] = np.array(shape)
@@ -105,9 +105,10 @@ class Network(Model):
         ahead = np.zeros((len(batch), batch.leads, 0), dtype=np.float32)
         if self.context:
             context = context_of(batch.timeline, self.task)
-            past.append(batch.past_mask(lags)[..., None])
-            recent += [context.recent[batch.issue_rows], *(part[:, -1] for part in past[:3])]
-            ahead = context.ahead.take(batch.future_rows, axis=0)
+            summary = context.recent[batch.issue_rows]
+            recent += [summary, *(part[:, -1] for part in past)]
+            past.append(batch.at_lags(context.moves, lags))
+            ahead = np.dstack([context.ahead.take(batch.future_rows, 0), _carried(batch, summary)])
             if (sites := int(self.state["sites"])) > 1:
                 recent.append(np.eye(sites)[batch.site])
         if self.day_of_year:
@@ -131,7 +132,7 @@ class DeepNetwork(Network):
 
     def build(self, shape: Shape) -> nn.Module:
         encoder, size = self.encoder(shape)
-        size += shape.recent + len(range(shape.leads)[_sampled(shape.leads)]) * shape.ahead
+        size += shape.recent
         dense = nn.Sequential()
         for _ in range(self.dense_layers):
             dense.extend([nn.Linear(size, self.dense_units), ACTIVATIONS[self.activation]()])
@@ -150,15 +151,17 @@ class EncoderWithHead(nn.Module):
     def forward(self, inputs: Inputs) -> Tensor:
         past, recent, ahead = inputs
         leads = self.shape.leads
-        seen = [self.encoder(past), recent, ahead[:, _sampled(leads)].flatten(1)]
-        hidden = self.dense(torch.cat(seen, dim=1))
+        hidden = self.dense(torch.cat([self.encoder(past), recent], dim=1))
         output = self.output(hidden).unflatten(1, (-1, self.shape.outputs))
         output = output[:, :leads] + 0.1 * ahead @ output[:, leads:]
         return torch.cat([output[..., :1], output[..., :1].detach() + output[..., 1:]], dim=2)
 
 
-def _sampled(leads: int) -> slice:
-    return slice(None, None, -(-leads // SAMPLED_LEADS))
+def _carried(batch: Batch, summary: np.ndarray) -> np.ndarray:
+    """The last index and the last hour's, at each lead, so that the head can weigh persistence."""
+    fading = np.exp((batch.issue_rows[:, None] + 1 - batch.future_rows) / 3, dtype=np.float32)
+    last, hour = 5 * summary[:, :1], 5 * summary[:, 1:2]
+    return np.dstack([last * fading, np.broadcast_to(last, fading.shape), hour * fading])
 
 
 def _tensor(parts: list[np.ndarray]) -> Tensor:

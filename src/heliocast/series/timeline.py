@@ -34,6 +34,7 @@ class Timeline:
     clock: np.ndarray  # local minutes after midnight, at the end
     solar_time: np.ndarray  # mean solar minutes after midnight, at the middle
     day_of_year: np.ndarray
+    hemisphere: np.ndarray  # 1 in the north, -1 in the south
     zenith: np.ndarray
     dark: np.ndarray
     clear_sky: np.ndarray
@@ -189,6 +190,7 @@ def _sun_and_calendar(
         "end": utc[1:].to_numpy(),
         "clock": ((wall - wall.normalize()) / MINUTE).to_numpy(),
         "solar_time": ((solar - solar.normalize()) / MINUTE).to_numpy(),
+        "hemisphere": np.full(len(sun), 1 if site.latitude >= 0 else -1, dtype=np.int8),
         "day_of_year": solar.day_of_year.to_numpy(),
         **{str(name): sun[name].to_numpy() for name in sun.columns.drop("azimuth")},
     }

@@ -70,11 +70,18 @@ class Batch:
 
     def weather(self, window: int) -> np.ndarray:
         """The `data.past` columns: issue times by `window` by columns."""
-        return self._gather(self.view.weather, window)
+        return self.at_lags(self.view.weather, window)
 
     def inside(self, window: int) -> np.ndarray:
         """What a finer file shows within the intervals: issue times by `window` by features."""
-        return self._gather(self.view.inside, window)
+        return self.at_lags(self.view.inside, window)
+
+    def at_lags(self, table: np.ndarray, window: int) -> np.ndarray:
+        """A table with a row for each row of the timeline, over the window."""
+        if not table.shape[1]:
+            return np.zeros((len(self), window, 0), dtype=table.dtype)
+        rows, reachable = self._rows(np.arange(window)[::-1])
+        return table.take(rows, axis=0) * reachable[..., None]
 
     def design(self, window: int, day_of_year: bool = False) -> np.ndarray:
         """A regression's inputs: lags, weather over the window, and the last interval's inside."""
@@ -119,12 +126,6 @@ class Batch:
             return 0.0
         rows, reachable = self._rows(np.array([0]))
         return np.where(reachable, self.view.level[rows], self.view.mean_value)
-
-    def _gather(self, table: np.ndarray, window: int) -> np.ndarray:
-        if not table.shape[1]:
-            return np.zeros((len(self), window, 0), dtype=table.dtype)
-        rows, reachable = self._rows(np.arange(window)[::-1])
-        return table.take(rows, axis=0) * reachable[..., None]
 
     def _rows(self, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows of these lags, none after the issue time, and which lie within the history."""

@@ -1,4 +1,7 @@
-"""Summaries of the recent sky and of what is known ahead, for networks and trees."""
+"""Summaries of the recent sky and of what is known ahead, for networks and trees.
+
+Saved models depend on these columns and their order: new ones need a new setting.
+"""
 
 from functools import cached_property
 from weakref import WeakKeyDictionary, proxy
@@ -16,6 +19,7 @@ DAILY_WINDOWS = [2, 4, 7, 14, 30]
 PROFILE_DAYS = 14
 TYPICAL_INDEX = 0.7
 INDEX_SPREAD = 0.3
+TWILIGHT = 5.0  # W/m² of clear sky
 
 
 def context_history(task: Task) -> int:
@@ -28,53 +32,85 @@ class Context:
 
     def __init__(self, timeline: Timeline, task: Task) -> None:
         self.timeline, self.task = timeline, task
+        self._day = task.steps_in(DAY)
+
+    @cached_property
+    def moves(self) -> np.ndarray:
+        """Whether the clear-sky index is known at each row, and how it moved."""
+        return _table(np.isfinite(self.timeline.index), 5 * self._move, _roughness(self._move))
 
     @cached_property
     def recent(self) -> np.ndarray:
-        """The level, variability and peak of the clear-sky index up to each row."""
+        """The level, variability and extremes of the index up to each row, and the sun then."""
         timeline, windows = self.timeline, _windows(self.task)
-        index = timeline.index
-        move = index - shifted(index, 1)
-        sun = timeline.clear_sky / 1000
-        peaks = [pd.Series(np.where(sun > 0.1, index, np.nan)).rolling(n, 1) for n in windows[:3]]
+        index, move, sun = timeline.index, self._move, timeline.clear_sky / 1000
+        high_sun = pd.Series(np.where(sun > 0.1, index, np.nan))
+        spans = [high_sun.rolling(rows, 1) for rows in windows[:3]]
+        twilight = ~timeline.sunlit & (timeline.clear_sky > TWILIGHT)
+        faint = (timeline.ghi / timeline.clear_sky.clip(TWILIGHT)).clip(0, 2)
         return _table(
-            _centred(carry_forward(index, self.task.steps_in(DAY), np.nan)),
-            np.isfinite(index),
-            5 * move,
-            _roughness(np.abs(move)),
+            _centred(carry_forward(index, self._day, np.nan)),
             *(_centred(mean) for mean in _running_means(index, sun, windows)),
+            *self.moves.T,
+            np.tanh(30 * move),
+            _roughness(move - shifted(move, 1)),
+            _roughness(index - 1),
             *(_roughness(mean) for mean in _running_means(np.abs(move), sun, windows[:4])),
-            *(_centred(peak.max().to_numpy()) for peak in peaks),
-            *(_centred(peak.min().to_numpy()) for peak in peaks[:2]),
+            *(_centred(span.max().to_numpy()) for span in spans),
+            *(_centred(span.min().to_numpy()) for span in spans[:2]),
+            _centred(faint) * twilight,
+            np.cos(2 * np.pi / 365.25 * (timeline.day_of_year + 10)) * timeline.hemisphere,
             *self._geometry,
+            *self._haze,
         )
 
     @cached_property
     def ahead(self) -> np.ndarray:
         """The sun at each row, and the index at its time of day on days known at any lead."""
-        day = self.task.steps_in(DAY)
-        nearest = -(-self.task.leads // day)
-        total, count = np.zeros((2, len(self.timeline)))
-        highest = np.full(len(self.timeline), np.nan)
-        for days in range(nearest, nearest + PROFILE_DAYS):
-            earlier = shifted(self.timeline.index, days * day)
+        nearest = -(-self.task.leads // self._day)
+        earlier = range(nearest, nearest + PROFILE_DAYS)
+        mean, highest = self._at_same_time(self.timeline.index, earlier, TYPICAL_INDEX)
+        return _table(*self._geometry, _centred(mean), _centred(highest))
+
+    def _at_same_time(
+        self, values: np.ndarray, days: range, prior: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean, with `prior` as one more value, and the highest value, so many days ago."""
+        total, count = np.zeros((2, len(values)))
+        highest = np.full(len(values), np.nan)
+        for ago in days:
+            earlier = shifted(values, ago * self._day)
             known = np.isfinite(earlier)
             np.add(total, earlier, out=total, where=known)
             count += known
             np.fmax(highest, earlier, out=highest)
-        mean = (total + TYPICAL_INDEX) / (count + 1)
-        return _table(*self._geometry, _centred(mean), _centred(highest))
+        return (total + prior) / (count + 1), highest
+
+    @cached_property
+    def _haze(self) -> list[np.ndarray]:
+        """What a clear-sky column knows of haze and water, against the model's climate.
+
+        It is no input beyond the issue time, since such columns are often made after the fact.
+        """
+        timeline = self.timeline
+        haze = (timeline.clear_sky + 50) / (timeline.modelled_clear_sky + 50) - 1
+        lit = np.where(timeline.sunlit, haze, np.nan)
+        unusual = lit - self._at_same_time(lit, range(1, PROFILE_DAYS), 0.0)[0]
+        trend = unusual - shifted(unusual, self.task.steps_in(2 * HOUR))
+        scaled = 10 * haze, 25 * carry_forward(unusual, self._day, 0.0), 100 * trend
+        return [column.clip(-3, 3) for column in scaled]
+
+    @cached_property
+    def _move(self) -> np.ndarray:
+        return self.timeline.index - shifted(self.timeline.index, 1)
 
     @cached_property
     def _geometry(self) -> list[np.ndarray]:
         timeline = self.timeline
-        # A clear-sky column may know of haze and water that the model's climate does not.
-        haze = (timeline.clear_sky + 50) / (timeline.modelled_clear_sky + 50) - 1
         return [
-            timeline.clear_sky / (150 if self.task.daily else 400) - 1,
+            timeline.modelled_clear_sky / (150 if self.task.daily else 400) - 1,
             3 * np.cos(np.radians(timeline.zenith)).clip(-0.2) - 1,
             1.5 * np.sin(2 * np.pi / 1440 * timeline.solar_time),
-            (10 * haze).clip(-3, 3),
         ]
 
 
@@ -106,7 +142,7 @@ def _centred(index: np.ndarray) -> np.ndarray:
 
 def _roughness(move: np.ndarray) -> np.ndarray:
     """On a log scale, where a steady clear sky stands apart from a nearly steady one."""
-    return np.log(move + 0.005) + 3
+    return np.log(np.abs(move) + 0.005) + 3
 
 
 def _table(*columns: np.ndarray) -> np.ndarray:
