@@ -2,6 +2,7 @@ defaults:
   - _self_
   - model: lstm
   - experiment: null
+  - grid: null
   # The paper's settings for the model, where the experiment has any.
   - optional model@_global_: ${experiment}/${model}
   - override hydra/job_logging: none
@@ -18,6 +19,7 @@ data:
   local_timezone: null
   label: null
   time: null
+  date_order: null
   ghi: null
   unit: null
   scale: null

@@ -1,0 +1,5 @@
+model:
+  transforms: [transmissivity]
+  strategy: recursive
+  window: 3
+  neighbours: 15

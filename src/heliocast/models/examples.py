@@ -1,0 +1,41 @@
+"""Choosing the examples that a costly method learns from."""
+
+import logging
+
+import numpy as np
+
+from heliocast.errors import HeliocastError
+from heliocast.series.task import Task
+from heliocast.windows.batch import Batch
+
+log = logging.getLogger(__name__)
+
+MOST_CELLS = 40_000_000
+
+
+def whole_windows(batch: Batch, lags: int) -> Batch:
+    """Without each site's first examples, whose lags precede its data, unless those are most."""
+    places = batch.view.position[batch.issue_rows]
+    _, first, site = np.unique(batch.site, return_index=True, return_inverse=True)
+    whole = places - places[first][site] >= lags - 1
+    return batch[whole] if whole.mean() > 0.25 else batch
+
+
+def at_most(batch: Batch, most: int, width: int, seed: int) -> Batch:
+    """A seeded sample in time order, of no more than `most` examples and what memory allows."""
+    size = max(min(most, MOST_CELLS // width), 2)
+    if len(batch) <= size:
+        return batch
+    limit = "model.max_examples" if size == most else "time and memory"
+    log.info("Learning from %d of %d examples, the bound set by %s.", size, len(batch), limit)
+    return batch[np.sort(np.random.default_rng(seed).choice(len(batch), size, replace=False))]
+
+
+def daily_season(task: Task, instead: str) -> int:
+    """The kept intervals of a day, for a method that needs a daily cycle."""
+    if task.daily:
+        raise HeliocastError(
+            "This model follows the cycle within a day, and daily totals have none. "
+            f"Use model={instead}, or finer data."
+        )
+    return task.season

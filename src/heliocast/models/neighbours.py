@@ -1,0 +1,109 @@
+"""Exact neighbour searches whose answers do not depend on how the queries are batched."""
+
+from functools import cached_property
+
+import numpy as np
+
+GROUP = 16
+CELLS_AT_ONCE = 400_000  # a block of scores that stays in the processor's cache
+SINGLE_ERROR = float(np.finfo(np.float32).eps)
+DOUBLE_ERROR = 1e-13
+
+
+def distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows, and which of them each row is."""
+    rows = np.ascontiguousarray(rows + 0.0)  # without negative zeros, equal rows are equal bytes
+    packed = rows.view(f"V{rows.shape[1] * rows.itemsize}").ravel()
+    _, first, which = np.unique(packed, return_index=True, return_inverse=True)
+    return rows[first], which
+
+
+class Neighbours:
+    """Distinct patterns, each standing for `counts` examples whose mean `values` it holds.
+
+    Identical examples, such as the windows of a night, share the places that they tie for.
+    """
+
+    def __init__(self, patterns: np.ndarray, counts: np.ndarray, values: np.ndarray) -> None:
+        self.patterns, self.counts, self.values = patterns, counts, values
+        self.centre = patterns.mean(axis=0)
+        self.centred = patterns - self.centre
+        self.norms = _squared_norms(self.centred)
+
+    def nearest(self, queries: np.ndarray, k: int, by_distance: bool) -> np.ndarray:
+        """The weighted sum of the values of each query's `k` nearest examples."""
+        size = max(10 * CELLS_AT_ONCE // (min(k, len(self.counts)) * queries.shape[1]), 1)
+        blocks = np.split(queries, range(size, len(queries), size))
+        return np.concatenate([self._nearest(block, k, by_distance) for block in blocks])
+
+    def within(self, queries: np.ndarray, radius: float, by_distance: bool) -> np.ndarray:
+        """The same for the examples within `radius`, or for the nearest if there are none."""
+        sums = np.empty((len(queries), self.values.shape[1]))
+        size = max(CELLS_AT_ONCE // len(self.counts), 1)
+        for first in range(0, len(queries), size):
+            block = queries[first : first + size] - self.centre
+            norms = _squared_norms(block)[:, None]
+            squared = -2 * block @ self.centred.T + self.norms + norms
+            noise = DOUBLE_ERROR * (norms + self.norms.max())
+            reach = np.maximum(squared.min(axis=1, keepdims=True), radius**2) + noise
+            weights = (squared <= reach) * self.counts.astype(float)
+            if by_distance:
+                exact = squared <= noise
+                inverse = np.where(exact, 1, squared) ** -0.5
+                weights *= np.where(exact.any(axis=1, keepdims=True), exact, inverse)
+            sums[first : first + size] = weights @ self.values
+        return sums
+
+    def _nearest(self, queries: np.ndarray, k: int, by_distance: bool) -> np.ndarray:
+        query, pattern = self._candidates(queries, k)
+        offsets = self.patterns.take(pattern, axis=0)
+        offsets -= queries.take(query, axis=0)
+        # Rounded, so that equal distances tie whatever their last digits, and the order settles it.
+        squared = _squared_norms(offsets).astype(np.float32)
+        order = np.argsort(query << 32 | squared.view(np.uint32), kind="stable")
+        pattern, squared = pattern[order], squared[order]
+        starts = np.searchsorted(query, np.arange(len(queries)))
+        counts = self.counts[pattern]
+        before = np.cumsum(counts) - counts
+        weights = (k - before + before[starts][query]).clip(0, counts).astype(float)
+        if by_distance:
+            exact = squared == 0
+            inverse = np.where(exact, 1, squared.astype(float)) ** -0.5
+            weights *= np.where(exact[starts][query], exact, inverse)
+        return np.add.reduceat(weights[:, None] * self.values[pattern], starts)
+
+    def _candidates(self, queries: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of query and pattern, in order of query, that include all the `k` nearest.
+
+        Single precision does the bulk of the work. The k-th smallest of the groups' best scores,
+        plus the worst rounding error, is a bound that few patterns but the nearest pass.
+        """
+        table, centred = self._table, queries - self.centre
+        groups = table.shape[1] // GROUP
+        extended = np.column_stack([centred, np.ones(len(queries))]).astype(np.float32)
+        errors = 2 * SINGLE_ERROR * (len(table) + 2) * (_squared_norms(centred) + self.norms.max())
+        size, found = max(CELLS_AT_ONCE // table.shape[1], 1), []
+        for first in range(0, len(queries), size):
+            scores = (extended[first : first + size] @ table).reshape(-1, GROUP, groups)
+            best = scores.min(axis=1)
+            kth = np.partition(best, k - 1)[:, k - 1] if k <= groups else np.inf
+            bound = (kth + errors[first : first + size]).astype(np.float32)[:, None]
+            query, group = np.divmod(np.flatnonzero(best <= bound), groups)
+            pair, member = np.divmod(np.flatnonzero(scores[query, :, group] <= bound[query]), GROUP)
+            found.append([first + query[pair], member * groups + group[pair]])
+        query, pattern = np.concatenate(found, axis=1)
+        real = pattern < len(self.counts)
+        return query[real], pattern[real]
+
+    @cached_property
+    def _table(self) -> np.ndarray:
+        """Times a query and a one, this is the squared distance less the query's own norm."""
+        count, width = self.centred.shape
+        table = np.zeros((width + 1, count + -count % GROUP), dtype=np.float32)
+        table[:-1, :count] = -2 * self.centred.T
+        table[-1, :count], table[-1, count:] = self.norms, np.finfo(np.float32).max
+        return table
+
+
+def _squared_norms(rows: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", rows, rows)

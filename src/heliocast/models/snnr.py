@@ -1,0 +1,24 @@
+"""Nearest-neighbour regression that also matches the same hours of earlier days."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from heliocast.models.examples import daily_season
+from heliocast.models.nnr import Nnr
+from heliocast.settings import Count
+
+
+@dataclass(kw_only=True, eq=False)
+class Snnr(Nnr):
+    seasons: Count
+
+    @property
+    def lags(self) -> int:
+        return self.seasons * daily_season(self.task, "nnr") + self.window
+
+    @property
+    def ages(self) -> np.ndarray:
+        """The lags of a seasonal autoregression: each day adds the window and its successor."""
+        days = self.task.season * np.arange(1, self.seasons + 1)
+        return np.union1d(super().ages, days[:, None] + np.arange(-1, self.window))
