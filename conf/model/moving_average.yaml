@@ -1,0 +1,3 @@
+# The mean of the last clear-sky indices.
+kind: moving_average
+window: 7

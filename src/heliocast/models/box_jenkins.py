@@ -1,0 +1,130 @@
+"""Seasonal ARIMA by conditional least squares. Moving-average terms carry a plus sign."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+EDGE = 0.9999  # the bound on partial autocorrelations, which keeps roots outside the unit circle
+MOST_ITERATIONS = 100
+
+
+class Order(NamedTuple):
+    p: int
+    d: int
+    q: int
+    seasonal_p: int = 0
+    seasonal_d: int = 0
+    seasonal_q: int = 0
+    season: int = 1
+
+    @property
+    def conditioning(self) -> int:
+        """The number of first values that have no residual."""
+        return self.p + self.d + (self.seasonal_p + self.seasonal_d) * self.season
+
+    @property
+    def differenced(self) -> bool:
+        return self.d + self.seasonal_d > 0
+
+
+@dataclass(frozen=True)
+class Process:
+    order: Order
+    ar: np.ndarray
+    ma: np.ndarray
+    seasonal_ar: np.ndarray
+    seasonal_ma: np.ndarray
+    mean: float
+
+    def residuals(self, series: np.ndarray) -> np.ndarray:
+        start = self.order.conditioning
+        return self._undo_average(self._autoregress(self._difference(series - self.mean))[start:])
+
+    def forecast_weights(self, lags: int, leads: int) -> np.ndarray:
+        """Lags, newest first, by leads: forecasts are these times the departures from the mean.
+
+        The infinite autoregression is cut before the differences are applied, so that they stay
+        exact.
+        """
+        impulse = np.eye(1, lags + 1)[0]
+        stationary = self._undo_average(self._autoregress(impulse))
+        stationary[lags + 1 - self.order.d - self.order.seasonal_d * self.order.season :] = 0
+        one_step = -self._difference(stationary)[1:]
+        weights = [one_step]
+        for _ in range(leads - 1):
+            weights.append(np.r_[weights[-1][1:], 0] + weights[-1][0] * one_step)
+        return np.array(weights).T
+
+    def _difference(self, values: np.ndarray) -> np.ndarray:
+        for lag in [1] * self.order.d + [self.order.season] * self.order.seasonal_d:
+            values = _multiply(values, -np.ones(1), lag)
+        return values
+
+    def _autoregress(self, values: np.ndarray) -> np.ndarray:
+        return _multiply(_multiply(values, -self.ar, 1), -self.seasonal_ar, self.order.season)
+
+    def _undo_average(self, values: np.ndarray) -> np.ndarray:
+        return _divide(_divide(values, self.ma, 1), self.seasonal_ma, self.order.season)
+
+
+class Fit(NamedTuple):
+    process: Process
+    converged: bool
+    stable: bool
+
+
+def fit_process(order: Order, stretches: Sequence[tuple[np.ndarray, np.ndarray]]) -> Fit:
+    """Fit to stretches of series, each given with a mask of the values that were measured."""
+    from scipy.optimize import least_squares
+
+    counts = np.cumsum([order.p, order.q, order.seasonal_p, order.seasonal_q])
+    known = np.concatenate([series[mask] for series, mask in stretches])
+    centre, spread = known.mean(), known.std() or 1.0
+
+    def process(free: np.ndarray) -> Process:
+        *partials, shift = np.split(free, counts)
+        ar, ma, seasonal_ar, seasonal_ma = map(_coefficients, partials)
+        mean = 0.0 if order.differenced else centre + spread * shift[0]
+        return Process(order, ar, -ma, seasonal_ar, -seasonal_ma, mean)
+
+    def residuals(free: np.ndarray) -> np.ndarray:
+        model, start = process(free), order.conditioning
+        parts = [model.residuals(series)[mask[start:]] for series, mask in stretches]
+        return np.concatenate(parts) / spread
+
+    bound = np.r_[np.full(counts[-1], EDGE), [] if order.differenced else [3.0]]
+    if not len(bound):
+        return Fit(process(bound), True, True)
+    start = np.zeros(len(bound))
+    found = least_squares(
+        residuals, start, bounds=(-bound, bound), ftol=1e-7, max_nfev=MOST_ITERATIONS
+    )
+    return Fit(process(found.x), found.success, bool((abs(found.x[: counts[-1]]) < 0.999).all()))
+
+
+def _coefficients(partials: np.ndarray) -> np.ndarray:
+    """The autoregression that has these partial autocorrelations (Durbin and Levinson)."""
+    coefficients = np.zeros(0)
+    for partial in partials:
+        coefficients = np.append(coefficients - partial * coefficients[::-1], partial)
+    return coefficients
+
+
+def _multiply(values: np.ndarray, coefficients: np.ndarray, lag: int) -> np.ndarray:
+    """Apply `1 + c1 B^lag + c2 B^(2 lag) + ...`."""
+    result = values.copy()
+    for power, coefficient in enumerate(coefficients, start=1):
+        result[power * lag :] += coefficient * values[: -power * lag]
+    return result
+
+
+def _divide(values: np.ndarray, coefficients: np.ndarray, lag: int) -> np.ndarray:
+    """Undo that. With a season to a row, a seasonal filter is a short one down the columns."""
+    from scipy.signal import lfilter
+
+    if not (len(coefficients) and len(values)):
+        return values
+    rows = np.append(values, np.zeros(-len(values) % lag)).reshape(-1, lag)
+    return lfilter([1], np.append(1, coefficients), rows, axis=0).ravel()[: len(values)]

@@ -1,0 +1,46 @@
+"""Smoothing of order n: `s_n[t] = smoothing * s_(n-1)[t] + (1 - smoothing) * s_n[t-1]`."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import ceil
+
+import numpy as np
+
+from heliocast.errors import HeliocastError
+from heliocast.models.base import Model
+from heliocast.settings import Count, Positive
+from heliocast.windows.batch import Batch
+
+HIGHEST_ORDER = 10
+LEAST_SMOOTHING = 0.001
+
+
+@dataclass(kw_only=True, eq=False)
+class ExponentialSmoothing(Model):
+    smoothing: Positive
+    order: Count
+
+    learns = False
+
+    def __post_init__(self) -> None:
+        if not LEAST_SMOOTHING <= self.smoothing <= 1 or self.order > HIGHEST_ORDER:
+            raise HeliocastError(
+                f"Set model.smoothing from {LEAST_SMOOTHING} to 1, "
+                f"and model.order from 1 to {HIGHEST_ORDER}."
+            )
+
+    @property
+    def lags(self) -> int:
+        """Enough that all older values together would weigh less than a millionth."""
+        return ceil((12 + 3 * self.order) / self.smoothing)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """The recursion unrolled, from the newest value back: a negative binomial law."""
+        ages = np.arange(1, self.lags)
+        weights = np.cumprod(np.r_[1, (1 - self.smoothing) * (ages + self.order - 1) / ages])
+        return weights / weights.sum()
+
+    def predict(self, batch: Batch) -> np.ndarray:
+        level = batch.lags(np.arange(self.lags)) @ self.weights
+        return level[:, None].repeat(batch.leads, axis=1)

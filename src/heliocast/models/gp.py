@@ -1,0 +1,125 @@
+"""A Gaussian process with a squared-exponential kernel and noise.
+
+It is Titsias's sparse approximation on some of the examples, and exact when it takes them all.
+"""
+
+import logging
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from heliocast.errors import HeliocastError
+from heliocast.models.regression import Regression, squared_distances
+from heliocast.settings import Count
+
+log = logging.getLogger(__name__)
+
+LENGTHS = (0.05, 30.0)  # in standard deviations of an input
+VARIANCES = (1e-4, 1e2)
+TUNING_EXAMPLES = 3000
+MOST_POINTS = 3000
+MOST_KERNEL_CELLS = 30_000_000
+FULL_SIZE_LEADS = 18
+
+
+@dataclass(kw_only=True, eq=False)
+class Gp(Regression):
+    inducing_points: Count
+
+    def __post_init__(self) -> None:
+        if self.inducing_points > MOST_POINTS:
+            raise HeliocastError(f"Keep model.inducing_points to {MOST_POINTS:,} at most.")
+
+    def most_examples(self, leads: int) -> int:
+        most = min(self.max_examples, MOST_KERNEL_CELLS // self.inducing_points)
+        return min(most, max(most * FULL_SIZE_LEADS // leads, TUNING_EXAMPLES))
+
+    def tune(self, inputs: np.ndarray, target: np.ndarray) -> list[float]:
+        """The length scale, signal variance and noise variance of highest marginal likelihood."""
+        from scipy.optimize import minimize_scalar
+
+        points = self._some(inputs, self.inducing_points)
+        inputs, target = (self._some(each, TUNING_EXAMPLES) for each in (inputs, target))
+        distances, tried = squared_distances(inputs, points), []
+
+        def loss(log_length: float) -> float:
+            length = np.exp(log_length)
+            value, *variances = _evidence(
+                _kernel(distances, length) @ _whitener(points, length), target
+            )
+            tried.append([value, length, *variances])
+            return value
+
+        minimize_scalar(loss, bounds=np.log(LENGTHS), method="bounded", options={"xatol": 0.03})
+        return min(tried)[1:]
+
+    def learn(self, inputs: np.ndarray, targets: np.ndarray) -> None:
+        points = self._some(inputs, self.inducing_points)
+        if len(points) < len(inputs):
+            log.info("Approximating the process on %d points (model.inducing_points).", len(points))
+        settings, group = np.unique(self.state["tuned"], axis=0, return_inverse=True)
+        distances, known = squared_distances(inputs, points), np.isfinite(targets)
+        weights = np.zeros((len(points), targets.shape[1]))
+        explained = np.zeros((len(settings), len(points), len(points)))
+        for number, (length, signal, noise) in enumerate(settings):
+            whitener = _whitener(points, length)
+            features = _kernel(distances, length) @ whitener
+            for lead in np.flatnonzero(group == number)[::-1]:
+                rows = features[known[:, lead]]
+                gram = rows.T @ rows
+                precision = gram + noise / signal * np.eye(len(gram))
+                moments = rows.T @ targets[known[:, lead], lead]
+                weights[:, lead] = whitener @ np.linalg.solve(precision, moments)
+            # Leads with the same settings share the first one's uncertainty about the function.
+            sizes, vectors = np.linalg.eigh(gram)
+            shares = sizes.clip(0) / (sizes.clip(0) + noise / signal)
+            explained[number, :, : len(sizes)] = whitener @ vectors * np.sqrt(shares)
+        self.state |= {"points": points, "weights": weights}
+        if self.task.quantiles:
+            self.state["explained"] = explained
+
+    def apply(self, inputs: np.ndarray) -> np.ndarray:
+        state, distances = self.state, squared_distances(inputs, self.state["points"])
+        settings, group = np.unique(state["tuned"], axis=0, return_inverse=True)
+        mean, spread = np.zeros((2, len(inputs), len(group), 1))
+        for number, (length, signal, noise) in enumerate(settings):
+            kernel, leads = _kernel(distances, length), group == number
+            mean[:, leads, 0] = kernel @ state["weights"][:, leads]
+            if self.task.quantiles:
+                left = 1 - np.square(kernel @ state["explained"][number]).sum(axis=1, keepdims=True)
+                spread[:, leads, 0] = np.sqrt(signal * left.clip(0) + noise)
+        return mean + spread * [0, *map(NormalDist().inv_cdf, self.task.quantiles)]
+
+    def _some(self, rows: np.ndarray, most: int) -> np.ndarray:
+        return rows[np.random.default_rng(self.seed).permutation(len(rows))[:most]]
+
+
+def _kernel(distances: np.ndarray, length: float) -> np.ndarray:
+    return np.exp(distances * (-0.5 / length**2))
+
+
+def _whitener(points: np.ndarray, length: float) -> np.ndarray:
+    """Turns kernel values at the points into features whose weights have a unit prior."""
+    sizes, vectors = np.linalg.eigh(_kernel(squared_distances(points, points), length))
+    kept = sizes > 1e-10 * sizes[-1]
+    return vectors[:, kept] / np.sqrt(sizes[kept])
+
+
+def _evidence(features: np.ndarray, target: np.ndarray) -> tuple[float, float, float]:
+    """The least negative log likelihood bound, with its signal and noise variances."""
+    from scipy.optimize import minimize
+
+    sizes, vectors = np.linalg.eigh(features.T @ features)
+    sizes, count = sizes.clip(0), len(target)
+    energies, total = np.square(vectors.T @ (features.T @ target)), target @ target
+    unexplained = max(count - sizes.sum(), 0)
+
+    def loss(logs: np.ndarray) -> float:
+        ratio, noise = np.exp(logs[0] - logs[1]), np.exp(logs[1])
+        misfit = (total - (ratio * energies / (1 + ratio * sizes)).sum()) / noise
+        return (misfit + np.log1p(ratio * sizes).sum() + count * logs[1] + ratio * unexplained) / 2
+
+    found = minimize(loss, [-1.0, -1.0], bounds=[np.log(VARIANCES)] * 2)
+    signal, noise = np.exp(found.x)
+    return found.fun, signal, noise

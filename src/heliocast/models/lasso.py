@@ -1,0 +1,62 @@
+"""A linear model whose L1 penalty drops the inputs that do not help."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from heliocast.models.regression import Regression, time_folds
+from heliocast.settings import Positive
+
+log = logging.getLogger(__name__)
+
+PENALTIES = np.geomspace(0.5, 0.0005, 16)
+# With about as many inputs as examples, weak penalties overfit and converge very slowly.
+PENALTY_FLOOR = 0.01
+
+
+@dataclass(kw_only=True, eq=False)
+class Lasso(Regression):
+    alpha: Positive | Literal["auto"]
+
+    def tune(self, inputs: np.ndarray, target: np.ndarray) -> list[float]:
+        from sklearn.linear_model import LassoCV
+
+        if self.alpha != "auto":
+            return [self.alpha]
+        weakest = PENALTY_FLOOR * min(inputs.shape[1] / len(inputs), 2)
+        folds = time_folds(len(target), self.task.leads)
+        with _convergence_logged():
+            search = LassoCV(alphas=PENALTIES[weakest <= PENALTIES], cv=folds).fit(inputs, target)
+        return [search.alpha_]
+
+    def learn(self, inputs: np.ndarray, targets: np.ndarray) -> None:
+        from sklearn import linear_model
+
+        with _convergence_logged():
+            fits = [
+                linear_model.Lasso(alpha, precompute=len(inputs) > inputs.shape[1]).fit(
+                    inputs[known], targets[known, lead]
+                )
+                for lead, known, (alpha,) in self.leads_of(targets)
+            ]
+        self.state["weights"] = np.column_stack([fit.coef_ for fit in fits])
+        self.state["intercept"] = np.array([fit.intercept_ for fit in fits])
+
+    def apply(self, inputs: np.ndarray) -> np.ndarray:
+        return (inputs @ self.state["weights"] + self.state["intercept"])[..., None]
+
+
+@contextmanager
+def _convergence_logged() -> Iterator[None]:
+    from sklearn.exceptions import ConvergenceWarning
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ConvergenceWarning)
+        yield
+    if any(each.category is ConvergenceWarning for each in caught):
+        log.info("A LASSO fit stopped before it converged. A larger model.alpha converges sooner.")

@@ -1,0 +1,122 @@
+"""What LASSO and the kernel methods share: one regression a lead, on standardised inputs."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from heliocast.models.base import Model
+from heliocast.models.examples import at_most, whole_windows
+from heliocast.settings import Count
+from heliocast.windows.batch import Batch
+
+FOLDS = 3
+FEWEST_EXAMPLES = 10
+TUNED_LEADS = 6
+CELLS_AT_ONCE = 2_000_000
+
+
+@dataclass(kw_only=True, eq=False)
+class Regression(Model):
+    """A subclass writes `tune`, `learn` and `apply`, and sees targets of unit variance."""
+
+    window: Count
+    day_of_year: bool
+    max_examples: Count
+
+    def tune(self, inputs: np.ndarray, target: np.ndarray) -> list[float]:
+        """The hyperparameters for one lead. Examples are in time order."""
+        raise NotImplementedError
+
+    def learn(self, inputs: np.ndarray, targets: np.ndarray) -> None:
+        """Fit each of `self.leads_of(targets)`, and add the result to `state`."""
+        raise NotImplementedError
+
+    def apply(self, inputs: np.ndarray) -> np.ndarray:
+        """Examples by leads by outputs."""
+        raise NotImplementedError
+
+    def most_examples(self, leads: int) -> int:
+        return self.max_examples
+
+    def fit(self, batch: Batch) -> None:
+        batch = whole_windows(batch, self.window)
+        batch = batch[np.argsort(batch.timeline.end[batch.issue_rows], kind="stable")]
+        width = self._design(batch[:1]).shape[1]
+        leads = int(batch.target_mask.any(axis=0).sum())
+        batch = at_most(batch, self.most_examples(leads), width, self.seed)
+        design = self._design(batch)
+        # Lags share one scale, and the weather is standardised already.
+        spread = np.ones(width)
+        spread[: self.window] = _spread(design[:, : self.window])
+        known = batch.target[batch.target_mask]
+        learned = batch.target_mask.sum(axis=0) >= min(
+            FEWEST_EXAMPLES, batch.target_mask.sum(0).max()
+        )
+        tuned = (
+            self.state.get("tuned") if np.array_equal(self.state.get("learned"), learned) else None
+        )
+        self.state = {
+            "centre": design.mean(axis=0),
+            "spread": spread,
+            "target_centre": np.array(known.mean()),
+            "target_spread": np.array(_spread(known)),
+            "learned": learned,
+        }
+        inputs = (design - self.state["centre"]) / spread
+        targets = (batch.target[:, learned] - known.mean()) / _spread(known)
+        self.state["tuned"] = self._tune_leads(inputs, targets) if tuned is None else tuned
+        self.learn(inputs, targets)
+
+    def predict(self, batch: Batch) -> np.ndarray:
+        state = self.state
+        inputs = (self._design(batch) - state["centre"]) / state["spread"]
+        size = max(CELLS_AT_ONCE // len(state.get("points", "1")), 1)
+        blocks = np.split(inputs, range(size, len(inputs), size))
+        outputs = np.concatenate([self.apply(block) for block in blocks])
+        result = np.full((len(batch), batch.leads, outputs.shape[2]), np.nan)
+        result[:, state["learned"]] = state["target_centre"] + state["target_spread"] * outputs
+        return result
+
+    def leads_of(self, targets: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """Each lead's number, which examples have a target there, and its hyperparameters."""
+        return zip(
+            range(targets.shape[1]), np.isfinite(targets).T, self.state["tuned"], strict=True
+        )
+
+    def _design(self, batch: Batch) -> np.ndarray:
+        return batch.design(self.window, self.day_of_year)
+
+    def _tune_leads(self, inputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """Tune at a few leads, more of them near than far, and lend the results to the rest."""
+        leads = np.arange(1, targets.shape[1] + 1)
+        chosen = leads
+        if len(leads) > TUNED_LEADS:
+            chosen = np.unique(np.geomspace(1, len(leads), TUNED_LEADS).round().astype(int))
+        columns = [(targets[:, lead - 1], np.isfinite(targets[:, lead - 1])) for lead in chosen]
+        tuned = np.array([self.tune(inputs[known], target[known]) for target, known in columns])
+        return tuned[np.abs(leads[:, None] - chosen).argmin(axis=1)]
+
+
+def time_folds(count: int, gap: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Folds that each learn from the past of what they score, `gap` examples apart."""
+    edges = np.linspace(0.4 * count, count, FOLDS + 1).astype(int)
+    return [
+        (np.arange(max(start - gap, start // 2, 1)), np.arange(start, end))
+        for start, end in pairwise(edges)
+        if end > start
+    ]
+
+
+def squared_distances(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Per input, so that a kernel's width means the same for any number of them."""
+    products = rows @ points.T
+    products *= -2 / rows.shape[1]
+    products += (rows**2).mean(axis=1)[:, None]
+    products += (points**2).mean(axis=1)
+    return products.clip(0, out=products)
+
+
+def _spread(values: np.ndarray) -> float:
+    return float(values.std()) if values.std() > 1e-9 else 1.0

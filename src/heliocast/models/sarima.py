@@ -1,0 +1,19 @@
+"""ARIMA with a season of one day."""
+
+from dataclasses import dataclass
+
+from heliocast.models.arima import Arima
+from heliocast.models.box_jenkins import Order
+from heliocast.models.examples import daily_season
+
+
+@dataclass(kw_only=True, eq=False)
+class Sarima(Arima):
+    seasonal_p: int
+    seasonal_d: int
+    seasonal_q: int
+
+    @property
+    def order(self) -> Order:
+        seasonal = self.seasonal_p, self.seasonal_d, self.seasonal_q
+        return Order(self.p, self.d, self.q, *seasonal, daily_season(self.task, "arima"))

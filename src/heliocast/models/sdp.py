@@ -1,0 +1,137 @@
+"""A smooth daily profile of the last weeks (Kamarianakis et al.)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from heliocast.clock import DAY, MINUTE
+from heliocast.errors import HeliocastError
+from heliocast.models.base import Model
+from heliocast.models.examples import daily_season
+from heliocast.settings import Count, Positive
+from heliocast.windows.batch import Batch
+
+ITERATIONS = 80  # fixed, so that a profile does not depend on the others in its batch
+CELLS_AT_ONCE = 100_000
+MOST_TERMS = 300
+MOST_DAYS = 366
+RIDGE = 1e-6  # the relative weight of a slot with no measurement, which keeps a fit determined
+
+
+@dataclass(kw_only=True, eq=False)
+class Sdp(Model):
+    days: Count
+    basis: Literal["spline", "fourier", "dummy"]
+    knots: int
+    harmonics: int
+    estimator: Literal["median", "least_squares", "student_t"]
+    degrees_of_freedom: Positive
+
+    learns = False
+    fades = False
+
+    def __post_init__(self) -> None:
+        slots = daily_season(self.task, "moving_average")
+        terms = {"spline": self.knots + 4, "fourier": 2 * self.harmonics + 1, "dummy": slots}
+        if terms[self.basis] > MOST_TERMS or self.days > MOST_DAYS:
+            raise HeliocastError(
+                f"A profile takes up to {MOST_TERMS} terms and {MOST_DAYS} days. Lower model.days, "
+                "model.knots or model.harmonics, or use model.basis=spline."
+            )
+
+    @property
+    def further_history(self) -> int:
+        return (self.days + 2) * self.task.steps_in(DAY)
+
+    def predict(self, batch: Batch) -> np.ndarray:
+        task, clock = self.task, batch.timeline.clock
+        day, slots, step = task.steps_in(DAY), task.season, task.step / MINUTE
+        last = batch.issue_rows
+        if task.issue_at is None:  # one profile a day serves all of that day's forecasts
+            last = last - (clock[last] // step).astype(int)
+        last, which = np.unique(last, return_inverse=True)
+        opening = task.hours[0] if task.hours else step
+        last_slot = ((clock[last] - opening) % 1440 // step).astype(int)
+        # Whole days of rows apart, so that a change of the clocks does not blur the profile.
+        latest = last[:, None] - (last_slot[:, None] - np.arange(slots)) % day
+        ages = day * np.arange(self.days)[:, None]
+        blocks = np.array_split(latest, -(-latest.size * self.days // CELLS_AT_ONCE))
+        profiles = np.concatenate(
+            [self.profiles(batch.view.measured[block[:, None] - ages]) for block in blocks]
+        )
+        slot = (batch.future_rows - (last - last_slot)[which, None]) % day
+        slot = np.where(slot < (slots + day) / 2, slot.clip(max=slots - 1), 0)
+        return profiles[which[:, None], slot] - np.expand_dims(batch.origin, -1)
+
+    def profiles(self, values: np.ndarray) -> np.ndarray:
+        """From profiles by days by slots, to profiles by slots by the forecast and quantiles."""
+        fits = Fits(self.functions, values)
+        centre = {
+            "median": lambda: fits.quantile(0.5),
+            "least_squares": lambda: fits.mean,
+            "student_t": lambda: fits.student(self.degrees_of_freedom),
+        }[self.estimator]()
+        outputs = np.stack([centre, *map(fits.quantile, self.task.quantiles)], axis=2)
+        return np.where(fits.known.any(axis=1)[..., None], outputs, np.nan)
+
+    @cached_property
+    def functions(self) -> np.ndarray:
+        """Slots by terms: an orthonormal basis, since there may be more terms than slots."""
+        slots = self.task.season
+        if self.basis == "dummy":
+            return np.eye(slots)
+        if self.basis == "fourier":
+            angles = 2 * np.pi / slots * np.outer(np.arange(slots), np.arange(self.harmonics + 1))
+            table = np.hstack([np.cos(angles), np.sin(angles)])
+        else:
+            from scipy.interpolate import BSpline
+
+            knots = np.pad(np.linspace(0, 1, self.knots + 2), 3, mode="edge")
+            table = BSpline.design_matrix(np.linspace(0, 1, slots), knots, 3).toarray()
+        vectors, sizes, _ = np.linalg.svd(table, full_matrices=False)
+        return vectors[:, sizes > 1e-9 * sizes[0]]
+
+
+class Fits:
+    """Many regressions on one basis at once, by iteratively reweighted least squares."""
+
+    def __init__(self, functions: np.ndarray, values: np.ndarray) -> None:
+        self.functions = functions
+        self.known, self.values = np.isfinite(values), np.nan_to_num(values)
+        self.tiny = 1e-5 * np.abs(self.values).max(axis=(1, 2), keepdims=True).clip(1e-6)
+        self.mean = self._solve(self.known * 1.0, 0.0)
+
+    def quantile(self, level: float) -> np.ndarray:
+        """Hunter and Lange's majorisation of the pinball loss."""
+        tilt = (2 * level - 1) * self.known.sum(axis=1)
+        return self._iterate(lambda errors: self.known / (np.abs(errors) + self.tiny), tilt)
+
+    def student(self, freedom: float) -> np.ndarray:
+        """Maximum likelihood of the profile and one scale, by expectation-maximisation."""
+        weights = self.known * 1.0
+        count = weights.sum(axis=(1, 2), keepdims=True).clip(1)
+
+        def reweigh(errors: np.ndarray) -> np.ndarray:
+            variance = (weights * errors**2).sum(axis=(1, 2), keepdims=True) / count + self.tiny**2
+            weights[:] = self.known * (freedom + 1) / (freedom + errors**2 / variance)
+            return weights
+
+        return self._iterate(reweigh, 0.0)
+
+    def _iterate(
+        self, weigh: Callable[[np.ndarray], np.ndarray], tilt: np.ndarray | float
+    ) -> np.ndarray:
+        profile = self.mean
+        for _ in range(ITERATIONS):
+            profile = self._solve(weigh(self.values - profile[:, None]), tilt)
+        return profile
+
+    def _solve(self, weights: np.ndarray, tilt: np.ndarray | float) -> np.ndarray:
+        functions, total = self.functions, weights.sum(axis=1)
+        ridge = RIDGE * np.where(total > 0, total, 1).min(axis=1, keepdims=True)
+        gram = functions.T * (total + ridge * (total == 0))[:, None] @ functions
+        moments = ((weights * self.values).sum(axis=1) + tilt) @ functions
+        return np.linalg.solve(gram, moments[..., None])[..., 0] @ functions.T

@@ -1,0 +1,83 @@
+"""Support vector regression with a radial basis kernel."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Literal
+
+import numpy as np
+
+from heliocast.errors import HeliocastError
+from heliocast.models.regression import Regression, squared_distances, time_folds
+from heliocast.settings import Positive
+
+GAMMAS, COSTS, EPSILONS = (0.03, 0.15, 0.75), (0.3, 1.5, 7.5), (0.1, 0.5)
+TUNING_EXAMPLES = 1500
+MOST_EXAMPLES = 12_000  # the kernel matrix is then about 1 GB
+HIGHEST_COST = 1000
+FULL_SIZE_LEADS = 18
+
+
+@dataclass(kw_only=True, eq=False)
+class Svr(Regression):
+    gamma: Positive | Literal["auto"]
+    cost: Positive | Literal["auto"]
+    epsilon: float | Literal["auto"]
+
+    def __post_init__(self) -> None:
+        if self.max_examples > MOST_EXAMPLES or (self.cost != "auto" and self.cost > HIGHEST_COST):
+            raise HeliocastError(
+                f"That fit would take too long. Keep model.max_examples to {MOST_EXAMPLES:,} "
+                f"at most, and model.cost to {HIGHEST_COST:,}."
+            )
+
+    def most_examples(self, leads: int) -> int:
+        """The work grows with the leads, and with the square of the examples."""
+        return int(self.max_examples * min(FULL_SIZE_LEADS / leads, 1) ** 0.5)
+
+    def tune(self, inputs: np.ndarray, target: np.ndarray) -> list[float]:
+        given = self.gamma, self.cost, self.epsilon
+        gammas, *others = (
+            grid if value == "auto" else (value,)
+            for value, grid in zip(given, (GAMMAS, COSTS, EPSILONS), strict=True)
+        )
+        if "auto" not in given:
+            return [gammas[0], *(grid[0] for grid in others)]
+        some = np.unique(np.linspace(0, len(target) - 1, TUNING_EXAMPLES).astype(int))
+        distances, target = squared_distances(inputs[some], inputs[some]), target[some]
+        errors: dict[tuple[float, ...], float] = {}
+        for gamma, (past, later) in product(gammas, time_folds(len(target), self.task.leads)):
+            kernel = np.exp(-gamma * distances[:, past])
+            for cost, epsilon in product(*others):
+                weights, bias = _solve(kernel[past], target[past], cost, epsilon)
+                error = np.square(kernel[later] @ weights + bias - target[later]).sum()
+                errors[gamma, cost, epsilon] = errors.get((gamma, cost, epsilon), 0) + error
+        return list(min(errors, key=errors.__getitem__))
+
+    def learn(self, inputs: np.ndarray, targets: np.ndarray) -> None:
+        distances = squared_distances(inputs, inputs)
+        weights, bias = np.zeros(targets.shape), np.zeros(targets.shape[1])
+        for lead, known, (gamma, cost, epsilon) in self.leads_of(targets):
+            kernel = np.exp(-gamma * distances[np.ix_(known, known)])
+            weights[known, lead], bias[lead] = _solve(kernel, targets[known, lead], cost, epsilon)
+        support = weights.any(axis=1)
+        support[0] = True  # a flat target has no support vector
+        self.state |= {"points": inputs[support], "weights": weights[support], "bias": bias}
+
+    def apply(self, inputs: np.ndarray) -> np.ndarray:
+        distances = squared_distances(inputs, self.state["points"])
+        gammas, weights = self.state["tuned"][:, 0], self.state["weights"]
+        outputs = np.empty((len(inputs), len(gammas)))
+        for gamma in np.unique(gammas):
+            outputs[:, gammas == gamma] = np.exp(-gamma * distances) @ weights[:, gammas == gamma]
+        return (outputs + self.state["bias"])[..., None]
+
+
+def _solve(
+    kernel: np.ndarray, target: np.ndarray, cost: float, epsilon: float
+) -> tuple[np.ndarray, float]:
+    from sklearn.svm import SVR
+
+    fit = SVR(kernel="precomputed", C=cost, epsilon=epsilon).fit(kernel, target)
+    weights = np.zeros(len(target))
+    weights[fit.support_] = fit.dual_coef_[0]
+    return weights, fit.intercept_[0]
