@@ -149,7 +149,7 @@ class Pipeline:
                     into[:] = self._step_through(model, view, rows)
                 elif fitted:
                     batch = clock_batch(view, rows, leads)
-                    into[:, leads - 1] = batch.to_irradiance(np.atleast_3d(model.predict(batch)))
+                    into[:, leads - 1] = batch.to_irradiance(_answer(model, batch))
         result[~view.kept[issue_rows[:, None] + np.arange(1, task.leads + 1)]] = np.nan
         return result
 
@@ -159,16 +159,26 @@ class Pipeline:
         if self.recursive:
             guessed = batch.guessed
             for _ in range(batch.leads):
-                step = np.atleast_3d(model.predict(batch.step_ahead(guessed)))[..., 0]
+                step = _answer(model, batch.step_ahead(guessed))[..., 0]
                 guessed = np.hstack([guessed, step])
             values = guessed[..., None]
         else:
-            values = np.atleast_3d(model.predict(batch))
+            values = _answer(model, batch)
         ghi = batch.to_irradiance(values.cumsum(axis=1) if self.chain.differenced else values)
         future = issue_rows[:, None] + self.leads[0]
         steps = (view.position[future] - view.position[issue_rows, None] - 1)[..., None]
         at_leads = np.take_along_axis(ghi, steps.clip(0, batch.leads - 1), axis=1)
         return np.where(steps < batch.leads, at_leads, np.nan)
+
+
+def _answer(model: Model, batch: Batch) -> np.ndarray:
+    values, shape = model.predict(batch), (len(batch), batch.leads)
+    if np.shape(values)[:2] != shape:
+        raise HeliocastError(
+            f"{type(model).__name__}.predict gave the shape {np.shape(values)}. "
+            f"Give an array of issue times by leads, here {shape}."
+        )
+    return np.atleast_3d(values)
 
 
 def _with_night(task: Task, layout: Layout) -> Task:

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Mapping, Sequence
 from importlib import import_module
+from inspect import get_annotations
 from pathlib import Path
 from pkgutil import iter_modules
 from typing import Any
@@ -36,6 +37,11 @@ def model_class(settings: Mapping[str, Any]) -> type[Model]:
         found = getattr(module, target.title().replace("_", ""), None)
     if not (isinstance(found, type) and issubclass(found, Model)):
         raise HeliocastError(f"{target} is not a subclass of heliocast.Model. Check its name.")
+    keys = [hint for hint in get_annotations(found).values() if "ClassVar" not in str(hint)]
+    if keys and "__dataclass_fields__" not in vars(found):
+        raise HeliocastError(
+            f"The fields of {target} are no keys yet. Put @dataclass(kw_only=True) above it."
+        )
     return found
 
 
