@@ -7,7 +7,7 @@ import pandas as pd
 from pvlib import solarposition
 
 from heliocast.clock import DAY, HOUR, MINUTE
-from heliocast.measurements.flags import FLAGS
+from heliocast.measurements.flags import flag_codes
 from heliocast.measurements.record import Measurements
 from heliocast.reading.zones import standard_offset
 from heliocast.sun import CLEAR_SKY_MODELS, sun_table
@@ -68,7 +68,7 @@ def day_by_hour(own: Measurements) -> DayByHour:
     wall = table["start"].dt.tz_convert(None) + offset * HOUR
     phase = (wall.iloc[0] - wall.iloc[0].normalize()) % own.step
     since = wall - phase - (first := (wall.iloc[0] - phase).normalize())
-    values = table[["ghi"]].assign(flag=pd.Index(FLAGS).get_indexer(table["flag"]))
+    values = table[["ghi"]].assign(flag=flag_codes(table["flag"]))
     cells = values.groupby(since // cell).agg({"ghi": "mean", "flag": "max"})
     dates = pd.date_range(first, periods=since.iloc[-1] // DAY + 1)
     cells = cells.reindex(range(len(dates) * (DAY // cell)))

@@ -58,8 +58,9 @@ def save_sites(sites: list[tuple[Source, Source]], path: Path) -> None:
 
 def _site_row(given: Source, resolved: Source, folder: Path) -> dict[str, str]:
     # The files of a folder may differ in what they say of themselves, which a key would override.
-    source = replace(resolved, step=given.step) if Path(str(given.path)).is_file() else given
-    values = asdict(source) | {"latitude": resolved.latitude, "longitude": resolved.longitude}
+    one_file = Path(str(given.path)).is_file()
+    values = asdict(replace(resolved, step=given.step) if one_file else given)
+    values.update(latitude=resolved.latitude, longitude=resolved.longitude)
     with suppress(ValueError):  # on Windows, another drive has no relative path
         values["path"] = os.path.relpath(values["path"], folder.resolve())
     for key in ("time", "past"):

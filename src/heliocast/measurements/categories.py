@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from heliocast.errors import HeliocastError
-from heliocast.reading.extract import PAST
 from heliocast.reading.limits import MAX_CATEGORIES
+from heliocast.reading.values import PAST
 
 
 def as_shares(samples: pd.DataFrame, layout: dict[str, Any]) -> tuple[pd.DataFrame, dict]:
@@ -15,13 +15,16 @@ def as_shares(samples: pd.DataFrame, layout: dict[str, Any]) -> tuple[pd.DataFra
 
     A live file gets the categories of the training file, whichever it holds itself.
     """
-    columns, categories = {}, {}
+    columns: dict[Any, Any] = {}
+    categories = {}
     for key, cells in samples.items():
         name = str(key).removeprefix(PAST)
         if key == name or pd.api.types.is_numeric_dtype(cells):
             columns[key] = cells
             continue
-        found = layout.get("categories", {}).get(name) or cells.dropna().astype("str").unique()
+        cells = cells.astype("str").str.normalize("NFKC")
+        folded = cells.str.lower()
+        found = layout.get("categories", {}).get(name) or cells[~folded.duplicated()].dropna()
         if len(found) > MAX_CATEGORIES:
             raise HeliocastError(
                 f"The column {name} holds {len(found):,} different texts, and the limit is "
@@ -29,5 +32,6 @@ def as_shares(samples: pd.DataFrame, layout: dict[str, Any]) -> tuple[pd.DataFra
             )
         categories[name] = list(found)
         for category in found:
-            columns[f"{key}={category}"] = np.where(cells.isna(), np.nan, cells == category)
+            share = np.where(cells.isna(), np.nan, folded == category.lower())
+            columns[f"{key}={category}"] = share
     return (pd.DataFrame(columns) if categories else samples), categories

@@ -39,6 +39,11 @@ def judge(ghi: np.ndarray, sun: Daylight, step: pd.Timedelta) -> Verdict:
     return Verdict(flag.astype(np.int8), ~(np.isnan(ghi) | impossible | so_far))
 
 
+def flag_codes(names: pd.Series) -> np.ndarray:
+    """Positions in FLAGS, and -1 for any other text."""
+    return pd.Index(FLAGS).get_indexer(pd.Index(names))
+
+
 def upper_limit(sun: Daylight, step: pd.Timedelta) -> np.ndarray:
     """QCRad's physically possible limit (Long and Shi, 2008), at the interval's highest sun.
 

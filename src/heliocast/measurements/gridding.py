@@ -205,9 +205,9 @@ def _in_scope(values: pd.DataFrame, own: Grid, scope: Scope) -> pd.DataFrame:
         soon = values.index <= own.floor(scope.until + CLEAR_SKY_AHEAD)
         ahead = values[soon & ~known].filter(["clear_sky"]).dropna(how="all")
         values = pd.concat([values[known], ahead]) if ahead.size else values[known]
-    last = values["ghi"].last_valid_index()
-    if scope.keep is not None and last is not None:
-        values = values[values.index >= last - scope.keep // own.step]
+    good = values.index[values["ghi"].notna()]
+    if scope.keep is not None and len(good):
+        values = values[values.index >= good[-1] - scope.keep // own.step]
     return values
 
 

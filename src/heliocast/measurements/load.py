@@ -12,16 +12,16 @@ from heliocast.measurements import remarks
 from heliocast.measurements.averaging import Averager
 from heliocast.measurements.daylight import Daylight, daylight
 from heliocast.measurements.days import by_days
-from heliocast.measurements.flags import CONFLICT, FLAGS, GOOD, MISSING, STUCK, judge
+from heliocast.measurements.flags import CONFLICT, FLAGS, GOOD, MISSING, STUCK, flag_codes, judge
 from heliocast.measurements.gridding import Placed, Scope, place
 from heliocast.measurements.level import check_level
 from heliocast.measurements.record import Measurements
 from heliocast.measurements.timing import check_timing
-from heliocast.reading.extract import PAST
 from heliocast.reading.findings import Findings, quote
 from heliocast.reading.samples import read_files, read_frame, recent_rows
 from heliocast.reading.source import Source
 from heliocast.reading.units import POWER
+from heliocast.reading.values import PAST
 from heliocast.reading.zones import standard_zone
 from heliocast.sun import Site
 
@@ -141,7 +141,7 @@ def _checked(placed: Placed, site: Site, scope: Scope) -> tuple[Rows, Daylight, 
     verdict = judge(raw, sun, own.step)
     flag = np.maximum(verdict.flag, np.where(values.pop("conflict").eq(True), CONFLICT, GOOD))
     if "flag" in values:
-        saved = pd.Index(FLAGS).get_indexer(values.pop("flag"))
+        saved = flag_codes(values.pop("flag"))
         flag = np.where(saved > GOOD, saved, flag)
     values = values.assign(
         ghi=np.where(verdict.usable, raw, np.nan), observed=np.where(flag == GOOD, raw, np.nan)
@@ -167,7 +167,7 @@ def _averaged(rows: Rows, sun: Daylight, grid: Grid, scope: Scope) -> Rows:
         name: (averager.mean if name.startswith(PAST) else averager.irradiance)(
             rows.values[name].to_numpy(float)
         )
-        for name in rows.values
+        for name in rows.values.columns
     }
     worst = averager.reduce(np.maximum, rows.flag)
     flag = np.where(np.isnan(means["observed"]), worst, GOOD)

@@ -42,7 +42,6 @@ class Measurements:
     clear_sky_ahead: pd.Series | None = None
     repairs: dict[str, int] = field(default_factory=dict)
     weather_columns: tuple[str, ...] = ()
-    clear_sky_ahead: pd.Series | None = None
 
     @property
     def grid(self) -> Grid:

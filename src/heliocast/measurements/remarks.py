@@ -12,9 +12,9 @@ from heliocast.reading.sources import DEMO_FILE
 from heliocast.reading.units import POWER
 
 FLAG_MEANINGS = {
-    CONFLICT: "have different values under one stamp",
-    IMPOSSIBLE: "are physically impossible",
-    STUCK: "are stuck at one value",
+    CONFLICT: "with different values under one stamp",
+    IMPOSSIBLE: "beyond the physical limits",
+    STUCK: "with one unchanging value",
 }
 REPAIRS = "Repairs: "
 RARE = 0.001
@@ -57,9 +57,7 @@ def remark_on_flags(
             say = (
                 findings.note if code == IMPOSSIBLE and count < RARE * len(flag) else findings.warn
             )
-            say(
-                f"Values that {meaning} are flagged {FLAGS[code]} and not scored: {count:,}, {when}."
-            )
+            say(f"Flagged {FLAGS[code]}, and not scored: {count:,} rows {meaning}, {when}.")
     lit = np.flatnonzero(~dark)
     gaps = runs(flag[lit] == MISSING)
     outages = gaps[starts[lit[gaps[:, 1] - 1]] - starts[lit[gaps[:, 0]]] >= DAY]

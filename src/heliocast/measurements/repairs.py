@@ -65,7 +65,7 @@ def one_per_interval(samples: pd.DataFrame, findings: Findings) -> pd.DataFrame:
     repeated = extra & (np.abs(stamp - stamp[winner]) < 1)
     differs = repeated & (np.abs(ghi - ghi[winner]) > 0.5 + 0.001 * np.abs(ghi))
     conflicts = np.unique(cell[differs])
-    if len(conflicts) > max(10, CONFLICT_SHARE * (ghi[~extra] > 10).sum()):
+    if differs.sum() > max(10, CONFLICT_SHARE * (ghi[~extra] > 10).sum()):
         raise HeliocastError(
             f"{len(conflicts):,} stamps come more than once with different values, such as "
             f"{instant(stamp[differs][0]):%Y-%m-%d %H:%M} UTC. The data may hold several sites, "

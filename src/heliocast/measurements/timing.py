@@ -18,7 +18,6 @@ SHORTEST_NIGHT = 3 * HOUR
 NOISE = 2.0  # W/m²
 # Hours by which the measured days may lie off the sun's:
 GROSS, WRONG, DOUBTFUL = 2.0, 0.75, 0.35
-CHANGE_COST = 1.5  # days of plain evidence that each change of the clock must explain
 FEW_DAYS = 7
 
 
@@ -45,7 +44,7 @@ def check_timing(days: Days, site: Site, source: Source, findings: Findings) -> 
     if throughout and abs(typical) >= (DOUBTFUL if len(late) >= 2 * FEW_DAYS else WRONG):
         sentence = _constant_shift(typical, days, site, source, late)
         (findings.faults if abs(typical) >= WRONG else findings.warnings).append(sentence)
-    elif shifts := _shifted_periods(late, when):
+    elif shifts := _shifted_periods(late, when, days.step):
         findings.warn(f"The clock seems {listing(shifts, 6, '; ')}. {_clock_advice(source)}")
 
 
@@ -85,25 +84,26 @@ def _circular_median(hours: np.ndarray) -> float:
     return float(mean + np.median((hours - mean + 12) % 24 - 12))
 
 
-def _shifted_periods(late: np.ndarray, when: pd.DatetimeIndex) -> list[str]:
-    periods = []
+def _shifted_periods(late: np.ndarray, when: pd.DatetimeIndex, step: pd.Timedelta) -> list[str]:
+    # Each change of the clock must explain this many days, and coarse days tell less.
+    cost, periods = 1 + 0.5 * (step / HOUR), []
     for sign, way in ((1, "ahead"), (-1, "behind")):
-        for first, stop in runs(_shifted(sign * late)):
+        for first, stop in runs(_shifted(sign * late, cost)):
             size = _size(float(np.median(late[first:stop])))
             periods.append((first, f"{size} {way} {dates(when[first], when[stop - 1])}"))
     return [text for _, text in sorted(periods)]
 
 
-def _shifted(late: np.ndarray) -> np.ndarray:
+def _shifted(late: np.ndarray, cost: float) -> np.ndarray:
     """The likeliest split into days on time and days an hour or more late (Viterbi)."""
     evidence = 2 * late.clip(0, 1) - 1
-    lead, leads = -CHANGE_COST, []
+    lead, leads = -cost, []
     for day in evidence.tolist():
         leads.append(lead + day)
-        lead = min(max(leads[-1], -CHANGE_COST), CHANGE_COST)
+        lead = min(max(leads[-1], -cost), cost)
     state, states = False, []
     for lead in reversed(leads):
-        state = lead > (-CHANGE_COST if state else CHANGE_COST)
+        state = lead > (-cost if state else cost)
         states.append(state)
     return np.array(states[::-1])
 
@@ -140,7 +140,7 @@ def _constant_shift(late: float, days: Days, site: Site, source: Source, each: n
             mends.append(f"data.label={label}")
     if source.timezone is None:
         mends.append("other offsets in the stamps, if these are really local times")
-    elif np.diff(np.quantile(each, [0.2, 0.8]))[0] > 0.7:
+    elif np.ptp([np.median(part) for part in np.array_split(each, len(each) // 20 + 1)]) > 0.7:
         mends.append("a data.timezone with summer time, such as Europe/Berlin")
     else:
         hours = min(offsets(source.timezone).values()) + round(2 * late) / 2

@@ -22,6 +22,7 @@ from heliocast.reading.vocabulary import (
 from heliocast.reading.zones import find_zone
 
 SMALLEST_SERIAL = 10_000  # a spreadsheet's day number in 1927
+EARLIEST_UNIX_TIME = 6e8  # in 1989
 
 
 class NoColumnError(HeliocastError):
@@ -78,6 +79,7 @@ def find_time(table: Table, source: Source) -> list[int]:
     clock = clocks[:1] or [parts[part] for part in ("hour", "minute", "second") if part in parts]
     if len(clocks) > 1:
         clock = [_best_stamp(table, clocks, source)]
+    clock += [n for n in columns if clock and holds_am_pm(table, n)][:1]
     if timed:
         return [_best_stamp(table, timed, source)]
     if stamps:
@@ -85,7 +87,14 @@ def find_time(table: Table, source: Source) -> list[int]:
     for date in (("year", "month", "day"), ("year", "day_of_year")):
         if all(part in parts for part in date):
             return [*(parts[part] for part in date), *clock]
+    if _serials(table, [0]) and float(table.cells(0)[-1].replace(",", ".")) > EARLIEST_UNIX_TIME:
+        return [0]
     raise NoColumnError("Found no column of dates and times.", "data.time", table)
+
+
+def holds_am_pm(table: Table, column: int) -> bool:
+    cells = {cell.upper() for cell in table.cells(column)}
+    return bool(cells) and cells <= {"AM", "PM"}
 
 
 def stamp_parts(table: Table, columns: Iterable[int]) -> dict[str, int]:

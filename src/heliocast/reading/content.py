@@ -69,7 +69,7 @@ def unpack(path: Path) -> Iterator[tuple[str, bytes]]:
         packed = path.read_bytes()
         opener = next((UNPACKERS[magic] for magic in UNPACKERS if packed.startswith(magic)), None)
         if opener:
-            yield path.name, _read_within_limit(opener(io.BytesIO(packed)), len(packed))
+            yield path.name, _read_within_limit(opener, io.BytesIO(packed))
         elif packed.startswith(ZIP):
             yield from _zip_members(path.name, packed)
         else:
@@ -81,11 +81,11 @@ def unpack(path: Path) -> Iterator[tuple[str, bytes]]:
         ) from error
 
 
-def _read_within_limit(stream: io.BufferedIOBase, packed: int) -> bytes:
-    content = io.BytesIO()
+def _read_within_limit(opener: Callable[[Any], Any], packed: io.BytesIO) -> bytes:
+    stream, content = opener(packed), io.BytesIO()
     while chunk := stream.read(CHUNK):
         content.write(chunk)
-        require_unpackable(content.tell(), packed)
+        require_unpackable(content.tell(), packed.tell())
     return content.getvalue()
 
 

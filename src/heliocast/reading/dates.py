@@ -42,7 +42,7 @@ WEEKDAY = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b\.?|\bat\b|\buhr\b
 CLOCK = re.compile(
     r"(?:(?P<hour>\d\d?)(?:[:.h時-](?P<minute>\d\d?)分?(?:[:.-](?P<second>\d\d(?:[.,]\d+)?))?|h|時)?"
     r"|(?P<packed>\d{4}|\d{6}))"
-    r" ?(?:(?P<half>[ap])\.? ?m\.?)? ?(?P<zone>(?:[+-]|[a-z]).*)?",
+    r" ?(?:(?P<half>[ap])\.? ?m\.?)? ?(?P<zone>[a-z]{0,5} ?[+-][^,;]*|[a-z]{1,5})?",
     re.IGNORECASE,
 )
 LONGEST_STAMP = 80

@@ -26,6 +26,8 @@ from heliocast.reading.table import (
 )
 
 HEAD_BYTES = 2**19
+HEADER_BONUS = 0.3
+UNCLOSED = "A quotation mark is never closed, or a line is endless. Mend the file."
 MISFIT_SHARE = 0.01
 
 
@@ -64,20 +66,30 @@ DIALECTS = (
 
 def text_table(text: bytes, live: bool, findings: Findings) -> Table:
     require_within(text.count(b"\n"), MAX_ROWS, "rows")
-    dialect, rows, starts = split_head(text)
+    text = _unwrapped(text)
+    dialect, rows, starts = _split_head(text)
     header = find_header(rows)
     *_, body = dialect.separate(text).split(b"\n", starts[header.body])
 
     def read(columns: Sequence[int]) -> dict[int, pd.Series]:
         whole = _without_cut_line(body, dialect, header, max(columns), live, findings)
-        cells = _read_body(whole, dialect, len(header.names), columns, findings)
+        cells = _read_body(whole, dialect, header, columns, findings)
         cells.index += starts[header.body]
         return {column: cells[str(column)] for column in columns}
 
     return header.table(read)
 
 
-def split_head(text: bytes) -> tuple[Dialect, list[Row], list[int]]:
+def _unwrapped(text: bytes) -> bytes:
+    """A spreadsheet that expects another separator saves each line as one quoted cell."""
+    wrapped = rb'(?m)^"(?:[^"\n]|"")*"$'
+    lines = text[:HEAD_BYTES].splitlines()[:HEAD_ROWS]
+    if 2 * sum(bool(re.match(wrapped, line)) for line in lines) <= len(lines):
+        return text
+    return re.sub(rb'(?m)^"|"$', b"", text).replace(b'""', b'"')
+
+
+def _split_head(text: bytes) -> tuple[Dialect, list[Row], list[int]]:
     """The dialect that makes most sense of the first lines, and those lines as rows."""
     head = b"\n".join(text[:HEAD_BYTES].split(b"\n", HEAD_ROWS)[:HEAD_ROWS])
     readings = []
@@ -86,19 +98,19 @@ def split_head(text: bytes) -> tuple[Dialect, list[Row], list[int]]:
             lines = dialect.separate(head).decode(errors="replace").split("\n")
             rows, starts = dialect.split([f"{line}\n" for line in lines])
             readings.append((_sense(rows), dialect, rows, starts))
-            if readings[-1][0] == (1, True):
+            if readings[-1][0] == 1 + HEADER_BONUS:
                 break
     return max(readings, key=lambda reading: reading[0])[1:]
 
 
-def _sense(rows: list[Row]) -> tuple[float, bool]:
-    """The share of the data's cells that are not text, and whether a row above is as wide."""
+def _sense(rows: list[Row]) -> float:
+    """The share of the data's cells that are not text, with a bonus if a row above is as wide."""
     first = first_data_row(rows)
     if first is None:
-        return 0, False
+        return 0
     sample = [row for row in rows[first : first + SAMPLE_ROWS] if is_data(row)]
     share = np.mean([kind(cell) != "text" for row in sample for cell in row])
-    return float(share), len(rows[first]) in map(len, rows[:first])
+    return float(share) + HEADER_BONUS * (len(rows[first]) in map(len, rows[:first]))
 
 
 def _without_cut_line(
@@ -123,11 +135,19 @@ def _without_cut_line(
 
 
 def _read_body(
-    body: bytes, dialect: Dialect, width: int, columns: Sequence[int], findings: Findings
+    body: bytes, dialect: Dialect, header: Header, columns: Sequence[int], findings: Findings
 ) -> pd.DataFrame:
     """Text cells by line number. Arrow reads the regular rows, and hands over the others."""
     wanted = [str(column) for column in dict.fromkeys(columns)]
     irregular: dict[int, str] = {}
+    width = named = len(header.names)
+    usual = len(header.sample[0])
+    if (
+        usual > max(columns)
+        and not dialect.blanks
+        and not any(any(r[named:]) for r in header.sample)
+    ):
+        width = usual  # every row may end in a separator that the header lacks, or the reverse
 
     def set_aside(row: pyarrow.csv.InvalidRow) -> str:
         irregular[row.number] = row.text
@@ -150,16 +170,16 @@ def _read_body(
             ),
         ).to_pandas()
     except pa.ArrowInvalid as error:
-        raise HeliocastError(
-            "A line is endless, or a quotation mark is never closed. Mend the file."
-        ) from error
+        raise HeliocastError(UNCLOSED) from error
     total = len(regular) + len(irregular)
     if (swallowed := body.count(b"\n") - total) > 0:
+        if body.count(b'"') % 2:
+            raise HeliocastError(UNCLOSED)
         findings.warn(f"{swallowed:,} lines lie inside quotation marks, and are not read as rows.")
     regular.index = pd.RangeIndex(1, total + 1).difference(list(irregular))
     if not irregular:
         return regular
-    mended = _mend(irregular, dialect, width, total, findings)
+    mended = _mend(irregular, dialect, named, total, findings)
     cells = {name: [row[int(name)] for row in mended.values()] for name in wanted}
     return pd.concat([regular, pd.DataFrame(cells, list(mended), dtype="str")]).sort_index()
 

@@ -14,22 +14,19 @@ from heliocast.reading.columns import (
     find_named,
     find_time,
     matching,
-    stamp_parts,
 )
 from heliocast.reading.documents import Document
 from heliocast.reading.findings import Findings, quote
-from heliocast.reading.numbers import is_missing, parse_numbers, without_missing_codes
+from heliocast.reading.instants import on_one_year, read_stamps, to_instants
 from heliocast.reading.providers import CLEAN, SOLAR_ZONE
 from heliocast.reading.source import Source
-from heliocast.reading.stamps import TIME, Habits, Stamps, parse_stamps, seconds
-from heliocast.reading.table import NoRowsError, Table
+from heliocast.reading.stamps import Habits, Stamps, parse_stamps
+from heliocast.reading.table import Table
 from heliocast.reading.units import POWER, UNITS, find_unit
-from heliocast.reading.vocabulary import is_weather_name, stated_label
-from heliocast.reading.zones import find_zone, localize, offsets, standard_zone
+from heliocast.reading.values import PAST, read_values
+from heliocast.reading.vocabulary import is_weather_name, stated_label, words
+from heliocast.reading.zones import find_zone, offsets, standard_zone
 from heliocast.sun import CLEAR_SKY_MODELS
-
-UNREADABLE_SHARE = 0.05
-PAST = "past:"
 
 
 @dataclass(frozen=True)
@@ -62,14 +59,20 @@ def extract(document: Document, source: Source, findings: Findings) -> Extract:
     starts = [n for n in _start_columns(table, time) if n not in columns.values()]
     cells = table.read([*time, *columns.values(), *starts])
     habits = Habits(source.timezone, source.date_order, source.layout.get("packed_clock", False))
-    stamps = _read_stamps(table, {n: cells[n] for n in time}, habits, findings)
+    stamps = read_stamps(table, {n: cells[n] for n in time}, habits, findings)
 
     stated = _statements(document, source, time, columns["ghi"], stamps)
     source = _settle(source, stated, findings)
-    values, decimal = _read_values({key: cells[n] for key, n in columns.items()}, source, findings)
     if provider.typical:
-        stamps = _on_one_year(stamps, findings)
-    values["stamp"], zone = _instants(stamps, source, findings)
+        stamps = on_one_year(stamps, findings)
+    instants, zone = to_instants(stamps, source, findings)
+    stamped = ~np.isnat(instants)
+    _require_one_header(table, {n: column[~stamped] for n, column in cells.items()})
+    rows = {key: cells[n][stamped] for key, n in columns.items()}
+    values, decimal = read_values(rows, source, findings)
+    values["stamp"] = instants[stamped]
+    if source.clear_sky not in (None, *CLEAR_SKY_MODELS) and "clear_sky" not in values:
+        values["clear_sky"] = np.nan
     length = None
     if starts:
         first = parse_stamps({"stamp": cells[starts[0]].iloc[:1]}, stamps.habits)
@@ -84,7 +87,7 @@ def extract(document: Document, source: Source, findings: Findings) -> Extract:
     )
     units = _units(document, columns, source.unit or POWER)
     weather = tuple(filter(is_weather_name, dict.fromkeys(table.names)))
-    return Extract(resolved, values[values["stamp"].notna()], units, zone, length, weather)
+    return Extract(resolved, values, units, zone, length, weather)
 
 
 def _time_columns(document: Document, source: Source) -> list[int]:
@@ -92,7 +95,7 @@ def _time_columns(document: Document, source: Source) -> list[int]:
     if document.provider.reader and table.names[0] == "time" and not table.preamble:
         return [0]
     if not names or (source.layout and not set(names) <= set(table.names)):
-        names = document.provider.time
+        names = ()
     if len(names) == 1 and not matching(table, names[0]):
         names = tuple(names[0].split(","))
     found = [find_named(table, name.strip(), "data.time") for name in names]
@@ -109,7 +112,8 @@ def _ghi_column(document: Document, source: Source, time: list[int], other_forma
     table, provider = document.table, document.provider
     if source.ghi and (source.ghi in table.names or not other_format):
         return find_named(table, source.ghi, "data.ghi")
-    known = [table.names.index(name) for name in provider.ghi if name in table.names]
+    names = list(map(words, table.names))
+    known = [names.index(words(name)) for name in provider.ghi if words(name) in names]
     column = known[0] if known else find_ghi(table, time)
     if source.ghi and source.unit != POWER and not _stated_unit(document, column):
         cause = f"There is no column {quote(source.ghi)} in {source.unit}, as there was before."
@@ -122,7 +126,9 @@ def _further_columns(document: Document, source: Source) -> dict[str, int]:
     if source.clear_sky and source.clear_sky not in CLEAR_SKY_MODELS:
         own = document.provider is CLEAN and "clear_sky" in table.names
         name = "clear_sky" if own else source.clear_sky
-        columns["clear_sky"] = find_named(table, name, "data.clear_sky (or choose ineichen, bird)")
+        # A live forecast goes on without the column, as it does where the column is empty.
+        if matching(table, name) or not source.layout:
+            columns["clear_sky"] = find_named(table, name, "data.clear_sky")
     for typed in source.past or ():
         for name in [typed] if matching(table, typed) else re.split(r" *[,;] *", typed):
             shares = [column for column in table.names if column.startswith(f"{name}=")]
@@ -133,34 +139,15 @@ def _further_columns(document: Document, source: Source) -> dict[str, int]:
     return columns
 
 
-def _read_stamps(
-    table: Table, cells: dict[int, pd.Series], habits: Habits, findings: Findings
-) -> Stamps:
-    named = stamp_parts(table, cells)
-    if "year" in named and ("day_of_year" in named or {"month", "day"} <= named.keys()):
-        clock = [n for n in cells if n not in named.values()]
-        roles = dict(zip(["hour"], clock, strict=False)) | named
-    elif len(cells) > 4 or (len(cells) > 2 and all(len(c) <= 4 for c in table.cells(min(cells)))):
-        roles = dict(zip(["year", "month", "day", "hour", "minute", "second"], cells, strict=False))
-    else:
-        roles = dict(zip(["stamp", "hour", "minute", "second"], cells, strict=False))
-    stamps = parse_stamps({role: cells[n] for role, n in roles.items()}, habits)
-    first = next(iter(cells.values()))
-    unread = np.isnat(stamps.wall)
-    # A footer or a repeated header has no stamp, and is no loss.
-    failed = first[unread].astype("str").str.match(r"\W*(\d|\w+\W+\d+\W+\d)").to_numpy(bool)
-    if failed.sum() > max(1, UNREADABLE_SHARE * len(first)) or (unread.all() and len(first)):
-        row = np.flatnonzero(unread)[failed.argmax()]
-        example = " ".join(str(column.iloc[row]) for column in cells.values())
-        raise HeliocastError(
-            f"{max(failed.sum(), unread.all() * len(first)):,} stamps are unreadable, such as "
-            f"{quote(example)} in row {first.index[row]}. Check data.time and data.date_order, "
-            "or write the stamps as 2024-01-31 13:00."
-        )
-    if unread.all():
-        raise NoRowsError
-    findings.count("rows with unreadable stamps dropped", failed.sum())
-    return stamps
+def _require_one_header(table: Table, unstamped: dict[int, pd.Series]) -> None:
+    """Exports that were joined repeat their header, and its columns must not have moved."""
+    for column, cells in unstamped.items():
+        moved = cells[cells.astype("str").isin(set(table.names) - {table.names[column]})]
+        if len(moved):
+            raise HeliocastError(
+                f"Row {moved.index[0]} is a header with the columns in another order. "
+                "Split the file there, and point data.path at the folder of its parts."
+            )
 
 
 def _stated_unit(document: Document, column: int) -> str | None:
@@ -217,69 +204,3 @@ def _units(document: Document, columns: dict[str, int], unit: str) -> dict[str, 
     own = {key: find_unit(document.table.describe(n)) for key, n in columns.items()}
     units = {key: found for key, found in own.items() if found and found in UNITS}
     return ({"clear_sky": unit} if "clear_sky" in columns else {}) | units | {"ghi": unit}
-
-
-def _read_values(
-    cells: dict[str, pd.Series], source: Source, findings: Findings
-) -> tuple[pd.DataFrame, str | None]:
-    values: dict[str, Any] = {}
-    decimal, categories = source.layout.get("decimal"), source.layout.get("categories")
-    for key, column in cells.items():
-        numbers, unreadable, decimal = parse_numbers(column, decimal)
-        wordy = unreadable.sum() > np.isfinite(numbers).sum()
-        name = key.removeprefix(PAST)
-        if key == "flag" or (key != name and (wordy if categories is None else name in categories)):
-            texts = column.astype("str").fillna("").str.strip()
-            values[key] = texts.mask(is_missing(texts)).array
-            continue
-        misread = column[unreadable].astype("str").str.contains(r"\d")
-        if misread.sum() > max(1, UNREADABLE_SHARE * np.isfinite(numbers).sum()):
-            raise HeliocastError(
-                f"The {name} column holds {misread.sum():,} cells that are no numbers, such as "
-                f"{quote(column[misread.idxmax()])} in row {misread.idxmax()}. "
-                f"Mend them, or choose another column with data.{key.partition(':')[0]}."
-            )
-        values[key] = without_missing_codes(numbers)
-        coded = np.isnan(values[key]).sum() - np.isnan(numbers).sum()
-        findings.count(f"missing-value codes in {name} read as missing", coded)
-        findings.count(f"cells of text in {name} read as missing", unreadable.sum())
-    return pd.DataFrame(values), decimal
-
-
-def _on_one_year(stamps: Stamps, findings: Findings) -> Stamps:
-    """A typical year takes each month from another year."""
-    wall = stamps.wall
-    months = wall.astype("datetime64[M]")
-    year = int(wall[0].astype("datetime64[Y]").astype(int))
-    year += (1970 + year) % 4 == 0
-    moved = (12 * year + months.astype(int) % 12).astype("datetime64[M]").astype(TIME)
-    moved = moved + (wall - months.astype(TIME))
-    if len(moved) > 1 and moved[-1] < moved[-2]:
-        moved[-1] += np.timedelta64(365, "D")  # 24:00 on 31 December
-    jumps = np.abs(np.diff(wall)) > np.timedelta64(300, "D")
-    if not jumps.any() or not (np.diff(moved) > np.timedelta64(0)).all():
-        return stamps
-    findings.warn(
-        "This is a typical year, spliced from months of different years: it is no measured "
-        f"series. Its rows are put on {1970 + year}."
-    )
-    return replace(stamps, wall=moved)
-
-
-def _instants(stamps: Stamps, source: Source, findings: Findings) -> tuple[np.ndarray, str | None]:
-    instants = stamps.wall - seconds(stamps.offset * 3600)
-    naive = np.isnan(stamps.offset) & ~np.isnat(stamps.wall)
-    if not naive.any():
-        return instants, None
-    wall, zone = stamps.wall[naive], source.timezone
-    days = wall.astype("datetime64[D]")
-    if zone is None and (not stamps.has_clock or (len(wall) > 2 and (wall == days).all())):
-        zone = source.local_timezone or standard_zone(source.longitude or 0)  # dates are local days
-    if zone is None:
-        raise HeliocastError(
-            f"Stamps such as {pd.Timestamp(wall[0])} carry no time zone. Give the zone of the "
-            "logger's clock: data.timezone=UTC, a fixed offset such as data.timezone=UTC-06:00, "
-            "or one with summer time such as data.timezone=Europe/Berlin."
-        )
-    instants[naive] = localize(wall, zone, findings)
-    return instants, zone

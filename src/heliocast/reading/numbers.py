@@ -12,11 +12,12 @@ MISSING_CODES = (
     *(-99, -99.9, -99.99, -999, -999.9, -999.99, -6999, -7999, -9900, -9999, -9999.9, -9999.99),
     *(-32768, -99999, -999999, 9999, 9999.9, 99999, 999999),
 )
+LARGEST = 1e30  # NetCDF fills gaps with 9.97e36
 MISSING_TEXT = r"(?i)|[-–—/*.?]+|[+-]?(nan|inf)|n\.?/?a\.?|nat|null|none|missing|m|<na>|#.*"
-PLAIN = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
+PLAIN = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
 NUMBER = re.compile(r"[+−-]?(\d[\d.,'’\u00a0\u202f]*|[.,]\d+)([eE][+-]?\d+)?")
-DECORATION = '^[\'="]+|"$|(?i: ?w/m\\^?[2²])$'
-SPACED_THOUSANDS = "(\\d)[ '’\u00a0\u202f](\\d\\d\\d)"
+DECORATION = '^[\'="]+|"$|(?i: ?w/m\\^?2)$'
+SPACED_THOUSANDS = r"(\d)[ '’](\d\d\d)"
 
 
 def is_missing(cells: pd.Series) -> np.ndarray:
@@ -35,7 +36,8 @@ def parse_numbers(
     codes, uniques = pd.factorize(cells.astype("str").fillna(""))
     texts = pd.Series(uniques, dtype="str").str.strip()
     if not texts.str.fullmatch(f"{PLAIN}|").all():
-        texts = texts.str.replace(DECORATION, "", regex=True).str.replace("−", "-")
+        texts = texts.str.normalize("NFKC").str.replace("−", "-")
+        texts = texts.str.replace(DECORATION, "", regex=True)
         texts = texts.str.replace(SPACED_THOUSANDS, r"\1\2", regex=True)
     texts, mark = _with_decimal_points(texts, mark)
     readable = texts.str.fullmatch(PLAIN).to_numpy(bool)
@@ -44,7 +46,8 @@ def parse_numbers(
 
 
 def without_missing_codes(values: np.ndarray) -> np.ndarray:
-    coded = np.isin(values.round(2), MISSING_CODES) | np.isinf(values)
+    huge = np.abs(values) > LARGEST
+    coded = huge | np.isin(np.where(huge, 0, values).round(2), MISSING_CODES)
     return np.where(coded, np.nan, values)
 
 

@@ -26,13 +26,12 @@ class Provider:
     label: str | None = None
     unit: str | None = None
     ghi: tuple[str, ...] = ()
-    time: tuple[str, ...] = ()
     reader: Callable[[str], networks.Parsed] | None = None
     typical: bool = False
 
 
 PLAIN = Provider("table", "")
-CLEAN = Provider("Heliocast", r"(?i)\A\W*start\W+end\W+ghi\W+flag\b", None, "end", "W/m2", ("ghi",))
+CLEAN = Provider("Heliocast", r"\A\W*start\W+end\W+ghi\W+flag\b", None, "end", "W/m2", ("ghi",))
 STATION = r"\A.*\n *-?\d+\.\d+ +-?\d+\.\d+ +\d+ +"
 PROVIDERS = (
     CLEAN,
@@ -46,16 +45,23 @@ PROVIDERS = (
         reader=networks.midc,
     ),
     Provider(
-        "NSRDB", r"\A\W*Source\W+Location ID", None, "middle", "W/m2", (), (), networks.nsrdb, True
+        "NSRDB",
+        r"\bLocation.ID\b.*Time.Zone|Time.Zone.*\bLocation.ID\b",
+        None,
+        "middle",
+        "W/m2",
+        (),
+        networks.nsrdb,
+        True,
     ),
     Provider(
         "TMY3", r"Time \(HH:MM\)\W+ETR ", None, "end", "W/m2", reader=networks.tmy3, typical=True
     ),
-    Provider("EPW", r"\ALOCATION,.*\nDESIGN", None, "end", "W/m2", (), (), networks.epw, True),
+    Provider("EPW", r"\ALOCATION,.*\nDESIGN", None, "end", "W/m2", (), networks.epw, True),
     Provider(
-        "CAMS", r"# Title: CAMS", "UTC", "end", "Wh/m2", ("GHI", "Clear sky GHI"), (), networks.cams
+        "CAMS", r"# Title: CAMS", "UTC", "end", "Wh/m2", ("GHI", "Clear sky GHI"), networks.cams
     ),
-    Provider("SRML", r"\A\d{5}\t\d{4}\t\d{4}\t0\t", None, "end", "W/m2", reader=networks.srml),
+    Provider("SRML", r"\A\d{5}\t\d{4}\t\d{4}\t0\s", None, "end", "W/m2", reader=networks.srml),
     Provider(
         "PVGIS",
         r'\ALatitude \(decimal degrees\)|\A\{\s*"inputs"',
@@ -67,17 +73,16 @@ PROVIDERS = (
     ),
     Provider(
         "DWD",
-        r"STATIONS_ID\W+MESS_DATUM",
+        r"\bMESS.DATUM\b",
         "UTC",
         "end",
         "J/cm2",
         ghi=("GS_10", "FG_LBERG", "FG_STRAHL"),
-        time=("MESS_DATUM",),
     ),
     Provider("KNMI", r"STN\W+YYYYMMDD", "UTC", "end", "J/cm2", ("Q",)),
     Provider("INMET", r"CODIGO \(WMO\)", "UTC", "end", "kJ/m2"),
     Provider("JMA", "ダウンロードした時刻", "Asia/Tokyo", "end", "MJ/m2"),
-    Provider("Campbell TOA5", r"\A\W*TOA5", label="end"),
+    Provider("Campbell TOA5", r"(?m)^\W*TOA5", label="end"),
     Provider("HOBO", r"Plot Title:|LGR S/N", label="end"),
     Provider("Open-Meteo", r"utc_offset_seconds", label="end"),
     Provider("NASA POWER", r"NASA/POWER(?s:.*) in LST", SOLAR_ZONE, "start"),
@@ -95,7 +100,9 @@ DECIMAL = r"[+-]?\d+(?:[.,]\d+)?"
 
 def identify(head: str) -> Provider:
     head = head[:SIGNATURE_LENGTH]
-    return next((known for known in PROVIDERS if re.search(known.signature, head)), PLAIN)
+    return next(
+        (known for known in PROVIDERS if re.search(known.signature, head, re.IGNORECASE)), PLAIN
+    )
 
 
 def stated_place(preamble: list[Row]) -> dict[str, float]:

@@ -1,5 +1,6 @@
 """The site table: a CSV with a `name` column and a column for each `data.*` key."""
 
+import unicodedata
 from collections.abc import Collection
 from difflib import get_close_matches
 from pathlib import Path
@@ -40,7 +41,7 @@ def read_site_table(path: Path, keys: Collection[str]) -> dict[str, dict[str, st
     """The keys of each site by its name, with paths made absolute. Other columns are notes."""
     sites: dict[str, dict[str, str]] = {}
     for row in read_site_rows(path):
-        name = row.pop("name", "")
+        name = unicodedata.normalize("NFC", row.pop("name", ""))
         for column in row.keys() - set(keys):
             if meant := get_close_matches(column, keys, n=1, cutoff=0.8):
                 raise HeliocastError(f"{path} has a column {column}. Did you mean {meant[0]}?")

@@ -67,7 +67,7 @@ def resolve_sources(data: Mapping[str, Any]) -> list[Source]:
                 raise HeliocastError(
                     f"data.site={name} is not in {table}. {did_you_mean(name, rows)}"
                 )
-        return [make_source(rows[name] | typed, name) for name in dict.fromkeys(chosen or rows)]
+        return [_table_source(rows[name], typed, name) for name in dict.fromkeys(chosen or rows)]
     if len(chosen) > 1 or (chosen and "path" not in typed):
         raise HeliocastError("data.site picks from a site table. Name one with data.sites.")
     if typed.keys().isdisjoint({"path", "latitude", "longitude"}):
@@ -79,6 +79,13 @@ def make_source(keys: Mapping[str, Any], name: str | None = None) -> Source:
     """One validated source from its keys alone: no site table and no demo data."""
     values = {key: _validated(key, value) for key, value in keys.items() if value is not None}
     return Source(name=name or _default_name(values.get("path")), **values)
+
+
+def _table_source(row: dict[str, str], typed: dict[str, Any], name: str) -> Source:
+    try:
+        return make_source(row | typed, name)
+    except HeliocastError as error:
+        raise HeliocastError(f"Site {name}: {error}") from error
 
 
 def demo_path() -> Path:
@@ -132,8 +139,11 @@ def _validated(key: str, value: Any) -> Any:
 
 def _number(key: str, value: Any) -> float:
     lowest, highest = RANGES[key]
+    text = str(value).replace("−", "-")
+    if key == "altitude" and isinstance(value, str):
+        text = re.sub(r"^([1-8])[., ](\d\d\d)$", r"\1\2", text)  # metres come without millimetres
     try:
-        number = float(str(value).replace(",", ".").replace("−", "-"))
+        number = float(text.replace(",", "."))
     except ValueError:
         number = math.nan
     if not lowest <= number <= highest:

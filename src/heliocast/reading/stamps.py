@@ -19,6 +19,7 @@ NOT_A_TIME = np.datetime64("NaT", "us")
 UNIX_EPOCH = np.datetime64("1970-01-01", "us")
 SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
 EARLIEST, LATEST = np.datetime64("1700", "us"), np.datetime64("2250", "us")
+MOST_OFFSETS = 4  # beyond this, the -02:00 of 01:00-02:00 is no offset
 PACKED_STAMP = r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d([0-5]\d){0,2})?"
 
 
@@ -47,7 +48,9 @@ def seconds(count: np.ndarray) -> np.ndarray:
 
 
 def parse_stamps(parts: dict[str, pd.Series], habits: Habits) -> Stamps:
-    """`parts` has a `stamp`, or a `year` and the rest of a date, and perhaps an `hour` and more."""
+    """`parts` has a `stamp`, or a `year` and the rest of a date, and perhaps an `hour`, a `minute`,
+    a `second` and the `half` of the day, AM or PM.
+    """
     if "stamp" in parts:
         stamps = _parse_column(parts["stamp"], habits)
     else:
@@ -122,6 +125,11 @@ def _parse_clocks(texts: pd.Series, timezone: str | None) -> tuple[np.ndarray, n
                 f"The stamps name the zone {quote(zone)}, which is unknown or ambiguous. "
                 "Give the zone that uses this name, as in data.timezone=Asia/Kolkata."
             )
+    if len(set(hours.values()) - {None}) > MOST_OFFSETS:
+        raise HeliocastError(
+            f"Times such as {quote(uniques[-1].strip())} seem to be ranges. Keep only the end of "
+            "each interval in the file, or its start with data.label=start."
+        )
     elapsed = np.array([np.nan if hours.get(zone, 0) is None else at for at, zone in clocks])
     return elapsed[codes], np.array([hours.get(zone) for _, zone in clocks], float)[codes]
 
@@ -141,8 +149,10 @@ def _from_parts(parts: dict[str, pd.Series]) -> np.ndarray:
 
 def _add_clock(stamps: Stamps, parts: dict[str, pd.Series]) -> Stamps:
     habits, offset, texts = stamps.habits, stamps.offset, _texts(parts["hour"])
+    if "half" in parts:
+        texts = texts + " " + _texts(parts["half"])
     hours, unreadable, _ = parse_numbers(texts)
-    if unreadable.sum() > np.isfinite(hours).sum():
+    if unreadable.sum() > np.isfinite(hours).sum() or texts.iloc[:1].str.fullmatch(r"\d{6}").all():
         elapsed, offset = _parse_clocks(texts.mask(texts == "", "?"), habits.timezone)
     elif habits.packed_clock or (hours > 24).mean() > 0.1 or texts.str.fullmatch(r"0\d{3}").any():
         habits = replace(habits, packed_clock=True)

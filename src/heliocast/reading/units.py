@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from typing import Any
 
 POWER = "W/m2"
 WATTS = {POWER: 1.0, "kW/m2": 1e3}
@@ -26,6 +27,6 @@ def find_unit(text: str) -> str | None:
     return f"{'M' if (prefix, base) == ('m', 'J') else prefix}{base}/{length}2"
 
 
-def to_watts(unit: str, seconds: float) -> float:
-    """The factor from `unit`, over an interval of `seconds`, to mean W/m²."""
+def to_watts(unit: str, seconds: Any) -> Any:
+    """The factor from `unit`, over an interval of `seconds` (or an array of them), to mean W/m²."""
     return WATTS[unit] if unit in WATTS else JOULES[unit] / seconds

@@ -75,7 +75,7 @@ def localize(wall: np.ndarray, zone: str, findings: Findings) -> np.ndarray:
     index = pd.DatetimeIndex(wall)
     local = index.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
     instants = local.tz_convert(None).to_numpy("datetime64[us]", copy=True)
-    unclear = np.flatnonzero(local.isna() & index.notna())
+    unclear = np.flatnonzero(np.isnat(instants) & ~np.isnat(wall))
     if len(unclear):
         times = index[unclear]
         known = index.dropna()

@@ -1,0 +1,45 @@
+"""Short ways for tests to load a file or a frame."""
+
+from dataclasses import asdict, replace
+from json import dumps, loads
+
+import numpy as np
+import pandas as pd
+from synthetic import MUNICH, site_keys
+
+from heliocast.measurements.load import load_measurements
+from heliocast.reading.source import Source
+from heliocast.reading.sources import make_source
+
+
+def load(data, site=MUNICH, **keys):
+    """`data` is a path or a frame; with `site=None` the coordinates come from the file."""
+    keys = (site_keys(site) if site else {}) | keys
+    if isinstance(data, pd.DataFrame):
+        return load_measurements(make_source(keys), data)
+    return load_measurements(make_source(keys | {"path": data}))
+
+
+def load_live(trained, data, **options):
+    """Read `data` with the source of `trained`, once that has been through JSON."""
+    fields = loads(dumps(asdict(trained.source)))
+    source = Source(**{k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()})
+    if isinstance(data, pd.DataFrame):
+        return load_measurements(source, data, live=True, **options)
+    return load_measurements(replace(source, path=str(data)), live=True, **options)
+
+
+def write(folder, text, name="data.csv", encoding="utf-8"):
+    path = folder / name
+    path.write_bytes(text.encode(encoding))
+    return path
+
+
+def by_end(measurements, column="ghi"):
+    return measurements.table.set_index("end")[column]
+
+
+def assert_series(measurements, truth, atol=1e-6):
+    """`truth` is a frame like that of `synthetic.weather`."""
+    assert measurements.table["end"].tolist() == truth["time"].tolist()
+    np.testing.assert_allclose(measurements.table["ghi"], truth["ghi"], atol=atol)
