@@ -75,7 +75,7 @@ class Grid:
         return [words[0] for words in block.values() if len(words) == 1]
 
     def _block(self, spaces: Sequence[str]) -> Axes:
-        listed = {}
+        listed: dict[str, object] = {}
         if spaces or self.hydra:
             listed = self.composer.load([*self.hydra, *spaces]).hydra.sweeper.get("params") or {}
         with explained():

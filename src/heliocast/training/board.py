@@ -14,6 +14,8 @@ from heliocast.scores.metrics import ALL
 from heliocast.sun import Site
 
 SCORES = ("rmse", "mae", "mbe", "skill", "pinball", "coverage")
+# The HParams tab opens with the first five tags of the alphabet, so these come before the losses.
+HEADLINE = ("rmse", "skill")
 
 
 def write_board(
@@ -22,7 +24,8 @@ def write_board(
     writer = FileWriter(str(folder))
     # TensorBoard's own summary: Lightning's would hide the columns of other models' runs.
     values = {key: "null" if value is None else value for key, value in settings.items()}
-    writer.add_summary(hparams_pb(values, trial_id=str(folder)))
+    values.pop("model.kind", None)
+    writer.add_summary(hparams_pb(values, trial_id=f"{folder.name} in {folder.parent}"))
     for step, summary in _scores(metrics):
         writer.add_summary(summary, step)
     if picture is not None:
@@ -49,5 +52,8 @@ def _scores(metrics: pd.DataFrame) -> Iterator[tuple[int, Summary]]:
     for row in metrics[(metrics["site"] == ALL) & (metrics["n"] > 0)].to_dict("records"):
         pooled = row["lead_minutes"] == ALL
         group = row["split"] if pooled else f"{row['split']} by lead"
-        values = [Summary.Value(tag=f"{group}/{name}", simple_value=row[name]) for name in shown]
+        tags = {f"{group}/{name}": name for name in shown}
+        if pooled:
+            tags |= {f"headline/{group} {name}": name for name in HEADLINE}
+        values = [Summary.Value(tag=tag, simple_value=row[name]) for tag, name in tags.items()]
         yield 0 if pooled else round(row["lead_minutes"]), Summary(value=values)

@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 PACKAGES = ("heliocast", "torch", "lightning", "numpy", "pandas", "pvlib", "scikit-learn")
 IDENTITY_DIGITS = 12
 # Keys that cannot change a result. The data count by their content, wherever they lie.
-INCIDENTAL = {"figures", "trainer.enable_progress_bar", "data.path", "data.sites"}
+INCIDENTAL = {"figures", "trainer.enable_progress_bar", "data.path", "data.sites", "data.site"}
 
 
 class Record:

@@ -33,6 +33,8 @@ from heliocast.windows.batch import Batch
 log = logging.getLogger(__name__)
 
 OURS = {"logger", "callbacks", "plugins", "enable_checkpointing", "use_distributed_sampler"}
+LOGGERS = ("lightning.pytorch", "lightning.fabric")
+FIND_UNUSED = "_find_unused_parameters_true"
 PLAIN = {"accelerator": "cpu", "devices": 1}
 QUIET: dict[str, Any] = {
     "enable_progress_bar": False,
@@ -44,7 +46,7 @@ QUIET: dict[str, Any] = {
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
     """Without Lightning's banners and tips, or a change to the caller's random state."""
-    loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
+    loggers = [logging.getLogger(name) for name in LOGGERS]
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
         warnings.filterwarnings("ignore", module="lightning")
@@ -76,13 +78,23 @@ def progress_bar(label: str, total: int, unit: str, shown: bool) -> tqdm:
     return tqdm(desc=label, total=total, unit=unit, mininterval=seconds, disable=not shown)
 
 
+class QuietWhenSpawned(Callback):
+    """A spawned process starts with Lightning's noise, and unpickles this before it makes any."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _quieten, ()
+
+
+def _quieten() -> Callback:
+    warnings.filterwarnings("ignore", module="lightning")
+    for name in LOGGERS:
+        logging.getLogger(name).setLevel(logging.ERROR)
+    return Callback()
+
+
 class Progress(Callback):
     def __init__(self, label: str, shown: bool) -> None:
         self.label, self.shown = label, shown
-
-    def setup(self, trainer: Trainer, learner: LightningModule, stage: str) -> None:
-        if trainer.world_size > 1:  # a spawned process, which starts with Lightning's own noise
-            warnings.filterwarnings("ignore", module="lightning")
 
     def on_train_start(self, trainer: Trainer, learner: LightningModule) -> None:
         shown = self.shown and trainer.is_global_zero
@@ -130,6 +142,7 @@ class Trainers:
                 callbacks=[
                     Progress(tag.replace("loss", "Training"), self.shown),
                     EpochCheckpoint(last),
+                    QuietWhenSpawned(),
                 ],
             )
             if resumed := usable(last):
@@ -173,7 +186,8 @@ class Trainers:
         check("trainer.max_epochs", self.keys.get("max_epochs", 1), Count)
         trainer = self._trainer(logger=False, enable_checkpointing=False)
         if trainer.num_nodes == 1 and type(trainer.strategy) is DDPStrategy:
-            self.keys["strategy"] = "ddp_spawn_find_unused_parameters_true"
+            unused = str(self.keys.get("strategy")).endswith(FIND_UNUSED)
+            self.keys["strategy"] = "ddp_spawn" + FIND_UNUSED * unused
         elif trainer.num_nodes > 1 or not isinstance(trainer.strategy, SingleDeviceStrategy):
             raise HeliocastError(
                 "A run trains on one machine, alone or with trainer.strategy=ddp. Leave out "

@@ -1,0 +1,4 @@
+_target_: rigged.Constant
+level: 0.7
+diary: diary.txt
+refit: false

@@ -1,0 +1,11 @@
+_target_: rigged.Watched
+diary: diary.txt
+window: 4
+dense_layers: 1
+dense_units: 8
+activation: silu
+dropout: 0.2
+epochs: 6
+patience: 4
+batch_size: 32
+learning_rate: 0.01
