@@ -1,5 +1,6 @@
 """The chronological split into training, validation and test periods."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -10,6 +11,8 @@ import pandas as pd
 from heliocast.clock import DAY, Grid, format_duration, parse_duration, parse_instant
 from heliocast.errors import HeliocastError
 from heliocast.measurements.record import Measurements
+
+log = logging.getLogger(__name__)
 
 TEST_SHARE = 0.3
 VALIDATION_SHARE = 0.2
@@ -102,10 +105,9 @@ def _test_period(
 
     # Pooled sites share the span that lies within the local dates at all of them.
     start, end = max(instants("test_start"), default=None), min(instants("test_end"), default=None)
-    if start and end and length:
-        raise HeliocastError(
-            "Give two of split.test_start, split.test_end and split.test_length, not all three."
-        )
+    if start and end and length:  # as when dates are typed over an experiment's length
+        log.info("split.test_start and split.test_end are set, so split.test_length is not used.")
+        length = None
     end = min(start + length if start and length else end or data.end, data.end)
     start = start or (end - length if length else _cut(Period(data.start, end), TEST_SHARE, zone))
     if start >= end:
