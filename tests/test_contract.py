@@ -6,6 +6,9 @@ import pytest
 from runs import MODELS, pooled, train
 from synthetic import MUNICH, weather
 
+import heliocast
+from heliocast.forecasting.storage import load_engine
+from heliocast.measurements.record import FLAG_MEMORY
 from heliocast.sun import sun_table
 
 TEST_START = pd.Timestamp("2023-05-03T00:00Z")
@@ -30,7 +33,10 @@ def measurements():
     return frame[~lost | (frame["time"] == CUT)]
 
 
-@pytest.fixture(scope="module", params=MODELS)
+# One worker trains each model once.
+@pytest.fixture(
+    scope="module", params=[pytest.param(m, marks=pytest.mark.xdist_group(m)) for m in MODELS]
+)
 def run(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp(request.param)
     return request.param, folder, train(folder, measurements(), request.param, **KEYS)
@@ -94,3 +100,15 @@ def test_white_noise_cannot_be_forecast(model, tmp_path):
         train(tmp_path / name, frame, name, horizon="1h")
     rmse = {name: pooled(tmp_path / name).loc["all", "rmse"] for name in (model, "climatology")}
     assert rmse[model] >= 0.99 * rmse["climatology"]
+
+
+def test_a_saved_model_repeats_the_backtest_live(run, tmp_path):
+    _, folder, table = run
+    forecaster, frame = heliocast.load(folder / "model"), measurements()
+    history = load_engine(folder).history * pd.Timedelta("1h") + FLAG_MEMORY
+    for issue_time in (CUT, pd.Timestamp("2023-05-07T03:00Z"), pd.Timestamp("2023-05-09T14:00Z")):
+        expected = table[table["issue_time"] == issue_time].reset_index(drop=True)
+        for first in (frame["time"].min(), issue_time - history):
+            frame[frame["time"].between(first, issue_time)].to_csv(tmp_path / "f.csv", index=False)
+            live = forecaster.forecast(tmp_path / "f.csv", at=issue_time)
+            pd.testing.assert_frame_equal(live[VALUES], expected[VALUES], atol=0.01, rtol=0)

@@ -8,5 +8,6 @@ day_of_year: false
 solver: least_squares
 # For solver=gradient.
 epochs: 30
-batch_size: 256
+batch_size: auto
 learning_rate: 0.02
+patience: null

@@ -1,20 +1,20 @@
 # An LSTM over the window, and a dense head that also sees the context.
 kind: lstm
 lstm_layers: 1
-lstm_units: 32
+lstm_units: 24
 transforms: [clear_sky_index, standardise]
 window: 8
 context: true
 day_of_year: false
 dense_layers: 2
-dense_units: 96
+dense_units: 64
 activation: silu
-dropout: 0.0
+dropout: 0.05
 loss: irradiance
 epochs: 6
-batch_size: 256
-learning_rate: 0.005
-weight_decay: 0.05
+batch_size: auto
+learning_rate: 0.008
+weight_decay: 0.2
 schedule: one_cycle
 drop_period: 10
 drop_factor: 0.1

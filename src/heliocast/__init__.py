@@ -1,1 +1,45 @@
-"""Solar irradiance forecasts from a site's own measurements, with honest scores."""
+"""Solar irradiance forecasts from a site's own measurements, with honest scores.
+
+The names here are the stable interface. Everything under them may move.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from heliocast.api import Run, read, score, train
+    from heliocast.errors import HeliocastError
+    from heliocast.live.forecaster import Forecaster, load, pretrained
+    from heliocast.models.base import Model
+    from heliocast.windows.batch import Batch
+
+__all__ = [
+    "Batch",
+    "Forecaster",
+    "HeliocastError",
+    "Model",
+    "Run",
+    "load",
+    "pretrained",
+    "read",
+    "score",
+    "train",
+]
+
+_ELSEWHERE = {
+    "Batch": "windows.batch",
+    "HeliocastError": "errors",
+    "Model": "models.base",
+    "pretrained": "live.forecaster",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that each command loads only what it needs."""
+    if name not in __all__:
+        raise AttributeError(f"module 'heliocast' has no attribute '{name}'")
+    return getattr(import_module(f"heliocast.{_ELSEWHERE.get(name, 'api')}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

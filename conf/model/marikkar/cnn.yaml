@@ -11,6 +11,7 @@ model:
   dense_layers: 2
   dense_units: 16
   activation: relu
+  dropout: 0.0
   loss: transformed
   epochs: 10
   batch_size: 256

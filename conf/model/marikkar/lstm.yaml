@@ -9,6 +9,7 @@ model:
   dense_layers: 1
   dense_units: 32
   activation: relu
+  dropout: 0.0
   loss: transformed
   epochs: 50
   batch_size: 512

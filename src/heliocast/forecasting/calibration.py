@@ -12,11 +12,13 @@ class Calibration:
     """Shifts each quantile by that quantile of its held-out errors, in the clear-sky index.
 
     This is split conformal prediction. Where a model has no quantiles of its own, the errors are
-    those of its forecast.
+    those of its forecast. Quantiles that were learned already have the right skew, and one
+    season's bias must not shift them: they are only widened or narrowed, by the share `widening`
+    of what the errors ask.
     """
 
-    def __init__(self, levels: tuple[float, ...]) -> None:
-        self.levels = levels
+    def __init__(self, levels: tuple[float, ...], widening: float | None) -> None:
+        self.levels, self.widening = np.array(levels), widening
         self.state: State = {}
 
     def fit(self, outputs: np.ndarray, timeline: Timeline, future: np.ndarray, sites: int) -> None:
@@ -42,4 +44,10 @@ class Calibration:
         return np.concatenate([outputs[..., :1], quantiles], axis=2)
 
     def _shifts(self, errors: np.ndarray) -> np.ndarray:
-        return np.array([np.quantile(*pair) for pair in zip(errors.T, self.levels, strict=True)])
+        shifts = []
+        for own, level in zip(errors.T, self.levels, strict=True):
+            if self.widening is not None:
+                mirror = errors[:, np.isclose(self.levels, 1 - level)]
+                own = self.widening * np.append(own, -mirror)
+            shifts.append(np.quantile(own, level))
+        return np.array(shifts)

@@ -38,7 +38,7 @@ class Engine:
         self.run, self.model, self.settings = run, model, settings
         self.task, self.seed, self.sites, self.sources = task, seed, sites, sources
         self.method = build_method(settings, task, seed)
-        self.calibration = Calibration(task.quantiles)
+        self.calibration = Calibration(task.quantiles, _widening(self.method.pipelines()))
         index = {"transforms": ["clear_sky_index"], "covariates": False}
         self.climatology = Pipeline({"kind": "climatology", **index}, task, seed)
         self.reference = Pipeline({"kind": "cliper", **index}, replace(task, quantiles=()), seed)
@@ -129,6 +129,14 @@ class Engine:
         values[..., 1:].sort(axis=2)
         fallback = ((trust < 1) | timeline.stand_in[future]) & ~timeline.dark[future]
         return _bounded(values, timeline, future), fallback
+
+
+def _widening(pipelines: Iterator[Pipeline]) -> float | None:
+    """Half for refitted networks: the held-out errors are of a fit that never saw that season."""
+    learners = [each for each in pipelines if each.models[0].learns_quantiles]
+    if not learners:
+        return None
+    return 0.5 if any(each.layout.refit and each.models[0].by_gradient for each in learners) else 1
 
 
 def _freshness(timeline: Timeline, issue_rows: np.ndarray) -> np.ndarray:

@@ -46,6 +46,11 @@ class Model:
         """Whether the Trainer goes on to fit it by gradient descent after `fit`."""
         return False
 
+    @property
+    def learns_quantiles(self) -> bool:
+        """Whether its quantiles come from the pinball loss."""
+        return False
+
     def fit(self, batch: Batch) -> None:
         """Learn from all the training examples. A refit calls this again, with more of them."""
 

@@ -14,6 +14,7 @@ from heliocast.windows.context import context_history, context_of
 
 ACTIVATIONS = {"relu": nn.ReLU, "gelu": nn.GELU, "silu": nn.SiLU, "tanh": nn.Tanh}
 WEIGHTS = "weights."
+STEPS_AN_EPOCH = 64
 
 
 class Inputs(NamedTuple):
@@ -36,13 +37,13 @@ class Network(Model):
     """A model that the Trainer fits by gradient descent. A subclass writes `build`."""
 
     epochs: int
-    batch_size: Count
+    batch_size: Count | Literal["auto"]
     learning_rate: Positive
     weight_decay: float = 0.0
     schedule: Literal["one_cycle", "step", "constant"] = "one_cycle"
     drop_period: Count = 10
     drop_factor: Positive = 0.1
-    patience: Count = 4
+    patience: Count | None = 4  # None keeps the last epoch
     loss: Literal["irradiance", "transformed"] = "irradiance"
     context: bool = False
     day_of_year: bool = False
@@ -67,11 +68,19 @@ class Network(Model):
         return self.task.quantiles
 
     @property
+    def learns_quantiles(self) -> bool:
+        return bool(self.levels)
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(*self.state["shape"].tolist())
+
+    @property
     def module(self) -> nn.Module:
         if self._module is None:
             with torch.random.fork_rng(devices=[]):
                 torch.manual_seed(self.seed)
-                self._module = self.build(Shape(*self.state["shape"].tolist())).eval()
+                self._module = self.build(self.shape).eval()
             stored = {
                 name.removeprefix(WEIGHTS): torch.tensor(array)
                 for name, array in self.state.items()
@@ -80,6 +89,12 @@ class Network(Model):
             if stored:
                 self._module.load_state_dict(stored)
         return self._module
+
+    def batch_size_for(self, examples: int) -> int:
+        """`auto` gives a short history enough steps to learn in, and a long one quick epochs."""
+        if self.batch_size == "auto":
+            return int(np.clip(examples // STEPS_AN_EPOCH, 16, 512))
+        return self.batch_size
 
     def keep(self, weights: dict[str, Tensor]) -> None:
         """Take these as the fitted weights."""
@@ -153,8 +168,7 @@ class EncoderWithHead(nn.Module):
         leads = self.shape.leads
         hidden = self.dense(torch.cat([self.encoder(past), recent], dim=1))
         output = self.output(hidden).unflatten(1, (-1, self.shape.outputs))
-        output = output[:, :leads] + 0.1 * ahead @ output[:, leads:]
-        return torch.cat([output[..., :1], output[..., :1].detach() + output[..., 1:]], dim=2)
+        return output[:, :leads] + 0.1 * ahead @ output[:, leads:]
 
 
 def _carried(batch: Batch, summary: np.ndarray) -> np.ndarray:

@@ -91,7 +91,8 @@ class Windows(LightningDataModule):
     def train_dataloader(self) -> Loader:
         assert self.training is not None and self.trainer is not None
         network = self.training.network
-        return ShuffledLoader(self.training, network.batch_size, network.seed, self.trainer)
+        size = network.batch_size_for(len(self.training))
+        return ShuffledLoader(self.training, size, network.seed, self.trainer)
 
     def val_dataloader(self) -> Loader | list[Loader]:
         return [] if self.held_out is None else Loader(self.held_out)

@@ -15,7 +15,7 @@ from heliocast.models.network import Network
 from heliocast.series.timeline import Timeline
 from heliocast.training.datamodule import Sample
 
-PINBALL_WEIGHT = 2.0
+PINBALL_WEIGHT = 8.0
 
 
 class Learner(LightningModule):
@@ -71,13 +71,14 @@ class Learner(LightningModule):
         if self.logger:
             curves = {f"{self.tag}/{stage}": loss for stage, loss in self.losses.items()}
             self.logger.log_metrics(curves, step=self.current_epoch + 1)
-        loss = self.losses.get("validation", inf)
+        patience = self.settings.patience
+        loss = self.losses.get("validation", inf) if patience else inf
         unjudged = self.best_loss == inf and np.isfinite(self.losses["train"])
         if loss < self.best_loss or unjudged:
             self.best.load_state_dict(self.network.state_dict())
             self.best_loss.fill_(loss)
             self.best_epoch.fill_(self.current_epoch)
-        elif self.current_epoch - self.best_epoch >= self.settings.patience:
+        elif self.current_epoch - self.best_epoch >= (patience or 1):
             self.trainer.should_stop = True
 
     def configure_optimizers(self) -> OptimizerLRScheduler:

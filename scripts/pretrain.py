@@ -1,0 +1,66 @@
+"""Make the weights of `model=pretrained` from SURFRAD 2023, with pvlib's clear sky.
+
+Usage: python scripts/pretrain.py PATH/TO/surfrad/sites.csv
+"""
+
+import sys
+from dataclasses import fields, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pandas as pd
+
+from heliocast.cli.overrides import literal
+from heliocast.clock import DAY, format_duration
+from heliocast.files import atomic
+from heliocast.forecasting.storage import load_engine
+from heliocast.measurements.load import load_measurements
+from heliocast.measurements.record import Measurements
+from heliocast.models.pretrained import FOLDER, HORIZON, LAYOUT, LEVELS, STEPS, Pretrained
+from heliocast.reading.sources import resolve_sources
+from heliocast.training.config import compose_job
+from heliocast.training.run import run_job
+
+END = pd.Timestamp("2024-01-01T00:00Z")
+# A new site's sensor and sky are seldom level with the clear-sky model.
+GAINS = (0.9, 1.0, 1.1)
+RECIPE = {"epochs": 4, "batch_size": 512, "learning_rate": 0.005, "weight_decay": 0.2}
+
+
+def variant(station: Measurements, name: str, factor: float | np.ndarray) -> Measurements:
+    table = station.table.assign(
+        **{key: station.table[key] * factor for key in ("ghi", "observed")}
+    )
+    site = replace(station.site, name=f"{station.site.name} {name}")
+    return replace(station, site=site, table=table, finer=None)
+
+
+def variants(station: Measurements) -> list[Measurements]:
+    """At several gains, and as a logger that has only just started, again and again."""
+    day = ((station.table["end"] - station.grid.anchor) / DAY).to_numpy()
+    starts = [np.where((day + shift) % 18.3 < 3, 1, np.nan) for shift in (0, 9)]
+    return [variant(station, str(n), factor) for n, factor in enumerate([*GAINS, *starts])]
+
+
+def pretrain(table: Path, step: str) -> dict[str, np.ndarray]:
+    sources = resolve_sources({"sites": table, "step": step, "clear_sky": "ineichen"})
+    stations = [load_measurements(source, until=END) for source in sources]
+    fixed = {f.name: f.default for f in fields(Pretrained) if not f.init and f.repr}
+    settings = {f"++model.{key}": value for key, value in (fixed | LAYOUT | RECIPE).items()}
+    # A run needs a test period: the year's last hour will do, and is not looked at.
+    settings |= {"split.test_length": "1h", "figures": False, "quantiles": LEVELS}
+    settings["horizon"] = format_duration(HORIZON)
+    job = compose_job(["model=lstm", *(f"{key}={literal(each)}" for key, each in settings.items())])
+    with TemporaryDirectory() as folder:
+        run_job(job, Path(folder), [each for station in stations for each in variants(station)])
+        engine = load_engine(folder)
+    climatology, cliper, network = (each.models[0].state for each in engine.pipelines())
+    climate, gain = climatology["outputs"].mean(axis=0), cliper["gain"].mean(axis=0)
+    return network | {"climate": climate, "gain": gain}
+
+
+if __name__ == "__main__":
+    for step in map(format_duration, STEPS):
+        with atomic(FOLDER / f"{step}.npz") as scratch, scratch.open("wb") as file:
+            np.savez(file, allow_pickle=False, **pretrain(Path(sys.argv[1]), step))

@@ -1,0 +1,117 @@
+"""The Python API: what the commands do, with pandas in and out."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from tempfile import mkdtemp
+from typing import Any
+
+import pandas as pd
+
+from heliocast.cli.overrides import literal
+from heliocast.clock import format_duration
+from heliocast.errors import HeliocastError
+from heliocast.inspection.outputs import clean_table
+from heliocast.live.forecaster import Forecaster, load
+from heliocast.live.frames import ORIGIN, Data, frame_source, one_source, split_data
+from heliocast.measurements.load import load_measurements
+from heliocast.scores.metrics import score_table
+
+log = logging.getLogger(__name__)
+
+GROUPS = ("model", "experiment")
+
+
+@dataclass(frozen=True)
+class Run:
+    """What `train` gives: the run's folder, and the tables and the model in it."""
+
+    folder: Path
+    metrics: pd.DataFrame = field(repr=False)
+    forecasts: pd.DataFrame = field(repr=False)
+    forecaster: Forecaster = field(repr=False)
+
+
+def read(path: str | Path | None = None, **keys: Any) -> pd.DataFrame:
+    """Checked measurements, as `heliocast inspect` writes them: `start, end, ghi, flag`.
+
+    The frame remembers the site and how its file was read, so `train` needs no keys for it.
+
+    Args:
+        path: A file, a folder or a glob. Default: the demo data.
+        keys: `data.*` keys without their prefix, such as `latitude` and `timezone`.
+    """
+    source = one_source(split_data(path, keys)[1], None)
+    measurements = load_measurements(source)
+    for warning in measurements.warnings:
+        log.warning(warning)
+    frame = clean_table(measurements if source.step else measurements.finer or measurements)
+    frame.attrs[ORIGIN] = asdict(measurements.source) | {"path": None}
+    return frame
+
+
+def train(
+    data: Data = None,
+    model: str = "lstm",
+    *,
+    settings: Mapping[str, Any] | None = None,
+    folder: str | Path | None = None,
+    config_dir: str | Path | None = None,
+    **keys: Any,
+) -> Run:
+    """Train a model, forecast the test period and score it, as `heliocast train` does.
+
+    Args:
+        data: A frame of measurements, or a path. Default: the demo data, or the table `sites`.
+        model: The model's name.
+        settings: Other keys of the command, such as `{"horizon": "6h", "model.window": 8}`.
+        folder: Where the run is written. Default: a new folder under `outputs`.
+        config_dir: The folder with `model/NAME.yaml`, for a model of your own.
+        keys: `data.*` keys without their prefix, such as `latitude` and `timezone`.
+    """
+    # Lightning and Hydra take seconds to import, and only training needs them.
+    from heliocast.training.config import compose_job
+    from heliocast.training.run import run_job
+
+    frame, keys = split_data(data, keys)
+    typed = {"model": model, **{f"data.{key}": keys[key] for key in keys}, **(settings or {})}
+    words = [
+        f"{'++' * key.startswith('trainer.')}{key}={value if key in GROUPS else _literal(value)}"
+        for key, value in typed.items()
+        if value is not None or not key.startswith("data.")
+    ]
+    job = compose_job(words, Path(config_dir) if config_dir else None)
+    sites = None
+    if frame is not None:
+        given = {key: value for key, value in job.config["data"].items() if value is not None}
+        source = one_source(given, frame)
+        read_now = load_measurements(frame_source(source, frame), frame)
+        # A model trained on what `read` gave goes on to read the file that this came from.
+        kept = (
+            replace(source, step=format_duration(read_now.step)) if ORIGIN in frame.attrs else None
+        )
+        sites = [replace(read_now, source=kept or read_now.source)]
+    folder = Path(folder).expanduser() if folder else _new_folder()
+    metrics = run_job(job, folder, sites)
+    return Run(folder, metrics, pd.read_parquet(folder / "forecasts.parquet"), load(folder))
+
+
+def score(forecasts: pd.DataFrame) -> pd.DataFrame:
+    """Scores by site and lead, with pooled `all` rows, from a forecast table."""
+    if absent := [
+        name for name in ("forecast", "observed", "lead_minutes") if name not in forecasts
+    ]:
+        raise HeliocastError(f"A forecast table needs the columns {', '.join(absent)}. Add them.")
+    return score_table(forecasts)
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, pd.Timedelta):
+        value = format_duration(value)
+    return literal(value.tolist() if hasattr(value, "tolist") else value)
+
+
+def _new_folder() -> Path:
+    Path("outputs").mkdir(exist_ok=True)
+    return Path(mkdtemp(prefix=f"{pd.Timestamp.now():%Y-%m-%d_%H-%M-%S}_", dir="outputs")).resolve()

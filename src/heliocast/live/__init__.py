@@ -1,0 +1,1 @@
+"""Forecasts from a saved model and the latest measurements."""

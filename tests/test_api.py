@@ -1,0 +1,69 @@
+import logging
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from synthetic import site_keys, weather
+
+import heliocast
+
+AT = pd.Timestamp("2023-05-08T11:00Z")
+QUICK = {"figures": False}
+
+
+def test_the_manuals_example_runs_twice_and_leaves_no_trace(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[1] / "docs/api.md").read_text(encoding="utf-8")
+    example = re.search(r"```python\n(.*?)```", page, re.DOTALL)[1]
+    weather().to_csv(tmp_path / "site.csv", index=False)
+    monkeypatch.chdir(tmp_path)
+    loggers = logging.getLogger(), logging.getLogger("heliocast")
+    before = [(logger.level, list(logger.handlers)) for logger in loggers]
+    names = {}
+    for _ in range(2):
+        exec(example, names)
+    assert len(names["forecast"]) == 3 and "power_kw" in names["forecast"]
+    assert Path.cwd() == tmp_path and len(list(tmp_path.glob("outputs/*/model"))) == 2
+    assert [(logger.level, list(logger.handlers)) for logger in loggers] == before
+
+
+def test_a_file_and_its_frame_are_interchangeable(tmp_path):
+    frame = weather(step="5min", days=40)
+    sky = np.where(frame["ghi"] > 300, "fair", "dull")
+    local = frame["time"].dt.tz_convert("Etc/GMT-1").dt.strftime("%d.%m.%Y %H:%M")
+    path = tmp_path / "logger.csv"
+    pd.DataFrame({"When": local, "Sun": frame["ghi"] * 0.3, "sky": sky}).to_csv(path, index=False)
+    keys = {"timezone": "Etc/GMT-1", "ghi": "Sun", "unit": "kJ/m2", "past": ["sky"], **site_keys()}
+    read = heliocast.read(path, **keys)
+    np.testing.assert_allclose(read["ghi"], frame["ghi"], atol=1e-6)
+    runs = [
+        heliocast.train(path, "ar", settings=QUICK, folder=tmp_path / "a", step="30min", **keys),
+        heliocast.train(read, "ar", settings=QUICK, folder=tmp_path / "b", step="30min"),
+    ]
+    expected = runs[0].forecasts.query("issue_time == @AT")["forecast"]
+    for run in runs:
+        for data in (path, read):
+            table = run.forecaster.forecast(data, at=AT)
+            np.testing.assert_allclose(table["forecast"], expected, atol=0.01)
+
+
+def test_a_plain_series_trains_and_scores(tmp_path):
+    series = weather().set_index("time")["ghi"]
+    run = heliocast.train(series, "persistence", settings=QUICK, folder=tmp_path, **site_keys())
+    scores = heliocast.score(run.forecasts)
+    assert scores["rmse"].tolist() == run.metrics.query("split == 'test'")["rmse"].tolist()
+    assert run.forecaster.forecast(series[:AT])["issue_time"].iloc[0] == AT
+
+
+def test_mistakes_raise_one_kind_of_error(tmp_path):
+    with pytest.raises(heliocast.HeliocastError, match=r"data\.latitude"):
+        heliocast.train(weather(), "cliper", folder=tmp_path)
+    with pytest.raises(heliocast.HeliocastError, match="lstm"):
+        heliocast.train(weather(), "lstn", folder=tmp_path)
+    with pytest.raises(heliocast.HeliocastError, match="observed"):
+        heliocast.score(weather())
+
+
+def test_every_public_name_is_documented():
+    assert all(getattr(heliocast, name).__doc__ for name in heliocast.__all__)

@@ -1,0 +1,200 @@
+"""Live forecasts from saved models."""
+
+import json
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from runs import train
+from synthetic import MUNICH, site_keys, weather
+
+import heliocast
+from heliocast.cli.main import main
+from heliocast.sun import Site
+
+SYDNEY = Site("sydney", -33.87, 151.21, 40.0, "Australia/Sydney")
+NOON = pd.Timestamp("2023-05-08T11:00Z")
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    train(folder, weather(step="15min"), "ar", quantiles=[0.1, 0.9])
+    return folder
+
+
+def write_up_to(path, end):
+    frame = weather(step="15min")
+    frame[frame["time"] <= end].to_csv(path, index=False)
+    return path
+
+
+def predict(run, path, *words):
+    out = path.with_name("forecast.parquet")
+    assert main(["predict", f"run={run}", f"data.path={path}", f"out={out}", *words]) == 0
+    return pd.read_parquet(out)
+
+
+def backtest(run, issue_time):
+    table = pd.read_parquet(run / "forecasts.parquet")
+    return table[table["issue_time"] == issue_time].reset_index(drop=True)
+
+
+def test_at_ignores_what_came_later(run):
+    table = predict(run, run / "site.csv", "at=2023-05-08T13:07")
+    assert (table["issue_time"] == NOON).all() and table["observed"].isna().all()
+    np.testing.assert_allclose(table["forecast"], backtest(run, NOON)["forecast"], atol=0.01)
+
+
+def test_late_data_fade_to_climatology_and_say_so(run, tmp_path):
+    gaps = {}
+    for minutes in (0, 30, 180, 2880):
+        path = write_up_to(tmp_path / "late.csv", NOON - pd.Timedelta(minutes=minutes))
+        table = predict(run, path, "at=2023-05-08T11:05Z")
+        assert table["lead_minutes"].tolist() == list(range(15, 181, 15))
+        assert (table["data_age_minutes"] == minutes).all()
+        assert (table["fallback"] == (minutes > 0)).all()
+        gaps[minutes] = np.ptp(table["forecast"] / table["clear_sky"])
+    assert gaps[2880] < 1e-9 < gaps[0]
+
+
+def test_now_gives_the_full_horizon(run):
+    table = predict(run, run / "site.csv", "at=now")
+    assert len(table) == 12 and np.isfinite(table["forecast"]).all()
+    assert pd.Timestamp.now("UTC") - table["issue_time"].iloc[0] < pd.Timedelta("20min")
+
+
+@pytest.mark.parametrize("tail", ["2023-05-08 11:1", "2023-05-08 11:15:00+00:00,4"])
+def test_a_half_written_line_is_left_out(run, tmp_path, tail):
+    path = write_up_to(tmp_path / "growing.csv", NOON)
+    path.write_text(path.read_text() + tail)
+    np.testing.assert_allclose(
+        predict(run, path)["forecast"], backtest(run, NOON)["forecast"], atol=0.01
+    )
+
+
+@pytest.mark.parametrize(
+    ("site", "change"),
+    [
+        (MUNICH, "2023-03-26"),
+        (MUNICH, "2023-10-29"),
+        (SYDNEY, "2023-04-02"),
+        (SYDNEY, "2023-10-01"),
+    ],
+)
+def test_a_day_across_a_clock_change_has_96_intervals(site, change, tmp_path):
+    start = pd.Timestamp(change) - pd.Timedelta("12D")
+    train(tmp_path, weather(site, start, 14, "15min"), site=site, horizon="24h")
+    out = tmp_path / "day.csv"
+    words = [f"run={tmp_path}", f"data.path={tmp_path / 'site.csv'}", f"at={change}", f"out={out}"]
+    assert main(["predict", *words, f"timezone={site.local_timezone}"]) == 0
+    stamps = pd.read_csv(out)["end"]
+    assert stamps.str[-6:].nunique() == 2
+    assert (pd.to_datetime(stamps, utc=True).diff().dropna() == pd.Timedelta("15min")).sum() == 95
+
+
+def test_formats_agree_and_the_plot_is_drawn(run, tmp_path, capsys):
+    path = write_up_to(tmp_path / "latest.csv", NOON)
+    expected = predict(run, path, f"plot={tmp_path / 'plot.png'}")["forecast"]
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+    for name, reader in {"f.csv": pd.read_csv, "f.json": pd.read_json}.items():
+        main(["predict", f"run={run}", f"data.path={path}", f"out={tmp_path / name}"])
+        np.testing.assert_allclose(reader(tmp_path / name)["forecast"], expected, atol=1e-3)
+    main(["predict", f"run={run}", f"data.path={path}"])
+    assert f"{expected[0]:.1f}" in capsys.readouterr().out
+
+
+def test_a_copied_model_forecasts_in_a_new_process_without_the_trainer(run, tmp_path):
+    shutil.copytree(run / "model", tmp_path / "copy")
+    write_up_to(tmp_path / "latest.csv", NOON)
+    words = ["predict", "run=copy", "data.path=latest.csv", "out=f.parquet"]
+    script = (
+        f"import sys; from heliocast.cli.main import main; assert main({words}) == 0;"
+        "assert not {'lightning', 'hydra', 'sklearn', 'matplotlib'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    table = pd.read_parquet(tmp_path / "f.parquet")
+    np.testing.assert_allclose(table["q90"], backtest(run, NOON)["q90"], atol=0.01)
+
+
+@pytest.mark.parametrize("pattern", ["*.npz", "*.json"])
+@pytest.mark.parametrize("harm", ["cut", "altered", "lost"])
+def test_a_damaged_model_says_so(run, tmp_path, pattern, harm):
+    [file] = shutil.copytree(run / "model", tmp_path / "model").glob(pattern)
+    content = file.read_bytes()
+    file.write_bytes(content[:-40] if harm == "cut" else content.replace(b"8", b"9"))
+    if harm == "lost":
+        file.unlink()
+    with pytest.raises(heliocast.HeliocastError, match="damaged"):
+        heliocast.load(tmp_path)
+
+
+def test_a_newer_model_asks_for_an_upgrade(tmp_path):
+    (tmp_path / "model.json").write_text(json.dumps({"format": 99}))
+    with pytest.raises(heliocast.HeliocastError, match="Upgrade"):
+        heliocast.load(tmp_path)
+
+
+def test_a_save_that_is_cut_short_keeps_the_good_model(run, tmp_path, monkeypatch):
+    shutil.copytree(run, tmp_path, dirs_exist_ok=True)
+
+    def killed(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("heliocast.forecasting.storage.write_json", killed)
+    with pytest.raises(KeyboardInterrupt):
+        train(tmp_path, weather(step="15min"), "persistence")
+    table = heliocast.load(tmp_path).forecast(run / "site.csv", at=NOON)
+    np.testing.assert_allclose(table["forecast"], backtest(run, NOON)["forecast"], atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("words", "mend"),
+    [
+        (["run=nowhere"], "no saved model"),
+        (["run=null"], "model=pretrained"),
+        (["data.path=null"], "data.path"),
+        (["data.path=absent.csv"], "absent.csv"),
+        (["out=f.txt"], ".parquet"),
+        (["at=tomorrow"], "at=tomorrow"),
+        (["timezone=Mars"], "timezone=Mars"),
+        (["pv.kwp=5"], "pv.tilt"),
+        (["pv.kwp=5", "pv.tilt=30", "pv.azimuth=180", "pv.losses=14"], "pv.losses"),
+        (["horizon=6h"], "train again"),
+        (["data.latitude=10"], "data.latitude=48.1"),
+        (["data.site=other"], "data.site=other"),
+        (["plto=x.png"], "plot"),
+    ],
+)
+def test_mistakes_name_their_mend(run, words, mend, capsys):
+    assert main(["predict", f"run={run}", f"data.path={run / 'site.csv'}", *words]) == 2
+    assert mend in capsys.readouterr().err
+
+
+def test_the_measurements_are_never_overwritten(run, capsys):
+    path = run / "site.csv"
+    assert main(["predict", f"run={run}", f"data.path={path}", f"out={path}"]) == 2
+    assert "overwrite" in capsys.readouterr().err
+
+
+def test_a_pooled_model_serves_each_of_its_sites(tmp_path):
+    rows = []
+    for seed, site in enumerate((MUNICH, SYDNEY)):
+        weather(site, seed=seed).to_csv(tmp_path / f"{site.name}.csv", index=False)
+        rows.append({"name": site.name, "path": f"{site.name}.csv", **site_keys(site)})
+    pd.DataFrame(rows).to_csv(tmp_path / "sites.csv", index=False)
+    settings = {"figures": False, "model.epochs": 1}
+    pooled = heliocast.train(
+        None, "mlp", settings=settings, folder=tmp_path / "run", sites=tmp_path / "sites.csv"
+    )
+    at = pd.Timestamp("2023-05-08T05:00Z")
+    for name in ("munich", "sydney"):
+        table = pooled.forecaster.forecast(tmp_path / f"{name}.csv", at=at, site=name)
+        expected = pooled.forecasts.query("site == @name and issue_time == @at")
+        assert table["forecast"].max() > 0
+        np.testing.assert_allclose(table["forecast"], expected["forecast"], atol=0.01)
+    with pytest.raises(heliocast.HeliocastError, match="munich, sydney"):
+        pooled.forecaster.forecast(tmp_path / "munich.csv")
