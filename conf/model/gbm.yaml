@@ -9,4 +9,4 @@ learning_rate: 0.05
 leaves: 31
 leaf_examples: 100
 feature_fraction: 0.5
-max_examples: 400000
+max_examples: 250000

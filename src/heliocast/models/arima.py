@@ -87,7 +87,7 @@ def _report(fit: Fit) -> None:
         name: getattr(fit.process, name) for name in ("ar", "ma", "seasonal_ar", "seasonal_ma")
     }
     listed = [f"{name} {values.round(3).tolist()}" for name, values in terms.items() if len(values)]
-    log.debug("Fitted %s.", ", ".join([*listed, f"mean {fit.process.mean:.3f}"]))
+    log.info("Fitted %s.", ", ".join([*listed, f"mean {fit.process.mean:.3f}"]))
     if not fit.converged:
         log.warning(
             "The fit has not converged in %d iterations, and its last values are used. "
@@ -96,7 +96,6 @@ def _report(fit: Fit) -> None:
         )
     if not fit.stable:
         log.warning(
-            "The fit is unstable: a root reached the unit circle and is held just outside it (%s). "
-            "Change the orders of differencing, or train on more data.",
-            ", ".join(listed),
+            "The fit is unstable, and is held at the edge of the stationary, invertible ones. "
+            "Change the orders of differencing, or train on more data."
         )

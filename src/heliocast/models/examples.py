@@ -21,14 +21,13 @@ def whole_windows(batch: Batch, lags: int) -> Batch:
     return batch[whole] if whole.mean() > 0.25 else batch
 
 
-def at_most(batch: Batch, most: int, width: int, seed: int) -> Batch:
-    """A seeded sample in time order, of no more than `most` examples and what memory allows."""
+def sample(count: int, most: int, width: int, seed: int) -> np.ndarray | slice:
+    """A seeded choice, in order, of no more than `most` examples and what memory allows."""
     size = max(min(most, MOST_CELLS // width), 2)
-    if len(batch) <= size:
-        return batch
-    limit = "model.max_examples" if size == most else "time and memory"
-    log.info("Learning from %d of %d examples, the bound set by %s.", size, len(batch), limit)
-    return batch[np.sort(np.random.default_rng(seed).choice(len(batch), size, replace=False))]
+    if count <= size:
+        return slice(None)
+    log.info("Learning from %d of %d examples, to bound time and memory.", size, count)
+    return np.sort(np.random.default_rng(seed).choice(count, size, replace=False))
 
 
 def daily_season(task: Task, instead: str) -> int:

@@ -1,6 +1,6 @@
-"""Gradient-boosted trees (LightGBM): one booster, with the lead among its inputs."""
+"""Gradient-boosted trees (LightGBM): a booster for each band of leads, which sees the lead."""
 
-import logging
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -10,18 +10,20 @@ import numpy as np
 from heliocast.clock import DAY
 from heliocast.errors import HeliocastError
 from heliocast.models.base import Model
-from heliocast.models.examples import MOST_CELLS
+from heliocast.models.examples import MOST_CELLS, sample
 from heliocast.settings import Count, Positive
 from heliocast.windows.batch import Batch
 from heliocast.windows.context import context_history, context_of
 
-log = logging.getLogger(__name__)
-
 FLOOR = 1.0  # W/m², as in the log-ratio scores
 HELD_OUT = 0.15
-PATIENCE = 30
+PATIENCE = 40
+FEWEST_STEPS = 4  # trees times the learning rate
 PROFILE_DAYS = 7
 MOST_LEAVES = 4096
+BAND_ENDS = (1, 4)  # the first leads lean on the latest values far more than later ones do
+
+Pairs = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(kw_only=True, eq=False)
@@ -36,7 +38,7 @@ class Gbm(Model):
     leaf_examples: Count
     feature_fraction: Positive
     max_examples: Count
-    _booster: lightgbm.Booster | None = field(default=None, init=False, repr=False)
+    _boosters: dict[int, lightgbm.Booster] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
         if not 2 <= self.leaves <= MOST_LEAVES or self.feature_fraction > 1:
@@ -49,33 +51,29 @@ class Gbm(Model):
         return context_history(self.task)
 
     def fit(self, batch: Batch) -> None:
-        issue, lead = self._examples(batch)
-        features = self._features(batch, issue, lead)
-        target, weight = batch.target[issue, lead], batch.scale[issue, lead]
-        if self.objective == "log_ratio":
-            ghi = batch.to_irradiance(batch.target[..., None])[issue, lead, 0]
-            target = np.log(ghi.clip(FLOOR) / _clear_sky(batch)[issue, lead])
-        weight = weight ** {"squared": 2, "absolute": 1, "log_ratio": 0}[self.objective]
-        data = lightgbm.Dataset(
-            features, target, weight=weight / weight.mean(), params=self._parameters
-        )
-        if "trees" not in self.state:
-            ends = batch.timeline.end[batch.future_rows[issue, lead]]
-            self.state["trees"] = np.array(self._count_trees(data, ends))
-        booster = lightgbm.train(self._parameters, data, int(self.state["trees"]))
-        self.state["booster"], self._booster = booster.model_to_string(), None
+        self._boosters = {}
+        for band, pairs in _bands(batch.target_mask):
+            issue, lead = self._bounded(batch, *pairs)
+            data = self._dataset(batch, issue, lead)
+            if f"trees{band}" not in self.state:
+                ends = batch.timeline.end[batch.future_rows[issue, lead]]
+                self.state[f"trees{band}"] = np.array(self._count_trees(data, ends))
+            booster = lightgbm.train(self._parameters, data, int(self.state[f"trees{band}"]))
+            self.state[f"booster{band}"] = booster.model_to_string()
 
     def predict(self, batch: Batch) -> np.ndarray:
-        if self._booster is None:
-            self._booster = lightgbm.Booster(model_str=self.state["booster"])
         # The night needs no forecast, unless it is one step of a recursion.
         wanted = (batch.view.kept & ~batch.timeline.dark)[batch.future_rows] | (batch.leads == 1)
-        issues, leads = np.nonzero(wanted)
-        values = np.zeros(wanted.shape)
-        size = max(MOST_CELLS // 10 // self._booster.num_feature(), 1)
-        for first in range(0, len(issues), size):
-            pairs = issues[first : first + size], leads[first : first + size]
-            values[pairs] = self._booster.predict(self._features(batch, *pairs))
+        values = np.where(wanted, np.nan, 0)
+        for band, (issues, leads) in _bands(wanted):
+            if (text := self.state.get(f"booster{band}")) is None:
+                continue
+            if band not in self._boosters:
+                self._boosters[band] = lightgbm.Booster(model_str=text)
+            size = max(MOST_CELLS // 10 // self._boosters[band].num_feature(), 1)
+            for first in range(0, len(issues), size):
+                pairs = issues[first : first + size], leads[first : first + size]
+                values[pairs] = self._boosters[band].predict(self._features(batch, *pairs))
         if self.objective != "log_ratio":
             return values
         offset = batch.to_irradiance(np.zeros((*values.shape, 1)))[..., 0]
@@ -98,17 +96,23 @@ class Gbm(Model):
             "verbosity": -1,
         }
 
-    def _examples(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-        """Pairs of issue time and lead. Under the bound, near leads keep more of theirs."""
-        issue, lead = np.nonzero(batch.target_mask)
+    def _bounded(self, batch: Batch, issue: np.ndarray, lead: np.ndarray) -> Pairs:
         width = self._features(batch, issue[:1], lead[:1]).shape[1]
-        size = max(min(self.max_examples, 2 * MOST_CELLS // width), 2)
-        if len(issue) <= size:
-            return issue, lead
-        log.info("Learning from %d of %d examples; see model.max_examples.", size, len(issue))
-        draws = np.random.default_rng(self.seed).random(len(issue)) * np.sqrt(lead + 1)
-        chosen = np.sort(np.argpartition(draws, size)[:size])
+        chosen = sample(len(issue), self.max_examples, width, self.seed)
         return issue[chosen], lead[chosen]
+
+    def _dataset(self, batch: Batch, issue: np.ndarray, lead: np.ndarray) -> lightgbm.Dataset:
+        target = batch.target[issue, lead]
+        if self.objective == "log_ratio":
+            ghi = batch.to_irradiance(batch.target[..., None])[issue, lead, 0]
+            target = np.log(ghi.clip(FLOOR) / _clear_sky(batch)[issue, lead])
+        # Weighed so that the loss is one of irradiance, whatever the transforms.
+        power = {"squared": 2, "absolute": 1, "log_ratio": 0}[self.objective]
+        weight = batch.scale[issue, lead] ** power
+        features = self._features(batch, issue, lead)
+        return lightgbm.Dataset(
+            features, target, weight=weight / weight.mean(), params=self._parameters
+        )
 
     def _count_trees(self, data: lightgbm.Dataset, ends: np.ndarray) -> int:
         """As many as go on improving on the last of the training data."""
@@ -118,7 +122,8 @@ class Gbm(Model):
         early, held_out = (data.subset(np.flatnonzero(rows).tolist()) for rows in (~late, late))
         stop = lightgbm.early_stopping(PATIENCE, verbose=False)
         trial = lightgbm.train(self._parameters, early, self.trees, [held_out], callbacks=[stop])
-        return trial.best_iteration or self.trees
+        # One season's verdict is too early a stop for all the others.
+        return min(max(trial.best_iteration, round(FEWEST_STEPS / self.learning_rate)), self.trees)
 
     def _features(self, batch: Batch, issue: np.ndarray, lead: np.ndarray) -> np.ndarray:
         timeline, future = batch.timeline, batch.future_rows[issue, lead]
@@ -138,6 +143,14 @@ class Gbm(Model):
             np.column_stack([timeline.index[latest], future - now, batch.site[issue]]),
         ]
         return np.hstack(parts, dtype=np.float32)
+
+
+def _bands(chosen: np.ndarray) -> Iterator[tuple[int, Pairs]]:
+    """The chosen pairs of issue time and lead, for each band of leads that has any."""
+    issue, lead = np.nonzero(chosen)
+    bands = np.searchsorted(BAND_ENDS, lead + 1)
+    for band in np.unique(bands).tolist():
+        yield band, (issue[bands == band], lead[bands == band])
 
 
 def _clear_sky(batch: Batch) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from heliocast.models.base import Model
-from heliocast.models.examples import at_most, whole_windows
+from heliocast.models.examples import sample, whole_windows
 from heliocast.models.neighbours import Neighbours, distinct
 from heliocast.settings import Count, Positive
 from heliocast.windows.batch import Batch
@@ -30,8 +30,8 @@ class Nnr(Model):
         return np.arange(self.window)
 
     def fit(self, batch: Batch) -> None:
-        ages = self.ages
-        batch = at_most(whole_windows(batch, self.lags), self.max_examples, len(ages), self.seed)
+        ages, batch = self.ages, whole_windows(batch, self.lags)
+        batch = batch[sample(len(batch), self.max_examples, len(ages), self.seed)]
         patterns, which = distinct(batch.lags(ages))
         counts = np.bincount(which)
         # Beside each lead's successor, whether it was measured: a weighted sum of both is a mean.

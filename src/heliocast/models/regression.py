@@ -1,5 +1,6 @@
 """What LASSO and the kernel methods share: one regression a lead, on standardised inputs."""
 
+import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
@@ -7,14 +8,16 @@ from itertools import pairwise
 import numpy as np
 
 from heliocast.models.base import Model
-from heliocast.models.examples import at_most, whole_windows
+from heliocast.models.examples import sample, whole_windows
 from heliocast.settings import Count
 from heliocast.windows.batch import Batch
+
+log = logging.getLogger(__name__)
 
 FOLDS = 3
 FEWEST_EXAMPLES = 10
 TUNED_LEADS = 6
-CELLS_AT_ONCE = 2_000_000
+ROWS_AT_ONCE = 512
 
 
 @dataclass(kw_only=True, eq=False)
@@ -44,36 +47,34 @@ class Regression(Model):
         batch = whole_windows(batch, self.window)
         batch = batch[np.argsort(batch.timeline.end[batch.issue_rows], kind="stable")]
         width = self._design(batch[:1]).shape[1]
-        leads = int(batch.target_mask.any(axis=0).sum())
-        batch = at_most(batch, self.most_examples(leads), width, self.seed)
-        design = self._design(batch)
+        most = self.most_examples(int(batch.target_mask.any(axis=0).sum()) or 1)
+        batch = batch[sample(len(batch), most, width, self.seed)]
+        learned = batch.target_mask.sum(axis=0) >= FEWEST_EXAMPLES
+        earlier, self.state = self.state, {"learned": learned}
+        if not learned.any():
+            log.warning("No lead has %d examples: climatology stands in.", FEWEST_EXAMPLES)
+            return
+        design, known = self._design(batch), batch.target[batch.target_mask]
         # Lags share one scale, and the weather is standardised already.
-        spread = np.ones(width)
-        spread[: self.window] = _spread(design[:, : self.window])
-        known = batch.target[batch.target_mask]
-        learned = batch.target_mask.sum(axis=0) >= min(
-            FEWEST_EXAMPLES, batch.target_mask.sum(0).max()
-        )
-        tuned = (
-            self.state.get("tuned") if np.array_equal(self.state.get("learned"), learned) else None
-        )
-        self.state = {
+        spread = np.where(np.arange(width) < self.window, _spread(design[:, : self.window]), 1.0)
+        self.state |= {
             "centre": design.mean(axis=0),
             "spread": spread,
             "target_centre": np.array(known.mean()),
             "target_spread": np.array(_spread(known)),
-            "learned": learned,
         }
         inputs = (design - self.state["centre"]) / spread
         targets = (batch.target[:, learned] - known.mean()) / _spread(known)
-        self.state["tuned"] = self._tune_leads(inputs, targets) if tuned is None else tuned
+        is_refit = "tuned" in earlier and np.array_equal(earlier["learned"], learned)
+        self.state["tuned"] = earlier["tuned"] if is_refit else self._tune_leads(inputs, targets)
         self.learn(inputs, targets)
 
     def predict(self, batch: Batch) -> np.ndarray:
         state = self.state
+        if not state["learned"].any():
+            return np.full((len(batch), batch.leads), np.nan)
         inputs = (self._design(batch) - state["centre"]) / state["spread"]
-        size = max(CELLS_AT_ONCE // len(state.get("points", "1")), 1)
-        blocks = np.split(inputs, range(size, len(inputs), size))
+        blocks = np.split(inputs, range(ROWS_AT_ONCE, len(inputs), ROWS_AT_ONCE))
         outputs = np.concatenate([self.apply(block) for block in blocks])
         result = np.full((len(batch), batch.leads, outputs.shape[2]), np.nan)
         result[:, state["learned"]] = state["target_centre"] + state["target_spread"] * outputs
@@ -103,9 +104,8 @@ def time_folds(count: int, gap: int) -> list[tuple[np.ndarray, np.ndarray]]:
     """Folds that each learn from the past of what they score, `gap` examples apart."""
     edges = np.linspace(0.4 * count, count, FOLDS + 1).astype(int)
     return [
-        (np.arange(max(start - gap, start // 2, 1)), np.arange(start, end))
+        (np.arange(max(start - gap, start // 2)), np.arange(start, end))
         for start, end in pairwise(edges)
-        if end > start
     ]
 
 

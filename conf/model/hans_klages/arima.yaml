@@ -1,0 +1,4 @@
+model:
+  transforms: [transmissivity]
+  night: keep
+  night_zenith: 90.83

@@ -1,0 +1,3 @@
+# Not in the paper: the trees, aimed at its score.
+model:
+  objective: log_ratio

@@ -1,0 +1,3 @@
+model:
+  window: 4
+  loss: transformed
