@@ -1,17 +1,26 @@
 """Reading, checking and averaging a million rows, against pandas reading them."""
 
+import sys
 import tempfile
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from benchmarks.common import side_by_side
+from benchmarks.common import command, side_by_side
 
 from heliocast.measurements.load import load_measurements
 from heliocast.reading.sources import resolve_sources
 
 GROWTH = 10
+TIMED_LOAD = """
+import sys, time
+from heliocast.measurements.load import load_measurements
+from heliocast.reading.sources import resolve_sources
+(source,) = resolve_sources({"sites": sys.argv[1], "site": "lyngby", "path": sys.argv[2]})
+start = time.perf_counter()
+load_measurements(source)
+print(time.perf_counter() - start)
+"""
 
 
 def run(shared: Path) -> list[dict]:
@@ -22,11 +31,9 @@ def run(shared: Path) -> list[dict]:
     )
     rows = pd.read_csv(source.path, parse_dates=["time"])
     with tempfile.TemporaryDirectory() as folder:
-        short, long = (
-            replace(source, path=_repeated(rows, times, Path(folder))) for times in (1, GROWTH)
-        )
-        once, tenfold = side_by_side(
-            lambda: load_measurements(short), lambda: load_measurements(long), repeats=3
+        paths = [_repeated(rows, times, Path(folder)) for times in (1, GROWTH)]
+        once, tenfold = np.median(
+            [[_first_load(shared, path) for path in paths] for _ in range(3)], 0
         )
     return [
         {
@@ -36,10 +43,15 @@ def run(shared: Path) -> list[dict]:
         },
         {
             "figure": "ten times the rows, over the time for lyngby",
-            "value": round(tenfold / once, 2),
+            "value": round(float(tenfold / once), 2),
             "target": "<= 12",
         },
     ]
+
+
+def _first_load(shared: Path, path: str) -> float:
+    """In a new process, without its imports. In a repeat, only the short file has warm memory."""
+    return float(command(sys.executable, "-c", TIMED_LOAD, shared / "data" / "sites.csv", path))
 
 
 def _repeated(rows: pd.DataFrame, times: int, folder: Path) -> str:

@@ -76,7 +76,7 @@ def index_by_day(index: pd.Series) -> str:
 
 def index_histogram(index: pd.Series) -> str:
     figure, axes = _figure(HALF)
-    axes.hist(index.dropna().clip(0, 1.6), 48, (0, 1.6), color=BLUE)
+    axes.hist(index.dropna().clip(0, 1.6), 48, range=(0, 1.6), color=BLUE)
     axes.set(xlabel="Clear-sky index", ylabel="Intervals")
     return _data_url(figure)
 

@@ -16,7 +16,7 @@ class Averager:
         self.bounds = fine[1:].searchsorted(edges, side="right")
         self.dark = sun.dark
         # Over hours, a missing noon matters more than a missing dawn.
-        self.weight = sun.mean if edges[1] - edges[0] > HOUR else (~sun.dark).astype(float)
+        self.weight = sun.mean if edges[1] - edges[0] > HOUR else ~self.dark
 
     def reduce(self, operation: np.ufunc, values: np.ndarray) -> np.ndarray:
         return operation.reduceat(values[: self.bounds[-1]], self.bounds[:-1])
@@ -25,7 +25,7 @@ class Averager:
         """The mean of the values that are there."""
         present = ~np.isnan(values)
         with np.errstate(invalid="ignore"):
-            return self._sum(values, present) / self._sum(np.ones(len(values)), present)
+            return self._sum(values, present) / self._sum(present, present)
 
     def irradiance(self, values: np.ndarray) -> np.ndarray:
         """Missing dark samples count as zero, and missing daylight is like the daylight present.
@@ -41,4 +41,4 @@ class Averager:
         return np.where(enough, total / np.diff(self.bounds), np.nan)
 
     def _sum(self, values: np.ndarray, where: np.ndarray) -> np.ndarray:
-        return self.reduce(np.add, np.where(where, values, 0.0))
+        return self.reduce(np.add, np.where(where, values, values.dtype.type(0)))

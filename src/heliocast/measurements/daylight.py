@@ -8,7 +8,7 @@ import pandas as pd
 from pvlib import solarposition
 
 from heliocast.clock import DAY, MINUTE
-from heliocast.sun import SOLAR_CONSTANT, Site
+from heliocast.sun import SAMPLES_AT_ONCE, SOLAR_CONSTANT, Site
 
 
 @dataclass(frozen=True)
@@ -29,14 +29,23 @@ class Daylight:
 
 
 def daylight(site: Site, edges: pd.DatetimeIndex) -> Daylight:
-    days = (edges.tz_convert(None).to_numpy() - np.datetime64("1970-01-01")) / DAY.to_timedelta64()
     parts = ceil((edges[1] - edges[0]) / (10 * MINUTE)) if edges[1] - edges[0] < DAY / 2 else 72
+    mean, peak = np.empty((2, len(edges) - 1))
+    instants, chunk = edges.to_numpy("datetime64[us]"), SAMPLES_AT_ONCE // parts
+    for first in range(0, len(mean), chunk):
+        rows = slice(first, first + chunk)
+        mean[rows], peak[rows] = _mean_and_peak(site, instants[first : rows.stop + 1], parts)
+    return Daylight(mean, peak)
+
+
+def _mean_and_peak(site: Site, edges: np.ndarray, parts: int) -> tuple[np.ndarray, np.ndarray]:
+    days = (edges - np.datetime64("1970-01-01")) / DAY.to_timedelta64()
     inner = days[:-1, None] + np.diff(days)[:, None] * np.arange(parts) / parts
     height = _height(site, np.append(inner, days[-1]))
     by_interval = np.lib.stride_tricks.sliding_window_view(height, parts + 1)[::parts]
     trapezoid = np.r_[0.5, np.ones(parts - 1), 0.5] / parts
     peak = np.maximum(height[:-1].reshape(-1, parts).max(axis=1), height[parts::parts])
-    return Daylight(by_interval @ trapezoid, peak)
+    return by_interval @ trapezoid, peak
 
 
 def _height(site: Site, days: np.ndarray) -> np.ndarray:

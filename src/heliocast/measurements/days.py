@@ -6,9 +6,11 @@ from math import ceil
 import numpy as np
 import pandas as pd
 
-from heliocast.clock import DAY, HOUR
+from heliocast.clock import DAY, HOUR, MINUTE
 from heliocast.measurements.daylight import Daylight
 from heliocast.sun import SOLAR_CONSTANT, Site
+
+FINEST_STEP = 10 * MINUTE
 
 
 @dataclass(frozen=True)
@@ -41,4 +43,10 @@ def by_days(ghi: np.ndarray, sun: Daylight, edges: pd.DatetimeIndex, site: Site)
     first = ceil((solar.ceil("D") - solar) / step) if step < DAY else 0
     rows = slice(first, first + (len(ghi) - first) // per_day * per_day)
     dates = (edges[rows][::per_day] + DAY / 2).tz_convert(site.local_timezone)
-    return Days(ghi[rows].reshape(-1, per_day), sun.mean[rows].reshape(-1, per_day), dates, step)
+    # Finer than this, samples only add the spikes of passing clouds.
+    parts = FINEST_STEP // step if step < FINEST_STEP and not FINEST_STEP % step else 1
+    values, height = (a[rows].reshape(-1, per_day // parts, parts) for a in (ghi, sun.mean))
+    present = ~np.isnan(values)
+    with np.errstate(invalid="ignore"):
+        means = values.sum(axis=2, where=present) / present.sum(axis=2)
+    return Days(means, height.mean(axis=2), dates, parts * step)

@@ -35,8 +35,9 @@ class Verdict:
 def judge(ghi: np.ndarray, sun: Daylight, step: pd.Timedelta) -> Verdict:
     impossible = (ghi < LOWEST) | (ghi > upper_limit(sun, step))
     so_far, ever = _stuck(ghi, sun, step) if step < DAY else _stuck_days(ghi)
-    flag = np.select([np.isnan(ghi), ever, impossible], [MISSING, STUCK, IMPOSSIBLE], GOOD)
-    return Verdict(flag.astype(np.int8), ~(np.isnan(ghi) | impossible | so_far))
+    flag = np.full(len(ghi), GOOD, np.int8)
+    flag[impossible], flag[ever], flag[np.isnan(ghi)] = IMPOSSIBLE, STUCK, MISSING
+    return Verdict(flag, ~(np.isnan(ghi) | impossible | so_far))
 
 
 def flag_codes(names: pd.Series) -> np.ndarray:
@@ -50,7 +51,7 @@ def upper_limit(sun: Daylight, step: pd.Timedelta) -> np.ndarray:
     Clouds can lift minutes above the extraterrestrial level, but not a day.
     """
     if step < DAY:
-        return 1.5 * PERIHELION * sun.peak**1.2 + 100
+        return sun.peak**1.2 * (1.5 * PERIHELION) + 100
     return PERIHELION * sun.mean + 20
 
 
@@ -64,7 +65,7 @@ def _stuck(ghi: np.ndarray, sun: Daylight, step: pd.Timedelta) -> tuple[np.ndarr
     values = ghi[present]
     enough = max(STUCK_SAMPLES, STUCK_TIME // step + 1)
     spans = runs(values[1:] == values[:-1]) + np.array([0, 1])
-    high = np.r_[0, np.cumsum(sun.mean[present] > HIGH_SUN)]
+    high = np.cumsum(np.r_[False, (sun.mean > HIGH_SUN)[present]], dtype=np.int32)
     bright = values[spans[:, 0]] >= STUCK_CHANGE
     dead = high[spans[:, 1]] - high[spans[:, 0]] >= DEAD_TIME / step
     for first, stop in spans[(np.diff(spans)[:, 0] >= enough) & (bright | dead)]:

@@ -57,8 +57,8 @@ class Placed:
 
 def place(extract: Extract, local_timezone: str, scope: Scope, findings: Findings) -> Placed:
     source, stamps = extract.source, extract.values["stamp"].to_numpy()
-    seconds = (stamps - np.datetime64("1970-01-01")) / np.timedelta64(1, "s")
-    samples = in_order(extract.values.assign(stamp=seconds), findings)
+    seconds = stamps.astype("datetime64[us]", copy=False).view(np.int64) / 1e6
+    samples = in_order(extract.values.assign(stamp=_column(seconds, extract.values)), findings)
     samples = _roughly_in_scope(without_strays(samples, scope.live, findings), scope)
     samples, categories = as_shares(samples, source.layout)
 
@@ -82,9 +82,11 @@ def place(extract: Extract, local_timezone: str, scope: Scope, findings: Finding
         values = one_per_interval(samples.assign(cell=cell, moved=0.0), findings)
         reach = int(cell.max())
     else:
-        ends = samples["stamp"].to_numpy() + TO_END[label] * widths
-        phase = _phase(ends[widths == widths.max()], own, step, source)
-        values, reach = _snap(samples, ends - phase, np.minimum(widths, own), own, findings)
+        ends = TO_END[label] * widths + samples["stamp"].to_numpy()
+        phase = _phase(ends[np.argmax(widths == widths.max()) :], own, step, source)
+        ends -= phase
+        widths = np.minimum(widths, own) if widths.max() > own else widths
+        values, reach = _snap(samples, ends, widths, own, findings)
     learned = {"own_step": own, "own_phase": phase, "categories": categories}
     source = replace(source, label=label, step=in_words(step), layout=learned | source.layout)
     grids = (
@@ -161,8 +163,8 @@ def _snap(
     cell = np.floor(ends / widths + 0.5).astype(int)
     moved = np.abs(ends - cell * widths)
     findings.count("stamps off the grid moved to the nearest interval", (moved >= 1).sum())
-    samples = samples.assign(cell=cell, moved=moved)
-    reach = int((cell * widths).max() // own)
+    samples = samples.assign(cell=_column(cell, samples), moved=_column(moved, samples))
+    reach = int(cell[-1] * widths[-1] // own)
     if (widths == own).all():
         return one_per_interval(samples, findings), reach
     parts = []
@@ -172,6 +174,11 @@ def _snap(
         means = groups.mean().where(groups.count() >= MIN_COVERAGE * own / width)
         parts.append(means.assign(conflict=groups["conflict"].any()))
     return pd.concat(parts).groupby(level=0).first(), reach
+
+
+def _column(values: np.ndarray, samples: pd.DataFrame) -> pd.Series:
+    """pandas would copy a bare array."""
+    return pd.Series(values, samples.index, copy=False)
 
 
 def _local_days(stamps: np.ndarray, label: str, zone: str | None, local: str) -> np.ndarray:
@@ -205,8 +212,7 @@ def _in_scope(values: pd.DataFrame, own: Grid, scope: Scope) -> pd.DataFrame:
         soon = values.index <= own.floor(scope.until + CLEAR_SKY_AHEAD)
         ahead = values[soon & ~known].filter(["clear_sky"]).dropna(how="all")
         values = pd.concat([values[known], ahead]) if ahead.size else values[known]
-    good = values.index[values["ghi"].notna()]
-    if scope.keep is not None and len(good):
+    if scope.keep is not None and len(good := values.index[values["ghi"].notna()]):
         values = values[values.index >= good[-1] - scope.keep // own.step]
     return values
 

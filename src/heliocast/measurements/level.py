@@ -28,7 +28,7 @@ def check_level(days: Days, site: Site, source: Source, findings: Findings) -> N
     index = days.peak / clear.clip(1)
     excess = ~np.isnan(days.peak) & (total > 1.05 * possible + LIT_DAY)
     if excess.sum() > max(0.1 * (total > LIT_DAY).sum(), min(2, lit.sum() - 1)):
-        mend = _other_hemisphere(days, site, total) or _other_unit(_top(index[lit]), days, source)
+        mend = _other_hemisphere(days, site, total) or _other_unit(_top(index[lit]), source)
         findings.faults.append(
             f"On {excess.sum():,} days the GHI is more than reaches the top of the atmosphere. "
             f"{mend or 'Check data.unit, data.scale, data.ghi and data.latitude.'}"
@@ -42,7 +42,7 @@ def check_level(days: Days, site: Site, source: Source, findings: Findings) -> N
     index = index[(possible > BRIGHT_DAY) & (SOLAR_CONSTANT * noon > 0.25 * possible)]
     if not len(index) or (top := _top(index)) >= DOUBTFUL:
         return
-    mend = _other_unit(top, days, source)
+    mend = _other_unit(top, source)
     problem = f"Even on the brightest days the GHI is only {100 * top:.2g} % of the clear sky."
     if mend and top < _surely_wrong_below(index):
         findings.faults.append(f"{problem} {mend}")
@@ -79,9 +79,9 @@ def _days_shorten_in_summer(days: Days) -> bool:
     return bool(pd.Series(measured[whole]).cov(pd.Series(expected[whole])) < -0.5 * expected.var())
 
 
-def _other_unit(top: float, days: Days, source: Source) -> str | None:
+def _other_unit(top: float, source: Source) -> str | None:
     """The units under which the brightest days would be clear ones."""
-    seconds = days.step.total_seconds()
+    seconds = source.layout["own_step"]
     read = to_watts(source.unit or POWER, seconds)
     would_be = {unit: top * to_watts(unit, seconds) / read for unit in UNITS}
     fitting = [unit for unit in UNITS if CLEAR[0] <= would_be[unit] <= CLEAR[1]]

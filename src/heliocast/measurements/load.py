@@ -15,6 +15,7 @@ from heliocast.measurements.days import by_days
 from heliocast.measurements.flags import CONFLICT, FLAGS, GOOD, MISSING, STUCK, flag_codes, judge
 from heliocast.measurements.gridding import Placed, Scope, place
 from heliocast.measurements.level import check_level
+from heliocast.measurements.periods import runs
 from heliocast.measurements.record import Measurements
 from heliocast.measurements.timing import check_timing
 from heliocast.reading.findings import Findings, quote
@@ -39,9 +40,9 @@ class Rows:
     @property
     def kept(self) -> slice:
         """From the first row with a value to the last. With none, the last row that is over."""
-        found = np.flatnonzero(self.flag[: self.complete] != MISSING)
+        found = runs(self.flag[: self.complete] != MISSING)
         return (
-            slice(found[0], found[-1] + 1)
+            slice(found[0, 0], found[-1, 1])
             if len(found)
             else slice(self.complete - 1, self.complete)
         )
@@ -130,23 +131,27 @@ def _checked(placed: Placed, site: Site, scope: Scope) -> tuple[Rows, Daylight, 
     own, reach = placed.own, placed.reach
     if scope.until is not None:
         reach = min(reach, own.floor(scope.until))
-    cells = placed.values.filter(["ghi", "clear_sky"]).dropna(how="all").index
+    cells = placed.values.index[placed.values.filter(["ghi", "clear_sky"]).notna().any(axis=1)]
     # Room for whole solar days, and for the coarser intervals at both ends.
     margin = (2 * placed.grid.step + (0 if scope.live else 1) * DAY) // own.step + 2
     first = min(cells.min(), reach) - margin if len(cells) else reach - margin
     last = (cells.max() if len(cells) else reach) + margin
-    values = placed.values.reindex(range(first + 1, last + 1)).reset_index(drop=True)
-    edges = own.edges(first, last)
-    sun, raw = daylight(site, edges), values["ghi"].to_numpy(float)
+    samples = placed.values.loc[first + 1 : last]
+    at, edges = samples.index.to_numpy() - (first + 1), own.edges(first, last)
+    values = {}
+    for name in samples.columns.difference(["conflict", "flag"], sort=False):
+        values[name] = np.full(last - first, np.nan)
+        values[name][at] = samples[name].to_numpy(float)
+    sun, raw = daylight(site, edges), values["ghi"]
     verdict = judge(raw, sun, own.step)
-    flag = np.maximum(verdict.flag, np.where(values.pop("conflict").eq(True), CONFLICT, GOOD))
-    if "flag" in values:
-        saved = flag_codes(values.pop("flag"))
-        flag = np.where(saved > GOOD, saved, flag)
-    values = values.assign(
-        ghi=np.where(verdict.usable, raw, np.nan), observed=np.where(flag == GOOD, raw, np.nan)
-    )
-    rows = Rows(edges, own.step, values, flag, min(reach, last) - first)
+    flag, conflicts = verdict.flag, at[samples["conflict"].eq(True)]
+    flag[conflicts] = flag[conflicts].clip(CONFLICT)
+    if "flag" in samples:
+        saved = flag_codes(samples["flag"])
+        flag[at[saved > GOOD]] = saved[saved > GOOD]
+    values["ghi"] = np.where(verdict.usable, raw, np.nan)
+    values["observed"] = np.where(flag == GOOD, raw, np.nan)
+    rows = Rows(edges, own.step, pd.DataFrame(values, copy=False), flag, min(reach, last) - first)
     return rows, sun, np.where(flag == STUCK, np.nan, raw)
 
 
@@ -191,7 +196,8 @@ def _measurements(rows: Rows, site: Site, source: Source, findings: Findings) ->
             "ghi": values["ghi"],
             "observed": values["observed"],
             "flag": pd.array(FLAGS, dtype="str").take(rows.flag[kept]),
-        }
+        },
+        copy=False,
     )
     ahead = None
     if "clear_sky" in values:

@@ -17,7 +17,8 @@ def instant(seconds: float) -> pd.Timestamp:
 
 
 def in_order(samples: pd.DataFrame, findings: Findings) -> pd.DataFrame:
-    backward = (np.diff(samples["stamp"]) < 0).sum()
+    stamps = samples["stamp"].to_numpy()
+    backward = (stamps[1:] < stamps[:-1]).sum()
     findings.count("rows out of order sorted", backward)
     return samples.sort_values("stamp", kind="stable") if backward else samples
 
@@ -56,7 +57,7 @@ def one_per_interval(samples: pd.DataFrame, findings: Findings) -> pd.DataFrame:
     `conflict` marks an interval for which one stamp has different values.
     """
     cell = samples["cell"].to_numpy()
-    if (np.diff(cell) > 0).all():
+    if (cell[1:] > cell[:-1]).all():
         return samples.set_index("cell").assign(conflict=False)
     ranked = samples.iloc[np.lexsort((samples["moved"], samples["ghi"].isna(), cell))]
     cell, stamp, ghi = (ranked[name].to_numpy() for name in ("cell", "stamp", "ghi"))

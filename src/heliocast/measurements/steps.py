@@ -23,15 +23,18 @@ def sample_steps(stamps: np.ndarray, expected: int | None) -> np.ndarray:
 
     `expected` stands where the stamps are too few to tell a longer step from gaps.
     """
-    distinct = stamps[np.diff(stamps, prepend=-np.inf) > 0]
-    distances = np.diff(distinct).round().astype(int)
-    steady = runs((distances[1:] == distances[:-1]) & (DAY_SECONDS % distances[1:].clip(1) == 0))
+    new = stamps[1:] > stamps[:-1]
+    distinct = stamps if new.all() else stamps[np.r_[True, new]]
+    distances = np.diff(distinct)
+    distances.round(out=distances)
+    steady = runs(distances[1:] == distances[:-1])
     firsts = steady[np.diff(steady)[:, 0] >= STEADY_RUN - 1, 0]
-    firsts = firsts[distances[firsts] > 0]
-    if len(firsts):
-        latest = np.searchsorted(distinct[firsts], stamps, side="left") - 1
-        return distances[firsts][latest.clip(0)]
-    return np.full(len(stamps), _commonest_step(distances, expected))
+    firsts = firsts[(distances[firsts] > 0) & (DAY_SECONDS % distances[firsts].clip(1) == 0)]
+    steps = distances[firsts].astype(int)
+    if len(set(steps)) > 1:
+        return steps[(np.searchsorted(distinct[firsts], stamps) - 1).clip(0)]
+    step = steps[0] if len(steps) else _commonest_step(distances, expected)
+    return np.broadcast_to(step, len(stamps))
 
 
 def _commonest_step(distances: np.ndarray, expected: int | None) -> int:

@@ -69,11 +69,16 @@ def text_table(text: bytes, live: bool, findings: Findings) -> Table:
     text = _unwrapped(text)
     dialect, rows, starts = _split_head(text)
     header = find_header(rows)
-    *_, body = dialect.separate(text).split(b"\n", starts[header.body])
+    text = dialect.separate(text)
+    if b' "' in text:
+        text = re.sub(b'(?<=[%s]) +"' % dialect.separator.encode(), b'"', text)
+    start = 0
+    for _ in range(starts[header.body]):
+        start = text.index(b"\n", start) + 1
 
     def read(columns: Sequence[int]) -> dict[int, pd.Series]:
-        whole = _without_cut_line(body, dialect, header, max(columns), live, findings)
-        cells = _read_body(whole, dialect, header, columns, findings)
+        whole = _without_cut_line(text, dialect, header, max(columns), live, findings)
+        cells = _read_body(whole, start, dialect, header, columns, findings)
         cells.index += starts[header.body]
         return {column: cells[str(column)] for column in columns}
 
@@ -114,54 +119,55 @@ def _sense(rows: list[Row]) -> float:
 
 
 def _without_cut_line(
-    body: bytes, dialect: Dialect, header: Header, last_needed: int, live: bool, findings: Findings
+    text: bytes, dialect: Dialect, header: Header, last_needed: int, live: bool, findings: Findings
 ) -> bytes:
     """A logger may be in the middle of its last line, and `51` may be about to become `512.3`."""
-    end = body.rfind(b"\n") + 1
-    if not body[end:].strip():
-        return body
-    row = dialect.split([body[end:].decode(errors="replace")])[0][0]
+    end = text.rfind(b"\n") + 1
+    if not text[end:].strip():
+        return text
+    row = dialect.split([text[end:].decode(errors="replace")])[0][0]
     whole = len(row) >= min(map(len, header.sample[:-1]), default=len(header.names))
-    whole &= body[end:].count(b'"') % 2 == 0
+    whole &= text[end:].count(b'"') % 2 == 0
     if whole and live and last_needed >= len(row) - 1:
-        earlier = body[max(0, end - HEAD_BYTES) : end].decode(errors="replace").splitlines()
+        earlier = text[max(0, end - HEAD_BYTES) : end].decode(errors="replace").splitlines()
         rows = [*dialect.split(earlier[-SAMPLE_ROWS:])[0], row]
         decimals = {len(re.sub(r"^[^.,]*", "", cells[-1])) for cells in rows if cells}
         whole = len(rows) > SAMPLE_ROWS and len(decimals) == 1 and min(decimals) > 1
     if whole:
-        return body + b"\n"
+        return text + b"\n"
     findings.count("half-written last lines dropped", 1)
-    return body[:end]
+    return text[:end]
 
 
 def _read_body(
-    body: bytes, dialect: Dialect, header: Header, columns: Sequence[int], findings: Findings
+    text: bytes,
+    start: int,
+    dialect: Dialect,
+    header: Header,
+    columns: Sequence[int],
+    findings: Findings,
 ) -> pd.DataFrame:
     """Text cells by line number. Arrow reads the regular rows, and hands over the others."""
     wanted = [str(column) for column in dict.fromkeys(columns)]
     irregular: dict[int, str] = {}
     width = named = len(header.names)
     usual = len(header.sample[0])
-    if (
-        usual > max(columns)
-        and not dialect.blanks
-        and not any(any(r[named:]) for r in header.sample)
-    ):
+    spare_cells = any(any(row[named:]) for row in header.sample)
+    if usual > max(columns) and not dialect.blanks and not spare_cells:
         width = usual  # every row may end in a separator that the header lacks, or the reverse
 
     def set_aside(row: pyarrow.csv.InvalidRow) -> str:
         irregular[row.number] = row.text
         return "skip"
 
-    if b' "' in body:
-        body = re.sub(b'(?<=[%s]) +"' % dialect.separator.encode(), b'"', body)
+    quotes = text.count(b'"', start)
     try:
         regular = pyarrow.csv.read_csv(
-            pa.BufferReader(body or b"\n"),
+            pa.BufferReader(memoryview(text)[start:] or b"\n"),
             pyarrow.csv.ReadOptions(use_threads=False, column_names=list(map(str, range(width)))),
             pyarrow.csv.ParseOptions(
                 delimiter=dialect.separator,
-                newlines_in_values=b'"' in body,
+                newlines_in_values=quotes > 0,
                 ignore_empty_lines=False,
                 invalid_row_handler=set_aside,
             ),
@@ -172,8 +178,8 @@ def _read_body(
     except pa.ArrowInvalid as error:
         raise HeliocastError(UNCLOSED) from error
     total = len(regular) + len(irregular)
-    if (swallowed := body.count(b"\n") - total) > 0:
-        if body.count(b'"') % 2:
+    if (swallowed := text.count(b"\n", start) - total) > 0:
+        if quotes % 2:
             raise HeliocastError(UNCLOSED)
         findings.warn(f"{swallowed:,} lines lie inside quotation marks, and are not read as rows.")
     regular.index = pd.RangeIndex(1, total + 1).difference(list(irregular))

@@ -68,9 +68,9 @@ def extract(document: Document, source: Source, findings: Findings) -> Extract:
     instants, zone = to_instants(stamps, source, findings)
     stamped = ~np.isnat(instants)
     _require_one_header(table, {n: column[~stamped] for n, column in cells.items()})
-    rows = {key: cells[n][stamped] for key, n in columns.items()}
-    values, decimal = read_values(rows, source, findings)
-    values["stamp"] = instants[stamped]
+    rows = slice(None) if stamped.all() else stamped
+    values, decimal = read_values({k: cells[n][rows] for k, n in columns.items()}, source, findings)
+    values["stamp"] = pd.Series(instants[rows], copy=False)
     if source.clear_sky not in (None, *CLEAR_SKY_MODELS) and "clear_sky" not in values:
         values["clear_sky"] = np.nan
     length = None

@@ -18,7 +18,7 @@ from heliocast.reading.zones import localize, standard_zone
 def read_stamps(
     table: Table, cells: dict[int, pd.Series], habits: Habits, findings: Findings
 ) -> Stamps:
-    roles = {"half": n for n in cells if holds_am_pm(table, n)}
+    roles = dict(zip(["half"], (n for n in cells if holds_am_pm(table, n)), strict=False))
     roles |= _roles(table, [n for n in cells if n not in roles.values()])
     stamps = parse_stamps({role: cells[n] for role, n in roles.items()}, habits)
     first = next(iter(cells.values()))
@@ -43,7 +43,8 @@ def _roles(table: Table, columns: list[int]) -> dict[str, int]:
     """Columns play the parts that their names say, else those that their order suggests."""
     named = stamp_parts(table, columns)
     if "year" in named and ("day_of_year" in named or {"month", "day"} <= named.keys()):
-        return {"hour": n for n in columns if n not in named.values()} | named
+        clock = [n for n in columns if n not in named.values()]
+        return dict(zip(["hour"], clock, strict=False)) | named
     if not columns:
         raise HeliocastError("data.time needs the columns of the date and the clock time as well.")
     short = len(columns) > 2 and all(len(cell) <= 4 for cell in table.cells(columns[0]))
@@ -75,7 +76,8 @@ def to_instants(
     stamps: Stamps, source: Source, findings: Findings
 ) -> tuple[np.ndarray, str | None]:
     """UTC instants, and the zone that stamps without an offset were read in."""
-    instants = stamps.wall - seconds(stamps.offset * 3600)
+    instants, shifted = stamps.wall.copy(), (stamps.offset > 0) | (stamps.offset < 0)
+    instants[shifted] -= seconds(stamps.offset[shifted] * 3600)
     naive = np.isnan(stamps.offset) & ~np.isnat(stamps.wall)
     if not naive.any():
         return instants, None

@@ -33,8 +33,8 @@ def parse_numbers(
     """
     if pd.api.types.is_numeric_dtype(cells):
         return cells.to_numpy(float, na_value=np.nan), np.zeros(len(cells), bool), mark
-    codes, uniques = pd.factorize(cells.astype("str").fillna(""))
-    texts = pd.Series(uniques, dtype="str").str.strip()
+    codes, uniques = pd.factorize(cells.astype("str"), use_na_sentinel=False)
+    texts = pd.Series(uniques, dtype="str").fillna("").str.strip()
     if not texts.str.fullmatch(f"{PLAIN}|").all():
         texts = texts.str.normalize("NFKC").str.replace("−", "-")
         texts = texts.str.replace(DECORATION, "", regex=True)
@@ -46,9 +46,10 @@ def parse_numbers(
 
 
 def without_missing_codes(values: np.ndarray) -> np.ndarray:
-    huge = np.abs(values) > LARGEST
-    coded = huge | np.isin(np.where(huge, 0, values).round(2), MISSING_CODES)
-    return np.where(coded, np.nan, values)
+    large = np.flatnonzero((values <= -99) | (values >= 9999))
+    bounded, clean = values[large].clip(-LARGEST, LARGEST).round(2), values.copy()
+    clean[large[np.isin(bounded, MISSING_CODES) | (np.abs(bounded) >= LARGEST / 2)]] = np.nan
+    return clean
 
 
 def _with_decimal_points(texts: pd.Series, mark: str | None) -> tuple[pd.Series, str | None]:

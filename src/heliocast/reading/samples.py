@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from heliocast.clock import DAY
 from heliocast.errors import HeliocastError
@@ -79,6 +80,7 @@ def _read_file(content: bytes, source: Source, live: bool, findings: Findings) -
             sheets[f"sheet {number}"] = _read(document, source, findings)
         except (NoColumnError, NoRowsError) as error:
             refusals.append(error)
+    pa.default_memory_pool().release_unused()  # Arrow would keep the memory of the cells' text
     if not sheets:
         raise refusals[0] if refusals else NoRowsError()
     if len(sheets) > 1:

@@ -57,8 +57,9 @@ def parse_stamps(parts: dict[str, pd.Series], habits: Habits) -> Stamps:
         stamps = Stamps(_from_parts(parts), _no_offset(parts["year"]), habits, has_clock=False)
     if "hour" in parts:
         stamps = _add_clock(stamps, parts)
-    plausible = (stamps.wall > EARLIEST) & (stamps.wall < LATEST)
-    return replace(stamps, wall=np.where(plausible, stamps.wall, NOT_A_TIME))
+    if (absurd := (stamps.wall < EARLIEST) | (stamps.wall > LATEST)).any():
+        return replace(stamps, wall=np.where(absurd, NOT_A_TIME, stamps.wall))
+    return stamps
 
 
 def _parse_column(cells: pd.Series, habits: Habits) -> Stamps:
@@ -67,7 +68,8 @@ def _parse_column(cells: pd.Series, habits: Habits) -> Stamps:
     if pd.api.types.is_datetime64_dtype(cells):
         return Stamps(cells.to_numpy(TIME), _no_offset(cells), habits)
     texts = _texts(cells)
-    first = texts[texts != ""].iloc[:50]
+    first = texts.iloc[int((texts != "").to_numpy().argmax()) :].iloc[:50]
+    first = first[first != ""]
     if first.str.fullmatch(r"\d+([.,]\d+)?([eE]\+?\d+)?").mean() > 0.5:
         texts = texts.str.removesuffix(".0")
         if texts.str.fullmatch(PACKED_STAMP).sum() < 0.9 * (texts != "").sum():
@@ -91,10 +93,9 @@ def _from_iso(texts: pd.Series, first: pd.Series, habits: Habits) -> Stamps | No
         return None
     zoned = first.iloc[:1].str.contains(r":\d\d.*[Z+-]").all()
     with suppress(pa.ArrowInvalid):
-        parsed = pa.array(texts.mask(texts == "")).cast(
-            pa.timestamp("us", "UTC" if zoned else None)
-        )
-        offset = np.full(len(texts), 0.0 if zoned else np.nan)
+        filled = texts.mask(empty) if (empty := texts == "").any() else texts
+        parsed = pa.array(filled).cast(pa.timestamp("us", "UTC" if zoned else None))
+        offset = np.broadcast_to(0.0 if zoned else np.nan, len(texts))
         wall = parsed.to_numpy(zero_copy_only=False)
         return Stamps(wall, offset, habits, has_clock=bool(first.str.len().max() > 10))
     return None
@@ -169,8 +170,11 @@ def _add_clock(stamps: Stamps, parts: dict[str, pd.Series]) -> Stamps:
 
 
 def _texts(cells: pd.Series) -> pd.Series:
-    return cells.astype("str").fillna("").str.strip()
+    texts = cells.astype("str")
+    texts = texts.fillna("") if texts.hasnans else texts
+    padded = texts.str.startswith((" ", "\t")) | texts.str.endswith((" ", "\t"))
+    return texts.str.strip() if padded.any() else texts  # a copy of millions of texts is dear
 
 
 def _no_offset(cells: pd.Series) -> np.ndarray:
-    return np.full(len(cells), np.nan)
+    return np.broadcast_to(np.nan, len(cells))

@@ -40,4 +40,4 @@ def read_values(
         coded = np.isnan(values[key]).sum() - np.isnan(numbers).sum()
         findings.count(f"missing-value codes in {name} read as missing", coded)
         findings.count(f"cells of text in {name} read as missing", unreadable.sum())
-    return pd.DataFrame(values), decimal
+    return pd.DataFrame(values, copy=False), decimal
