@@ -1,5 +1,6 @@
 """Handing jobs to Hydra's launchers, so that a dead process costs one job and no more."""
 
+import multiprocessing
 import os
 from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor
@@ -34,6 +35,8 @@ class RemoteTask:
     worker: Worker
 
     def __call__(self, config: DictConfig) -> None:
+        # DDP's processes would inherit joblib's own start method, which they do not know.
+        multiprocessing.set_start_method("spawn", force=True)
         hydra: Any = HydraConfig.get()
         words, folder = list(hydra.overrides.task), Path(hydra.runtime.output_dir)
         job = make_job(config, hydra, words, self.worker.swept)

@@ -18,6 +18,7 @@ from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from torch.multiprocessing import ProcessExitedException
 from tqdm import tqdm
 
 from heliocast.errors import HeliocastError, did_you_mean
@@ -69,6 +70,11 @@ def interruptible(trainer: Trainer) -> Iterator[None]:
         if signal.getsignal(signal.SIGINT) is not on_interrupt:
             signal.signal(signal.SIGINT, on_interrupt)
         raise KeyboardInterrupt from None
+    except ProcessExitedException as error:
+        raise HeliocastError(
+            f"Training stopped: {error}. If memory ran out, lower trainer.devices. "
+            "The same command and hydra.run.dir resume the run."
+        ) from None
     if trainer.received_sigterm:
         raise KeyboardInterrupt
 
@@ -107,6 +113,11 @@ class Progress(Callback):
     def teardown(self, trainer: Trainer, learner: LightningModule, stage: str) -> None:
         if hasattr(self, "bar"):
             self.bar.close()
+
+    def on_exception(
+        self, trainer: Trainer, learner: LightningModule, error: BaseException
+    ) -> None:
+        self.teardown(trainer, learner, "fit")
 
 
 class Trainers:
