@@ -2,5 +2,6 @@
 kind: lasso
 window: 8
 day_of_year: false
+loss: irradiance
 alpha: auto
 max_examples: 50000

@@ -2,6 +2,7 @@
 kind: svr
 window: 4
 day_of_year: false
+loss: irradiance
 gamma: auto
 cost: auto
 epsilon: auto

@@ -1,6 +1,7 @@
 """A Gaussian process with a squared-exponential kernel and noise.
 
 It is Titsias's sparse approximation on some of the examples, and exact when it takes them all.
+An example's weight divides the variance of its noise.
 """
 
 import logging
@@ -10,7 +11,7 @@ from statistics import NormalDist
 import numpy as np
 
 from heliocast.errors import HeliocastError
-from heliocast.models.regression import Regression, squared_distances
+from heliocast.models.regression import FULL_SIZE_LEADS, Lead, Regression, squared_distances
 from heliocast.settings import Count
 
 log = logging.getLogger(__name__)
@@ -20,7 +21,6 @@ VARIANCES = (1e-4, 1e2)
 TUNING_EXAMPLES = 3000
 MOST_POINTS = 3000
 MOST_KERNEL_CELLS = 30_000_000
-FULL_SIZE_LEADS = 18
 
 
 @dataclass(kw_only=True, eq=False)
@@ -35,42 +35,39 @@ class Gp(Regression):
         most = min(self.max_examples, MOST_KERNEL_CELLS // self.inducing_points)
         return min(most, max(most * FULL_SIZE_LEADS // leads, TUNING_EXAMPLES))
 
-    def tune(self, inputs: np.ndarray, target: np.ndarray) -> list[float]:
+    def tune(self, inputs: np.ndarray, lead: Lead) -> list[float]:
         """The length scale, signal variance and noise variance of highest marginal likelihood."""
         from scipy.optimize import minimize_scalar
 
-        points = self._some(inputs, self.inducing_points)
-        inputs, target = (self._some(each, TUNING_EXAMPLES) for each in (inputs, target))
-        distances, tried = squared_distances(inputs, points), []
+        points = self._some(inputs[lead.rows], self.inducing_points)
+        lead = lead.part(self._some(np.arange(len(lead.rows)), TUNING_EXAMPLES))
+        distances, tried = squared_distances(inputs[lead.rows], points), []
 
         def loss(log_length: float) -> float:
             length = np.exp(log_length)
-            value, *variances = _evidence(
-                _kernel(distances, length) @ _whitener(points, length), target
-            )
+            features = _kernel(distances, length) @ _whitener(points, length)
+            value, *variances = _evidence(features, lead)
             tried.append([value, length, *variances])
             return value
 
         minimize_scalar(loss, bounds=np.log(LENGTHS), method="bounded", options={"xatol": 0.03})
         return min(tried)[1:]
 
-    def learn(self, inputs: np.ndarray, targets: np.ndarray) -> None:
+    def learn(self, inputs: np.ndarray, leads: list[Lead]) -> None:
         points = self._some(inputs, self.inducing_points)
         if len(points) < len(inputs):
             log.info("Approximating the process on %d points (model.inducing_points).", len(points))
         settings, group = np.unique(self.state["tuned"], axis=0, return_inverse=True)
-        distances, known = squared_distances(inputs, points), np.isfinite(targets)
-        weights = np.zeros((len(points), targets.shape[1]))
+        distances = squared_distances(inputs, points)
+        weights = np.zeros((len(points), len(leads)))
         explained = np.zeros((len(settings), len(points), len(points)))
         for number, (length, signal, noise) in enumerate(settings):
             whitener = _whitener(points, length)
             features = _kernel(distances, length) @ whitener
-            for lead in np.flatnonzero(group == number)[::-1]:
-                rows = features[known[:, lead]]
-                gram = rows.T @ rows
+            for column in np.flatnonzero(group == number)[::-1]:
+                gram, moments = _weighted_sums(features[leads[column].rows], leads[column])
                 precision = gram + noise / signal * np.eye(len(gram))
-                moments = rows.T @ targets[known[:, lead], lead]
-                weights[:, lead] = whitener @ np.linalg.solve(precision, moments)
+                weights[:, column] = whitener @ np.linalg.solve(precision, moments)
             # Leads with the same settings share the first one's uncertainty about the function.
             sizes, vectors = np.linalg.eigh(gram)
             shares = sizes.clip(0) / (sizes.clip(0) + noise / signal)
@@ -106,14 +103,20 @@ def _whitener(points: np.ndarray, length: float) -> np.ndarray:
     return vectors[:, kept] / np.sqrt(sizes[kept])
 
 
-def _evidence(features: np.ndarray, target: np.ndarray) -> tuple[float, float, float]:
+def _weighted_sums(features: np.ndarray, lead: Lead) -> tuple[np.ndarray, np.ndarray]:
+    scaled = features * np.sqrt(lead.weight)[:, None]
+    return scaled.T @ scaled, features.T @ (lead.weight * lead.target)
+
+
+def _evidence(features: np.ndarray, lead: Lead) -> tuple[float, float, float]:
     """The least negative log likelihood bound, with its signal and noise variances."""
     from scipy.optimize import minimize
 
-    sizes, vectors = np.linalg.eigh(features.T @ features)
-    sizes, count = sizes.clip(0), len(target)
-    energies, total = np.square(vectors.T @ (features.T @ target)), target @ target
-    unexplained = max(count - sizes.sum(), 0)
+    gram, moments = _weighted_sums(features, lead)
+    sizes, vectors = np.linalg.eigh(gram)
+    sizes, count = sizes.clip(0), len(features)
+    energies, total = np.square(vectors.T @ moments), lead.weight @ lead.target**2
+    unexplained = max(lead.weight.sum() - sizes.sum(), 0)
 
     def loss(logs: np.ndarray) -> float:
         ratio, noise = np.exp(logs[0] - logs[1]), np.exp(logs[1])

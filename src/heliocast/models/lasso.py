@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from heliocast.models.regression import Regression, time_folds
+from heliocast.models.regression import Lead, Regression, time_folds
 from heliocast.settings import Positive
 
 log = logging.getLogger(__name__)
@@ -23,26 +23,27 @@ PENALTY_FLOOR = 0.01
 class Lasso(Regression):
     alpha: Positive | Literal["auto"]
 
-    def tune(self, inputs: np.ndarray, target: np.ndarray) -> list[float]:
+    def tune(self, inputs: np.ndarray, lead: Lead) -> list[float]:
         from sklearn.linear_model import LassoCV
 
         if self.alpha != "auto":
             return [self.alpha]
-        weakest = PENALTY_FLOOR * min(inputs.shape[1] / len(inputs), 2)
-        folds = time_folds(len(target), self.task.leads)
+        weakest = PENALTY_FLOOR * min(inputs.shape[1] / len(lead.rows), 2)
+        folds = time_folds(len(lead.rows), self.task.leads)
+        search = LassoCV(alphas=PENALTIES[weakest <= PENALTIES], cv=folds)
         with _convergence_logged():
-            search = LassoCV(alphas=PENALTIES[weakest <= PENALTIES], cv=folds).fit(inputs, target)
+            search.fit(inputs[lead.rows], lead.target, sample_weight=lead.weight)
         return [search.alpha_]
 
-    def learn(self, inputs: np.ndarray, targets: np.ndarray) -> None:
+    def learn(self, inputs: np.ndarray, leads: list[Lead]) -> None:
         from sklearn import linear_model
 
         with _convergence_logged():
             fits = [
                 linear_model.Lasso(alpha, precompute=len(inputs) > inputs.shape[1]).fit(
-                    inputs[known], targets[known, lead]
+                    inputs[lead.rows], lead.target, sample_weight=lead.weight
                 )
-                for lead, known, (alpha,) in self.leads_of(targets)
+                for lead, (alpha,) in zip(leads, self.state["tuned"], strict=True)
             ]
         self.state["weights"] = np.column_stack([fit.coef_ for fit in fits])
         self.state["intercept"] = np.array([fit.intercept_ for fit in fits])

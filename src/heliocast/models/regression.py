@@ -1,9 +1,9 @@
 """What LASSO and the kernel methods share: one regression a lead, on standardised inputs."""
 
 import logging
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,19 @@ log = logging.getLogger(__name__)
 FOLDS = 3
 FEWEST_EXAMPLES = 10
 TUNED_LEADS = 6
+FULL_SIZE_LEADS = 18  # with more leads than this, the kernel methods take fewer examples
 ROWS_AT_ONCE = 512
+
+
+class Lead(NamedTuple):
+    """The examples that have a target at one lead, in time order."""
+
+    rows: np.ndarray
+    target: np.ndarray
+    weight: np.ndarray  # with a mean of one
+
+    def part(self, chosen: np.ndarray) -> "Lead":
+        return Lead(*(each[chosen] for each in self))
 
 
 @dataclass(kw_only=True, eq=False)
@@ -26,14 +38,15 @@ class Regression(Model):
 
     window: Count
     day_of_year: bool
+    loss: Literal["irradiance", "transformed"]
     max_examples: Count
 
-    def tune(self, inputs: np.ndarray, target: np.ndarray) -> list[float]:
-        """The hyperparameters for one lead. Examples are in time order."""
+    def tune(self, inputs: np.ndarray, lead: Lead) -> list[float]:
+        """The hyperparameters for one lead."""
         raise NotImplementedError
 
-    def learn(self, inputs: np.ndarray, targets: np.ndarray) -> None:
-        """Fit each of `self.leads_of(targets)`, and add the result to `state`."""
+    def learn(self, inputs: np.ndarray, leads: list[Lead]) -> None:
+        """Fit each lead with its row of `state["tuned"]`, and add the result to `state`."""
         raise NotImplementedError
 
     def apply(self, inputs: np.ndarray) -> np.ndarray:
@@ -64,10 +77,10 @@ class Regression(Model):
             "target_spread": np.array(_spread(known)),
         }
         inputs = (design - self.state["centre"]) / spread
-        targets = (batch.target[:, learned] - known.mean()) / _spread(known)
+        leads = [self._lead(batch, number) for number in np.flatnonzero(learned)]
         is_refit = "tuned" in earlier and np.array_equal(earlier["learned"], learned)
-        self.state["tuned"] = earlier["tuned"] if is_refit else self._tune_leads(inputs, targets)
-        self.learn(inputs, targets)
+        self.state["tuned"] = earlier["tuned"] if is_refit else self._tune_leads(inputs, leads)
+        self.learn(inputs, leads)
 
     def predict(self, batch: Batch) -> np.ndarray:
         state = self.state
@@ -80,24 +93,23 @@ class Regression(Model):
         result[:, state["learned"]] = state["target_centre"] + state["target_spread"] * outputs
         return result
 
-    def leads_of(self, targets: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """Each lead's number, which examples have a target there, and its hyperparameters."""
-        return zip(
-            range(targets.shape[1]), np.isfinite(targets).T, self.state["tuned"], strict=True
-        )
+    def _lead(self, batch: Batch, number: int) -> Lead:
+        rows = np.flatnonzero(np.isfinite(batch.target[:, number]))
+        target = batch.target[rows, number] - self.state["target_centre"]
+        scale = batch.view.affine[1][batch.future_rows[rows, number]]
+        weight = scale ** (2 if self.loss == "irradiance" else 0)
+        return Lead(rows, target / self.state["target_spread"], weight / weight.mean())
 
     def _design(self, batch: Batch) -> np.ndarray:
         return batch.design(self.window, self.day_of_year)
 
-    def _tune_leads(self, inputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    def _tune_leads(self, inputs: np.ndarray, leads: list[Lead]) -> np.ndarray:
         """Tune at a few leads, more of them near than far, and lend the results to the rest."""
-        leads = np.arange(1, targets.shape[1] + 1)
-        chosen = leads
+        chosen = numbers = np.arange(1, len(leads) + 1)
         if len(leads) > TUNED_LEADS:
             chosen = np.unique(np.geomspace(1, len(leads), TUNED_LEADS).round().astype(int))
-        columns = [(targets[:, lead - 1], np.isfinite(targets[:, lead - 1])) for lead in chosen]
-        tuned = np.array([self.tune(inputs[known], target[known]) for target, known in columns])
-        return tuned[np.abs(leads[:, None] - chosen).argmin(axis=1)]
+        tuned = np.array([self.tune(inputs, leads[number - 1]) for number in chosen])
+        return tuned[np.abs(numbers[:, None] - chosen).argmin(axis=1)]
 
 
 def time_folds(count: int, gap: int) -> list[tuple[np.ndarray, np.ndarray]]:

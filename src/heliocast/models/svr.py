@@ -7,14 +7,19 @@ from typing import Literal
 import numpy as np
 
 from heliocast.errors import HeliocastError
-from heliocast.models.regression import Regression, squared_distances, time_folds
+from heliocast.models.regression import (
+    FULL_SIZE_LEADS,
+    Lead,
+    Regression,
+    squared_distances,
+    time_folds,
+)
 from heliocast.settings import Positive
 
 GAMMAS, COSTS, EPSILONS = (0.03, 0.15, 0.75), (0.3, 1.5, 7.5), (0.1, 0.5)
 TUNING_EXAMPLES = 1500
 MOST_EXAMPLES = 12_000  # the kernel matrix is then about 1 GB
 HIGHEST_COST = 1000
-FULL_SIZE_LEADS = 18
 
 
 @dataclass(kw_only=True, eq=False)
@@ -34,7 +39,7 @@ class Svr(Regression):
         """The work grows with the leads, and with the square of the examples."""
         return int(self.max_examples * min(FULL_SIZE_LEADS / leads, 1) ** 0.5)
 
-    def tune(self, inputs: np.ndarray, target: np.ndarray) -> list[float]:
+    def tune(self, inputs: np.ndarray, lead: Lead) -> list[float]:
         given = self.gamma, self.cost, self.epsilon
         gammas, *others = (
             grid if value == "auto" else (value,)
@@ -42,25 +47,27 @@ class Svr(Regression):
         )
         if "auto" not in given:
             return [gammas[0], *(grid[0] for grid in others)]
-        some = np.unique(np.linspace(0, len(target) - 1, TUNING_EXAMPLES).astype(int))
-        distances, target = squared_distances(inputs[some], inputs[some]), target[some]
+        lead = lead.part(np.unique(np.linspace(0, len(lead.rows) - 1, TUNING_EXAMPLES).astype(int)))
+        distances = squared_distances(inputs[lead.rows], inputs[lead.rows])
         errors: dict[tuple[float, ...], float] = {}
-        for gamma, (past, later) in product(gammas, time_folds(len(target), self.task.leads)):
+        for gamma, (past, later) in product(gammas, time_folds(len(lead.rows), self.task.leads)):
             kernel = np.exp(-gamma * distances[:, past])
             for cost, epsilon in product(*others):
-                weights, bias = _solve(kernel[past], target[past], cost, epsilon)
-                error = np.square(kernel[later] @ weights + bias - target[later]).sum()
+                weights, bias = _solve(kernel[past], lead.part(past), cost, epsilon)
+                error = (
+                    lead.weight[later] @ (kernel[later] @ weights + bias - lead.target[later]) ** 2
+                )
                 errors[gamma, cost, epsilon] = errors.get((gamma, cost, epsilon), 0) + error
         return list(min(errors, key=errors.__getitem__))
 
-    def learn(self, inputs: np.ndarray, targets: np.ndarray) -> None:
+    def learn(self, inputs: np.ndarray, leads: list[Lead]) -> None:
         distances = squared_distances(inputs, inputs)
-        weights, bias = np.zeros(targets.shape), np.zeros(targets.shape[1])
-        for lead, known, (gamma, cost, epsilon) in self.leads_of(targets):
-            kernel = np.exp(-gamma * distances[np.ix_(known, known)])
-            weights[known, lead], bias[lead] = _solve(kernel, targets[known, lead], cost, epsilon)
-        support = weights.any(axis=1)
-        support[0] = True  # a flat target has no support vector
+        weights, bias = np.zeros((len(inputs), len(leads))), np.zeros(len(leads))
+        for number, lead in enumerate(leads):
+            gamma, cost, epsilon = self.state["tuned"][number]
+            kernel = np.exp(-gamma * distances[np.ix_(lead.rows, lead.rows)])
+            weights[lead.rows, number], bias[number] = _solve(kernel, lead, cost, epsilon)
+        support = np.union1d(np.flatnonzero(weights.any(axis=1)), [0])  # a flat target has none
         self.state |= {"points": inputs[support], "weights": weights[support], "bias": bias}
 
     def apply(self, inputs: np.ndarray) -> np.ndarray:
@@ -72,12 +79,11 @@ class Svr(Regression):
         return (outputs + self.state["bias"])[..., None]
 
 
-def _solve(
-    kernel: np.ndarray, target: np.ndarray, cost: float, epsilon: float
-) -> tuple[np.ndarray, float]:
+def _solve(kernel: np.ndarray, lead: Lead, cost: float, epsilon: float) -> tuple[np.ndarray, float]:
     from sklearn.svm import SVR
 
-    fit = SVR(kernel="precomputed", C=cost, epsilon=epsilon).fit(kernel, target)
-    weights = np.zeros(len(target))
+    fit = SVR(kernel="precomputed", C=cost, epsilon=epsilon)
+    fit.fit(kernel, lead.target, sample_weight=lead.weight)
+    weights = np.zeros(len(kernel))
     weights[fit.support_] = fit.dual_coef_[0]
     return weights, fit.intercept_[0]

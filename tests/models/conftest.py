@@ -1,0 +1,33 @@
+import pytest
+from synthetic import site_keys, weather
+
+from heliocast.cli.overrides import literal
+from heliocast.forecasting.pipeline import Pipeline
+from heliocast.series.task import parse_task
+from heliocast.series.timeline import build_timeline
+from heliocast.training.config import compose_job
+from heliocast.training.run import Data
+from heliocast.windows.issues import issue_rows
+
+
+@pytest.fixture
+def prepared(tmp_path):
+    """Gives an unfitted model and its examples. Keys are the model's, but for those in `task`."""
+
+    def prepare(name, frame=None, task=(), **keys):
+        (weather() if frame is None else frame).to_csv(tmp_path / "site.csv", index=False)
+        typed = {f"data.{key}": value for key, value in site_keys().items()}
+        typed |= {"data.path": str(tmp_path / "site.csv"), **dict(task)}
+        typed |= {f"model.{key}": value for key, value in keys.items()}
+        words = [f"{key}={literal(value)}" for key, value in typed.items()]
+        config = compose_job([f"model={name}", *words]).config
+        (data,) = Data.load(config["data"]).sites
+        task = parse_task(config, data.step)
+        pipeline = Pipeline(config["model"], task, seed=0)
+        span = data.table["start"].iloc[0], data.table["end"].iloc[-1]
+        timeline = build_timeline(data, span, pipeline.history, task.leads)
+        pipeline.prepare(timeline)
+        rows = issue_rows(timeline, task, [data.site], *span)
+        return pipeline.models[0], pipeline.examples(timeline, rows)[0]
+
+    return prepare
