@@ -30,7 +30,7 @@ data:
 horizon: null
 issue_at: null
 hours: null
-quantiles: null
+quantiles: ${oc.select:model.default_quantiles,null}
 
 split:
   test_start: null

@@ -8,6 +8,8 @@ import pytest
 from synthetic import site_keys, weather
 
 import heliocast
+from heliocast.measurements.load import load_measurements
+from heliocast.reading.sources import make_source
 
 AT = pd.Timestamp("2023-05-08T11:00Z")
 QUICK = {"figures": False}
@@ -67,3 +69,9 @@ def test_mistakes_raise_one_kind_of_error(tmp_path):
 
 def test_every_public_name_is_documented():
     assert all(getattr(heliocast, name).__doc__ for name in heliocast.__all__)
+
+
+def test_past_all_takes_the_weather_columns():
+    frame = weather().assign(temp_air=np.arange(960) % 7, record=np.arange(960))
+    measurements = load_measurements(make_source({"past": "all", **site_keys()}), frame)
+    assert list(measurements.past) == list(measurements.source.past) == ["temp_air"]

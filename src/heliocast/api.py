@@ -14,7 +14,7 @@ from heliocast.clock import format_duration
 from heliocast.errors import HeliocastError
 from heliocast.inspection.outputs import clean_table
 from heliocast.live.forecaster import Forecaster, load
-from heliocast.live.frames import ORIGIN, Data, frame_source, one_source, split_data
+from heliocast.live.frames import ORIGIN, Data, one_source, split_data
 from heliocast.measurements.load import load_measurements
 from heliocast.scores.metrics import score_table
 
@@ -86,7 +86,7 @@ def train(
     if frame is not None:
         given = {key: value for key, value in job.config["data"].items() if value is not None}
         source = one_source(given, frame)
-        read_now = load_measurements(frame_source(source, frame), frame)
+        read_now = load_measurements(source, frame)
         # A model trained on what `read` gave goes on to read the file that this came from.
         kept = (
             replace(source, step=format_duration(read_now.step)) if ORIGIN in frame.attrs else None

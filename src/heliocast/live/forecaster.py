@@ -11,7 +11,7 @@ import pandas as pd
 from heliocast.errors import HeliocastError
 from heliocast.forecasting.engine import Engine
 from heliocast.forecasting.storage import load_engine
-from heliocast.live.frames import Data, frame_source, one_source, split_data
+from heliocast.live.frames import Data, one_source, split_data
 from heliocast.live.issue import (
     Issued,
     choose_site,
@@ -73,7 +73,7 @@ class Trained(Forecaster):
     def _irradiance(self, frame: pd.DataFrame | None, at: Any, keys: Mapping[str, Any]) -> Issued:
         engine = self._engine
         number = choose_site(engine, keys.get("site"))
-        source = frame_source(live_source(engine.sources[number], keys, frame), frame)
+        source = live_source(engine.sources[number], keys, frame)
         when = parse_at(at, engine.sites[number].local_timezone)
         return issue_forecast(engine, read_latest(engine, source, frame, when), number, when)
 

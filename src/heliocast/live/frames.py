@@ -41,14 +41,3 @@ def one_source(keys: Mapping[str, Any], frame: pd.DataFrame | None) -> Source:
 def overridden(source: Source, typed: Source) -> Source:
     values = {field.name: getattr(typed, field.name) for field in fields(Source)}
     return replace(source, **{key: each for key, each in values.items() if each not in (None, {})})
-
-
-def frame_source(source: Source, frame: pd.DataFrame | None) -> Source:
-    """With each categorical column as its shares, where that is how the frame holds it."""
-    if frame is None or not source.past:
-        return source
-    shares = {
-        name: [str(column) for column in frame if str(column).startswith(f"{name}=")]
-        for name in source.past
-    }
-    return replace(source, past=tuple(c for name, own in shares.items() for c in own or [name]))

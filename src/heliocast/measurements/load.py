@@ -59,8 +59,8 @@ def load_measurements(
     """Read and check `source`, or a `frame` in place of its file. Plainly wrong settings raise.
 
     `live` drops a line that may be half-written, accepts any short or empty series, and skips
-    the checks against the sun. Samples that end after `until` are ignored, and so are those more
-    than `keep` before the last one that is left.
+    the checks against the sun if the source has passed them before. Samples that end after `until`
+    are ignored, and so are those more than `keep` before the last one that is left.
     """
     measurements, faults = examine(source, frame, Scope(live, until, keep))
     if faults:
@@ -97,7 +97,7 @@ def examine(
     remarks.note_repairs(findings)
     rows, sun, raw = _checked(placed, site, scope)
     _remark(rows, sun, site, findings)
-    if not scope.live:
+    if not (scope.live and source.layout):
         days = by_days(raw, sun, rows.edges, site)
         check_level(days, site, placed.source, findings)
         if not findings.faults:

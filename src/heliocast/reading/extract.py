@@ -55,6 +55,10 @@ def extract(document: Document, source: Source, findings: Findings) -> Extract:
         source = replace(source, time=None, ghi=None, label=None, unit=None, scale=scale)
     time = _time_columns(document, source)
     columns = {"ghi": _ghi_column(document, source, time, other_format)}
+    weather = tuple(filter(is_weather_name, dict.fromkeys(table.names)))
+    if source.past == ("all",):
+        used = {source.clear_sky, *(table.names[n] for n in (*time, columns["ghi"]))}
+        source = replace(source, past=tuple(name for name in weather if name not in used))
     columns |= _further_columns(document, source)
     starts = [n for n in _start_columns(table, time) if n not in columns.values()]
     cells = table.read([*time, *columns.values(), *starts])
@@ -86,7 +90,6 @@ def extract(document: Document, source: Source, findings: Findings) -> Extract:
         layout=source.layout | layout | {"packed_clock": stamps.habits.packed_clock},
     )
     units = _units(document, columns, source.unit or POWER)
-    weather = tuple(filter(is_weather_name, dict.fromkeys(table.names)))
     return Extract(resolved, values, units, zone, length, weather)
 
 

@@ -30,7 +30,7 @@ DATA_KEYS = {
     "data.scale": "a calibration factor for GHI (default: 1)",
     "data.step": "average to this step, such as 15min or 1d",
     "data.clear_sky": "ineichen (default), bird, or a column of the file",
-    "data.past": "further measured columns, as [dni,temp_air]",
+    "data.past": "further measured columns, as [dni,temp_air], or all the weather columns: all",
     "data.sites": "a CSV with a name column and columns named as these keys",
     "data.site": "the name to use from data.sites, or several as [a,b] (default: all)",
 }

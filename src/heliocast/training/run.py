@@ -140,6 +140,10 @@ def _engine(job: Job, sites: Sequence[Measurements]) -> Engine:
             f"Pooled sites need one step, and these differ: {steps}. "
             "Set data.step, or choose sites with data.site."
         )
+    if any(site.site.name == ALL for site in sites):
+        raise HeliocastError(
+            f"The name {ALL} is kept for pooled scores. Set another: data.site=NAME."
+        )
     return Engine(
         run=job.name,
         model=job.model,

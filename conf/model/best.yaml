@@ -1,0 +1,30 @@
+# The most accurate recipe: three architectures and boosted trees, whose errors differ the most.
+kind: blend
+epochs: 12
+members:
+  - {model: lstm, epochs: "${model.epochs}", patience: "${model.epochs}"}
+  - model: lstm
+    window: 16
+    lstm_units: 32
+    dense_units: 128
+    learning_rate: 0.005
+    epochs: ${model.epochs}
+    patience: ${model.epochs}
+  - model: cnn
+    window: 16
+    conv_layers: 2
+    dense_units: 128
+    learning_rate: 0.005
+    epochs: ${model.epochs}
+    patience: ${model.epochs}
+  - model: mlp
+    window: 12
+    dense_layers: 3
+    dense_units: 128
+    learning_rate: 0.004
+    epochs: ${model.epochs}
+    patience: ${model.epochs}
+  - {model: gbm}
+weights: [1.5, 1, 1, 1, 2]
+# Learning quantiles beside the mean sharpens the mean as well.
+default_quantiles: [0.1, 0.5, 0.9]
