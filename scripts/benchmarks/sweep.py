@@ -9,10 +9,9 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
+from benchmarks.common import command, heliocast
 from pvlib import irradiance, solarposition
 from sklearn.neighbors import KNeighborsRegressor
-
-from benchmarks.common import command, heliocast
 
 SETTINGS = list(product(range(1, 12), range(1, 8), range(10, 21)))  # window, seasons, neighbours
 SITE, TEST_START = "bon", pd.Timestamp("2024-06-01T06:00Z")

@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import subprocess
@@ -12,6 +13,7 @@ from commands import diary, records, statuses, train, words
 from runs import pooled
 from synthetic import weather
 
+from heliocast.forecasting.engine import Engine
 from heliocast.training import run
 
 SWEEP = "-m hydra.sweep.dir=out"
@@ -93,6 +95,12 @@ def test_sites_are_pooled_and_a_mended_one_joins_in(capsys):
         [rmse["forecast"], 1 - rmse["forecast"] / rmse["reference"]]
     )
     assert "different rows" not in capsys.readouterr().out
+
+
+def test_no_job_stays_in_memory():
+    gc.collect()
+    assert train(f"{SWEEP} model=constant,watched seed=1,2") == 0
+    assert not [each for each in gc.get_objects() if type(each) is Engine and each.seed in (1, 2)]
 
 
 def test_it_says_when_validation_rows_differ(capsys):

@@ -1,11 +1,12 @@
 """One job of a sweep: its folder, whether it is done, and how it ended."""
 
+import gc
 import json
 import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -79,10 +80,13 @@ class Worker:
         with locked(folder):
             if is_finished(folder):
                 return True
+            _exempt_libraries_from_collection()
             try:
                 Run(job, folder, self.data(job)).execute()
             except Exception as error:
                 record_failure(job, folder, cause_of(error))
+        # A Trainer's cycles hold the job's arrays, and Python would let hundreds of them pile up.
+        gc.collect()
         return False
 
     def outcome(self, ticket: Ticket, earlier: bool = False) -> Outcome:
@@ -123,6 +127,12 @@ def record_failure(job: Job, folder: Path, cause: str) -> None:
     record = Record(job, folder)
     record.content |= read_record(folder)
     record.write(status="failed", error=cause)
+
+
+@cache
+def _exempt_libraries_from_collection() -> None:
+    """Once in a process. Walking their objects would make each collection outlast a quick job."""
+    gc.freeze()
 
 
 @lru_cache(maxsize=3)
