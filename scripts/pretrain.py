@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 
-from heliocast.cli.overrides import literal
+from heliocast.training.literals import literal
 from heliocast.clock import DAY, format_duration
 from heliocast.files import atomic
 from heliocast.forecasting.storage import load_engine

@@ -3,7 +3,7 @@
 import pandas as pd
 from synthetic import MUNICH, site_keys
 
-from heliocast.cli.overrides import literal
+from heliocast.training.literals import literal
 from heliocast.training.config import CONFIG_DIR, compose_job
 from heliocast.training.run import run_job
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from heliocast.cli.overrides import literal
+from heliocast.training.literals import literal
 from heliocast.clock import format_duration
 from heliocast.errors import HeliocastError
 from heliocast.inspection.outputs import clean_table

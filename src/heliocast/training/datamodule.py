@@ -13,6 +13,7 @@ from heliocast.models.network import Inputs, Network
 from heliocast.windows.batch import Batch
 
 EVALUATION_BATCH = 4096
+CELLS_AT_ONCE = 1_000_000
 
 
 class Indexable(Protocol):
@@ -26,6 +27,11 @@ class Sample(NamedTuple):
     target: Tensor
     scale: Tensor  # of each error; zero where there is no target
 
+    def split(self, sizes: list[int]) -> Iterator["Sample"]:
+        parts = (tensor.split(sizes) for tensor in (*self.inputs, self.target, self.scale))
+        for *inputs, target, scale in zip(*parts, strict=True):
+            yield Sample(Inputs(*inputs), target, scale)
+
 
 class Samples:
     """A batch's issue times as the tensors that a network learns from."""
@@ -34,6 +40,8 @@ class Samples:
         self.network, self.batch = network, batch
         # The unit of the loss comes from the training data, so that the two curves compare.
         some = training[:: ceil(len(training) / EVALUATION_BATCH)]
+        cells = sum(tensor.numel() for tensor in network.inputs(training[:1]))
+        self.at_once = int(np.clip(CELLS_AT_ONCE // cells, 1, EVALUATION_BATCH))
         self.unit = float(np.sqrt(np.mean(some.scale[some.target_mask] ** 2)))
 
     def __len__(self) -> int:
@@ -48,7 +56,7 @@ class Samples:
 
 
 class Loader:
-    def __init__(self, items: Indexable, batch_size: int = EVALUATION_BATCH) -> None:
+    def __init__(self, items: Indexable, batch_size: int) -> None:
         self.items, self.batch_size = items, batch_size
 
     def __len__(self) -> int:
@@ -65,7 +73,9 @@ class Loader:
 class ShuffledLoader(Loader):
     """A seeded order for each epoch, of which every process takes its own equal share."""
 
-    def __init__(self, items: Indexable, batch_size: int, seed: int, trainer: Trainer) -> None:
+    items: Samples
+
+    def __init__(self, items: Samples, batch_size: int, seed: int, trainer: Trainer) -> None:
         super().__init__(items, batch_size)
         self.seed, self.trainer = seed, trainer
         self.share = len(items) // trainer.world_size
@@ -79,6 +89,14 @@ class ShuffledLoader(Loader):
             len(self.items)
         )
         return everything[trainer.global_rank :: trainer.world_size][: self.share]
+
+    def __iter__(self) -> Iterator[Sample]:
+        # Gathering costs mostly by the call, so several batches are gathered in one.
+        batches = np.array_split(self.order(), len(self))
+        several = max(self.items.at_once // self.batch_size, 1)
+        for first in range(0, len(batches), several):
+            group = batches[first : first + several]
+            yield from self.items[np.concatenate(group)].split([len(each) for each in group])
 
 
 class Windows(LightningDataModule):
@@ -95,6 +113,13 @@ class Windows(LightningDataModule):
         return ShuffledLoader(self.training, size, network.seed, self.trainer)
 
     def val_dataloader(self) -> Loader | list[Loader]:
-        return [] if self.held_out is None else Loader(self.held_out)
+        if self.held_out is None:
+            return []
+        return Loader(self.held_out, self.training.at_once if self.training else EVALUATION_BATCH)
 
     test_dataloader = predict_dataloader = val_dataloader
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, index: int) -> Any:
+        if device.type == "cpu":  # Lightning would walk the batch to move nothing
+            return batch
+        return super().transfer_batch_to_device(batch, device, index)
