@@ -1,18 +1,21 @@
 """The five studies on their stand-in stations: the tables of docs/studies.md."""
 
 from collections.abc import Iterable
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
 
-from heliocast.training.config import compose_job
+from heliocast.sweeps.grid import Grid
+from heliocast.training.config import Composer, compose_job
 from heliocast.training.run import run_job
 
 QUIET = "figures=false", "++trainer.enable_progress_bar=false"
 STATIONS = ("bon", "dra", "fpk", "gwn", "psu", "sxf", "tbl")
 TEST_WEEKS = ("2024-03-01", "2024-07-01", "2024-11-01")
+DRAWS = 2  # settings of each grid, for each of those weeks
 PROFILES = ("tsknn", "sdp", "tsknn_ro")
 # A day-ahead model's history is chosen on 2020, up to the sensor's fault in December.
 TUNING = "split.test_start=2020-01-01", "split.test_end=2020-12-01"
@@ -61,6 +64,31 @@ def hans_klages(shared: Path) -> list[dict]:
         mean = np.mean([week[["15", "60", "180"]] for week in weeks], axis=0)
         rows.append(line(f"SURFRAD {name}, mean RMSE of 21 weeks at 15, 60, 180 min", mean, 1))
     return rows
+
+
+def hans_klages_grids(shared: Path) -> list[dict]:
+    """How likely a setting drawn from each search space is to beat persistence."""
+    rng, leads = np.random.default_rng(0), ["15", "60", "180"]
+    names = "nnr", "snnr", "arima", "sarima"
+    axes = {
+        name: Grid(Composer(), ["experiment=hans_klages", f"grid={name}"]).blocks[0]
+        for name in names
+    }
+    ratios: dict[str, list[pd.Series]] = {name: [] for name in names}
+    for site, start in product(STATIONS, TEST_WEEKS):
+        study, week = Study(shared, "hans_klages", site), f"split.test_start={start}"
+        reference = study.scores("rmse", "persistence", week)[leads]
+        for name in names * DRAWS:
+            words = [str(rng.choice(each)) for key, each in axes[name].items() if "." in key]
+            ratios[name].append(study.scores("rmse", name, week, *words)[leads] / reference)
+    return [
+        line(
+            f"SURFRAD grid={name}, % of {len(drawn)} settings below persistence at 15, 60, 180 min",
+            100 * np.mean(np.array(drawn) < 1, axis=0),
+            0,
+        )
+        for name, drawn in ratios.items()
+    ]
 
 
 def lauret(shared: Path) -> list[dict]:
@@ -122,5 +150,5 @@ def ariga_zheng(shared: Path) -> list[dict]:
 
 
 def run(shared: Path) -> list[dict]:
-    studies = marikkar, hans_klages, lauret, kamarianakis, ariga_zheng
+    studies = marikkar, hans_klages, hans_klages_grids, lauret, kamarianakis, ariga_zheng
     return [row for study in studies for row in study(shared)]

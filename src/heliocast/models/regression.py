@@ -77,7 +77,7 @@ class Regression(Model):
             "target_spread": np.array(_spread(known)),
         }
         inputs = (design - self.state["centre"]) / spread
-        leads = [self._lead(batch, number) for number in np.flatnonzero(learned)]
+        leads = [self._lead(batch, number) for number in np.flatnonzero(learned).tolist()]
         is_refit = "tuned" in earlier and np.array_equal(earlier["learned"], learned)
         self.state["tuned"] = earlier["tuned"] if is_refit else self._tune_leads(inputs, leads)
         self.learn(inputs, leads)
