@@ -126,6 +126,16 @@ def test_one_forecast_a_day_keeps_its_hours_across_a_clock_change(tmp_path):
     assert local["end"].dt.hour.tolist() == list(range(8, 17)) * table["issue_time"].nunique()
 
 
+def test_a_study_adapts_to_a_coarser_file_whose_intervals_end_off_the_hour(tmp_path):
+    frame = weather(start="2023-04-01T00:15", step="30min")
+    table = train(tmp_path, frame, "seasonal_persistence", experiment="kamarianakis")
+    issued = table["issue_time"].dt.tz_convert("Europe/Berlin")
+    assert set(issued.dt.strftime("%H:%M")) == {"16:45"} and issued.nunique() == 12
+    assert (table["end"] - table["start"] == pd.Timedelta("30min")).all()
+    live = heliocast.load(tmp_path).forecast(tmp_path / "site.csv")
+    assert live["issue_time"].iloc[0] == issued.max()
+
+
 @pytest.mark.parametrize(
     ("keys", "mend"),
     [
@@ -141,7 +151,7 @@ def test_one_forecast_a_day_keeps_its_hours_across_a_clock_change(tmp_path):
         ({"model__strategy": "sideways"}, "recursive"),
         ({"model__transforms": ["difference", "standardise"]}, "only last"),
         ({"quantiles": [10, 90]}, "between 0 and 1"),
-        ({"issue_at": "12:20"}, "issue_at"),
+        ({"issue_at": "noon"}, "issue_at"),
         ({"hours": [480, 1020]}, "'17:00'"),
     ],
 )

@@ -1,7 +1,7 @@
 # @package _global_
 # Hans and Klages: twelve recursive 15-minute steps, over one test week after 60 days of training.
 data:
-  step: 15min
+  step: 15min+
 horizon: 3h
 split:
   test_length: 7d

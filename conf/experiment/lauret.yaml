@@ -1,7 +1,7 @@
 # @package _global_
 # Lauret et al.: the hourly clear-sky index, 1 to 6 hours ahead; a year to train and one to test.
 data:
-  step: 1h
+  step: 1h+
   clear_sky: bird
 horizon: 6h
 split:

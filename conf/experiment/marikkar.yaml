@@ -1,7 +1,7 @@
 # @package _global_
 # Marikkar et al.: one-step models on four lags of 10-minute data, applied recursively.
 data:
-  step: 10min
+  step: 10min+
 horizon: 1h
 
 hydra:

@@ -22,7 +22,7 @@ from heliocast.reading.extract import Extract
 from heliocast.reading.findings import Findings
 from heliocast.reading.limits import MAX_INTERVALS, require_within
 from heliocast.reading.samples import CLEAR_SKY_AHEAD
-from heliocast.reading.source import Source
+from heliocast.reading.source import OR_COARSER, Source
 from heliocast.reading.units import to_watts
 from heliocast.reading.zones import standard_offset
 
@@ -62,7 +62,8 @@ def place(extract: Extract, local_timezone: str, scope: Scope, findings: Finding
     samples = _roughly_in_scope(without_strays(samples, scope.live, findings), scope)
     samples, categories = as_shares(samples, source.layout)
 
-    asked = round(parse_duration(source.step, "data.step").total_seconds()) if source.step else None
+    wish = (source.step or "").removesuffix(OR_COARSER)
+    asked = round(parse_duration(wish, "data.step").total_seconds()) if wish else None
     expected = source.layout.get("own_step")
     if extract.length is not None and 0 < extract.length.total_seconds() <= 1.05 * DAY_SECONDS:
         expected = round(extract.length.total_seconds())
@@ -119,6 +120,9 @@ def _choose_steps(
     own = lcm(first, *np.unique(widths[changes]).tolist())
     usual = next(step for step in DEFAULT_STEPS if step % first == 0)
     step = asked or (first if first >= FINEST_DEFAULT else usual)
+    if step % own and (source.step or "").endswith(OR_COARSER):
+        step = own if own > step else lcm(own, step)
+        findings.warn(f"The data cannot fill data.step={source.step}, so it is {in_words(step)}.")
     if len(changes):
         change = (
             f"The step changes from {in_words(first)} to {in_words(widths[changes[0]])} "

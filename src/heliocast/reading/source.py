@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+OR_COARSER = "+"  # after a step: the next one that the data can fill will do
+
 
 @dataclass(frozen=True)
 class Source:

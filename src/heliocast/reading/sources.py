@@ -11,7 +11,7 @@ from heliocast.clock import DAY, format_duration, parse_duration, require_timezo
 from heliocast.errors import HeliocastError, did_you_mean, require_choice
 from heliocast.reading.dates import DATE_ORDERS
 from heliocast.reading.site_table import read_site_table
-from heliocast.reading.source import Source
+from heliocast.reading.source import OR_COARSER, Source
 from heliocast.reading.units import UNITS, find_unit
 from heliocast.sun import CLEAR_SKY_MODELS
 
@@ -111,12 +111,13 @@ def _validated(key: str, value: Any) -> Any:
     if key in ("time", "past"):
         return tuple(dict.fromkeys(as_names(value))) or None
     if key == "step":
-        step = parse_duration(value, "data.step")
+        loose = isinstance(value, str) and value.endswith(OR_COARSER)
+        step = parse_duration(value[:-1] if loose else value, "data.step")
         if DAY % step:
             raise HeliocastError(
                 f"data.step={value} does not divide a day. Use one such as 15min, 1h or 1d."
             )
-        return format_duration(step)
+        return format_duration(step) + OR_COARSER * loose
     text = str(value)
     if key == "path":
         return str(Path(text).expanduser().absolute())

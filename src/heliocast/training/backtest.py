@@ -115,10 +115,7 @@ class Backtest:
         task, timeline = self.engine.task, self.timeline
         rows = self._issues(timeline, test)
         if not len(rows):
-            raise HeliocastError(
-                f"No forecast is issued from {test}. Lengthen the test period, "
-                "and if issue_at is set, make it a time at which an interval ends."
-            )
+            raise HeliocastError(f"No forecast is issued from {test}. Lengthen the test period.")
         if (size := len(rows) * task.leads * (1 + len(task.quantiles) // 4)) > MOST_FORECASTS:
             raise HeliocastError(
                 f"That is {size:,} forecasts, and the limit is {MOST_FORECASTS:,}. Shorten horizon "

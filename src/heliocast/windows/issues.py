@@ -29,5 +29,7 @@ def issue_rows(
         for number, site in enumerate(sites):
             times = daily_issue_times(site, task.issue_at, start, end).tz_convert(None)
             here = timeline.site == number
-            due[here] &= np.isin(ends[here], times.to_numpy())
+            # The last interval that is complete by then.
+            last = ends[here].searchsorted(times.to_numpy(), side="right") - 1
+            due[here] &= np.isin(np.arange(here.sum()), last)
     return np.flatnonzero(due)
