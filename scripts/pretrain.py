@@ -11,7 +11,6 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 
-from heliocast.training.literals import literal
 from heliocast.clock import DAY, format_duration
 from heliocast.files import atomic
 from heliocast.forecasting.storage import load_engine
@@ -20,6 +19,7 @@ from heliocast.measurements.record import Measurements
 from heliocast.models.pretrained import FOLDER, HORIZON, LAYOUT, LEVELS, STEPS, Pretrained
 from heliocast.reading.sources import resolve_sources
 from heliocast.training.config import compose_job
+from heliocast.training.literals import literal
 from heliocast.training.run import run_job
 
 END = pd.Timestamp("2024-01-01T00:00Z")

@@ -18,7 +18,7 @@ TINY = {"dense_units": 4, "lstm_units": 2, "kernels": 2, "trees": 3, "max_exampl
 def tiny_keys(model):
     if model == "best":
         networks = [{"model": name, "dense_units": 4} for name in ("lstm", "mlp")]
-        return {"model__members": networks}
+        return {"model__members": networks, "model__weights": [2, 1]}
     settings = compose_job([f"model={model}"]).config["model"]
     return {f"model__{key}": value for key, value in TINY.items() if key in settings}
 

@@ -75,3 +75,21 @@ def test_past_all_takes_the_weather_columns():
     frame = weather().assign(temp_air=np.arange(960) % 7, record=np.arange(960))
     measurements = load_measurements(make_source({"past": "all", **site_keys()}), frame)
     assert list(measurements.past) == list(measurements.source.past) == ["temp_air"]
+
+
+def test_a_part_of_a_read_frame_is_not_converted_twice(tmp_path):
+    frame = weather()
+    frame.assign(sun=frame.pop("ghi") * 0.36).to_csv(tmp_path / "a.csv", index=False)
+    data = heliocast.read(tmp_path / "a.csv", ghi="sun", unit="J/cm2", scale=1.1, **site_keys())
+    forecaster = heliocast.train(data, "ar", settings=QUICK, folder=tmp_path).forecaster
+    whole = forecaster.forecast(data, at=AT)["forecast"]
+    for part in (data.drop(columns="flag"), data[["start", "ghi"]], data.set_index("end")["ghi"]):
+        np.testing.assert_allclose(forecaster.forecast(part, at=AT)["forecast"], whole)
+
+
+def test_training_logs_at_the_callers_level(tmp_path, caplog):
+    frame = weather()
+    gappy = frame[~frame["time"].between("2023-04-10T00:00Z", "2023-04-20T00:00Z")]
+    heliocast.train(gappy, "cliper", settings=QUICK, folder=tmp_path, **site_keys())
+    assert {record.levelname for record in caplog.records} == {"WARNING"}
+    assert "INFO Training on" in (tmp_path / "train.log").read_text(encoding="utf-8")

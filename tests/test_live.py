@@ -180,6 +180,61 @@ def test_the_measurements_are_never_overwritten(run, capsys):
     assert "overwrite" in capsys.readouterr().err
 
 
+def test_no_output_lands_among_the_inputs(run, tmp_path, capsys):
+    write_up_to(tmp_path / "site.csv", NOON)
+    table = tmp_path / "sites.csv"
+    table.write_text("name,path\nsite,site.csv\n")
+    for data, out in [
+        (f"data.path={tmp_path}", "new.csv"),
+        (f"data.path={tmp_path}/*.csv", "new.csv"),
+        (f"data.sites={table}", "site.csv"),
+        (f"data.sites={table}", "sites.csv"),
+    ]:
+        assert main(["predict", f"run={run}", data, f"out={tmp_path / out}"]) == 2
+        assert "overwrite" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("content", ["", "time,ghi\n"])
+def test_a_log_that_was_just_rotated_gives_climatology(run, tmp_path, content):
+    (tmp_path / "new.csv").write_text(content)
+    table = predict(run, tmp_path / "new.csv", "at=2023-05-08T11:05Z")
+    assert len(table) == 12 and table["fallback"].all() and table["issue_time"][0] == NOON
+
+
+def test_a_daily_issue_off_the_grid_is_todays(tmp_path):
+    train(tmp_path, weather(), issue_at="13:30")
+    assert predict(tmp_path, tmp_path / "site.csv", "at=2023-05-08T11:00Z")["issue_time"][0] == NOON
+
+
+def test_outside_its_hours_a_model_gives_an_empty_table(tmp_path):
+    train(tmp_path, weather(), hours=["08:00", "17:00"])
+    words = ["at=2023-05-08T22:00Z", "pv.kwp=1", "pv.tilt=0", "pv.azimuth=0"]
+    assert predict(tmp_path, tmp_path / "site.csv", *words).empty
+
+
+def test_a_clear_sky_column_is_used_ahead_unless_it_is_a_placeholder(tmp_path):
+    frame = weather()
+    frame["clear"] = weather(memory=1)["ghi"] * 1.4
+    train(tmp_path, frame, data__clear_sky="clear")
+    later = frame["time"] > NOON
+    for placeholder in (False, True):
+        ahead = frame.assign(ghi=frame["ghi"].mask(later))
+        ahead.assign(clear=frame["clear"].mask(later & placeholder, 0)).to_csv(tmp_path / "a.csv")
+        table = predict(tmp_path, tmp_path / "a.csv")
+        assert (table["fallback"] == placeholder).all() and table["forecast"].min() > 100
+        same = np.allclose(table["forecast"], backtest(tmp_path, NOON)["forecast"])
+        assert same != placeholder
+    with pytest.raises(heliocast.HeliocastError, match="not known in advance"):
+        train(tmp_path, frame, data__clear_sky="ghi")
+
+
+def test_only_the_demos_model_falls_back_to_the_demo(tmp_path):
+    train(tmp_path / "own", weather(), data__site="demo")
+    assert main(["predict", f"run={tmp_path / 'own'}"]) == 2
+    heliocast.train(model="cliper", settings={"split.test_length": "2d"}, folder=tmp_path / "demo")
+    assert main(["predict", f"run={tmp_path / 'demo'}"]) == 0
+
+
 def test_a_pooled_model_serves_each_of_its_sites(tmp_path):
     rows = []
     for seed, site in enumerate((MUNICH, SYDNEY)):

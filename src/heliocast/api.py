@@ -9,14 +9,15 @@ from typing import Any
 
 import pandas as pd
 
-from heliocast.training.literals import literal
 from heliocast.clock import format_duration
-from heliocast.errors import HeliocastError
+from heliocast.errors import HeliocastError, did_you_mean
 from heliocast.inspection.outputs import clean_table
 from heliocast.live.forecaster import Forecaster, load
 from heliocast.live.frames import ORIGIN, Data, one_source, split_data
 from heliocast.measurements.load import load_measurements
+from heliocast.reading.sources import DATA_KEYS
 from heliocast.scores.metrics import score_table
+from heliocast.training.literals import literal
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +48,7 @@ def read(path: str | Path | None = None, **keys: Any) -> pd.DataFrame:
     for warning in measurements.warnings:
         log.warning(warning)
     frame = clean_table(measurements if source.step else measurements.finer or measurements)
-    frame.attrs[ORIGIN] = asdict(measurements.source) | {"path": None}
+    frame.attrs[ORIGIN] = asdict(measurements.source)
     return frame
 
 
@@ -75,6 +76,11 @@ def train(
     from heliocast.training.run import run_job
 
     frame, keys = split_data(data, keys)
+    if stray := [key for key in keys if f"data.{key}" not in DATA_KEYS]:
+        raise HeliocastError(
+            f"{stray[0]} is not a data key. Other keys go in settings={{'{stray[0]}': ...}}. "
+            + did_you_mean(f"data.{stray[0]}", DATA_KEYS)
+        )
     typed = {"model": model, **{f"data.{key}": keys[key] for key in keys}, **(settings or {})}
     words = [
         f"{'++' * key.startswith('trainer.')}{key}={value if key in GROUPS else _literal(value)}"

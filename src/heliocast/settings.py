@@ -11,7 +11,7 @@ from heliocast.errors import HeliocastError, did_you_mean
 
 Count = Annotated[int, "above zero"]
 Positive = Annotated[float, "above zero"]
-Fraction = Annotated[float, "below one"]
+Fraction = Annotated[float, "below one, such as 0.1 for 10 %"]
 T = TypeVar("T")
 
 WORDS = {int: "a whole number", float: "a number", bool: "true or false", NoneType: "null"}
@@ -53,8 +53,9 @@ def _fits(value: Any, hint: Any) -> bool:
     if origin is list:
         return isinstance(value, list) and all(_fits(item, parts[0]) for item in value)
     if origin is Annotated:
-        limits = {"above zero": lambda: value > 0, "below one": lambda: 0 <= value < 1}
-        return _fits(value, parts[0]) and limits.get(parts[1], lambda: True)()
+        if not _fits(value, parts[0]):
+            return False
+        return value < 1 if hint == Fraction else value > 0 or hint not in (Count, Positive)
     if hint in (int, float):
         return type(value) in (int, hint) and math.isfinite(value) and value >= 0
     return isinstance(value, hint) if hint in (bool, str, NoneType) else True

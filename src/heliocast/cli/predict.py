@@ -15,7 +15,8 @@ from heliocast.live.forecaster import Forecaster, load, pretrained
 from heliocast.live.issue import parse_at
 from heliocast.live.power import PV_KEYS
 from heliocast.models.registry import import_plugin
-from heliocast.reading.sources import DATA_KEYS
+from heliocast.reading.content import would_read
+from heliocast.reading.sources import DATA_KEYS, resolve_sources
 
 KEYS = {
     "run": "a run's folder, or a copy of its model folder",
@@ -54,9 +55,9 @@ def run(words: Sequence[str]) -> int:
     table = issued.in_timezone(timezone)
     if "out" in targets:
         _write(table, targets["out"])
-    else:
+    elif len(table):
         _print(table)
-    if "plot" in targets:
+    if "plot" in targets and len(table):
         from heliocast.plots.latest import latest_figure  # matplotlib is slow to import
 
         zone = values.get("timezone") or issued.site.local_timezone
@@ -86,8 +87,13 @@ def _target(key: str, name: str, data: dict[str, Any]) -> Path:
     path = Path(name).expanduser()
     if path.suffix.lower() not in ENDINGS[key]:
         raise HeliocastError(f"{key}={name} must end in one of: {', '.join(ENDINGS[key])}.")
-    if data.get("path") and path.resolve() == Path(data["path"]).expanduser().resolve():
-        raise HeliocastError(f"{key}={name} would overwrite the measurements. Name another file.")
+    sources = resolve_sources(data) if data.get("sites") else []
+    inputs = [data.get("path"), data.get("sites"), *(source.path for source in sources)]
+    if any(would_read(str(Path(each).expanduser()), path) for each in inputs if each):
+        raise HeliocastError(
+            f"{key}={name} would overwrite the measurements, or be read as part of them. "
+            "Name a file elsewhere."
+        )
     return path
 
 

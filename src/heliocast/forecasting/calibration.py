@@ -1,11 +1,16 @@
 """Making quantiles keep their word, site by site and lead by lead."""
 
+import logging
+
 import numpy as np
 
 from heliocast.series.timeline import Timeline
 from heliocast.series.transforms import State
 
+log = logging.getLogger(__name__)
+
 FEWEST_ERRORS = 30
+SEASON = np.timedelta64(30, "D")
 
 
 class Calibration:
@@ -13,12 +18,11 @@ class Calibration:
 
     This is split conformal prediction. Where a model has no quantiles of its own, the errors are
     those of its forecast. Quantiles that were learned already have the right skew, and one
-    season's bias must not shift them: they are only widened or narrowed, by the share `widening`
-    of what the errors ask.
+    season's bias must not shift them: they are only widened or narrowed.
     """
 
-    def __init__(self, levels: tuple[float, ...], widening: float | None) -> None:
-        self.levels, self.widening = np.array(levels), widening
+    def __init__(self, levels: tuple[float, ...], learned: bool, refitted: bool) -> None:
+        self.levels, self.learned, self.refitted = np.array(levels), learned, refitted
         self.state: State = {}
 
     def fit(self, outputs: np.ndarray, timeline: Timeline, future: np.ndarray, sites: int) -> None:
@@ -26,6 +30,10 @@ class Calibration:
         usable = (timeline.sunlit & np.isfinite(timeline.observed))[future]
         usable &= np.isfinite(outputs).all(axis=2)
         if usable.sum() < FEWEST_ERRORS:
+            log.warning(
+                "Warning: the validation period has too little daylight to calibrate the "
+                "quantiles, which may be far too narrow. Give a longer history."
+            )
             self.state = {}
             return
         errors = timeline.observed[future, None] - outputs[..., 1:]
@@ -36,7 +44,9 @@ class Calibration:
             own = errors[usable[:, lead] & (site == number), lead]
             if len(own) >= FEWEST_ERRORS:
                 shifts[number, lead] = self._shifts(own)
-        self.state = {"shifts": shifts}
+        # A season's errors overstate those of a refit, which has seen that season.
+        season = np.ptp(timeline.end[future[:, 0]]) >= SEASON
+        self.state = {"shifts": shifts / 2 if self.refitted and season else shifts}
 
     def apply(self, outputs: np.ndarray, timeline: Timeline, future: np.ndarray) -> np.ndarray:
         shifts = self.state["shifts"][timeline.site[future[:, 0]]]
@@ -46,8 +56,7 @@ class Calibration:
     def _shifts(self, errors: np.ndarray) -> np.ndarray:
         shifts = []
         for own, level in zip(errors.T, self.levels, strict=True):
-            if self.widening is not None:
-                mirror = errors[:, np.isclose(self.levels, 1 - level)]
-                own = self.widening * np.append(own, -mirror)
+            if self.learned:
+                own = np.append(own, -errors[:, np.isclose(self.levels, 1 - level)])
             shifts.append(np.quantile(own, level))
         return np.array(shifts)

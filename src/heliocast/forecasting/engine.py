@@ -38,7 +38,9 @@ class Engine:
         self.run, self.model, self.settings = run, model, settings
         self.task, self.seed, self.sites, self.sources = task, seed, sites, sources
         self.method = build_method(settings, task, seed)
-        self.calibration = Calibration(task.quantiles, _widening(self.method.pipelines()))
+        learners = [each for each in self.method.pipelines() if each.models[0].learns_quantiles]
+        refitted = any(each.layout.refit and each.models[0].by_gradient for each in learners)
+        self.calibration = Calibration(task.quantiles, bool(learners), refitted)
         index = {"transforms": ["clear_sky_index"], "covariates": False}
         self.climatology = Pipeline({"kind": "climatology", **index}, task, seed)
         self.reference = Pipeline({"kind": "cliper", **index}, replace(task, quantiles=()), seed)
@@ -47,6 +49,14 @@ class Engine:
     def history(self) -> int:
         """The number of rows before an issue time that can bear on its forecast."""
         return max(self.method.history, self.reference.history)
+
+    @property
+    def reads_inside(self) -> bool:
+        """Whether it learned from a file finer than the step, and can make use of one."""
+        return any(
+            each.covariates.state.get("inside") and each.models[0].learns
+            for each in self.method.pipelines()
+        )
 
     def pipelines(self) -> Iterator[Pipeline]:
         yield from (self.climatology, self.reference, *self.method.pipelines())
@@ -129,14 +139,6 @@ class Engine:
         values[..., 1:].sort(axis=2)
         fallback = ((trust < 1) | timeline.stand_in[future]) & ~timeline.dark[future]
         return _bounded(values, timeline, future), fallback
-
-
-def _widening(pipelines: Iterator[Pipeline]) -> float | None:
-    """Half for refitted networks: the held-out errors are of a fit that never saw that season."""
-    learners = [each for each in pipelines if each.models[0].learns_quantiles]
-    if not learners:
-        return None
-    return 0.5 if any(each.layout.refit and each.models[0].by_gradient for each in learners) else 1
 
 
 def _freshness(timeline: Timeline, issue_rows: np.ndarray) -> np.ndarray:

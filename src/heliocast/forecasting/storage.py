@@ -3,7 +3,7 @@
 import hashlib
 import io
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from heliocast.errors import HeliocastError
 from heliocast.files import atomic, write_json
 from heliocast.forecasting.engine import Engine
 from heliocast.reading.source import Source
+from heliocast.reading.sources import DEMO_FILE
 from heliocast.series.task import Task
 from heliocast.sun import Site
 
@@ -46,7 +47,7 @@ def save_engine(engine: Engine, folder: Path) -> None:
         "task": asdict(engine.task),
         "seed": engine.seed,
         "sites": [asdict(site) for site in engine.sites],
-        "sources": [asdict(source) | {"path": None} for source in engine.sources],
+        "sources": [asdict(_portable(source)) for source in engine.sources],
         "texts": texts,
         "arrays": _hash(buffer.getvalue()),
     }
@@ -105,6 +106,11 @@ def _read(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
         raise HeliocastError(
             f"The model in {folder} is damaged ({error}). Copy the folder again, or train anew."
         ) from None
+
+
+def _portable(source: Source) -> Source:
+    """Without its path, which means nothing on another machine, unless it names the demo."""
+    return replace(source, path=DEMO_FILE if str(source.path).endswith(DEMO_FILE) else None)
 
 
 def _arrays_path(folder: Path, content: dict[str, Any]) -> Path:

@@ -52,7 +52,7 @@ class Forecaster:
     ) -> Issued:
         plant = parse_plant(pv) if pv else None
         issued = self._irradiance(frame, at, keys)
-        if plant:
+        if plant and len(issued.table):
             log.info(plant.assumptions())
             for name, power in power_columns(plant, issued.site, issued.table).items():
                 issued.table[name] = power

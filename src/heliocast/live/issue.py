@@ -12,10 +12,11 @@ from heliocast.clock import DAY, MINUTE, format_duration, parse_instant
 from heliocast.errors import HeliocastError, did_you_mean
 from heliocast.forecasting.engine import Engine
 from heliocast.live.frames import one_source, overridden
-from heliocast.measurements.load import load_measurements
+from heliocast.measurements.load import load_measurements, outage
 from heliocast.measurements.record import FLAG_MEMORY, Measurements
 from heliocast.reading.source import Source
-from heliocast.reading.sources import demo_path
+from heliocast.reading.sources import DEMO_FILE, demo_path
+from heliocast.reading.table import NoRowsError
 from heliocast.series.timeline import Timeline, build_timeline
 from heliocast.sun import Site
 from heliocast.windows.issues import daily_issue_times
@@ -54,11 +55,11 @@ def choose_site(engine: Engine, name: str | None) -> int:
 def live_source(saved: Source, keys: Mapping[str, Any], frame: pd.DataFrame | None) -> Source:
     """The settings saved at training, under the `data.*` keys given now."""
     own_data = frame is not None or keys.get("path") or keys.get("sites")
-    if saved.name == "demo" and not own_data:
+    if saved.path == DEMO_FILE and not own_data:
         keys = {**keys, "path": demo_path()}
     elif not own_data:
         raise HeliocastError("Name the file of the latest measurements with data.path.")
-    elif saved.name == "demo" and frame is None and not keys.get("latitude"):
+    elif saved.path == DEMO_FILE and frame is None and not keys.get("latitude"):
         log.warning("Warning: this model is for the demo site, in Golden, Colorado.")
     source = overridden(saved, one_source({**keys, "site": saved.name}, frame))
     # How a frame was read once says nothing of the inputs that this model needs.
@@ -89,7 +90,12 @@ def read_latest(
 ) -> Measurements:
     """As much of the data as can bear on a forecast. One issued daily may be a day old."""
     keep = (engine.history + 2) * engine.task.step + FLAG_MEMORY + 2 * DAY
-    return load_measurements(source, frame, live=True, until=at, keep=keep)
+    try:
+        return load_measurements(source, frame, live=True, until=at, keep=keep)
+    except NoRowsError:
+        if at is None:
+            raise
+        return outage(source, at)  # as when a log has just been started anew
 
 
 def issue_forecast(
@@ -105,9 +111,9 @@ def issue_forecast(
     row = np.array([len(timeline) - task.leads - 1])
     table = engine.table(timeline, row, engine.predict(timeline, row), MAX_ZENITH)
     if table.empty:
-        raise HeliocastError(
-            "No interval of this horizon lies within the model's hours. Give another at=."
-        )
+        log.info("No interval of this horizon lies within the model's hours: the table is empty.")
+    if timeline.inside.shape[1] == 0 and engine.reads_inside and table["forecast"].any():
+        log.warning("Warning: this model was trained on a finer file, and may be less sharp now.")
     known = measurements.table["end"][measurements.table["ghi"].notna()]
     age = when - known[known <= when].max()
     table["data_age_minutes"] = age / MINUTE if pd.notna(age) else np.nan
@@ -117,21 +123,25 @@ def issue_forecast(
             "%d of %d intervals. %s",
             table["fallback"].sum(),
             len(table),
-            f"The data are {_rounded(age)} old." if age > pd.Timedelta(0) else "",
+            _describe(age, when),
         )
     return Issued(table, site, timeline)
 
 
-def _rounded(age: pd.Timedelta) -> str:
-    return format_duration(age.round("D" if age > 3 * DAY else "h" if age > DAY / 8 else "s"))
+def _describe(age: pd.Timedelta, when: pd.Timestamp) -> str:
+    if pd.isna(age):
+        return f"The data hold no recent measurement up to {when:%Y-%m-%d %H:%M} UTC."
+    rounded = age.round("D" if age > 3 * DAY else "h" if age > DAY / 8 else "s")
+    return f"The data are {format_duration(rounded)} old." if age else "The data are up to date."
 
 
 def _issue_time(
     engine: Engine, measurements: Measurements, site: Site, at: pd.Timestamp | None
 ) -> pd.Timestamp:
     when = measurements.table["end"].iloc[-1] if at is None else at
-    if engine.task.issue_at is not None:
-        times = daily_issue_times(site, engine.task.issue_at, when, when)
-        when = times[times <= when][-1]
-    edge = measurements.grid.floor(when)
-    return measurements.grid.edges(edge, edge)[0]
+    grid, issue_at = measurements.grid, engine.task.issue_at
+    edge = grid.floor(when)
+    if issue_at is not None:
+        daily = map(grid.floor, daily_issue_times(site, issue_at, when, when + grid.step))
+        edge = max(each for each in daily if each <= edge)
+    return grid.edges(edge, edge)[0]

@@ -11,7 +11,7 @@ from heliocast.clock import DAY, format_duration
 from heliocast.forecasting.engine import Engine
 from heliocast.measurements.load import load_measurements
 from heliocast.measurements.record import Measurements
-from heliocast.models.pretrained import LAYOUT, STEPS, Pretrained, output_mix, shipped
+from heliocast.models.pretrained import LAYOUT, STEPS, Pretrained, output_mix, require_step, shipped
 from heliocast.reading.source import Source
 from heliocast.series.task import parse_task
 
@@ -32,6 +32,7 @@ def read_new_site(
 
 def shipped_engine(measurements: Measurements, keys: Mapping[str, Any]) -> Engine:
     """Climatology and CLIPER, too, come from the stations that the network learned from."""
+    require_step(measurements.step)
     task = parse_task(keys, measurements.step)
     engine = Engine(
         run="pretrained",

@@ -92,11 +92,17 @@ def place(extract: Extract, local_timezone: str, scope: Scope, findings: Finding
     source = replace(source, label=label, step=in_words(step), layout=learned | source.layout)
     grids = (
         _grid(phase, own, local_timezone),
-        _grid(_coarse_phase(source, local_timezone), step, local_timezone),
+        coarse_grid(source, local_timezone),
     )
     values = _in_scope(values.drop(columns=["stamp", "moved"]), grids[0], scope)
     _require_modest_grid(values)
     return Placed(source, values, *grids, reach)
+
+
+def coarse_grid(source: Source, local_timezone: str) -> Grid:
+    """The grid that a source which has been read before is averaged to."""
+    step = round(parse_duration(source.step, "data.step").total_seconds())
+    return _grid(_coarse_phase(source, local_timezone), step, local_timezone)
 
 
 def _grid(phase: int, step: int, local_timezone: str) -> Grid:

@@ -13,7 +13,7 @@ from heliocast.measurements.averaging import Averager
 from heliocast.measurements.daylight import Daylight, daylight
 from heliocast.measurements.days import by_days
 from heliocast.measurements.flags import CONFLICT, FLAGS, GOOD, MISSING, STUCK, flag_codes, judge
-from heliocast.measurements.gridding import Placed, Scope, place
+from heliocast.measurements.gridding import Placed, Scope, coarse_grid, place
 from heliocast.measurements.level import check_level
 from heliocast.measurements.periods import runs
 from heliocast.measurements.record import Measurements
@@ -66,6 +66,15 @@ def load_measurements(
     if faults:
         raise HeliocastError("\n".join(f"{measurements.site.name}: {fault}" for fault in faults))
     return measurements
+
+
+def outage(source: Source, at: pd.Timestamp) -> Measurements:
+    """One missing interval up to `at`, for a source that has been read before."""
+    site = _locate(source, Findings())
+    grid = coarse_grid(source, site.local_timezone)
+    start, end = grid.edges(grid.floor(at) - 1, grid.floor(at))
+    row = {"start": start, "end": end, "ghi": np.nan, "observed": np.nan, "flag": FLAGS[MISSING]}
+    return Measurements(site, source, grid.step, pd.DataFrame([row]), pd.DataFrame(index=[0]))
 
 
 def examine(

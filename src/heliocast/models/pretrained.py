@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from heliocast.clock import HOUR, MINUTE, format_duration
 from heliocast.errors import HeliocastError
@@ -43,11 +44,7 @@ class Pretrained(Lstm):
 
     def __post_init__(self) -> None:
         task = self.task
-        if task.step not in STEPS:
-            raise HeliocastError(
-                f"model=pretrained covers steps of 15min, 30min and 1h, and this one is "
-                f"{format_duration(task.step)}. Set data.step, or train another model."
-            )
+        require_step(task.step)
         if task.leads * task.step > HORIZON:
             raise HeliocastError(
                 f"model=pretrained reaches {format_duration(HORIZON)} ahead. "
@@ -75,6 +72,14 @@ class Pretrained(Lstm):
         shape = shape._replace(leads=self.task.leads, outputs=1 + len(self.levels))
         self.state = state | {"shape": np.array(shape), "sites": np.array(1)}
         self._module = None
+
+
+def require_step(step: pd.Timedelta) -> None:
+    if step not in STEPS:
+        raise HeliocastError(
+            f"model=pretrained covers steps of 15min, 30min and 1h, and this one is "
+            f"{format_duration(step)}. Set data.step, or train another model."
+        )
 
 
 def shipped(task: Task) -> State:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
 
 from heliocast.clock import DAY, HOUR, to_wall
 from heliocast.quantiles import quantile_levels
@@ -36,18 +37,26 @@ def example_days_figure(forecasts: pd.DataFrame, site: Site) -> Figure | None:
     if forecasts["end"].iloc[0] - forecasts["start"].iloc[0] > DAY / 2:
         axes = [figure.subplots()]
         _draw(axes[0], [layer.iloc[:DAYS_SHOWN] for layer in layers], names, "day")
-        axes[0].set_title(f"{site.name}: daily means", parse_math=False)
+        axes[0].set_title(f"{drawable(site.name)}: daily means", parse_math=False)
     else:
         axes = figure.subplots(1, 3, sharey=True)
         for panel, (kind, day) in zip(axes, _pick_days(layers[0]).items(), strict=True):
             lit = [each[(each["day"] == day) & (each["clear_sky"] > 0)] for each in layers]
             _draw(panel, lit, names, "hour")
-            panel.set_title(f"{site.name}, {day:%Y-%m-%d}: {kind}", parse_math=False, y=1.0)
+            panel.set_title(
+                f"{drawable(site.name)}, {day:%Y-%m-%d}: {kind}", parse_math=False, y=1.0
+            )
             panel.set_xlabel("Local hour")
     axes[0].set_ylabel("GHI (W/m²)")
     axes[0].set_ylim(bottom=0)
     axes[-1].legend(frameon=False, loc="upper right", fontsize=9)
     return figure
+
+
+def drawable(name: str) -> str:
+    """The name, if matplotlib's font has all its letters."""
+    font = get_font(findfont(FontProperties()))
+    return name if all(font.get_char_index(ord(letter)) for letter in name) else "Site"
 
 
 def draw_interval(axes: Axes, x: pd.Series | pd.Index, forecasts: pd.DataFrame) -> None:

@@ -6,7 +6,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from heliocast.clock import HOUR
-from heliocast.plots.days import CLEAR, FORECAST, MEASURED, draw_interval
+from heliocast.plots.days import CLEAR, FORECAST, MEASURED, draw_interval, drawable
 from heliocast.series.timeline import Timeline
 
 
@@ -32,7 +32,7 @@ def latest_figure(forecasts: pd.DataFrame, timeline: Timeline, timezone: str) ->
     locator = AutoDateLocator(tz=issued.tz)
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=issued.tz))
-    title = f"{forecasts['site'].iloc[0]}: {forecasts['model'].iloc[0]}"
+    title = f"{drawable(forecasts['site'].iloc[0])}: {forecasts['model'].iloc[0]}"
     axes.set_title(f"{title}, issued {issued:%Y-%m-%d %H:%M}", parse_math=False)
     axes.set(xlabel=f"Time ({timezone})", ylabel="GHI (W/m²)", ylim=(0, None))
     axes.spines[["top", "right"]].set_visible(False)

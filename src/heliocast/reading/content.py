@@ -10,6 +10,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
+from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +58,13 @@ def list_files(path: str) -> list[Path]:
     require_within(len(found), MAX_FILES, "files")
     require_within(size, MAX_BYTES, "bytes")
     return found
+
+
+def would_read(path: str, file: Path) -> bool:
+    """Whether `file` is, or would be once it is written, among the files of `path`."""
+    named, file = Path(path).resolve(), file.resolve()
+    within = file.parent == named or fnmatch(str(file), str(named))
+    return file == named or (within and not NOT_DATA.search(file.name))
 
 
 def _matches(pattern: str) -> list[str]:

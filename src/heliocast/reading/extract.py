@@ -60,6 +60,11 @@ def extract(document: Document, source: Source, findings: Findings) -> Extract:
         used = {source.clear_sky, *(table.names[n] for n in (*time, columns["ghi"]))}
         source = replace(source, past=tuple(name for name in weather if name not in used))
     columns |= _further_columns(document, source)
+    if columns.get("clear_sky") == columns["ghi"]:
+        raise HeliocastError(
+            "data.clear_sky names the measurements, which are not known in advance. "
+            "Name a column of modelled clear sky, or leave that key out."
+        )
     starts = [n for n in _start_columns(table, time) if n not in columns.values()]
     cells = table.read([*time, *columns.values(), *starts])
     habits = Habits(source.timezone, source.date_order, source.layout.get("packed_clock", False))

@@ -54,7 +54,7 @@ def read_files(source: Source, live: bool, findings: Findings) -> Extract:
         except HeliocastError as error:
             raise HeliocastError(f"{name}: {error}") from error
     if not extracts:
-        raise HeliocastError(f"{listing(passed_over, 3) or source.path}: {NoRowsError()}")
+        raise NoRowsError(f"{listing(passed_over, 3) or source.path}: ")
     if passed_over:
         findings.warn(f"Passed over files without rows of data: {listing(passed_over, 5)}.")
     if len(extracts) > 1:

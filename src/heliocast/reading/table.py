@@ -22,10 +22,10 @@ UNIT_CELL = re.compile(r"[\[(].*[\])]|\S{0,4}[/°%]\S{0,6}|avg|smp|tot", re.IGNO
 class NoRowsError(HeliocastError):
     """In a folder, such a file is passed over."""
 
-    def __init__(self) -> None:
+    def __init__(self, place: str = "") -> None:
         super().__init__(
-            "Found no rows of stamps and numbers. data.path needs a table with a time column "
-            "and a GHI column, under a header of names."
+            f"{place}Found no rows of stamps and numbers. data.path needs a table with a time "
+            "column and a GHI column, under a header of names."
         )
 
 

@@ -162,7 +162,8 @@ def _clear_sky(
     if measurements.clear_sky_ahead is not None:
         ahead = measurements.clear_sky_ahead.reindex(pd.DatetimeIndex(known["end"], tz="UTC"))
         column = np.where(np.isnan(column), ahead.to_numpy(float), column)
-    absent = ~(column >= 0)
+    # Next to nothing under a high sun is a placeholder, or another unit.
+    absent = ~(column >= np.where(modelled > 100, 0.05 * modelled, 0))
     return np.where(dark, 0, np.where(absent, modelled, column)), absent & ~dark
 
 

@@ -133,6 +133,16 @@ class Backtest:
                 "nothing can be scored. heliocast inspect shows the flags; move the test period "
                 "with split.test_start and split.test_end."
             )
+        for number, site in enumerate(self.engine.sites):
+            own = daylight & (timeline.site == number)
+            if own.any() and np.isnan(timeline.observed[own]).all():
+                log.warning("Warning, %s: nothing can be scored in the test period.", site.name)
+            elif own.any() and timeline.stand_in[own].mean() > 0.5:
+                log.warning(
+                    "Warning, %s: the data.clear_sky column is mostly empty or near zero, so "
+                    "Ineichen stands in. It must be in the same unit as GHI.",
+                    site.name,
+                )
         steps = task.steps_in(self.folds[0].history.end - self.data_start)
         for pipeline in self.engine.method.pipelines():
             window = getattr(pipeline.models[0], "window", None)

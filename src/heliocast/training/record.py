@@ -141,10 +141,20 @@ def _versions() -> dict[str, str]:
     return {"python": platform.python_version(), **{name: version(name) for name in PACKAGES}}
 
 
+class _Onward(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        logging.root.handle(record)
+
+
 @contextmanager
 def _log_to(path: Path) -> Iterator[None]:
+    """Everything goes to the file, and the caller's handlers get just what they got before."""
     logger = logging.getLogger("heliocast")
     handler, level = logging.FileHandler(path, encoding="utf-8"), logger.level
+    onward, propagate = _Onward(logger.getEffectiveLevel()), logger.propagate
+    if propagate and (logging.root.handlers or not logger.handlers):
+        logger.addHandler(onward)
+    logger.propagate = False
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
     logger.addHandler(handler)
     logger.setLevel(logging.DEBUG)
@@ -152,5 +162,7 @@ def _log_to(path: Path) -> Iterator[None]:
         yield
     finally:
         logger.setLevel(level)
+        logger.propagate = propagate
+        logger.removeHandler(onward)
         logger.removeHandler(handler)
         handler.close()

@@ -37,6 +37,8 @@ OURS = {"logger", "callbacks", "plugins", "enable_checkpointing", "use_distribut
 LOGGERS = ("lightning.pytorch", "lightning.fabric")
 FIND_UNUSED = "_find_unused_parameters_true"
 PLAIN = {"accelerator": "cpu", "devices": 1}
+# A cycle that ended at its best epoch would spend its last ones at too low a learning rate.
+ANNEALING_EPOCHS = 3
 QUIET: dict[str, Any] = {
     "enable_progress_bar": False,
     "enable_model_summary": False,
@@ -137,8 +139,9 @@ class Trainers:
     def descend(
         self, network: Network, train: Batch, validation: Batch | None, tag: str, epochs: int | None
     ) -> int:
-        """Fit the network, stopping early on `validation`. Gives the number of epochs kept."""
+        """Fit the network, stopping early on `validation`. Gives the epochs for a refit."""
         self.fits += 1
+        epochs = epochs or self.keys.get("max_epochs", network.epochs)
         learner = Learner(network, train.leads, tag)
         finished = self.checkpoints / f"fit-{self.fits}.pt"
         if usable(finished):
@@ -148,7 +151,7 @@ class Trainers:
             data = Windows(held_out, Samples(network, train, train))
             last = finished.with_suffix(".ckpt")
             trainer = self._trainer(
-                max_epochs=epochs or self.keys.get("max_epochs", network.epochs),
+                max_epochs=epochs,
                 logger=TensorBoardLogger(self.folder, "", "", default_hp_metric=False),
                 callbacks=[
                     Progress(tag.replace("loss", "Training"), self.shown),
@@ -168,7 +171,8 @@ class Trainers:
                 "and allow at least one epoch."
             )
         network.keep(learner.best.state_dict())
-        return int(learner.best_epoch) + 1
+        annealing = ANNEALING_EPOCHS if network.schedule == "one_cycle" else 0
+        return min(int(learner.best_epoch) + 1 + annealing, epochs)
 
     def evaluate(
         self, engine: Engine, timeline: Timeline, issue_rows: np.ndarray, split: str
