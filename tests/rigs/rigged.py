@@ -35,18 +35,33 @@ class Constant(Model):
         return np.full((len(batch), batch.leads), self.level)
 
 
-@dataclass(kw_only=True, eq=False)
-class Watched(Mlp):
+class Watch(torch.nn.Module):
     """Notes each training batch, and sends itself the signal in $RIGGED_SIGNAL at the 30th."""
 
-    diary: str
-    batches = 0
+    def __init__(self, module, diary):
+        super().__init__()
+        self.module, self.diary, self.batches = module, diary, 0
 
-    def inputs(self, batch):
-        if torch.is_grad_enabled() and len(batch) > 1 and "shape" in self.state:
+    def forward(self, inputs):
+        if self.training:
             rank = torch.distributed.get_rank() if torch.distributed.is_initialized() else 0
-            write(self.diary, f"rank{rank} {' '.join(map(str, batch.issue_rows))}")
+            rows = inputs.recent[:, -1].int().tolist()
+            write(self.diary, f"rank{rank} {' '.join(map(str, rows))}")
             self.batches += 1
             if self.batches == 30 and "RIGGED_SIGNAL" in os.environ:
                 os.kill(os.getpid(), getattr(signal, os.environ["RIGGED_SIGNAL"]))
-        return super().inputs(batch)
+        return self.module(inputs._replace(recent=inputs.recent[:, :-1]))
+
+
+@dataclass(kw_only=True, eq=False)
+class Watched(Mlp):
+    """Hands its module each example's row, as a last input."""
+
+    diary: str
+
+    def build(self, shape):
+        return Watch(super().build(shape._replace(recent=shape.recent - 1)), self.diary)
+
+    def inputs(self, batch):
+        inputs, rows = super().inputs(batch), torch.tensor(batch.issue_rows[:, None]).float()
+        return inputs._replace(recent=torch.cat([inputs.recent, rows], dim=1))

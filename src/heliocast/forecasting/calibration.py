@@ -44,9 +44,11 @@ class Calibration:
             own = errors[usable[:, lead] & (site == number), lead]
             if len(own) >= FEWEST_ERRORS:
                 shifts[number, lead] = self._shifts(own)
-        # A season's errors overstate those of a refit, which has seen that season.
-        season = np.ptp(timeline.end[future[:, 0]]) >= SEASON
-        self.state = {"shifts": shifts / 2 if self.refitted and season else shifts}
+        if self.refitted and np.ptp(timeline.end[future[:, 0]]) >= SEASON:
+            # A refit has seen this season, so it errs less in it. And learned quantiles are too
+            # narrow if anything, whatever one calm season suggests.
+            shifts = np.where(shifts * (self.levels - 0.5) > 0, shifts / 2, 0)
+        self.state = {"shifts": shifts}
 
     def apply(self, outputs: np.ndarray, timeline: Timeline, future: np.ndarray) -> np.ndarray:
         shifts = self.state["shifts"][timeline.site[future[:, 0]]]

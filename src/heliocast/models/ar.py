@@ -53,7 +53,8 @@ class Ar(Network):
 
     def inputs(self, batch: Batch) -> Inputs:
         design = batch.design(int(self.state["window"]), self.day_of_year)
-        return Inputs(torch.empty(0), torch.tensor(design, dtype=torch.float32), torch.empty(0))
+        nothing = torch.empty(len(batch), 0)
+        return Inputs(nothing, torch.tensor(design, dtype=torch.float32), nothing)
 
     def fit(self, batch: Batch) -> None:
         window = automatic_window(batch) if self.window == "auto" else self.window
