@@ -92,12 +92,10 @@ def train(
     if frame is not None:
         given = {key: value for key, value in job.config["data"].items() if value is not None}
         source = one_source(given, frame)
-        read_now = load_measurements(source, frame)
-        # A model trained on what `read` gave goes on to read the file that this came from.
-        kept = (
-            replace(source, step=format_duration(read_now.step)) if ORIGIN in frame.attrs else None
-        )
-        sites = [replace(read_now, source=kept or read_now.source)]
+        site = load_measurements(source, frame)
+        if ORIGIN in frame.attrs:  # the model goes on to read the file that the frame came from
+            site = replace(site, source=replace(source, step=site.source.step))
+        sites = [site]
     folder = Path(folder).expanduser() if folder else _new_folder()
     metrics = run_job(job, folder, sites)
     return Run(folder, metrics, pd.read_parquet(folder / "forecasts.parquet"), load(folder))

@@ -65,9 +65,9 @@ def draw_interval(axes: Axes, x: pd.Series | pd.Index, forecasts: pd.DataFrame) 
     if len(levels) > 1:
         low, *_, high = sorted(levels, key=levels.__getitem__)
         label = f"{low[1:]} to {high[1:]} %"
-        axes.fill_between(
-            x, forecasts[low], forecasts[high], color=FORECAST, alpha=0.18, lw=0, label=label
-        )
+        # A single interval has no area to fill.
+        draw, width = (axes.vlines, 8) if forecasts[low].count() == 1 else (axes.fill_between, 0)
+        draw(x, forecasts[low], forecasts[high], color=FORECAST, alpha=0.18, lw=width, label=label)
 
 
 def _with_local_time(forecasts: pd.DataFrame, site: Site) -> pd.DataFrame:
