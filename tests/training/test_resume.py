@@ -11,6 +11,7 @@ import pytest
 from commands import diary, move_to, train
 
 from heliocast.forecasting.storage import load_engine
+from heliocast.training import checkpoints
 from heliocast.training.record import locked
 
 # The rate is so high that training stops early.
@@ -20,6 +21,7 @@ COMMAND = "model=watched model.epochs=12 model.patience=1 model.learning_rate=0.
 @pytest.fixture(autouse=True)
 def workplace(tmp_path, monkeypatch):
     move_to(tmp_path, monkeypatch)
+    monkeypatch.setattr(checkpoints, "SECONDS_APART", 0)
 
 
 def train_until_write(number, command):
@@ -54,6 +56,19 @@ def test_a_run_stopped_at_any_write_resumes_to_the_unbroken_result():
         assert len(diary()) < len(batches) + 2 * per_epoch
         assert not Path(f"run{number}/checkpoints").exists()
     assert number > 10
+
+
+def test_quick_epochs_are_not_all_saved_and_resume_to_the_same_result(monkeypatch):
+    assert train(f"{COMMAND} hydra.run.dir=unbroken") == 0
+    monkeypatch.setattr(checkpoints, "SECONDS_APART", 3600)
+    for number in count(3):
+        command = f"{COMMAND} hydra.run.dir=run{number}"
+        if train_until_write(number, command) == 0:
+            break
+        assert train(command) == 0
+        assert forecasts(f"run{number}").equals(forecasts("unbroken")), number
+    monkeypatch.setattr(checkpoints, "SECONDS_APART", 0)
+    assert train_until_write(number, f"{COMMAND} hydra.run.dir=more_writes") == 130
 
 
 def test_a_stopped_or_mistaken_run_leaves_the_good_results_whole():

@@ -2,7 +2,9 @@
 
 import logging
 import zipfile
+from math import inf
 from pathlib import Path
+from time import monotonic
 from typing import Any
 
 import torch
@@ -14,17 +16,22 @@ from heliocast.files import atomic
 
 log = logging.getLogger(__name__)
 
+SECONDS_APART = 2.0  # quick epochs would spend a tenth of their time on being saved
+
 
 class EpochCheckpoint(ModelCheckpoint):
     def __init__(self, path: Path) -> None:
         super().__init__(
             path.parent, path.stem, save_on_train_epoch_end=True, enable_version_counter=False
         )
+        self.saved_at = -inf
 
     def on_train_epoch_end(self, trainer: Trainer, learner: LightningModule) -> None:
+        due = trainer.strategy.broadcast(monotonic() - self.saved_at >= SECONDS_APART)
         # A checkpoint does not hold the decision to stop early, so a resumed fit must meet it anew.
-        if not trainer.should_stop:
+        if due and not trainer.should_stop:
             super().on_train_epoch_end(trainer, learner)
+            self.saved_at = monotonic()
 
     def on_train_end(self, trainer: Trainer, learner: LightningModule) -> None:
         pass

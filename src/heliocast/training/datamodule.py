@@ -1,6 +1,7 @@
-"""The one DataModule. It hands out whole batches, gathered on demand, with no workers."""
+"""The one DataModule. It hands out whole batches, with no workers."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from math import ceil
 from typing import Any, NamedTuple, Protocol
 
@@ -14,6 +15,7 @@ from heliocast.windows.batch import Batch
 
 EVALUATION_BATCH = 4096
 CELLS_AT_ONCE = 1_000_000
+CELLS_KEPT = 8_000_000  # up to this, windows are gathered once, and not again in every epoch
 
 
 class Indexable(Protocol):
@@ -26,6 +28,11 @@ class Sample(NamedTuple):
     inputs: Inputs
     target: Tensor
     scale: Tensor  # of each error; zero where there is no target
+
+    def take(self, chosen: np.ndarray) -> "Sample":
+        rows = torch.from_numpy(chosen)
+        inputs = Inputs(*(tensor.index_select(0, rows) for tensor in self.inputs))
+        return Sample(inputs, self.target.index_select(0, rows), self.scale.index_select(0, rows))
 
     def split(self, sizes: list[int]) -> Iterator["Sample"]:
         parts = (tensor.split(sizes) for tensor in (*self.inputs, self.target, self.scale))
@@ -42,13 +49,20 @@ class Samples:
         some = training[:: ceil(len(training) / EVALUATION_BATCH)]
         cells = sum(tensor.numel() for tensor in network.inputs(training[:1]))
         self.at_once = int(np.clip(CELLS_AT_ONCE // cells, 1, EVALUATION_BATCH))
+        self.small = cells * len(batch) <= CELLS_KEPT
         self.unit = float(np.sqrt(np.mean(some.scale[some.target_mask] ** 2)))
 
     def __len__(self) -> int:
         return len(self.batch)
 
     def __getitem__(self, chosen: np.ndarray) -> Sample:
-        batch = self.batch[chosen]
+        return self._whole.take(chosen) if self.small else self._gather(self.batch[chosen])
+
+    @cached_property
+    def _whole(self) -> Sample:
+        return self._gather(self.batch)
+
+    def _gather(self, batch: Batch) -> Sample:
         scale = batch.scale / self.unit if self.network.loss == "irradiance" else 1.0
         known = batch.target_mask
         tensors = np.array([np.where(known, batch.target, 0), known * scale], dtype=np.float32)
