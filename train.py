@@ -7,6 +7,6 @@ if __name__ == "__main__":
 
     enter_environment()
 
-    from heliocast.cli.main import main
+    from heliocast.cli.main import run_and_exit
 
-    sys.exit(main(["train", *sys.argv[1:]]))
+    run_and_exit(["train", *sys.argv[1:]])

@@ -1,10 +1,12 @@
 """The `heliocast` command. Each subcommand is imported only when it runs."""
 
+import gc
 import logging
 import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from typing import NoReturn
 
 from heliocast.errors import HeliocastError, did_you_mean
 
@@ -61,3 +63,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     finally:
         logger.removeHandler(console)
         logger.setLevel(level)
+
+
+def run_and_exit(arguments: Sequence[str] | None = None) -> NoReturn:
+    """`main` as a whole process.
+
+    torch and Lightning import a great many lasting objects. By default, Python would search them
+    for garbage again and again, and once more at exit.
+    """
+    gc.set_threshold(50_000)
+    code = main(arguments)
+    gc.freeze()
+    sys.exit(code)
