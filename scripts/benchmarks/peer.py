@@ -4,7 +4,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import pandas as pd
-from benchmarks.common import command, heliocast, peers_python, seconds
+from benchmarks.common import command, heliocast, peers_python, side_by_side
 from benchmarks.surfrad import LEADS, figure, rmse, slashed, words
 
 
@@ -12,9 +12,10 @@ def run(shared: Path) -> list[dict]:
     peer = [peers_python(), Path(__file__).with_name("neuralforecast_lstm.py")]
     with TemporaryDirectory() as folder:
         file = shared / "data/surfrad/bon_15min_qc.csv"
-        their_time = seconds(lambda: command(*peer, file, f"{folder}/peer.csv"))
         train = ["train", "model=lstm", *words(shared, "bon"), f"hydra.run.dir={folder}"]
-        our_time = seconds(lambda: heliocast(*train))
+        our_time, their_time = side_by_side(
+            lambda: heliocast(*train), lambda: command(*peer, file, f"{folder}/peer.csv")
+        )
         ours = pd.read_parquet(f"{folder}/forecasts.parquet").query("scored")
         theirs = pd.read_csv(f"{folder}/peer.csv")
     keys = {"end": "ds", "issue_time": "cutoff"}

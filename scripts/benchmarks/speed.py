@@ -52,6 +52,7 @@ def fit_overhead(shared: Path) -> float:
             ours, bare = side_by_side(
                 lambda: descend(trainers, network, train, None, tag, epochs),
                 lambda: bare_loop(network, batches, epochs),
+                repeats=21,
             )
             ratios.append(ours / bare)
         return descend(trainers, network, train, validation, tag, epochs)
@@ -73,11 +74,13 @@ def run(shared: Path) -> list[dict]:
         predict = ["predict", f"run={folder}", f"data.path={file}", f"out={folder}/f.csv"]
         cold, fewer = side_by_side(lambda: common.heliocast(*predict), importing("torch, pvlib"))
         forecaster = heliocast.load(folder)
-    history = heliocast.read(sites=shared / "data/surfrad/sites.csv", site="bon")[:-20]
-    month = history[-30 * 96 :].copy()
-    seconds(lambda: forecaster.forecast(month))
+    history = heliocast.read(sites=shared / "data/surfrad/sites.csv", site="bon")
+    month, at = history[-30 * 96 :].copy(), "2024-12-31T17:00Z"
+    seconds(lambda: forecaster.forecast(month, at=at))
     long, short = side_by_side(
-        lambda: forecaster.forecast(history), lambda: forecaster.forecast(month), repeats=21
+        lambda: forecaster.forecast(history, at=at),
+        lambda: forecaster.forecast(month, at=at),
+        repeats=21,
     )
     return [
         figure(f"LSTM run over imports ({whole:.1f} s)", whole / imports, "at most 3.5"),
