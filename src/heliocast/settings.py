@@ -55,7 +55,9 @@ def _fits(value: Any, hint: Any) -> bool:
     if origin is Annotated:
         if not _fits(value, parts[0]):
             return False
-        return value < 1 if hint == Fraction else value > 0 or hint not in (Count, Positive)
+        if hint in (Count, Positive):
+            return value > 0
+        return value < 1 if hint == Fraction else True
     if hint in (int, float):
         return type(value) in (int, hint) and math.isfinite(value) and value >= 0
     return isinstance(value, hint) if hint in (bool, str, NoneType) else True

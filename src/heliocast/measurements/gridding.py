@@ -62,8 +62,7 @@ def place(extract: Extract, local_timezone: str, scope: Scope, findings: Finding
     samples = _roughly_in_scope(without_strays(samples, scope.live, findings), scope)
     samples, categories = as_shares(samples, source.layout)
 
-    wish = (source.step or "").removesuffix(OR_COARSER)
-    asked = round(parse_duration(wish, "data.step").total_seconds()) if wish else None
+    asked = _step_seconds(source.step) if source.step else None
     expected = source.layout.get("own_step")
     if extract.length is not None and 0 < extract.length.total_seconds() <= 1.05 * DAY_SECONDS:
         expected = round(extract.length.total_seconds())
@@ -101,8 +100,12 @@ def place(extract: Extract, local_timezone: str, scope: Scope, findings: Finding
 
 def coarse_grid(source: Source, local_timezone: str) -> Grid:
     """The grid that a source which has been read before is averaged to."""
-    step = round(parse_duration(source.step, "data.step").total_seconds())
-    return _grid(_coarse_phase(source, local_timezone), step, local_timezone)
+    assert source.step is not None
+    return _grid(_coarse_phase(source, local_timezone), _step_seconds(source.step), local_timezone)
+
+
+def _step_seconds(step: str) -> int:
+    return round(parse_duration(step.removesuffix(OR_COARSER), "data.step").total_seconds())
 
 
 def _grid(phase: int, step: int, local_timezone: str) -> Grid:
