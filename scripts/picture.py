@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from heliocast.forecasting.storage import load_engine
-from heliocast.plots.days import example_days_figure
+from heliocast.forecast.storage import load_engine
+from heliocast.report.plots.days import example_days_figure
 
 if __name__ == "__main__":
     run = Path(sys.argv[1])

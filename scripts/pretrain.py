@@ -11,16 +11,16 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 
-from heliocast.clock import DAY, format_duration
-from heliocast.files import atomic
-from heliocast.forecasting.storage import load_engine
-from heliocast.measurements.load import load_measurements
-from heliocast.measurements.record import Measurements
+from heliocast.core.clock import DAY, format_duration
+from heliocast.core.files import atomic
+from heliocast.data.load import load_measurements
+from heliocast.data.measurements import Measurements
+from heliocast.data.reading.sources import resolve_sources
+from heliocast.forecast.storage import load_engine
 from heliocast.models.pretrained import FOLDER, HORIZON, LAYOUT, LEVELS, STEPS, Pretrained
-from heliocast.reading.sources import resolve_sources
-from heliocast.training.config import compose_job
-from heliocast.training.literals import literal
-from heliocast.training.run import run_job
+from heliocast.train.config import compose_job
+from heliocast.train.literals import literal
+from heliocast.train.run import run_job
 
 END = pd.Timestamp("2024-01-01T00:00Z")
 # A new site's sensor and sky are seldom level with the clear-sky model.

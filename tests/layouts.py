@@ -7,7 +7,7 @@ import pandas as pd
 from synthetic import MUNICH, site_keys, weather
 
 import heliocast
-from heliocast.sun import Site, sun_table
+from heliocast.core.sun import Site, sun_table
 
 LYON = Site("lyon", 45.7, 4.8, 170.0, "Europe/Paris")
 KOLKATA = Site("kolkata", 22.6, 88.4, 10.0, "Asia/Kolkata")

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from synthetic import MUNICH, site_keys
 
-from heliocast.measurements.load import load_measurements
-from heliocast.reading.source import Source
-from heliocast.reading.sources import make_source
+from heliocast.data.load import load_measurements
+from heliocast.data.reading.source import Source
+from heliocast.data.reading.sources import make_source
 
 
 def load(data, site=MUNICH, **keys):

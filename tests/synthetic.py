@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
-from heliocast.sun import Site, sun_table
+from heliocast.core.sun import Site, sun_table
 
 MUNICH = Site("munich", 48.1, 11.6, 520.0, "Europe/Berlin")
 

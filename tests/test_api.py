@@ -8,8 +8,8 @@ import pytest
 from synthetic import site_keys, weather
 
 import heliocast
-from heliocast.measurements.load import load_measurements
-from heliocast.reading.sources import make_source
+from heliocast.data.load import load_measurements
+from heliocast.data.reading.sources import make_source
 
 AT = pd.Timestamp("2023-05-08T11:00Z")
 QUICK = {"figures": False}

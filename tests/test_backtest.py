@@ -8,8 +8,8 @@ from synthetic import MUNICH, weather
 
 import heliocast
 from heliocast import HeliocastError
-from heliocast.scores.summary import lead_table
-from heliocast.sun import Site, sun_table
+from heliocast.core.sun import Site, sun_table
+from heliocast.evaluate.summary import lead_table
 
 BRISBANE = Site("brisbane", -27.5, 153.0, 20.0, "Australia/Brisbane")
 ADELAIDE = Site("adelaide", -34.9, 138.6, 50.0, "UTC+09:30")

@@ -7,9 +7,9 @@ from runs import MODELS, pooled, train
 from synthetic import MUNICH, weather
 
 import heliocast
-from heliocast.forecasting.storage import load_engine
-from heliocast.measurements.record import FLAG_MEMORY
-from heliocast.sun import sun_table
+from heliocast.core.sun import sun_table
+from heliocast.data.measurements import FLAG_MEMORY
+from heliocast.forecast.storage import load_engine
 
 TEST_START = pd.Timestamp("2023-05-03T00:00Z")
 CUT = pd.Timestamp("2023-05-06T11:00Z")

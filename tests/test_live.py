@@ -13,7 +13,7 @@ from synthetic import MUNICH, site_keys, weather
 
 import heliocast
 from heliocast.cli.main import main
-from heliocast.sun import Site
+from heliocast.core.sun import Site
 
 SYDNEY = Site("sydney", -33.87, 151.21, 40.0, "Australia/Sydney")
 NOON = pd.Timestamp("2023-05-08T11:00Z")
@@ -144,7 +144,7 @@ def test_a_save_that_is_cut_short_keeps_the_good_model(run, tmp_path, monkeypatc
     def killed(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("heliocast.forecasting.storage.write_json", killed)
+    monkeypatch.setattr("heliocast.forecast.storage.write_json", killed)
     with pytest.raises(KeyboardInterrupt):
         train(tmp_path, weather(step="15min"), "persistence")
     table = heliocast.load(tmp_path).forecast(run / "site.csv", at=NOON)

@@ -4,8 +4,8 @@ import pvlib
 import pytest
 from synthetic import MUNICH
 
-from heliocast.live.power import Plant, power_columns
-from heliocast.sun import sun_table
+from heliocast.core.sun import sun_table
+from heliocast.forecast.live.power import Plant, power_columns
 
 
 def clear_day(step):

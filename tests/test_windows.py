@@ -11,15 +11,15 @@ from sklearn.linear_model import LinearRegression
 from statsmodels.tsa.stattools import pacf
 from synthetic import MUNICH, site_keys, weather
 
-from heliocast.correlation import partial_autocorrelation
-from heliocast.forecasting.pipeline import Pipeline
-from heliocast.forecasting.storage import load_engine
-from heliocast.measurements.load import load_measurements
-from heliocast.reading.source import Source
-from heliocast.series.task import Task
-from heliocast.series.timeline import build_timeline, join_timelines
-from heliocast.sun import sun_table
-from heliocast.windows.batch import clock_batch, sequence_batch
+from heliocast.core.correlation import partial_autocorrelation
+from heliocast.core.sun import sun_table
+from heliocast.data.load import load_measurements
+from heliocast.data.reading.source import Source
+from heliocast.features.batch import clock_batch, sequence_batch
+from heliocast.features.task import Task
+from heliocast.features.timeline import build_timeline, join_timelines
+from heliocast.forecast.pipeline import Pipeline
+from heliocast.forecast.storage import load_engine
 
 TASK = Task(step_seconds=3600, leads=3)
 LEADS = np.arange(1, 4)

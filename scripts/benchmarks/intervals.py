@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from benchmarks.surfrad import LEADS, figure, scored, slashed
 
-from heliocast.measurements.load import load_measurements
-from heliocast.reading.sources import resolve_sources
-from heliocast.series.timeline import build_timeline
+from heliocast.data.load import load_measurements
+from heliocast.data.reading.sources import resolve_sources
+from heliocast.features.timeline import build_timeline
 
 DECILES = np.arange(1, 10) / 10
 YEAR = pd.Timestamp("2023-01-01T00:00Z"), pd.Timestamp("2024-01-01T00:00Z")

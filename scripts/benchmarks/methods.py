@@ -9,16 +9,16 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 from sklearn.neighbors import KNeighborsRegressor
 
-from heliocast.forecasting.pipeline import Pipeline
+from heliocast.evaluate.split import plan_folds
+from heliocast.features.batch import sequence_batch
+from heliocast.features.issues import issue_rows
+from heliocast.features.task import parse_task
+from heliocast.features.timeline import build_timeline
+from heliocast.forecast.pipeline import Pipeline
 from heliocast.models.box_jenkins import Order, fit_process
 from heliocast.models.examples import whole_windows
-from heliocast.series.task import parse_task
-from heliocast.series.timeline import build_timeline
-from heliocast.training.config import compose_job
-from heliocast.training.run import Data
-from heliocast.training.split import plan_folds
-from heliocast.windows.batch import sequence_batch
-from heliocast.windows.issues import issue_rows
+from heliocast.train.config import compose_job
+from heliocast.train.run import Data
 
 STATSFORECAST = """
 import sys, time, pandas as pd

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from scipy.signal import lfilter
 
-from heliocast.scores.significance import LEVEL, DayBootstrap, diebold_mariano
+from heliocast.evaluate.significance import LEVEL, DayBootstrap, diebold_mariano
 
 PAIRS = 2000
 ROWS_A_DAY = 48

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from heliocast.api import Run, read, score, train
-    from heliocast.errors import HeliocastError
-    from heliocast.live.forecaster import Forecaster, load, pretrained
+    from heliocast.core.errors import HeliocastError
+    from heliocast.features.batch import Batch
+    from heliocast.forecast.live.forecaster import Forecaster, load, pretrained
     from heliocast.models.base import Model
-    from heliocast.windows.batch import Batch
 
 __all__ = [
     "Batch",
@@ -27,10 +27,10 @@ __all__ = [
 ]
 
 _ELSEWHERE = {
-    "Batch": "windows.batch",
-    "HeliocastError": "errors",
+    "Batch": "features.batch",
+    "HeliocastError": "core.errors",
     "Model": "models.base",
-    "pretrained": "live.forecaster",
+    "pretrained": "forecast.live.forecaster",
 }
 
 

@@ -9,15 +9,15 @@ from typing import Any
 
 import pandas as pd
 
-from heliocast.clock import format_duration
-from heliocast.errors import HeliocastError, did_you_mean
-from heliocast.inspection.outputs import clean_table
-from heliocast.live.forecaster import Forecaster, load
-from heliocast.live.frames import ORIGIN, Data, one_source, split_data
-from heliocast.measurements.load import load_measurements
-from heliocast.reading.sources import DATA_KEYS
-from heliocast.scores.metrics import score_table
-from heliocast.training.literals import literal
+from heliocast.core.clock import format_duration
+from heliocast.core.errors import HeliocastError, did_you_mean
+from heliocast.data.load import load_measurements
+from heliocast.data.reading.sources import DATA_KEYS
+from heliocast.evaluate.metrics import score_table
+from heliocast.forecast.live.forecaster import Forecaster, load
+from heliocast.forecast.live.frames import ORIGIN, Data, one_source, split_data
+from heliocast.report.inspection.outputs import clean_table
+from heliocast.train.literals import literal
 
 log = logging.getLogger(__name__)
 
@@ -72,8 +72,8 @@ def train(
         keys: `data.*` keys without their prefix, such as `latitude` and `timezone`.
     """
     # Lightning and Hydra take seconds to import, and only training needs them.
-    from heliocast.training.config import compose_job
-    from heliocast.training.run import run_job
+    from heliocast.train.config import compose_job
+    from heliocast.train.run import run_job
 
     frame, keys = split_data(data, keys)
     if stray := [key for key in keys if f"data.{key}" not in DATA_KEYS]:

@@ -2,12 +2,12 @@ import pytest
 from synthetic import site_keys, weather
 
 from heliocast.cli.overrides import literal
-from heliocast.forecasting.pipeline import Pipeline
-from heliocast.series.task import parse_task
-from heliocast.series.timeline import build_timeline
-from heliocast.training.config import compose_job
-from heliocast.training.run import Data
-from heliocast.windows.issues import issue_rows
+from heliocast.features.issues import issue_rows
+from heliocast.features.task import parse_task
+from heliocast.features.timeline import build_timeline
+from heliocast.forecast.pipeline import Pipeline
+from heliocast.train.config import compose_job
+from heliocast.train.run import Data
 
 
 @pytest.fixture

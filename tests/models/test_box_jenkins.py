@@ -4,7 +4,7 @@ import pytest
 from scipy.signal import lfilter
 from statsmodels.tsa.arima.model import ARIMA
 
-from heliocast.errors import HeliocastError
+from heliocast.core.errors import HeliocastError
 from heliocast.models.box_jenkins import Order, fit_process
 
 TERMS = ("ar", "ma", "seasonal_ar", "seasonal_ma")

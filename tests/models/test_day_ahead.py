@@ -7,8 +7,8 @@ from sklearn.linear_model import QuantileRegressor
 from sklearn.metrics import mean_pinball_loss
 from synthetic import weather
 
-from heliocast.errors import HeliocastError
-from heliocast.sun import Site
+from heliocast.core.errors import HeliocastError
+from heliocast.core.sun import Site
 
 TEMIXCO = Site("temixco", 18.84, -99.236, 1250.0, "Etc/GMT+6")
 DAY_AHEAD = {"horizon": "24h", "issue_at": "17:00", "hours": ["08:00", "17:00"]}

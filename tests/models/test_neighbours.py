@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from sklearn.neighbors import KNeighborsRegressor, RadiusNeighborsRegressor
 from synthetic import weather
 
-from heliocast.errors import HeliocastError
+from heliocast.core.errors import HeliocastError
 from heliocast.models.neighbours import Neighbours, distinct
 
 DAYLIGHT = {"night": "drop", "night_zenith": 85, "strategy": "recursive"}

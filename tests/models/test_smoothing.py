@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from heliocast.errors import HeliocastError
+from heliocast.core.errors import HeliocastError
 
 
 def test_the_moving_average_matches_pandas(prepared):

@@ -3,10 +3,10 @@ import pytest
 from runs import pooled, train
 from synthetic import weather
 
-from heliocast.forecasting.blend import build_method
-from heliocast.series.task import Task
-from heliocast.sweeps.grid import Grid
-from heliocast.training.config import CONFIG_DIR, Composer
+from heliocast.features.task import Task
+from heliocast.forecast.blend import build_method
+from heliocast.train.config import CONFIG_DIR, Composer
+from heliocast.train.sweeps.grid import Grid
 
 # Each grid's experiment, and its size by the paper's tables.
 GRIDS = {

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from heliocast.scores.metrics import score_table
+from heliocast.evaluate.metrics import score_table
 
 
 @cache

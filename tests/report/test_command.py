@@ -130,7 +130,7 @@ def test_a_single_row_makes_a_report(tmp_path):
 
 def test_a_report_needs_no_training_library():
     code = (
-        "import sys, heliocast.cli.report, heliocast.report.page;"
+        "import sys, heliocast.cli.report, heliocast.report.comparison.page;"
         "assert not {'torch', 'hydra', 'lightning'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from heliocast.errors import HeliocastError
-from heliocast.report.comparison import compare
-from heliocast.scores.metrics import score_table
+from heliocast.core.errors import HeliocastError
+from heliocast.evaluate.metrics import score_table
+from heliocast.report.comparison.compare import compare
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -205,7 +205,7 @@ def test_a_sweep_gives_boxes_and_names_the_choice_of_validation(tmp_path, make_t
 
 
 def test_a_long_period_is_cut_in_the_chart_alone(compared, make_table, monkeypatch):
-    monkeypatch.setattr("heliocast.report.excerpt.MOST_VALUES", 600)
+    monkeypatch.setattr("heliocast.report.comparison.excerpt.MOST_VALUES", 600)
     table = make_table()
     result = compared(table)
     latest = table.query("scored and lead_minutes == 60")["observed"][-50:]

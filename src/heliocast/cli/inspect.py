@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from heliocast.cli.words import help_text, parse_words, section
-from heliocast.errors import HeliocastError
-from heliocast.files import write_text
-from heliocast.inspection.outputs import save_sites, write_clean
-from heliocast.inspection.summary import summarise
-from heliocast.measurements.gridding import Scope
-from heliocast.measurements.load import examine
-from heliocast.reading.content import list_files
-from heliocast.reading.source import Source
-from heliocast.reading.sources import DATA_KEYS, resolve_sources
+from heliocast.core.errors import HeliocastError
+from heliocast.core.files import write_text
+from heliocast.data.grid.placement import Scope
+from heliocast.data.load import examine
+from heliocast.data.reading.content import list_files
+from heliocast.data.reading.source import Source
+from heliocast.data.reading.sources import DATA_KEYS, resolve_sources
+from heliocast.report.inspection.outputs import save_sites, write_clean
+from heliocast.report.inspection.summary import summarise
 
 OUTPUTS = {
     "out": "write the clean series to this .csv or .parquet file",
@@ -39,7 +39,7 @@ def run(words: Sequence[str]) -> int:
         print("\n" * bool(number) + str(summary))
         if "report" in paths:
             # Also under wrong settings: the heat map is the best way to see what is wrong.
-            from heliocast.inspection.page import data_page
+            from heliocast.report.inspection.page import data_page
 
             write_text(paths["report"], data_page(source, measurements, summary))
             print(f"Wrote {paths['report']}")

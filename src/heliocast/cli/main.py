@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
 
-from heliocast.errors import HeliocastError, did_you_mean
+from heliocast.core.errors import HeliocastError, did_you_mean
 
 COMMANDS = {
     "train": "train a model, forecast a test period and score it",

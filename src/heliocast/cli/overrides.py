@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from heliocast.cli.words import split_list, unquote
-from heliocast.training.literals import literal, quoted
+from heliocast.train.literals import literal, quoted
 
 NUMBERS = r"latitude|longitude|altitude|scale"
 TEXT_KEY = re.compile(rf"data\.(?!{NUMBERS}).*|split\..*|horizon|issue_at|hours")

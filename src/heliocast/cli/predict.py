@@ -8,15 +8,15 @@ from typing import Any
 import pandas as pd
 
 from heliocast.cli.words import help_text, parse_words, section
-from heliocast.clock import require_timezone
-from heliocast.errors import HeliocastError
-from heliocast.files import atomic, csv_text, write_text
-from heliocast.live.forecaster import Forecaster, load, pretrained
-from heliocast.live.issue import parse_at
-from heliocast.live.power import PV_KEYS
+from heliocast.core.clock import require_timezone
+from heliocast.core.errors import HeliocastError
+from heliocast.core.files import atomic, csv_text, write_text
+from heliocast.data.reading.content import would_read
+from heliocast.data.reading.sources import DATA_KEYS, resolve_sources
+from heliocast.forecast.live.forecaster import Forecaster, load, pretrained
+from heliocast.forecast.live.issue import parse_at
+from heliocast.forecast.live.power import PV_KEYS
 from heliocast.models.registry import import_plugin
-from heliocast.reading.content import would_read
-from heliocast.reading.sources import DATA_KEYS, resolve_sources
 
 KEYS = {
     "run": "a run's folder, or a copy of its model folder",
@@ -58,7 +58,7 @@ def run(words: Sequence[str]) -> int:
     elif len(table):
         _print(table)
     if "plot" in targets and len(table):
-        from heliocast.plots.latest import latest_figure  # matplotlib is slow to import
+        from heliocast.report.plots.latest import latest_figure  # matplotlib is slow to import
 
         zone = values.get("timezone") or issued.site.local_timezone
         figure = latest_figure(issued.table, issued.timeline, zone)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from heliocast.cli.words import help_text, parse_words
-from heliocast.errors import HeliocastError
+from heliocast.core.errors import HeliocastError
 
 KEYS = {
     "runs": "folders of runs or sweeps, globs, CSV or Parquet forecast tables; several as [a,b]",
@@ -31,9 +31,9 @@ def run(words: Sequence[str]) -> int:
         raise HeliocastError(f"out={out} must name an HTML file, such as out=report.html.")
 
     # Imported late, so that --help and a mistyped key answer at once.
-    from heliocast.report.comparison import compare
-    from heliocast.report.formats import screen_text
-    from heliocast.report.page import tables_folder, write_report
+    from heliocast.report.comparison.compare import compare
+    from heliocast.report.comparison.formats import screen_text
+    from heliocast.report.comparison.page import tables_folder, write_report
 
     comparison = compare(runs, values.get("data.local_timezone"))
     write_report(comparison, out)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from heliocast.errors import HeliocastError, did_you_mean
+from heliocast.core.errors import HeliocastError, did_you_mean
 
 
 def split_word(word: str) -> tuple[str, str]:

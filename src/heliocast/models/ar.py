@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from heliocast.correlation import partial_autocorrelation
-from heliocast.errors import HeliocastError
+from heliocast.core.correlation import partial_autocorrelation
+from heliocast.core.errors import HeliocastError
+from heliocast.core.settings import Count
+from heliocast.features.batch import Batch
 from heliocast.models.network import Inputs, Network, Shape
-from heliocast.settings import Count
-from heliocast.windows.batch import Batch
 
 log = logging.getLogger(__name__)
 

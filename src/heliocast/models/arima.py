@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heliocast.errors import HeliocastError
+from heliocast.core.errors import HeliocastError
+from heliocast.core.settings import Count
+from heliocast.features.batch import Batch
 from heliocast.models.base import Model
 from heliocast.models.box_jenkins import MOST_ITERATIONS, Fit, Order, fit_process
 from heliocast.models.examples import MOST_CELLS
-from heliocast.settings import Count
-from heliocast.windows.batch import Batch
 
 log = logging.getLogger(__name__)
 

@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from heliocast.series.task import Task
-from heliocast.series.transforms import State
-from heliocast.windows.batch import Batch
+from heliocast.features.batch import Batch
+from heliocast.features.task import Task
+from heliocast.features.transforms import State
 
 
 @dataclass(kw_only=True, eq=False)

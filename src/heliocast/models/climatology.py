@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from heliocast.features.batch import Batch
+from heliocast.features.context import TYPICAL_INDEX
 from heliocast.models.base import Model
-from heliocast.windows.batch import Batch
-from heliocast.windows.context import TYPICAL_INDEX
 
 
 def values_by_site(batch: Batch) -> list[np.ndarray]:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from heliocast.correlation import autocorrelation
+from heliocast.core.correlation import autocorrelation
+from heliocast.features.batch import Batch
 from heliocast.models.base import Model
 from heliocast.models.climatology import known_or_typical, values_by_site
-from heliocast.windows.batch import Batch
 
 
 class Cliper(Model):

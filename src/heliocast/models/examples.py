@@ -4,9 +4,9 @@ import logging
 
 import numpy as np
 
-from heliocast.errors import HeliocastError
-from heliocast.series.task import Task
-from heliocast.windows.batch import Batch
+from heliocast.core.errors import HeliocastError
+from heliocast.features.batch import Batch
+from heliocast.features.task import Task
 
 log = logging.getLogger(__name__)
 

@@ -6,10 +6,10 @@ from math import ceil
 
 import numpy as np
 
-from heliocast.errors import HeliocastError
+from heliocast.core.errors import HeliocastError
+from heliocast.core.settings import Count, Positive
+from heliocast.features.batch import Batch
 from heliocast.models.base import Model
-from heliocast.settings import Count, Positive
-from heliocast.windows.batch import Batch
 
 HIGHEST_ORDER = 10
 LEAST_SMOOTHING = 0.001

@@ -7,13 +7,13 @@ from typing import Any, Literal
 import lightgbm
 import numpy as np
 
-from heliocast.clock import DAY
-from heliocast.errors import HeliocastError
+from heliocast.core.clock import DAY
+from heliocast.core.errors import HeliocastError
+from heliocast.core.settings import Count, Positive
+from heliocast.features.batch import Batch
+from heliocast.features.context import context_history, context_of
 from heliocast.models.base import Model
 from heliocast.models.examples import MOST_CELLS, sample
-from heliocast.settings import Count, Positive
-from heliocast.windows.batch import Batch
-from heliocast.windows.context import context_history, context_of
 
 FLOOR = 1.0  # W/m², as in the log-ratio scores
 HELD_OUT = 0.15

@@ -10,9 +10,9 @@ from statistics import NormalDist
 
 import numpy as np
 
-from heliocast.errors import HeliocastError
+from heliocast.core.errors import HeliocastError
+from heliocast.core.settings import Count
 from heliocast.models.regression import FULL_SIZE_LEADS, Lead, Regression, squared_distances
-from heliocast.settings import Count
 
 log = logging.getLogger(__name__)
 

@@ -9,8 +9,8 @@ from typing import Literal
 
 import numpy as np
 
+from heliocast.core.settings import Positive
 from heliocast.models.regression import Lead, Regression, time_folds
-from heliocast.settings import Positive
 
 log = logging.getLogger(__name__)
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from torch import Tensor, nn
 
+from heliocast.core.settings import Count
 from heliocast.models.network import DeepNetwork, Shape
-from heliocast.settings import Count
 
 
 class LastState(nn.Module):

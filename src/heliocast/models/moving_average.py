@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from heliocast.core.settings import Count
+from heliocast.features.batch import Batch
 from heliocast.models.base import Model
-from heliocast.settings import Count
-from heliocast.windows.batch import Batch
 
 
 @dataclass(kw_only=True, eq=False)

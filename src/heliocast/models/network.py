@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from heliocast.core.settings import Count, Fraction, Positive
+from heliocast.features.batch import Batch
+from heliocast.features.context import context_history, context_of
 from heliocast.models.base import Model
-from heliocast.settings import Count, Fraction, Positive
-from heliocast.windows.batch import Batch
-from heliocast.windows.context import context_history, context_of
 
 ACTIVATIONS = {"relu": nn.ReLU, "gelu": nn.GELU, "silu": nn.SiLU, "tanh": nn.Tanh}
 WEIGHTS = "weights."

@@ -5,11 +5,11 @@ from typing import Literal
 
 import numpy as np
 
+from heliocast.core.settings import Count, Positive
+from heliocast.features.batch import Batch
 from heliocast.models.base import Model
 from heliocast.models.examples import sample, whole_windows
 from heliocast.models.neighbours import Neighbours, distinct
-from heliocast.settings import Count, Positive
-from heliocast.windows.batch import Batch
 
 SOLAR_CONSTANT = 1360.8  # W/m²
 WILDEST = 1e6

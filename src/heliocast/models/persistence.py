@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from heliocast.features.batch import Batch
 from heliocast.models.base import Model
-from heliocast.windows.batch import Batch
 
 
 class Persistence(Model):

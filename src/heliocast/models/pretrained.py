@@ -7,16 +7,16 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from heliocast.clock import HOUR, MINUTE, format_duration
-from heliocast.errors import HeliocastError
+from heliocast.core.clock import HOUR, MINUTE, format_duration
+from heliocast.core.errors import HeliocastError
+from heliocast.core.settings import Count, Fraction
+from heliocast.features.batch import Batch
+from heliocast.features.task import Task
+from heliocast.features.transforms import State
 from heliocast.models.lstm import Lstm
 from heliocast.models.network import WEIGHTS, Shape
-from heliocast.series.task import Task
-from heliocast.series.transforms import State
-from heliocast.settings import Count, Fraction
-from heliocast.windows.batch import Batch
 
-FOLDER = Path(__file__).resolve().parents[1] / "weights"
+FOLDER = Path(__file__).resolve().parent / "weights"
 STEPS = (15 * MINUTE, 30 * MINUTE, HOUR)
 HORIZON = 6 * HOUR
 LEVELS = (0.01, 0.025, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.975, 0.99)

@@ -9,7 +9,7 @@ from pkgutil import iter_modules
 from typing import Any
 
 from heliocast import models
-from heliocast.errors import HeliocastError
+from heliocast.core.errors import HeliocastError
 from heliocast.models.base import Model
 
 

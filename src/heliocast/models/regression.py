@@ -7,10 +7,10 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from heliocast.core.settings import Count
+from heliocast.features.batch import Batch
 from heliocast.models.base import Model
 from heliocast.models.examples import sample, whole_windows
-from heliocast.settings import Count
-from heliocast.windows.batch import Batch
 
 log = logging.getLogger(__name__)
 

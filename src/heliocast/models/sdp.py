@@ -7,12 +7,12 @@ from typing import Literal
 
 import numpy as np
 
-from heliocast.clock import DAY, MINUTE
-from heliocast.errors import HeliocastError
+from heliocast.core.clock import DAY, MINUTE
+from heliocast.core.errors import HeliocastError
+from heliocast.core.settings import Count, Positive
+from heliocast.features.batch import Batch
 from heliocast.models.base import Model
 from heliocast.models.examples import daily_season
-from heliocast.settings import Count, Positive
-from heliocast.windows.batch import Batch
 
 ITERATIONS = 80  # fixed, so that a profile does not depend on the others in its batch
 CELLS_AT_ONCE = 100_000

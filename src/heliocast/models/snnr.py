@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from heliocast.core.settings import Count
 from heliocast.models.examples import daily_season
 from heliocast.models.nnr import Nnr
-from heliocast.settings import Count
 
 
 @dataclass(kw_only=True, eq=False)

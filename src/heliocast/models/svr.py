@@ -6,7 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-from heliocast.errors import HeliocastError
+from heliocast.core.errors import HeliocastError
+from heliocast.core.settings import Positive
 from heliocast.models.regression import (
     FULL_SIZE_LEADS,
     Lead,
@@ -14,7 +15,6 @@ from heliocast.models.regression import (
     squared_distances,
     time_folds,
 )
-from heliocast.settings import Positive
 
 GAMMAS, COSTS, EPSILONS = (0.03, 0.15, 0.75), (0.3, 1.5, 7.5), (0.1, 0.5)
 TUNING_EXAMPLES = 1500

@@ -6,11 +6,11 @@ from typing import Literal
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from heliocast.errors import HeliocastError
+from heliocast.core.errors import HeliocastError
+from heliocast.core.settings import Count
+from heliocast.features.batch import Batch
 from heliocast.models.base import Model
 from heliocast.models.examples import daily_season
-from heliocast.settings import Count
-from heliocast.windows.batch import Batch
 
 CELLS_AT_ONCE = 50_000
 MOST_DAILY_WORK = 500_000_000  # windows compared, over all the steps of a day's forecasts

@@ -1,1 +1,1 @@
-"""Comparing runs on their common rows: a leaderboard, tables and one page."""
+"""Pages and plots."""

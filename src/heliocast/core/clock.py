@@ -1,0 +1,110 @@
+"""Durations, instants and the grid of intervals."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from heliocast.core.errors import HeliocastError
+
+MINUTE = pd.Timedelta(minutes=1)
+HOUR = pd.Timedelta(hours=1)
+DAY = pd.Timedelta(days=1)
+SECONDS = {"w": 604_800, "d": 86_400, "h": 3_600, "min": 60, "s": 1}
+LONGEST_SECONDS = 200 * 365 * SECONDS["d"]
+
+
+def parse_duration(value: Any, key: str) -> pd.Timedelta:
+    """A positive duration such as `15min`, `3h` or `30d`. A bare number is refused."""
+    if isinstance(value, pd.Timedelta) and value > pd.Timedelta(0):
+        return value
+    match = re.fullmatch(r"(\d+(?:\.\d+)?)\s*(s|min|h|d|w)", str(value).strip().lower())
+    seconds = round(float(match[1]) * SECONDS[match[2]]) if match else 0
+    if not 0 < seconds <= LONGEST_SECONDS:
+        raise HeliocastError(
+            f"{key}={value} is not a duration. Give a positive number with its unit "
+            f"(s, min, h, d or w), such as {key}=15min, {key}=3h or {key}=30d."
+        )
+    return pd.Timedelta(seconds=seconds)
+
+
+def format_duration(duration: pd.Timedelta) -> str:
+    """The inverse of `parse_duration`, in the largest unit up to days that divides it."""
+    seconds = round(duration.total_seconds())
+    unit = next(unit for unit in ("d", "h", "min", "s") if seconds % SECONDS[unit] == 0)
+    return f"{seconds // SECONDS[unit]}{unit}"
+
+
+def parse_clock_time(value: Any, key: str) -> int:
+    """Minutes after midnight, from `HH:MM`."""
+    match = re.fullmatch(r"(\d{1,2}):([0-5]\d)", str(value).strip())
+    if not match or (minutes := int(match[1]) * 60 + int(match[2])) > 1440:
+        raise HeliocastError(
+            f"{key}={value} is not a clock time. Write it as '17:00', with the quotes in YAML."
+        )
+    return minutes
+
+
+def parse_instant(value: Any, key: str, timezone: str) -> pd.Timestamp:
+    """A UTC instant, from an ISO date or time that is local unless it carries an offset."""
+    try:
+        if not re.match(r"\d{4}-\d\d-\d\d", str(value)):
+            raise ValueError(value)
+        instant = pd.Timestamp(str(value))
+    except ValueError:
+        raise HeliocastError(
+            f"{key}={value} is not a date. Write it as 2024-01-31, or as 2024-01-31T12:00Z."
+        ) from None
+    if instant.tzinfo is None:
+        return to_utc(pd.DatetimeIndex([instant]), timezone)[0]
+    return instant.tz_convert("UTC").as_unit("us")
+
+
+def require_timezone(name: str, key: str) -> None:
+    try:
+        ZoneInfo(name)
+    except (ValueError, KeyError, OSError):
+        if not re.fullmatch(r"(UTC)?[+-](0\d|1[0-4]):[0-5]\d", name):
+            raise HeliocastError(
+                f"{key}={name} is not a time zone. Name one such as Europe/Berlin or UTC, "
+                "or give a fixed offset such as UTC+09:30."
+            ) from None
+
+
+def to_utc(wall: pd.DatetimeIndex, timezone: str) -> pd.DatetimeIndex:
+    """Wall-clock times as instants: the first of a repeated hour, the end of a skipped one."""
+    first = np.ones(len(wall), dtype=bool)
+    local = wall.tz_localize(timezone, ambiguous=first, nonexistent="shift_forward")
+    return local.tz_convert("UTC").as_unit("us")
+
+
+def to_wall(instants: pd.DatetimeIndex, timezone: str) -> pd.DatetimeIndex:
+    return instants.tz_convert(timezone).tz_localize(None)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Regular UTC intervals through `anchor`; at a step of one day, local days."""
+
+    anchor: pd.Timestamp
+    step: pd.Timedelta
+    local_timezone: str
+
+    def edges(self, first: int, last: int) -> pd.DatetimeIndex:
+        """The edges `first` to `last`, inclusive, counted from the anchor."""
+        offsets = pd.TimedeltaIndex(np.arange(first, last + 1) * self.step.to_timedelta64())
+        if self.step < DAY:
+            return (self.anchor + offsets).as_unit("us")
+        return to_utc(self._date(self.anchor) + offsets, self.local_timezone)
+
+    def floor(self, instant: pd.Timestamp) -> int:
+        """The number of the last edge at or before `instant`."""
+        if self.step < DAY:
+            return int((instant - self.anchor) // self.step)
+        return int((self._date(instant) - self._date(self.anchor)) // self.step)
+
+    def _date(self, instant: pd.Timestamp) -> pd.Timestamp:
+        return instant.tz_convert(self.local_timezone).tz_localize(None).normalize()

@@ -1,0 +1,76 @@
+"""Building a dataclass from users' settings, checked against its annotations."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import MISSING, fields
+from functools import cache
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+
+from heliocast.core.errors import HeliocastError, did_you_mean
+
+Count = Annotated[int, "above zero"]
+Positive = Annotated[float, "above zero"]
+Fraction = Annotated[float, "below one, such as 0.1 for 10 %"]
+T = TypeVar("T")
+
+WORDS = {int: "a whole number", float: "a number", bool: "true or false", NoneType: "null"}
+
+
+def build(kind: type[T], settings: Mapping[str, Any], section: str, **given: Any) -> T:
+    """`kind(**settings, **given)`, or an error that names the `section.key` at fault."""
+    hints = _hints(kind)  # type: ignore[arg-type]
+    required = {
+        field.name: field.default is MISSING and field.default_factory is MISSING
+        for field in fields(kind)  # type: ignore[arg-type]
+        if field.init and field.name not in given
+    }
+    for key in settings:
+        if key not in required:
+            raise HeliocastError(f"{section}.{key} is not a key. {did_you_mean(key, required)}")
+        check(f"{section}.{key}", settings[key], hints[key])
+    if absent := [key for key, needed in required.items() if needed and key not in settings]:
+        raise HeliocastError(f"{section}.{absent[0]} has no value. Set it in the YAML file.")
+    return kind(**settings, **given)
+
+
+def check(key: str, value: Any, hint: Any) -> None:
+    if not _fits(value, hint):
+        raise HeliocastError(f"{key}={value} will not do. Give {_describe(hint)}.")
+
+
+@cache
+def _hints(kind: type) -> dict[str, Any]:
+    return get_type_hints(kind, include_extras=True)
+
+
+def _fits(value: Any, hint: Any) -> bool:
+    origin, parts = get_origin(hint), get_args(hint)
+    if origin in (Union, UnionType):
+        return any(_fits(value, part) for part in parts)
+    if origin is Literal:
+        return value in parts
+    if origin is list:
+        return isinstance(value, list) and all(_fits(item, parts[0]) for item in value)
+    if origin is Annotated:
+        if not _fits(value, parts[0]):
+            return False
+        if hint in (Count, Positive):
+            return value > 0
+        return value < 1 if hint == Fraction else True
+    if hint in (int, float):
+        return type(value) in (int, hint) and math.isfinite(value) and value >= 0
+    return isinstance(value, hint) if hint in (bool, str, NoneType) else True
+
+
+def _describe(hint: Any) -> str:
+    origin, parts = get_origin(hint), get_args(hint)
+    if origin in (Union, UnionType):
+        return ", or ".join(map(_describe, parts))
+    if origin is Literal:
+        return " or ".join(map(str, parts))
+    if origin is list:
+        return f"a list in brackets, each item {_describe(parts[0])}"
+    if origin is Annotated:
+        return f"{WORDS[parts[0]]} {parts[1]}"
+    return WORDS.get(hint, "text") + (" that is not negative" if hint in (int, float) else "")

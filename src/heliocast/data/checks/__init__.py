@@ -1,0 +1,1 @@
+"""Flags, and the checks of a series against the sun."""

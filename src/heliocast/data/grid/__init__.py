@@ -1,0 +1,1 @@
+"""From timestamped samples to a regular UTC grid."""

@@ -1,0 +1,44 @@
+"""Means over coarser intervals. A sample belongs to the interval in which it ends."""
+
+import numpy as np
+import pandas as pd
+
+from heliocast.core.clock import HOUR
+from heliocast.data.daylight import Daylight
+
+MIN_COVERAGE = 0.8
+
+
+class Averager:
+    """`fine` are the edges of the samples, and `edges`, within them, those of the means."""
+
+    def __init__(self, fine: pd.DatetimeIndex, edges: pd.DatetimeIndex, sun: Daylight) -> None:
+        self.bounds = fine[1:].searchsorted(edges, side="right")
+        self.dark = sun.dark
+        # Over hours, a missing noon matters more than a missing dawn.
+        self.weight = sun.mean if edges[1] - edges[0] > HOUR else ~self.dark
+
+    def reduce(self, operation: np.ufunc, values: np.ndarray) -> np.ndarray:
+        return operation.reduceat(values[: self.bounds[-1]], self.bounds[:-1])
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """The mean of the values that are there."""
+        present = ~np.isnan(values)
+        with np.errstate(invalid="ignore"):
+            return self._sum(values, present) / self._sum(present, present)
+
+    def irradiance(self, values: np.ndarray) -> np.ndarray:
+        """Missing dark samples count as zero, and missing daylight is like the daylight present.
+
+        NaN where less than MIN_COVERAGE of the daylight is present, or no sample at all.
+        """
+        present = ~np.isnan(values)
+        whole, covered = self.reduce(np.add, self.weight), self._sum(self.weight, present)
+        stretch = np.divide(whole, covered, out=np.ones(len(whole)), where=covered > 0)
+        total = self._sum(values, present & self.dark)
+        total += stretch * self._sum(values, present & ~self.dark)
+        enough = (covered >= MIN_COVERAGE * whole - 1e-9) & self.reduce(np.logical_or, present)
+        return np.where(enough, total / np.diff(self.bounds), np.nan)
+
+    def _sum(self, values: np.ndarray, where: np.ndarray) -> np.ndarray:
+        return self.reduce(np.add, np.where(where, values, values.dtype.type(0)))

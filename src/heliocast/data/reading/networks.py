@@ -1,0 +1,101 @@
+"""pvlib's readers, with stamps put back as each file has them and coordinates put right."""
+
+import io
+import json
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from pvlib import iotools
+
+from heliocast.core.clock import HOUR
+from heliocast.core.errors import HeliocastError
+
+# A frame with a zoned index, and the header's `latitude`, `longitude` and `altitude`.
+Parsed = tuple[pd.DataFrame, dict[str, Any]]
+
+
+def surfrad(text: str) -> Parsed:
+    frame, header = _through_file(partial(iotools.read_surfrad, map_variables=False), text, "a.dat")
+    frame = frame.rename(columns=iotools.surfrad.VARIABLE_MAP)
+    # Every station is in the United States, and older files drop the sign.
+    place = {"longitude": -abs(header["longitude"]), "altitude": header["elevation"]}
+    return _without_bad_ghi(frame), header | place
+
+
+def solrad(text: str) -> Parsed:
+    # pvlib knows Madison's wider rows by the file's name.
+    name = "msn.dat" if text.lstrip().startswith("Madison") else "solrad.dat"
+    frame, header = _through_file(iotools.read_solrad, text, name)
+    return _without_bad_ghi(frame), header
+
+
+def bsrn(text: str) -> Parsed:
+    return iotools.read_bsrn(io.StringIO(text))
+
+
+def midc(text: str) -> Parsed:
+    return iotools.read_midc(io.StringIO(text), raw_data=not text.startswith("DATE")), {}
+
+
+def nsrdb(text: str) -> Parsed:
+    return iotools.read_nsrdb_psm4(io.StringIO(text), map_variables=False)
+
+
+def tmy3(text: str) -> Parsed:
+    return iotools.read_tmy3(io.StringIO(text), map_variables=False)
+
+
+def epw(text: str) -> Parsed:
+    frame, header = iotools.read_epw(io.StringIO(text))
+    return frame.set_axis(frame.index + HOUR), header
+
+
+def cams(text: str) -> Parsed:
+    if "True solar time" in text[:4096]:
+        raise HeliocastError("This CAMS file is in true solar time. Download it in universal time.")
+    frame, header = iotools.read_cams(io.StringIO(text), integrated=True, map_variables=False)
+    ends = pd.to_datetime(frame.pop("Observation period").str.split("/").str[1], utc=True)
+    return frame.set_axis(pd.DatetimeIndex(ends)), header
+
+
+def srml(text: str) -> Parsed:
+    frame = iotools.read_srml(io.StringIO(text))
+    return frame.set_axis(frame.index + (frame.index[1] - frame.index[0])), {}
+
+
+def pvgis(text: str) -> Parsed:
+    form = "json" if text.startswith("{") else "csv"
+    if "time(UTC)" in text:
+        frame, header = iotools.read_pvgis_tmy(io.BytesIO(text.encode()), form)
+        place = header["inputs"].get("location", header["inputs"])
+        late = place.get("irradiance time offset", place.get("irradiance_time_offset", 0))
+        return frame.set_axis(frame.index + late * HOUR), place
+    frame, header = iotools.read_pvgis_hourly(io.StringIO(text), form)
+    if form == "json":
+        plane = json.loads(text)["inputs"]["mounting_system"].get("fixed", {})
+        slope = str(plane.get("slope", {}).get("value"))
+    else:
+        slope = header["inputs"].get("Slope", "")
+    if slope.partition(" ")[0] not in ("0", "0.0"):
+        raise HeliocastError(
+            "This PVGIS file is for a tilted or tracking plane, not global horizontal irradiance "
+            "(GHI). Download it again with a fixed slope of 0."
+        )
+    ghi = frame.filter(regex="^poa_").sum(axis=1, min_count=1)  # the whole, or its three parts
+    return frame.assign(ghi=ghi), header["inputs"].get("location", header["inputs"])
+
+
+def _through_file(reader: Callable[[Path], Parsed], text: str, name: str) -> Parsed:
+    """For the readers that take only a path, while our text may come from an archive."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / name
+        path.write_text(text, encoding="ascii", errors="replace")
+        return reader(path)
+
+
+def _without_bad_ghi(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.assign(ghi=frame["ghi"].mask(frame["ghi_flag"] == 1))

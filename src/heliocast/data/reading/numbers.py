@@ -1,0 +1,80 @@
+"""Numbers with either decimal mark, and the ways of saying that one is missing."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from heliocast.core.errors import HeliocastError
+from heliocast.data.findings import quote
+
+MISSING_CODES = (
+    *(-99, -99.9, -99.99, -999, -999.9, -999.99, -6999, -7999, -9900, -9999, -9999.9, -9999.99),
+    *(-32768, -99999, -999999, 9999, 9999.9, 99999, 999999),
+)
+LARGEST = 1e30  # NetCDF fills gaps with 9.97e36
+MISSING_TEXT = r"(?i)|[-–—/*.?]+|[+-]?(nan|inf)|n\.?/?a\.?|nat|null|none|missing|m|<na>|#.*"
+PLAIN = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
+NUMBER = re.compile(r"[+−-]?(\d[\d.,'’\u00a0\u202f]*|[.,]\d+)([eE][+-]?\d+)?")
+DECORATION = '^[\'="]+|"$|(?i: ?w/m\\^?2)$'
+SPACED_THOUSANDS = r"(\d)[ '’](\d\d\d)"
+
+
+def is_missing(cells: pd.Series) -> np.ndarray:
+    return cells.str.fullmatch(MISSING_TEXT).to_numpy(bool)
+
+
+def parse_numbers(
+    cells: pd.Series, mark: str | None = None
+) -> tuple[np.ndarray, np.ndarray, str | None]:
+    """The cells' values, which of them are unreadable, and the decimal mark that they show.
+
+    `mark` is the decimal mark of an earlier file, and decides only what `1,234` means.
+    """
+    if pd.api.types.is_numeric_dtype(cells):
+        return cells.to_numpy(float, na_value=np.nan), np.zeros(len(cells), bool), mark
+    codes, uniques = pd.factorize(cells.astype("str"), use_na_sentinel=False)
+    texts = pd.Series(uniques, dtype="str").fillna("").str.strip()
+    if not texts.str.fullmatch(f"{PLAIN}|").all():
+        texts = texts.str.normalize("NFKC").str.replace("−", "-")
+        texts = texts.str.replace(DECORATION, "", regex=True)
+        texts = texts.str.replace(SPACED_THOUSANDS, r"\1\2", regex=True)
+    texts, mark = _with_decimal_points(texts, mark)
+    readable = texts.str.fullmatch(PLAIN).to_numpy(bool)
+    values = texts.where(readable).astype("float64[pyarrow]").to_numpy(float, na_value=np.nan)
+    return values[codes], (~readable & ~is_missing(texts))[codes], mark
+
+
+def without_missing_codes(values: np.ndarray) -> np.ndarray:
+    large = np.flatnonzero((values <= -99) | (values >= 9999))
+    bounded, clean = values[large].clip(-LARGEST, LARGEST).round(2), values.copy()
+    clean[large[np.isin(bounded, MISSING_CODES) | (np.abs(bounded) >= LARGEST / 2)]] = np.nan
+    return clean
+
+
+def _with_decimal_points(texts: pd.Series, mark: str | None) -> tuple[pd.Series, str | None]:
+    unclear = texts.str.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+    comma = texts.str.fullmatch(r"[+-]?(\d*|\d{1,3}(\.\d{3})+),\d+([eE][+-]?\d+)?") & ~unclear
+    point = texts.str.fullmatch(r"[+-]?(\d*|\d{1,3}(,\d{3})+)\.\d+([eE][+-]?\d+)?") & ~unclear
+    if comma.any() != point.any():
+        mark = "," if comma.any() else "."
+    elif unclear.any():
+        example = texts[unclear].iloc[0]
+        if comma.any():
+            raise HeliocastError(
+                f"Decimal commas and decimal points are mixed, so {quote(example)} is ambiguous. "
+                "Save the file with one decimal mark and no thousands separator."
+            )
+        mark = mark or _likely_mark(texts, unclear)
+    comma |= (unclear & (mark == ",")) | texts.str.fullmatch(r"[+-]?\d{1,3}(\.\d{3}){2,}")
+    grouped = point | unclear | texts.str.fullmatch(r"[+-]?\d{1,3}(,\d{3}){2,}")
+    from_comma = texts.str.replace(".", "").str.replace(",", ".")
+    return texts.mask(grouped, texts.str.replace(",", "")).mask(comma, from_comma), mark
+
+
+def _likely_mark(texts: pd.Series, unclear: pd.Series) -> str:
+    """Among whole numbers in the hundreds, 1,023 is a thousand; else its mark is decimal."""
+    used = "," if "," in texts[unclear].iloc[0] else "."
+    hundreds = texts.str.fullmatch(r"[1-9]\d\d").any()
+    long = texts.str.fullmatch(r"[1-9]\d{3,}").any()
+    return {",": ".", ".": ","}[used] if hundreds and not long else used

@@ -1,0 +1,66 @@
+"""Excel and OpenDocument workbooks, as tables of text."""
+
+import io
+import re
+import zipfile
+from collections.abc import Iterator, Sequence
+from datetime import timedelta
+from typing import Any
+
+import pandas as pd
+
+from heliocast.core.errors import HeliocastError
+from heliocast.data.reading.content import ZIP
+from heliocast.data.reading.limits import MAX_SHEET_CELLS, require_within
+from heliocast.data.reading.table import HEAD_ROWS, NoRowsError, Table, find_header
+
+WORKBOOK_STARTS = (ZIP, b"\xd0\xcf\x11\xe0")
+
+
+def sheet_tables(content: bytes) -> Iterator[Table]:
+    """Each sheet that holds rows of data."""
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        if content.startswith(ZIP):
+            _require_modest_sheets(content)
+        workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        sheets = [workbook.get_sheet_by_name(name) for name in workbook.sheet_names]
+    except (CalamineError, zipfile.error) as error:
+        raise HeliocastError(f"Cannot open the workbook: {error}. Save it as CSV.") from error
+    for sheet in sheets:
+        try:
+            yield _table(sheet.to_python())
+        except NoRowsError:
+            continue
+
+
+def _require_modest_sheets(content: bytes) -> None:
+    """A sheet is held as a full rectangle, which one far-off cell makes enormous."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        for name in archive.namelist():
+            with archive.open(name) as part:
+                size = re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', part.read(4096))
+            if size:
+                columns = sum((letter - 64) * 26**n for n, letter in enumerate(size[1][::-1]))
+                require_within(columns * int(size[2]), MAX_SHEET_CELLS, "cells in a sheet")
+
+
+def _table(rows: list[list[Any]]) -> Table:
+    header = find_header([[_text(cell) for cell in row] for row in rows[:HEAD_ROWS]])
+    body, numbers = rows[header.body :], range(header.body + 1, len(rows) + 1)
+
+    def read(columns: Sequence[int]) -> dict[int, pd.Series]:
+        return {n: pd.Series([_text(row[n]) for row in body], numbers, "str") for n in columns}
+
+    return header.table(read)
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, float):
+        # The added zero keeps 1.234 from looking like a thousand.
+        return str(int(cell)) if cell.is_integer() else re.sub(r"(\.\d{3})$", r"\g<1>0", str(cell))
+    if isinstance(cell, timedelta):
+        minutes, seconds = divmod(round(cell.total_seconds()), 60)
+        return f"{minutes // 60}:{minutes % 60:02d}:{seconds:02d}"
+    return str(cell).strip()

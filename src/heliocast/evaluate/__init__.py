@@ -1,0 +1,1 @@
+"""The split, scores, the ranking and tests of significance."""

@@ -1,0 +1,1 @@
+"""From a timeline to a forecast table, the same in backtest and live."""

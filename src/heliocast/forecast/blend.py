@@ -1,0 +1,60 @@
+"""A weighted mean of forecasters."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from heliocast.core.errors import HeliocastError
+from heliocast.core.settings import Positive, check
+from heliocast.features.task import Task
+from heliocast.features.timeline import Timeline
+from heliocast.forecast.pipeline import Pipeline
+
+SEED_STRIDE = 100  # so that the members of runs with neighbouring seeds share none
+
+
+class Blend:
+    def __init__(self, settings: Mapping[str, Any], task: Task, seed: int) -> None:
+        members = settings["members"]
+        check("model.weights", settings.get("weights"), list[Positive] | None)
+        self.weights = np.array(settings.get("weights") or [1] * len(members), dtype=float)
+        if not members or len(self.weights) != len(members):
+            raise HeliocastError(
+                f"The blend has {len(members)} members and {len(self.weights)} weights. Give "
+                "model.members=[lstm,gbm], and model.weights one number for each, or null."
+            )
+        self.members = [
+            build_method(member, task, seed * SEED_STRIDE + number)
+            for number, member in enumerate(members)
+        ]
+
+    @property
+    def history(self) -> int:
+        return max(member.history for member in self.members)
+
+    @property
+    def fades(self) -> bool:
+        return any(member.fades for member in self.members)
+
+    def pipelines(self) -> Iterator[Pipeline]:
+        for member in self.members:
+            yield from member.pipelines()
+
+    def predict(self, timeline: Timeline, issue_rows: np.ndarray) -> np.ndarray:
+        """The mean of the members that answer, and the mean spread of those with quantiles."""
+        outputs = np.array([member.predict(timeline, issue_rows) for member in self.members])
+        forecasts, spreads = outputs[..., :1], outputs - outputs[..., :1]
+        weights = self.weights[:, None, None, None] * np.isfinite(forecasts)
+        spread_weights = weights * (spreads != 0).any(axis=-1, keepdims=True)
+        return _mean(forecasts, weights) + np.nan_to_num(_mean(spreads, spread_weights))
+
+
+def build_method(settings: Mapping[str, Any], task: Task, seed: int) -> Pipeline | Blend:
+    kind = Blend if settings.get("kind") == "blend" else Pipeline
+    return kind(settings, task, seed)
+
+
+def _mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    total = weights.sum(axis=0)
+    return np.nansum(values * weights, axis=0) / np.where(total > 0, total, np.nan)

@@ -1,0 +1,131 @@
+"""A fitted engine as plain data: `model.json` and one file of arrays. Loading runs no code."""
+
+import hashlib
+import io
+import json
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from heliocast.core.errors import HeliocastError
+from heliocast.core.files import atomic, write_json
+from heliocast.core.sun import Site
+from heliocast.data.reading.source import Source
+from heliocast.data.reading.sources import DEMO_FILE
+from heliocast.features.task import Task
+from heliocast.forecast.engine import Engine
+
+FORMAT = 1
+MANIFEST = "model.json"
+
+
+def save_engine(engine: Engine, folder: Path) -> None:
+    """The arrays are named by their hash and the manifest goes last, so a save is all or none."""
+    state = {
+        f"{owner}/{name}": value
+        for owner, part in engine.parts().items()
+        for name, value in part.state.items()
+    }
+    texts = {name: value for name, value in state.items() if isinstance(value, str)}
+    buffer = io.BytesIO()
+    try:
+        np.savez(
+            buffer, allow_pickle=False, **{key: state[key] for key in state if key not in texts}
+        )
+    except ValueError as error:
+        raise HeliocastError(
+            f"The state of {engine.model} cannot be saved as plain data: {error}. "
+            "Keep only numeric arrays and text in self.state."
+        ) from None
+    content = {
+        "format": FORMAT,
+        "run": engine.run,
+        "model": engine.model,
+        "settings": engine.settings,
+        "task": asdict(engine.task),
+        "seed": engine.seed,
+        "sites": [asdict(site) for site in engine.sites],
+        "sources": [asdict(_portable(source)) for source in engine.sources],
+        "texts": texts,
+        "arrays": _hash(buffer.getvalue()),
+    }
+    arrays = _arrays_path(folder, content)
+    with atomic(arrays) as scratch:
+        scratch.write_bytes(buffer.getvalue())
+    write_json(folder / MANIFEST, content | {"checksum": _checksum(content)})
+    for stale in set(folder.glob("arrays-*.npz")) - {arrays}:
+        stale.unlink()
+
+
+def load_engine(path: str | Path) -> Engine:
+    """From a run's folder, or from its `model` folder alone."""
+    path = Path(path).expanduser()
+    folder = path / "model" if (path / "model").is_dir() else path
+    if not (folder / MANIFEST).is_file() and not any(folder.glob("arrays-*.npz")):
+        raise HeliocastError(
+            f"There is no saved model in {path}. Set run= to the folder of a finished run, "
+            "or to a copy of its model folder."
+        )
+    content, state = _read(folder)
+    engine = Engine(
+        run=content["run"],
+        model=content["model"],
+        settings=content["settings"],
+        task=Task(**_tuples(content["task"])),
+        seed=content["seed"],
+        sites=[Site(**site) for site in content["sites"]],
+        sources=[Source(**_tuples(source)) for source in content["sources"]],
+    )
+    parts = engine.parts()
+    for key, value in state.items():
+        owner, _, name = key.partition("/")
+        parts[owner].state[name] = value
+    return engine
+
+
+def _read(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    try:
+        content = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
+        if content["format"] > FORMAT:
+            raise HeliocastError(
+                f"The model in {folder} has format {content['format']}, from a newer Heliocast; "
+                f"this one reads up to format {FORMAT}. Upgrade Heliocast."
+            )
+        if content.pop("checksum") != _checksum(content):
+            raise ValueError(f"{MANIFEST} has been altered")
+        packed = _arrays_path(folder, content).read_bytes()
+        if _hash(packed) != content["arrays"]:
+            raise ValueError("its arrays have been altered or cut short")
+        with np.load(io.BytesIO(packed), allow_pickle=False) as arrays:
+            return content, {**arrays, **content["texts"]}
+    except HeliocastError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise HeliocastError(
+            f"The model in {folder} is damaged ({error}). Copy the folder again, or train anew."
+        ) from None
+
+
+def _portable(source: Source) -> Source:
+    """Without its path, which means nothing on another machine, unless it names the demo."""
+    return replace(source, path=DEMO_FILE if str(source.path).endswith(DEMO_FILE) else None)
+
+
+def _arrays_path(folder: Path, content: dict[str, Any]) -> Path:
+    return folder / f"arrays-{content['arrays'][:12]}.npz"
+
+
+def _hash(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def _checksum(content: dict[str, Any]) -> str:
+    return _hash(json.dumps(content, sort_keys=True).encode())
+
+
+def _tuples(fields: dict[str, Any]) -> dict[str, Any]:
+    return {
+        key: tuple(value) if isinstance(value, list) else value for key, value in fields.items()
+    }

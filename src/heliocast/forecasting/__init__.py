@@ -1,1 +1,0 @@
-"""Forecasters: from a timeline to a forecast table, the same in backtest and live."""

@@ -1,1 +1,0 @@
-"""Measurements on a UTC grid: checked, and averaged to the step."""

@@ -1,0 +1,1 @@
+"""What `heliocast report` prints and writes."""

@@ -1,0 +1,195 @@
+"""Reading forecast tables, ours or another tool's, down to the rows that can be scored."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from heliocast.core.errors import HeliocastError
+from heliocast.core.quantiles import quantile_levels
+from heliocast.evaluate.metrics import daily_hours, nominal_leads, numbers
+
+Columns = dict[str, np.ndarray]
+
+PARQUET_SUFFIXES = (".parquet", ".pq")
+SUFFIXES = (*PARQUET_SUFFIXES, ".csv", ".csv.gz")
+TEXTS = ("run", "model", "site")
+TIMES = ("issue_time", "start", "end")
+FLAGS = ("scored", "fallback")
+VALUES = ("forecast", "observed", "reference", "clear_sky")
+NUMBERS = (*VALUES, "lead_minutes", "zenith")
+TRUTHS = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
+MAX_ZENITH = 85
+EPOCH = pd.Timestamp(0, tz="UTC")
+SECOND = pd.Timedelta(seconds=1)
+
+
+@dataclass(frozen=True)
+class Forecasts:
+    """One run's rows to score. `site` indexes `sites`, and `end` is in seconds since 1970."""
+
+    model: str
+    sites: list[str]  # [""] where the table names none
+    step: pd.Timedelta | None
+    columns: Columns
+    notes: list[str]
+
+
+def read_forecasts(path: Path) -> dict[str, Forecasts]:
+    """The forecasts in a CSV or Parquet file, by run."""
+    try:
+        table = _read_columns(path)
+        notes = _clean(table)
+        names = table.get("run", table.get("model"))
+        if names is None or len(names.cat.categories) == 1:
+            name = Path(path.name.removesuffix(".gz")).stem if names is None else str(names.iloc[0])
+            return {name: _scorable(table, name, notes)}
+        runs = table.groupby(names, observed=True, sort=False)
+        return {str(name): _scorable(rows, str(name), notes) for name, rows in runs}
+    except HeliocastError as error:
+        raise HeliocastError(f"{path}: {error}") from None
+    except (OSError, ValueError, EOFError, pa.ArrowException) as error:
+        cause = str(error).strip().partition("\n")[0]
+        raise HeliocastError(f"{path} cannot be read as a forecast table: {cause}") from None
+
+
+def _read_columns(path: Path) -> pd.DataFrame:
+    if path.name.lower().endswith(PARQUET_SUFFIXES):
+        with pq.ParquetFile(path) as file:
+            names = _useful_columns(file.schema_arrow.names)
+            arrow = file.read(names, use_threads=False)
+        return arrow.to_pandas(
+            strings_to_categorical=True,
+            ignore_metadata=True,
+            use_threads=False,
+            split_blocks=True,  # with self_destruct: no second copy of the table is held
+            self_destruct=True,
+        )
+    names = _useful_columns(list(pd.read_csv(path, nrows=0).columns))
+    measured = [*NUMBERS, *quantile_levels(names)]
+    return pd.read_csv(
+        path,
+        usecols=names,
+        dtype=dict.fromkeys([*TEXTS, *TIMES, *FLAGS], "category"),
+        keep_default_na=False,  # NA is a fine name for a site
+        na_values={name: ["", "NA", "NaN", "nan", "null", "None"] for name in measured},
+    )
+
+
+def _useful_columns(names: list[str]) -> list[str]:
+    missing = [name for name in ("end", "forecast") if name not in names]
+    if "issue_time" not in names and "lead_minutes" not in names:
+        missing.append("issue_time (or lead_minutes)")
+    if missing:
+        found = ", ".join(names[:20])[:300]
+        raise HeliocastError(
+            f"a forecast table needs the columns {', '.join(missing)}. This one has: {found}. "
+            "Rename its columns, or leave it out of runs=."
+        )
+    known = {*TEXTS, *TIMES, *FLAGS, *NUMBERS, *quantile_levels(names)}
+    spare = {"issue_time"} if "lead_minutes" in names else set()
+    return [name for name in names if name in known - spare]
+
+
+def _clean(table: pd.DataFrame) -> list[str]:
+    """Give each column its type, in place, and say what had to be assumed."""
+    if table.empty:
+        raise HeliocastError("the table has no rows. Leave it out of runs=.")
+    notes: list[str] = []
+    for name in table.columns:
+        column = table[name]
+        if name in TIMES:
+            table[name], zoned = _instants(column)
+            if not zoned and not notes:
+                notes.append("has times with no offset, which were read as UTC")
+        elif name in TEXTS:
+            if column.hasnans:
+                raise HeliocastError(f"some rows have no {name}. Fill that column or remove it.")
+            if column.dtype != "category":
+                table[name] = column.astype("category")
+        elif name in FLAGS and column.dtype != bool:
+            table[name] = _flags(column)
+        elif column.dtype.kind not in "fiub":
+            table[name] = _floats(column)
+    if "scored" not in table and "zenith" in table and daily_hours(table) is None:
+        table["scored"] = table["zenith"] < MAX_ZENITH
+    return notes
+
+
+def _instants(column: pd.Series) -> tuple[pd.Series, bool]:
+    """UTC instants, and whether the file gave their zone."""
+    if column.dtype.kind == "M" and not column.hasnans:
+        zoned = column.dt.tz is not None
+        return (column.dt.tz_convert if zoned else column.dt.tz_localize)("UTC"), zoned
+    codes, stamps = pd.factorize(column, use_na_sentinel=False)
+    texts = pd.Index(stamps).astype(str).fillna("").str.strip()
+    instants = pd.to_datetime(texts, utc=True, format="ISO8601", errors="coerce")
+    if instants.hasnans:
+        raise HeliocastError(
+            f"'{texts[instants.isna()][0]}' in the column {column.name} is not a time. "
+            "Write times as 2024-01-31T12:00Z."
+        )
+    zoned = bool(texts.str.contains(r"[T ].*(?:Z|[+-]\d\d(?::?\d\d)?)$").all())
+    return pd.Series(instants[codes], index=column.index), zoned
+
+
+def _flags(column: pd.Series) -> np.ndarray:
+    codes, words = pd.factorize(column)
+    truths = [TRUTHS.get(str(word).strip().lower() or "false") for word in words]
+    if None in truths:
+        raise HeliocastError(
+            f"'{words[truths.index(None)]}' in the column {column.name} is not true or false."
+        )
+    return np.array([*truths, False])[codes]
+
+
+def _floats(column: pd.Series) -> pd.Series:
+    values = pd.to_numeric(column.astype(object), errors="coerce")
+    if (wrong := values.isna() & column.notna()).any():
+        raise HeliocastError(
+            f"'{column[wrong].iloc[0]}' in the column {column.name} is not a number. "
+            "Write numbers as 512.3, and leave missing ones empty."
+        )
+    return values
+
+
+def _scorable(table: pd.DataFrame, name: str, notes: list[str]) -> Forecasts:
+    keep = np.isfinite(numbers(table, "forecast"))
+    if "scored" in table:
+        keep &= table["scored"].to_numpy()
+    if "observed" in table and table["observed"].notna().any():
+        keep &= np.isfinite(numbers(table, "observed"))
+    rows = np.flatnonzero(keep)
+    names = [name for name in (*VALUES, "fallback", *quantile_levels(table)) if name in table]
+    columns = {name: table[name].to_numpy()[rows].astype(float) for name in names}
+    columns = {
+        name: values
+        for name, values in columns.items()
+        if name == "forecast" or not np.isnan(values).all()
+    }
+    columns["lead"] = nominal_leads(table)[rows]
+    columns["end"] = ((table["end"].array[rows] - EPOCH) // SECOND).astype(np.int64)
+    if (columns["lead"] <= 0).any():
+        raise HeliocastError("some forecasts end at or before their issue_time. Drop those rows.")
+    step = None
+    if (hours := daily_hours(table)) is not None:
+        columns["hours"] = hours[rows]
+        step = pd.Timedelta(days=round(hours[0] / 24))
+    elif "start" in table:
+        lengths = table["end"] - table["start"]
+        if (step := lengths.min()) != lengths.max() or step < SECOND:
+            raise HeliocastError(
+                "the intervals from start to end must all have one positive length. "
+                "Give each step its own name in the column run."
+            )
+    if "scored" in table or hours is not None:
+        columns["screened"] = np.ones(len(rows), dtype=bool)
+    codes, sites = (
+        pd.factorize(table["site"]) if "site" in table else (np.zeros(len(table), int), [""])
+    )
+    columns["site"] = codes[rows]
+    model = str(table["model"].iloc[0]) if "model" in table else name
+    return Forecasts(model, [str(site) for site in sites], step, columns, notes)

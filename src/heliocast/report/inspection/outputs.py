@@ -1,0 +1,70 @@
+"""The clean series, and the site table's row."""
+
+import os
+from contextlib import suppress
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from heliocast.core.errors import HeliocastError
+from heliocast.core.files import atomic, csv_text, write_text
+from heliocast.data.measurements import Measurements
+from heliocast.data.reading.site_table import read_site_rows
+from heliocast.data.reading.source import Source
+from heliocast.data.reading.sources import RANGES, SOURCE_KEYS
+
+
+def clean_table(measurements: Measurements) -> pd.DataFrame:
+    """`start, end, ghi, flag`, then any columns that `data.clear_sky` and `data.past` name."""
+    table = measurements.table.drop(columns="observed")
+    return table.join(measurements.past.drop(columns=list(table), errors="ignore"))
+
+
+def write_clean(measurements: Measurements, path: Path) -> None:
+    table = clean_table(measurements)
+    if path.suffix.lower() == ".parquet":
+        with atomic(path) as scratch:
+            table.to_parquet(scratch, index=False)
+        return
+    for name in ("start", "end"):
+        instants = table[name].dt.tz_convert(None).to_numpy()
+        table[name] = np.datetime_as_string(instants, unit="s", timezone="UTC")
+    write_text(path, csv_text(table))
+
+
+def save_sites(sites: list[tuple[Source, Source]], path: Path) -> None:
+    """Add or renew a row for each site, from its source as given and as resolved."""
+    rows = read_site_rows(path) if path.exists() and path.stat().st_size else []
+    for given, resolved in sites:
+        row = _site_row(given, resolved, path.parent)
+        earlier = next((old for old in rows if old.get("name") == row["name"]), None)
+        if earlier is None:
+            rows.append(row)
+        elif (path.parent / earlier.get("path", "")).resolve() == Path(str(given.path)).resolve():
+            earlier.update({key: "" for key in earlier if key in SOURCE_KEYS} | row)
+        else:
+            raise HeliocastError(
+                f"{path} already has a site {row['name']}, with another file. "
+                "Give this one a name of its own with data.site."
+            )
+    table = pd.DataFrame(rows)
+    for name in RANGES.keys() & set(table):
+        with suppress(ValueError):  # as text, a negative number would be taken for a formula
+            table[name] = pd.to_numeric(table[name].str.replace(",", "."))
+    write_text(path, csv_text(table))
+
+
+def _site_row(given: Source, resolved: Source, folder: Path) -> dict[str, str]:
+    # The files of a folder may differ in what they say of themselves, which a key would override.
+    one_file = Path(str(given.path)).is_file()
+    values = asdict(replace(resolved, step=given.step) if one_file else given)
+    values.update(latitude=resolved.latitude, longitude=resolved.longitude)
+    with suppress(ValueError):  # on Windows, another drive has no relative path
+        values["path"] = os.path.relpath(values["path"], folder.resolve())
+    for key in ("time", "past"):
+        if names := values[key]:
+            quoted = ",".join(f'"{name}"' if "," in name else name for name in names)
+            values[key] = f"[{quoted}]" if len(names) > 1 else names[0]
+    return {key: str(values[key]) for key in ("name", *SOURCE_KEYS) if values[key] is not None}

@@ -1,1 +1,0 @@
-"""Scores, computed from forecast tables and nothing else."""

@@ -1,1 +1,0 @@
-"""Measurements beside the sun, as arrays, and the transforms of them."""

@@ -1,0 +1,59 @@
+"""What TensorBoard shows of a run, besides the loss curves."""
+
+import io
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.hparams.summary_v2 import hparams_pb
+from torch.utils.tensorboard import FileWriter
+
+from heliocast.core.sun import Site
+from heliocast.evaluate.metrics import ALL
+
+SCORES = ("rmse", "mae", "mbe", "skill", "pinball", "coverage")
+# The HParams tab opens with the first five tags of the alphabet, so these come before the losses.
+HEADLINE = ("rmse", "skill")
+
+
+def write_board(
+    folder: Path, settings: Mapping[str, Any], metrics: pd.DataFrame, picture: Summary | None
+) -> None:
+    writer = FileWriter(str(folder))
+    # TensorBoard's own summary: Lightning's would hide the columns of other models' runs.
+    values = {key: "null" if value is None else value for key, value in settings.items()}
+    values.pop("model.kind", None)
+    writer.add_summary(hparams_pb(values, trial_id=f"{folder.name} in {folder.parent}"))
+    for step, summary in _scores(metrics):
+        writer.add_summary(summary, step)
+    if picture is not None:
+        writer.add_summary(picture)
+    writer.close()
+
+
+def example_days(forecasts: pd.DataFrame, site: Site) -> Summary | None:
+    from heliocast.report.plots.days import example_days_figure  # matplotlib is slow to import
+
+    figure = example_days_figure(forecasts[forecasts["site"] == site.name], site)
+    if figure is None:
+        return None
+    png = io.BytesIO()
+    figure.savefig(png, format="png", pil_kwargs={"compress_level": 1})
+    width, height = figure.canvas.get_width_height()
+    image = Summary.Image(height=height, width=width, encoded_image_string=png.getvalue())
+    return Summary(value=[Summary.Value(tag="test/example days", image=image)])
+
+
+def _scores(metrics: pd.DataFrame) -> Iterator[tuple[int, Summary]]:
+    """Pooled scores, and curves whose step is the lead in minutes."""
+    shown = [score for score in SCORES if score in metrics]
+    for row in metrics[(metrics["site"] == ALL) & (metrics["n"] > 0)].to_dict("records"):
+        pooled = row["lead_minutes"] == ALL
+        group = row["split"] if pooled else f"{row['split']} by lead"
+        tags = {f"{group}/{name}": name for name in shown}
+        if pooled:
+            tags |= {f"headline/{group} {name}": name for name in HEADLINE}
+        values = [Summary.Value(tag=tag, simple_value=row[name]) for tag, name in tags.items()]
+        yield 0 if pooled else round(row["lead_minutes"]), Summary(value=values)

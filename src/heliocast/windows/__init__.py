@@ -1,1 +1,0 @@
-"""Windows on a timeline: the batches that every model is fed."""

@@ -1,0 +1,91 @@
+import gzip
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from loading import load, write
+from synthetic import weather
+
+from heliocast.core.errors import HeliocastError
+from heliocast.data.load import load_measurements
+from heliocast.data.reading import delimited
+from heliocast.data.reading.sources import resolve_sources
+
+TABLE = (
+    "Name;path;data.latitude;longitude;past;owner\n"
+    'a;x/a.csv;48,1;11,6;"[t,""u, v""]";me\nb;~/b.csv;1;2\n'
+)
+
+
+def test_site_table_rules(tmp_path):
+    table = write(tmp_path, TABLE, encoding="utf-16")
+    a, b = resolve_sources({"sites": table, "longitude": "-3", "site": None})
+    assert (a.name, a.path, a.latitude, a.longitude) == ("a", str(tmp_path / "x/a.csv"), 48.1, -3)
+    assert (a.past, b.past, b.path) == (("t", "u, v"), None, str(Path.home() / "b.csv"))
+    assert resolve_sources({"sites": table, "site": ["b"], "longitude": -3}) == [b]
+
+
+@pytest.mark.parametrize(
+    "text, cause",
+    [
+        ("name,lattitude\na,1\n", "Did you mean latitude"),
+        ("name,path\na,x\na,y\n", "two rows"),
+        ("name,latitude\na,48,1\n", "more cells"),
+        ("name,latitude\na,north\n", "Site a: data.latitude"),
+        ("site,path\na,x\n", "no name column"),
+    ],
+)
+def test_bad_site_table(tmp_path, text, cause):
+    with pytest.raises(HeliocastError, match=cause):
+        resolve_sources({"sites": write(tmp_path, text)})
+
+
+@pytest.mark.parametrize(
+    "key, value",
+    [
+        ("latitude", 91),
+        ("scale", 0),
+        ("timezone", "Mars"),
+        ("label", "left"),
+        ("unit", "lux"),
+        ("step", 15),
+        ("step", "7min"),
+        ("lat", 1),
+    ],
+)
+def test_bad_key_is_named(key, value):
+    with pytest.raises(HeliocastError, match=f"data.{key}"):
+        resolve_sources({"path": "a.csv", key: value})
+
+
+def test_demo_is_called_satellite_data_and_raises_no_alarm():
+    measurements = load_measurements(resolve_sources({"path": None})[0])
+    assert (measurements.site.name, measurements.warnings) == ("demo", [])
+    assert "satellite" in " ".join(measurements.notes)
+    assert measurements.table["end"][0] == pd.Timestamp("2011-01-01 07:15Z")
+
+
+def test_demo_coordinates_never_apply_to_a_file(tmp_path):
+    path = write(tmp_path, weather(days=2).to_csv(), "roof.csv.gz")
+    (source,) = resolve_sources({"path": path})
+    assert source.name == "roof"
+    with pytest.raises(HeliocastError, match=r"data\.latitude"):
+        load_measurements(source)
+
+
+def test_missing_file(tmp_path):
+    with pytest.raises(HeliocastError, match="does not exist"):
+        load(tmp_path / "absent.csv")
+
+
+def test_limits(tmp_path, monkeypatch):
+    (tmp_path / "bomb.gz").write_bytes(gzip.compress(bytes(2**24)) * 2000)
+    with pytest.raises(HeliocastError, match="when unpacked"):
+        load(tmp_path / "bomb.gz")
+    stamps = pd.date_range("2000-01-01", periods=30, freq="s", tz="UTC")
+    stamps = stamps.append([stamps + pd.Timedelta(days=300 * n) for n in range(1, 4)])
+    with pytest.raises(HeliocastError, match="40,000,000 intervals"):
+        load(pd.DataFrame({"time": stamps, "ghi": 1.0}))
+    monkeypatch.setattr(delimited, "MAX_ROWS", 40)
+    with pytest.raises(HeliocastError, match="40 rows"):
+        load(write(tmp_path, weather(days=2).to_csv()))

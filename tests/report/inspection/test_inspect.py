@@ -1,0 +1,141 @@
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from loading import assert_series, load, write
+from synthetic import weather
+
+from heliocast.cli.main import main
+from heliocast.data.load import load_measurements
+from heliocast.data.reading.sources import resolve_sources
+from heliocast.report.inspection.diagnostics import (
+    clear_sky_index,
+    day_by_hour,
+    variogram,
+    weather_correlations,
+)
+
+TRUTH = weather(days=20, step="10min")
+
+
+def inspect(path, *words):
+    return main(
+        ["inspect", f"data.path={path}", "data.latitude=48.1", "data.longitude=11.6", *words]
+    )
+
+
+@pytest.fixture
+def faulty(tmp_path):
+    frame = TRUTH.assign(ghi=TRUTH["ghi"].mask((TRUTH.index > 500) & (TRUTH.index <= 800), 77))
+    frame["temp <script>"] = frame["ghi"] / 50
+    return write(tmp_path, pd.concat([frame, frame[-3:]]).drop(70).to_csv(index=False))
+
+
+def test_summary(faulty, capsys):
+    assert inspect(faulty) == 0
+    printed = capsys.readouterr().out
+    for expected in [
+        r"GHI +'ghi'",
+        r"Unit +W/m2",
+        r"Label +end",
+        r"Step +10min",
+        r"Span +2023-04-01 00:00 to 2023-04-21",
+        r"assumed; data.label",
+        r" 3 duplicate rows",
+        r" 300 stuck",
+        r" 1 missing",
+        "is enough history",
+    ]:
+        assert re.search(expected, printed), expected
+
+
+@pytest.mark.parametrize(
+    "frame, verdict",
+    [
+        (TRUTH[:200], "not enough history"),
+        (TRUTH.assign(ghi=TRUTH["ghi"].mask(TRUTH.index > 1500, 77)), "no good value"),
+    ],
+)
+def test_verdict(tmp_path, capsys, frame, verdict):
+    assert inspect(write(tmp_path, frame.to_csv())) == 0
+    assert verdict in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name, step", [("a.csv", None), ("a.csv", "1d"), ("a.parquet", "1h")])
+def test_clean_series_reads_back_identically(tmp_path, faulty, name, step):
+    words = ["data.local_timezone=Europe/Berlin", *([f"data.step={step}"] if step else [])]
+    assert inspect(faulty, f"out={tmp_path / name}", *words) == 0
+    pd.testing.assert_frame_equal(load(tmp_path / name).table, load(faulty, step=step).table)
+
+
+def test_clean_series_keeps_a_fine_files_own_step(tmp_path):
+    minutes = weather(days=1, step="1min")
+    assert inspect(write(tmp_path, minutes.to_csv()), f"out={tmp_path / 'a.csv'}") == 0
+    written = pd.read_csv(tmp_path / "a.csv")
+    assert (list(written), len(written)) == (["start", "end", "ghi", "flag"], 1440)
+
+
+def test_save_adds_and_renews_rows_that_read_the_same(tmp_path):
+    table = write(tmp_path, "name;path;longitude;owner\nold;old.csv;-3,5;=me\n", "sites.csv")
+    frame = pd.DataFrame(
+        {"Day, UTC": TRUTH["time"].dt.date, "clock": TRUTH["time"].dt.time, "=x": TRUTH["ghi"] / 6}
+    )
+    path = write(tmp_path, frame.to_csv(index=False))
+    for _ in range(2):
+        assert inspect(path, "data.ghi==x", "data.unit=Wh/m2", f"save={table}") == 0
+    old, new = resolve_sources({"sites": table})
+    assert_series(load_measurements(new), TRUTH)
+    assert old.longitude == -3.5
+    assert pd.read_csv(table)["owner"][0] == "'=me"
+    assert inspect(path, "data.ghi==x", "data.unit=Wh/m2", "data.site=old", f"save={table}") == 2
+
+
+@pytest.mark.parametrize("word", ["out=data.csv", "save=data.csv", "out=a.xlsx", "ouy=a.csv"])
+def test_input_is_never_overwritten_and_bad_outputs_are_refused(faulty, monkeypatch, word):
+    monkeypatch.chdir(faulty.parent)
+    before = faulty.read_bytes()
+    assert inspect(faulty, word) == 2
+    assert [file.read_bytes() for file in faulty.parent.iterdir()] == [before]
+
+
+def test_page_is_self_contained_and_text_stays_text(tmp_path, faulty):
+    assert inspect(faulty, f"report={tmp_path / 'a.html'}", "data.site=<b>roof") == 0
+    page = (tmp_path / "a.html").read_text(encoding="utf-8")
+    assert re.findall(r'src="(.{10})', page) == ["data:image"] * 6
+    assert "<td>temp &lt;script&gt;</td>" in page
+    assert "<b>" not in page and "<script" not in page
+
+
+def test_wrong_settings_give_the_page_but_no_series(tmp_path, faulty, capsys):
+    words = ["data.longitude=-60", f"report={tmp_path / 'a.html'}", f"out={tmp_path / 'a.csv'}"]
+    assert inspect(faulty, *words) == 2
+    assert "the longitude or the label is wrong" in capsys.readouterr().err
+    assert (tmp_path / "a.html").exists() and not (tmp_path / "a.csv").exists()
+
+
+@pytest.mark.parametrize(
+    "rows, words", [(3, []), (2880, ["data.step=1d"]), (200, ["data.latitude=-89"])]
+)
+def test_page_of_little_data(tmp_path, rows, words):
+    frame = TRUTH[:rows].assign(ghi=0) if "data.latitude=-89" in words else TRUTH[:rows]
+    assert inspect(write(tmp_path, frame.to_csv()), f"report={tmp_path / 'a.html'}", *words) == 0
+    assert "data:image/png" in (tmp_path / "a.html").read_text(encoding="utf-8")
+
+
+def test_variogram_of_a_random_walk_grows_with_the_lag():
+    walk = np.random.default_rng(0).normal(size=20_000).cumsum()
+    walk[::7] = np.nan
+    np.testing.assert_allclose(variogram(walk, 4), [0.5, 1, 1.5, 2], rtol=0.05)
+
+
+def test_correlation_with_a_column_that_mirrors_ghi():
+    measurements = load(TRUTH.assign(cloud=2000 - TRUTH["ghi"], flat=1), past=["cloud", "flat"])
+    table = weather_correlations(measurements, clear_sky_index(measurements))
+    assert table["ghi"].to_dict() == {"cloud": pytest.approx(-1)}
+
+
+def test_light_lies_between_sunrise_and_sunset():
+    days = day_by_hour(load(TRUTH))
+    lit = np.flatnonzero(days.ghi[:, 5] > 0) / 6
+    assert (lit[0], lit[-1] + 1 / 6) == pytest.approx((days.sunrise[5], days.sunset[5]), abs=0.2)
