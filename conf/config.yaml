@@ -1,6 +1,8 @@
 defaults:
   - _self_
   - model: lstm
+  - callbacks: null
+  - logger: tensorboard
   - experiment: null
   - grid: null
   # The paper's settings for the model, where the experiment has any.
@@ -26,6 +28,27 @@ data:
   step: null
   clear_sky: null
   past: null
+  power: null
+  counter: null
+  where: null
+  delay: null
+  nwp: null
+  nwp_delay: null
+  nwp_lead: null
+  nwp_columns: null
+  nwp_ghi: null
+  nwp_time: null
+  nwp_issue_time: null
+  nwp_timezone: null
+  nwp_label: null
+  nwp_unit: null
+
+pv:
+  kwp: null
+  tilt: null
+  azimuth: null
+  losses: null
+  inverter_kw: null
 
 horizon: null
 issue_at: null

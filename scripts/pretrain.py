@@ -18,9 +18,9 @@ from heliocast.data.measurements import Measurements
 from heliocast.data.reading.sources import resolve_sources
 from heliocast.forecast.storage import load_engine
 from heliocast.models.pretrained import FOLDER, HORIZON, LAYOUT, LEVELS, STEPS, Pretrained
-from heliocast.train.config import compose_job
-from heliocast.train.literals import literal
-from heliocast.train.run import run_job
+from heliocast.training.config import compose_job
+from heliocast.training.literals import literal
+from heliocast.training.run import run_job
 
 END = pd.Timestamp("2024-01-01T00:00Z")
 # A new site's sensor and sky are seldom level with the clear-sky model.
@@ -30,7 +30,7 @@ RECIPE = {"epochs": 4, "batch_size": 512, "learning_rate": 0.005, "weight_decay"
 
 def variant(station: Measurements, name: str, factor: float | np.ndarray) -> Measurements:
     table = station.table.assign(
-        **{key: station.table[key] * factor for key in ("ghi", "observed")}
+        **{key: station.table[key] * factor for key in ("value", "observed")}
     )
     site = replace(station.site, name=f"{station.site.name} {name}")
     return replace(station, site=site, table=table, finer=None)

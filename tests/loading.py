@@ -8,7 +8,7 @@ import pandas as pd
 from synthetic import MUNICH, site_keys
 
 from heliocast.data.load import load_measurements
-from heliocast.data.reading.source import Source
+from heliocast.data.measurements import station_from
 from heliocast.data.reading.sources import make_source
 
 
@@ -22,8 +22,8 @@ def load(data, site=MUNICH, **keys):
 
 def load_live(trained, data, **options):
     """Read `data` with the source of `trained`, once that has been through JSON."""
-    fields = loads(dumps(asdict(trained.source)))
-    source = Source(**{k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()})
+    station = station_from(loads(dumps(asdict(trained.station))))
+    source, options = station.source, options | {"trained": station}
     if isinstance(data, pd.DataFrame):
         return load_measurements(source, data, live=True, **options)
     return load_measurements(replace(source, path=str(data)), live=True, **options)
@@ -35,11 +35,11 @@ def write(folder, text, name="data.csv", encoding="utf-8"):
     return path
 
 
-def by_end(measurements, column="ghi"):
+def by_end(measurements, column="value"):
     return measurements.table.set_index("end")[column]
 
 
 def assert_series(measurements, truth, atol=1e-6):
     """`truth` is a frame like that of `synthetic.weather`."""
     assert measurements.table["end"].tolist() == truth["time"].tolist()
-    np.testing.assert_allclose(measurements.table["ghi"], truth["ghi"], atol=atol)
+    np.testing.assert_allclose(measurements.table["value"], truth["ghi"], atol=atol)

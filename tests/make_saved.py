@@ -8,7 +8,7 @@ import pandas as pd
 from runs import MODELS, train
 from synthetic import weather
 
-from heliocast.train.config import compose_job
+from heliocast.training.config import compose_job
 
 FOLDER = Path(__file__).with_name("saved")
 AT = pd.Timestamp("2023-04-16T09:00Z")

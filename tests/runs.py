@@ -3,9 +3,9 @@
 import pandas as pd
 from synthetic import MUNICH, site_keys
 
-from heliocast.train.config import CONFIG_DIR, compose_job
-from heliocast.train.literals import literal
-from heliocast.train.run import run_job
+from heliocast.training.config import CONFIG_DIR, compose_job
+from heliocast.training.literals import literal
+from heliocast.training.run import run_job
 
 MODELS = sorted(path.stem for path in (CONFIG_DIR / "model").glob("*.yaml"))
 QUICK = {"figures": False, "trainer.enable_progress_bar": False, "trainer.max_epochs": 2}

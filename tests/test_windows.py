@@ -12,9 +12,9 @@ from statsmodels.tsa.stattools import pacf
 from synthetic import MUNICH, site_keys, weather
 
 from heliocast.core.correlation import partial_autocorrelation
+from heliocast.core.source import Source
 from heliocast.core.sun import sun_table
 from heliocast.data.load import load_measurements
-from heliocast.data.reading.source import Source
 from heliocast.features.batch import clock_batch, sequence_batch
 from heliocast.features.task import Task
 from heliocast.features.timeline import build_timeline, join_timelines
@@ -59,7 +59,7 @@ def test_dropping_the_night_joins_evening_to_morning():
     batch = sequence_batch(view_of(night="drop"), ROWS, 2)
     lit = np.flatnonzero(TIMELINE.zenith <= 90.83)
     for row, past, future in zip(ROWS, batch.past(8), batch.future_rows, strict=True):
-        assert past.tolist() == TIMELINE.ghi[lit[lit <= row][-8:]].tolist()
+        assert past.tolist() == TIMELINE.measured[lit[lit <= row][-8:]].tolist()
         assert future.tolist() == lit[lit > row][:2].tolist()
 
 

@@ -17,8 +17,8 @@ from heliocast.features.timeline import build_timeline
 from heliocast.forecast.pipeline import Pipeline
 from heliocast.models.box_jenkins import Order, fit_process
 from heliocast.models.examples import whole_windows
-from heliocast.train.config import compose_job
-from heliocast.train.run import Data
+from heliocast.training.config import compose_job
+from heliocast.training.run import Data
 
 STATSFORECAST = """
 import sys, time, pandas as pd

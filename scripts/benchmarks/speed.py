@@ -11,8 +11,8 @@ from benchmarks.common import command, seconds, side_by_side
 from benchmarks.surfrad import backtest, figure, words
 
 import heliocast
-from heliocast.train.datamodule import Samples, ShuffledLoader
-from heliocast.train.trainers import Trainers
+from heliocast.training.datamodule import Samples, ShuffledLoader
+from heliocast.training.trainers import Trainers
 
 PEAK = "import resource; print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
 

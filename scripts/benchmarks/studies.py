@@ -8,9 +8,9 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 
-from heliocast.train.config import Composer, compose_job
-from heliocast.train.run import run_job
-from heliocast.train.sweeps.grid import Grid
+from heliocast.training.config import Composer, compose_job
+from heliocast.training.run import run_job
+from heliocast.training.sweeps.grid import Grid
 
 QUIET = "figures=false", "++trainer.enable_progress_bar=false"
 STATIONS = ("bon", "dra", "fpk", "gwn", "psu", "sxf", "tbl")

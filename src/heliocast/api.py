@@ -11,13 +11,14 @@ import pandas as pd
 
 from heliocast.core.clock import format_duration
 from heliocast.core.errors import HeliocastError, did_you_mean
+from heliocast.core.source import DATA_KEYS
 from heliocast.data.load import load_measurements
-from heliocast.data.reading.sources import DATA_KEYS
+from heliocast.data.measurements import station_from
 from heliocast.evaluate.metrics import score_table
 from heliocast.forecast.live.forecaster import Forecaster, load
 from heliocast.forecast.live.frames import ORIGIN, Data, one_source, split_data
 from heliocast.report.inspection.outputs import clean_table
-from heliocast.train.literals import literal
+from heliocast.training.literals import literal
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +49,7 @@ def read(path: str | Path | None = None, **keys: Any) -> pd.DataFrame:
     for warning in measurements.warnings:
         log.warning(warning)
     frame = clean_table(measurements if source.step else measurements.finer or measurements)
-    frame.attrs[ORIGIN] = asdict(measurements.source)
+    frame.attrs[ORIGIN] = asdict(measurements.station)
     return frame
 
 
@@ -72,8 +73,8 @@ def train(
         keys: `data.*` keys without their prefix, such as `latitude` and `timezone`.
     """
     # Lightning and Hydra take seconds to import, and only training needs them.
-    from heliocast.train.config import compose_job
-    from heliocast.train.run import run_job
+    from heliocast.training.config import compose_job
+    from heliocast.training.run import run_job
 
     frame, keys = split_data(data, keys)
     if stray := [key for key in keys if f"data.{key}" not in DATA_KEYS]:
@@ -92,9 +93,12 @@ def train(
     if frame is not None:
         given = {key: value for key, value in job.config["data"].items() if value is not None}
         source = one_source(given, frame)
-        site = load_measurements(source, frame)
-        if ORIGIN in frame.attrs:  # the model goes on to read the file that the frame came from
-            site = replace(site, source=replace(source, step=site.source.step))
+        origin = station_from(frame.attrs[ORIGIN]) if ORIGIN in frame.attrs else None
+        site = load_measurements(source, frame, trained=origin)
+        if origin:  # the model goes on to read the file that the frame came from
+            site = replace(
+                site, source=replace(source, step=site.source.step), layout=origin.layout
+            )
         sites = [site]
     folder = Path(folder).expanduser() if folder else _new_folder()
     metrics = run_job(job, folder, sites)

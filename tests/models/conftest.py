@@ -6,8 +6,8 @@ from heliocast.features.issues import issue_rows
 from heliocast.features.task import parse_task
 from heliocast.features.timeline import build_timeline
 from heliocast.forecast.pipeline import Pipeline
-from heliocast.train.config import compose_job
-from heliocast.train.run import Data
+from heliocast.training.config import compose_job
+from heliocast.training.run import Data
 
 
 @pytest.fixture

@@ -5,8 +5,8 @@ from synthetic import weather
 
 from heliocast.features.task import Task
 from heliocast.forecast.blend import build_method
-from heliocast.train.config import CONFIG_DIR, Composer
-from heliocast.train.sweeps.grid import Grid
+from heliocast.training.config import CONFIG_DIR, Composer
+from heliocast.training.sweeps.grid import Grid
 
 # Each grid's experiment, and its size by the paper's tables.
 GRIDS = {

@@ -6,11 +6,11 @@ from pathlib import Path
 from heliocast.cli.words import help_text, parse_words, section
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import write_text
+from heliocast.core.source import DATA_KEYS, Source
 from heliocast.data.grid.placement import Scope
 from heliocast.data.load import examine
 from heliocast.data.reading.content import list_files
-from heliocast.data.reading.source import Source
-from heliocast.data.reading.sources import DATA_KEYS, resolve_sources
+from heliocast.data.reading.sources import resolve_sources
 from heliocast.report.inspection.outputs import save_sites, write_clean
 from heliocast.report.inspection.summary import summarise
 

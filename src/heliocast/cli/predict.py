@@ -11,14 +11,16 @@ from heliocast.cli.words import help_text, parse_words, section
 from heliocast.core.clock import require_timezone
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import atomic, csv_text, write_text
+from heliocast.core.keys import Key
+from heliocast.core.source import DATA_KEYS
 from heliocast.data.reading.content import would_read
-from heliocast.data.reading.sources import DATA_KEYS, resolve_sources
+from heliocast.data.reading.sources import resolve_sources
 from heliocast.forecast.live.forecaster import Forecaster, load, pretrained
 from heliocast.forecast.live.issue import parse_at
 from heliocast.forecast.live.power import PV_KEYS
 from heliocast.models.registry import import_plugin
 
-KEYS = {
+KEYS: dict[str, Key | str] = {
     "run": "a run's folder, or a copy of its model folder",
     "model": "pretrained, in place of run=, for a site with no history",
     "at": "issue at this time, or now (default: the end of the last complete interval)",

@@ -18,13 +18,14 @@ from omegaconf import DictConfig
 from heliocast.cli.overrides import FOLDER_KEYS, as_override
 from heliocast.cli.words import help_text
 from heliocast.core.errors import HeliocastError
-from heliocast.data.reading.sources import DATA_KEYS
+from heliocast.core.keys import Key
+from heliocast.core.source import DATA_KEYS
 from heliocast.evaluate.summary import lead_table
-from heliocast.train.config import CONFIG_DIR, Composer, explained, key_and_value
-from heliocast.train.sweeps.grid import Grid
+from heliocast.training.config import CONFIG_DIR, Composer, explained, key_and_value
+from heliocast.training.sweeps.grid import Grid
 
 if TYPE_CHECKING:
-    from heliocast.train.sweeps.jobs import Outcome
+    from heliocast.training.sweeps.jobs import Outcome
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +37,7 @@ def _choices(group: str) -> str:
     return ", ".join(sorted(path.stem for path in (CONFIG_DIR / group).glob("*.yaml")))
 
 
-KEYS = {
+KEYS: dict[str, Key | str] = {
     "model": _choices("model"),
     "model.*": "The model's settings; --cfg job prints them all",
     "experiment": f"A paper's study, with -m: {_choices('experiment')}",
@@ -92,7 +93,7 @@ def _train(grid: Grid) -> int:
     if config.hydra.runtime.choices["hydra/launcher"] != "basic":
         raise HeliocastError("hydra/launcher runs the jobs of a sweep. Add -m, even for one job.")
     folder = _folder(config, grid.hydra, "hydra.run.dir")
-    from heliocast.train.run import run_job  # after the settings are read: torch loads slowly
+    from heliocast.training.run import run_job  # after the settings are read: torch loads slowly
 
     try:
         metrics = run_job(job, folder)
@@ -112,8 +113,8 @@ def _sweep(grid: Grid) -> int:
         raise HeliocastError("A sweep tries every combination. Leave out hydra/sweeper.")
     if any(word.startswith("hydra.sweep.subdir=") for word in grid.hydra):
         log.warning("hydra.sweep.subdir is not used: jobs' folders are named by their settings.")
-    from heliocast.train.sweeps.ranking import Ranking
-    from heliocast.train.sweeps.sweep import Sweep
+    from heliocast.training.sweeps.ranking import Ranking
+    from heliocast.training.sweeps.sweep import Sweep
 
     sweep = Sweep(grid, config, folder, partial(_print_job, total=grid.size))
     with _remarks_once():
@@ -132,7 +133,7 @@ def _sweep(grid: Grid) -> int:
 
 
 def _print_job(outcome: "Outcome", total: int) -> None:
-    from heliocast.train.sweeps.ranking import job_line
+    from heliocast.training.sweeps.ranking import job_line
 
     print(f"{job_line(outcome, total)}\n", end="", flush=True)  # one write, as workers share it
 

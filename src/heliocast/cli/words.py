@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from heliocast.core.errors import HeliocastError, did_you_mean
+from heliocast.core.keys import Key
 
 
 def split_word(word: str) -> tuple[str, str]:
@@ -51,7 +52,8 @@ def section(values: Mapping[str, Any], name: str) -> dict[str, Any]:
     return {key[len(prefix) :]: value for key, value in values.items() if key.startswith(prefix)}
 
 
-def help_text(summary: str, keys: Mapping[str, str], example: str) -> str:
+def help_text(summary: str, keys: Mapping[str, Key | str], example: str) -> str:
     width = max(map(len, keys))
-    rows = "\n".join(f"  {key:<{width}}  {meaning}" for key, meaning in keys.items())
+    meanings = {name: key.help if isinstance(key, Key) else key for name, key in keys.items()}
+    rows = "\n".join(f"  {name:<{width}}  {meaning}" for name, meaning in meanings.items())
     return f"{summary}\n\nKeys, as key=value:\n{rows}\n\nExample:\n  {example}"

@@ -39,6 +39,11 @@ def check(key: str, value: Any, hint: Any) -> None:
         raise HeliocastError(f"{key}={value} will not do. Give {_describe(hint)}.")
 
 
+def tuples(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """A frozen dataclass's fields from JSON, which has turned its tuples into lists."""
+    return {key: tuple(each) if isinstance(each, list) else each for key, each in fields.items()}
+
+
 @cache
 def _hints(kind: type) -> dict[str, Any]:
     return get_type_hints(kind, include_extras=True)

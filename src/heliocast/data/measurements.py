@@ -1,15 +1,31 @@
 """What reading and checking hand to the later stages."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 
 from heliocast.core.clock import DAY, Grid
+from heliocast.core.plant import Plant
+from heliocast.core.settings import tuples
+from heliocast.core.source import Source
 from heliocast.core.sun import Site
-from heliocast.data.reading.source import Source
+from heliocast.core.target import Target
+from heliocast.data.layout import Layout
 
 # No input flag looks further back than this, so live forecasts need only a finite history.
 FLAG_MEMORY = 3 * DAY
+
+
+@dataclass(frozen=True)
+class Station:
+    """All that a model keeps of a site: where it is, how its files are read, what is forecast."""
+
+    site: Site
+    source: Source
+    layout: Layout
+    target: Target
 
 
 @dataclass(frozen=True)
@@ -18,7 +34,7 @@ class Measurements:
 
     Columns of `table`:
     - `start`, `end`: the interval, in UTC.
-    - `ghi`: the input in W/m², NaN where it is missing or flagged on earlier data alone.
+    - `value`: the input in the target's unit; NaN if missing, or flagged on earlier data alone.
     - `observed`: the target, NaN too where hindsight flags it.
     - `flag`: why `observed` is NaN, else empty.
     - `clear_sky`: only where `data.clear_sky` names a column.
@@ -29,10 +45,15 @@ class Measurements:
 
     `notes` and `warnings` are sentences for the caller to log, and `repairs` counts each repair.
     `weather_columns` names the file's columns that look fit for `data.past`.
+
+    `nwp` holds the weather forecast runs on this grid, a row for each run and interval:
+    `issue_time`, `available_time` and `end` in UTC, `ghi` in W/m², and any further variables.
     """
 
     site: Site
     source: Source
+    layout: Layout
+    target: Target
     step: pd.Timedelta
     table: pd.DataFrame
     past: pd.DataFrame
@@ -42,8 +63,25 @@ class Measurements:
     clear_sky_ahead: pd.Series | None = None
     repairs: dict[str, int] = field(default_factory=dict)
     weather_columns: tuple[str, ...] = ()
+    nwp: pd.DataFrame | None = None
+
+    @property
+    def station(self) -> Station:
+        return Station(self.site, self.source, self.layout, self.target)
 
     @property
     def grid(self) -> Grid:
         """Row `i` lies between this grid's edges `i` and `i + 1`."""
         return Grid(self.table["start"].iloc[0], self.step, self.site.local_timezone)
+
+
+def station_from(content: Mapping[str, Any]) -> Station:
+    """The inverse of `dataclasses.asdict`, also after a round through JSON."""
+    source = tuples(content["source"])
+    source["pv"] = Plant(**tuples(source["pv"]))
+    return Station(
+        Site(**content["site"]),
+        Source(**source),
+        Layout(**content["layout"]),
+        Target(**content["target"]),
+    )

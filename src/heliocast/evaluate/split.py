@@ -124,7 +124,7 @@ def _require_history(
     needed = max(SHORTEST_HISTORY, FEWEST_STEPS * sites[0].step)
     needed = min(needed, wanted or needed)
     for site in sites:
-        earlier = int((site.table["ghi"].notna() & (site.table["end"] <= test.start)).sum())
+        earlier = int((site.table["value"].notna() & (site.table["end"] <= test.start)).sum())
         # Nights may be absent, so the count of values need only cover a quarter of the span.
         if test.start - data.start < needed or 4 * earlier * site.step < needed:
             raise HeliocastError(
@@ -148,4 +148,4 @@ def _midnight(instant: pd.Timestamp, zone: str) -> pd.Timestamp:
 
 def _first_light(site: Measurements) -> pd.Timestamp:
     """Where the data start, whether or not the file has rows for the night."""
-    return site.table["start"].iloc[int((site.table["ghi"] > DAYLIGHT).to_numpy().argmax())]
+    return site.table["start"].iloc[int((site.table["value"] > DAYLIGHT).to_numpy().argmax())]

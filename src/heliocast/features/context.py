@@ -47,7 +47,7 @@ class Context:
         high_sun = pd.Series(np.where(sun > 0.1, index, np.nan))
         spans = [high_sun.rolling(rows, 1) for rows in windows[:3]]
         twilight = ~timeline.sunlit & (timeline.clear_sky > TWILIGHT)
-        faint = (timeline.ghi / timeline.clear_sky.clip(TWILIGHT)).clip(0, 2)
+        faint = (timeline.measured / timeline.clear_sky.clip(TWILIGHT)).clip(0, 2)
         return _table(
             _centred(carry_forward(index, self._day, np.nan)),
             *(_centred(mean) for mean in _running_means(index, sun, windows)),

@@ -26,7 +26,7 @@ def inside_intervals(
     origin = finer.table["start"].iloc[0].to_datetime64()
     samples = ((starts[rows] - origin) // finer.step.to_timedelta64())[:, None] + np.arange(parts)
     in_file = (samples >= 0) & (samples < len(finer.table))
-    ghi = np.where(in_file, finer.table["ghi"].to_numpy().take(samples, mode="clip"), np.nan)
+    ghi = np.where(in_file, finer.table["value"].to_numpy().take(samples, mode="clip"), np.nan)
     moments = rows[:, None] + (np.arange(parts) + 0.5) / parts - 0.5
     index = (ghi / np.interp(moments, np.arange(len(clear_sky)), clear_sky)).clip(0, 2)
     mean = np.nansum(index, axis=1) / np.isfinite(index).sum(axis=1).clip(1)

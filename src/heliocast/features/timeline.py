@@ -44,7 +44,7 @@ class Timeline:
     extraterrestrial: np.ndarray
     # Measured.
     covered: np.ndarray  # the end lies within the span of the site's file
-    ghi: np.ndarray  # the input: checked on earlier data alone, and zero in the dark
+    measured: np.ndarray  # the input: checked on earlier data alone, and zero in the dark
     observed: np.ndarray  # checked with hindsight
     past: pd.DataFrame
     inside: np.ndarray  # how the clear-sky index moved within the interval
@@ -61,7 +61,7 @@ class Timeline:
     @cached_property
     def index(self) -> np.ndarray:
         """The clear-sky index of the input; NaN where it is missing or the sun is low."""
-        return self.index_of(self.ghi)
+        return self.index_of(self.measured)
 
     def index_of(self, ghi: np.ndarray) -> np.ndarray:
         index = ghi / np.maximum(self.clear_sky, LOW_CLEAR_SKY)
@@ -90,8 +90,8 @@ class Timeline:
         settled = part.end <= (end - FLAG_MEMORY).to_datetime64()
         return replace(
             part,
-            ghi=np.where(within | part.dark, part.ghi, np.nan),
-            observed=np.where(within, np.where(settled, part.observed, part.ghi), np.nan),
+            measured=np.where(within | part.dark, part.measured, np.nan),
+            observed=np.where(within, np.where(settled, part.observed, part.measured), np.nan),
             past=part.past.where(np.broadcast_to(within[:, None], part.past.shape)),
             inside=part.inside * within[:, None],
         )
@@ -114,7 +114,7 @@ def build_timeline(
     model = "bird" if measurements.source.clear_sky == "bird" else "ineichen"
     known = _known_in_advance(measurements.site, grid, rows, model)
     visible = slice(max(first, 0), max(last, 0))
-    measured = table.reset_index(drop=True)[["ghi", "observed"]].iloc[visible].reindex(rows)
+    measured = table.reset_index(drop=True)[["value", "observed"]].iloc[visible].reindex(rows)
     clear_sky, stand_in = _clear_sky(measurements, rows, known)
     return Timeline(
         step=measurements.step,
@@ -122,7 +122,7 @@ def build_timeline(
         clear_sky=clear_sky,
         stand_in=stand_in,
         covered=np.asarray((rows >= -1) & (rows < len(table))),
-        ghi=np.where(known["dark"], 0, measured["ghi"].to_numpy(float).clip(0)),
+        measured=np.where(known["dark"], 0, measured["value"].to_numpy(float).clip(0)),
         observed=measured["observed"].to_numpy(float),
         past=measurements.past.reset_index(drop=True).iloc[visible].reindex(rows),
         inside=inside_intervals(measurements, known["start"], clear_sky, last - first),

@@ -65,14 +65,14 @@ class View:
     @cached_property
     def measured(self) -> np.ndarray:
         """The transformed input, with NaN where it is missing or has no meaning."""
-        return self.chain.forward(self.timeline.ghi, self.timeline)
+        return self.chain.forward(self.timeline.measured, self.timeline)
 
     @cached_property
     def level(self) -> np.ndarray:
         """The transformed input, with gaps filled by the last clear-sky index."""
         timeline, limit = self.timeline, fill_limit(self.task)
         guess = carry_forward(timeline.index, limit, self.mean_index) * timeline.clear_sky
-        filled = np.where(np.isnan(timeline.ghi), guess, timeline.ghi)
+        filled = np.where(np.isnan(timeline.measured), guess, timeline.measured)
         return carry_forward(self.chain.forward(filled, timeline), limit, self.mean_value)
 
     @cached_property

@@ -9,8 +9,7 @@ import pandas as pd
 
 from heliocast.core.clock import DAY, HOUR
 from heliocast.core.quantiles import quantile_column
-from heliocast.core.sun import Site
-from heliocast.data.reading.source import Source
+from heliocast.data.measurements import Station
 from heliocast.features.running import age_of_last, last_row
 from heliocast.features.task import Task
 from heliocast.features.timeline import Timeline
@@ -32,11 +31,11 @@ class Engine:
         settings: Mapping[str, Any],
         task: Task,
         seed: int,
-        sites: Sequence[Site],
-        sources: Sequence[Source],
+        stations: Sequence[Station],
     ) -> None:
         self.run, self.model, self.settings = run, model, settings
-        self.task, self.seed, self.sites, self.sources = task, seed, sites, sources
+        self.task, self.seed, self.stations = task, seed, stations
+        self.sites = [station.site for station in stations]
         self.method = build_method(settings, task, seed)
         learners = [each for each in self.method.pipelines() if each.models[0].learns_quantiles]
         refitted = any(each.layout.refit and each.models[0].by_gradient for each in learners)

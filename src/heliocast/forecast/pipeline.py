@@ -110,7 +110,9 @@ class Pipeline:
             batches = [sequence_batch(view, rows, 1)]
         else:
             batches = [clock_batch(view, issue_rows, leads) for leads in self.leads]
-        fresh = age_of_last(np.isfinite(timeline.ghi) & ~timeline.dark) <= fill_limit(self.task)
+        fresh = age_of_last(np.isfinite(timeline.measured) & ~timeline.dark) <= fill_limit(
+            self.task
+        )
         known = np.isfinite(view.target)
         return [each[known[each.future_rows].any(1) & fresh[each.issue_rows]] for each in batches]
 

@@ -11,13 +11,13 @@ import numpy as np
 
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import atomic, write_json
-from heliocast.core.sun import Site
-from heliocast.data.reading.source import Source
+from heliocast.core.settings import tuples
+from heliocast.data.measurements import Station, station_from
 from heliocast.data.reading.sources import DEMO_FILE
 from heliocast.features.task import Task
 from heliocast.forecast.engine import Engine
+from heliocast.forecast.migrations import FORMAT, migrated
 
-FORMAT = 1
 MANIFEST = "model.json"
 
 
@@ -46,8 +46,7 @@ def save_engine(engine: Engine, folder: Path) -> None:
         "settings": engine.settings,
         "task": asdict(engine.task),
         "seed": engine.seed,
-        "sites": [asdict(site) for site in engine.sites],
-        "sources": [asdict(_portable(source)) for source in engine.sources],
+        "stations": [asdict(_portable(station)) for station in engine.stations],
         "texts": texts,
         "arrays": _hash(buffer.getvalue()),
     }
@@ -73,10 +72,9 @@ def load_engine(path: str | Path) -> Engine:
         run=content["run"],
         model=content["model"],
         settings=content["settings"],
-        task=Task(**_tuples(content["task"])),
+        task=Task(**tuples(content["task"])),
         seed=content["seed"],
-        sites=[Site(**site) for site in content["sites"]],
-        sources=[Source(**_tuples(source)) for source in content["sources"]],
+        stations=[station_from(station) for station in content["stations"]],
     )
     parts = engine.parts()
     for key, value in state.items():
@@ -99,7 +97,7 @@ def _read(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
         if _hash(packed) != content["arrays"]:
             raise ValueError("its arrays have been altered or cut short")
         with np.load(io.BytesIO(packed), allow_pickle=False) as arrays:
-            return content, {**arrays, **content["texts"]}
+            return migrated(content, {**arrays, **content["texts"]})
     except HeliocastError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
@@ -108,9 +106,10 @@ def _read(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
         ) from None
 
 
-def _portable(source: Source) -> Source:
-    """Without its path, which means nothing on another machine, unless it names the demo."""
-    return replace(source, path=DEMO_FILE if str(source.path).endswith(DEMO_FILE) else None)
+def _portable(station: Station) -> Station:
+    """Without its paths, which mean nothing on another machine, unless one names the demo."""
+    path = DEMO_FILE if str(station.source.path).endswith(DEMO_FILE) else None
+    return replace(station, source=replace(station.source, path=path, nwp=None))
 
 
 def _arrays_path(folder: Path, content: dict[str, Any]) -> Path:
@@ -123,9 +122,3 @@ def _hash(content: bytes) -> str:
 
 def _checksum(content: dict[str, Any]) -> str:
     return _hash(json.dumps(content, sort_keys=True).encode())
-
-
-def _tuples(fields: dict[str, Any]) -> dict[str, Any]:
-    return {
-        key: tuple(value) if isinstance(value, list) else value for key, value in fields.items()
-    }

@@ -100,13 +100,19 @@ def test_stuck_reading_is_no_target_and_soon_no_input(value):
     table = measurements.table
     assert (table["flag"] == "stuck").tolist() == stuck.tolist()
     assert table["observed"].isna().tolist() == stuck.tolist()
-    assert table["ghi"][1000] == value
-    assert table["ghi"][1200:1400].isna().mean() > 0.9
+    assert table["value"][1000] == value
+    assert table["value"][1200:1400].isna().mean() > 0.9
     assert "from 2023-04-11 to 2023-04-15" in measurements.warnings[0]
 
 
 def test_stuck_days():
-    days = load(YEAR, step="1d").table[["start", "ghi"]].dropna().reset_index(drop=True)
+    days = (
+        load(YEAR, step="1d")
+        .table[["start", "value"]]
+        .rename(columns={"value": "ghi"})
+        .dropna()
+        .reset_index(drop=True)
+    )
     days.loc[150:156, "ghi"] = 200
     assert load(days).table.query("flag == 'stuck'").index.tolist() == list(range(150, 157))
 

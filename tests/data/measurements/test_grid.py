@@ -85,7 +85,7 @@ def test_local_days_with_absent_nights_across_a_clock_change():
     days = (truth["time"] - MINUTE).dt.tz_convert(ADELAIDE.local_timezone).dt.date
     expected = truth["ghi"].groupby(days).sum() / [48, 48, 48, 50, 48, 48, 48, 48]
     table = load(truth[truth["ghi"] > 0], ADELAIDE, step="1d").table
-    np.testing.assert_allclose(table["ghi"], expected, rtol=2e-3)
+    np.testing.assert_allclose(table["value"], expected, rtol=2e-3)
     assert (table["start"].dt.tz_convert(ADELAIDE.local_timezone).dt.hour == 0).all()
 
 
@@ -109,7 +109,7 @@ def test_daily_totals_are_local_days(form, keys):
     frame = pd.DataFrame({"date": days.strftime(form), "ghi": np.arange(10.0, 16)})
     table = load(frame, unit="MJ/m2", **keys).table
     assert table["start"].tolist() == days.tolist()
-    np.testing.assert_allclose(table["ghi"], frame["ghi"] * 1e6 / 86_400)
+    np.testing.assert_allclose(table["value"], frame["ghi"] * 1e6 / 86_400)
 
 
 def test_a_step_that_changes_needs_a_common_one():

@@ -61,7 +61,10 @@ def test_another_sensor_never_stands_in(tmp_path, trained):
 
 def test_other_steps_are_averaged_or_refused():
     trained = load(TRUTH)
-    assert_series(load_live(trained, MINUTES), load(MINUTES).table.rename(columns={"end": "time"}))
+    assert_series(
+        load_live(trained, MINUTES),
+        load(MINUTES).table.rename(columns={"end": "time", "value": "ghi"}),
+    )
     with pytest.raises(HeliocastError, match="own step, 1h"):
         load_live(trained, weather(days=1))
     with pytest.raises(HeliocastError, match="off those of the training data"):

@@ -118,7 +118,7 @@ def test_provider_needs_no_keys_but_coordinates(tmp_path, name):
     measurements = load(path, site=None if "48" in LAYOUTS[name][0] else MUNICH)
     assert_series(measurements, TRUTH, atol=0.01)
     assert (measurements.site.latitude, measurements.site.longitude) == (48.1, 11.6)
-    assert (measurements.source.layout["format"], measurements.warnings) == (name, [])
+    assert (measurements.layout.format, measurements.warnings) == (name, [])
 
 
 def test_nsrdb_keeps_its_conventions_after_a_spreadsheet(tmp_path):
@@ -191,7 +191,8 @@ def test_tmy3_is_put_on_one_year():
     path = Path(pvlib.__file__).parent / "data" / "723170TYA.CSV"
     measurements = load(path, site=None)
     assert (
-        measurements.table["ghi"].tolist() == pd.read_csv(path, skiprows=1)["GHI (W/m^2)"].tolist()
+        measurements.table["value"].tolist()
+        == pd.read_csv(path, skiprows=1)["GHI (W/m^2)"].tolist()
     )
     assert f"{measurements.table['start'][0]:%m-%d %H:%M}" == "01-01 05:00"
     assert "no measured series" in measurements.warnings[0]

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import DAY, HOUR
+from heliocast.core.source import Source
 from heliocast.core.sun import SOLAR_CONSTANT, Site
 from heliocast.data.checks.days import Days
 from heliocast.data.daylight import daylight
 from heliocast.data.findings import Findings
-from heliocast.data.reading.source import Source
 from heliocast.data.reading.units import POWER, UNITS, to_watts
 
 LIT_DAY = 20  # W/m², a day's mean extraterrestrial irradiance below which twilight dominates
@@ -20,7 +20,7 @@ CLEAR = (0.8, 1.65)  # the range of the brightest days' clear-sky index
 DOUBTFUL, WRONG = 0.78, 0.62  # the same index, over two months
 
 
-def check_level(days: Days, site: Site, source: Source, findings: Findings) -> None:
+def check_level(days: Days, site: Site, source: Source, own_step: int, findings: Findings) -> None:
     # Daily totals and peaks stay as they are under a wrong clock, which is another check's matter.
     total, possible = np.nansum(days.ghi, axis=1) / days.ghi.shape[1], _possible(days.height)
     clear = days.clear_sky.max(axis=1) if days.step < DAY else DAILY_CLEAR_SKY * possible
@@ -28,7 +28,9 @@ def check_level(days: Days, site: Site, source: Source, findings: Findings) -> N
     index = days.peak / clear.clip(1)
     excess = ~np.isnan(days.peak) & (total > 1.05 * possible + LIT_DAY)
     if excess.sum() > max(0.1 * (total > LIT_DAY).sum(), min(2, lit.sum() - 1)):
-        mend = _other_hemisphere(days, site, total) or _other_unit(_top(index[lit]), source)
+        mend = _other_hemisphere(days, site, total) or _other_unit(
+            _top(index[lit]), source, own_step
+        )
         findings.faults.append(
             f"On {excess.sum():,} days the GHI is more than reaches the top of the atmosphere. "
             f"{mend or 'Check data.unit, data.scale, data.ghi and data.latitude.'}"
@@ -42,7 +44,7 @@ def check_level(days: Days, site: Site, source: Source, findings: Findings) -> N
     index = index[(possible > BRIGHT_DAY) & (SOLAR_CONSTANT * noon > 0.25 * possible)]
     if not len(index) or (top := _top(index)) >= DOUBTFUL:
         return
-    mend = _other_unit(top, source)
+    mend = _other_unit(top, source, own_step)
     problem = f"Even on the brightest days the GHI is only {100 * top:.2g} % of the clear sky."
     if mend and top < _surely_wrong_below(index):
         findings.faults.append(f"{problem} {mend}")
@@ -79,11 +81,11 @@ def _days_shorten_in_summer(days: Days) -> bool:
     return bool(pd.Series(measured[whole]).cov(pd.Series(expected[whole])) < -0.5 * expected.var())
 
 
-def _other_unit(top: float, source: Source) -> str | None:
+def _other_unit(top: float, source: Source, seconds: int) -> str | None:
     """The units under which the brightest days would be clear ones."""
-    seconds = source.layout["own_step"]
     read = to_watts(source.unit or POWER, seconds)
     would_be = {unit: top * to_watts(unit, seconds) / read for unit in UNITS}
+    would_be["kW"] = 0
     fitting = [unit for unit in UNITS if CLEAR[0] <= would_be[unit] <= CLEAR[1]]
     if not fitting:
         return None

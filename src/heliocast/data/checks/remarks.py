@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import DAY, format_duration
+from heliocast.core.source import Source
 from heliocast.data.checks.flags import CONFLICT, FLAGS, IMPOSSIBLE, MISSING, STUCK
 from heliocast.data.findings import Findings, listing, quote
+from heliocast.data.layout import Layout
 from heliocast.data.periods import dates, periods, runs
-from heliocast.data.reading.source import Source
 from heliocast.data.reading.sources import DEMO_FILE
 from heliocast.data.reading.units import POWER
 
@@ -21,8 +22,10 @@ RARE = 0.001
 PAST_COVERAGE = 0.9
 
 
-def note_reading(given: Source, read: Source, own: pd.Timedelta, findings: Findings) -> None:
-    stated = read.layout["stated"]
+def note_reading(
+    given: Source, read: Source, layout: Layout, own: pd.Timedelta, findings: Findings
+) -> None:
+    stated = layout.stated
 
     def origin(key: str) -> str:
         return "" if getattr(given, key) or stated[key] else f" (assumed; data.{key} changes it)"

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import HOUR, MINUTE
+from heliocast.core.source import Source
 from heliocast.core.sun import Site
 from heliocast.data.checks.days import Days
 from heliocast.data.findings import Findings, listing
 from heliocast.data.grid.placement import TO_END
 from heliocast.data.periods import dates, runs
-from heliocast.data.reading.source import Source
 from heliocast.data.reading.zones import fixed_zone, offsets
 
 COARSEST_STEP = 3 * HOUR
@@ -21,7 +21,7 @@ GROSS, WRONG, DOUBTFUL = 2.0, 0.75, 0.35
 FEW_DAYS = 7
 
 
-def check_timing(days: Days, site: Site, source: Source, findings: Findings) -> None:
+def check_timing(days: Days, site: Site, source: Source, own_step: int, findings: Findings) -> None:
     if days.step > COARSEST_STEP:
         return
     late, whole = daily_lateness(days)
@@ -33,7 +33,7 @@ def check_timing(days: Days, site: Site, source: Source, findings: Findings) -> 
     if abs(rough) >= (GROSS if whole.any() else 1.5 * GROSS):
         astray = np.abs((late[known] - rough + 12) % 24 - 12)
         if np.quantile(astray, 0.8) < 1.5:
-            findings.faults.append(_constant_shift(rough, site, source, late[known]))
+            findings.faults.append(_constant_shift(rough, site, source, own_step, late[known]))
             return
     late, when = late[whole], days.dates[whole]
     if len(late) < FEW_DAYS:
@@ -42,7 +42,7 @@ def check_timing(days: Days, site: Site, source: Source, findings: Findings) -> 
     typical = float(np.median(late))
     throughout = np.quantile(np.sign(typical) * steady, 0.05) > 0.4 * min(abs(typical), 1)
     if throughout and abs(typical) >= (DOUBTFUL if len(late) >= 2 * FEW_DAYS else WRONG):
-        sentence = _constant_shift(typical, site, source, late)
+        sentence = _constant_shift(typical, site, source, own_step, late)
         (findings.faults if abs(typical) >= WRONG else findings.warnings).append(sentence)
     elif shifts := _shifted_periods(late, when, days.step):
         findings.warn(f"The clock seems {listing(shifts, 6, '; ')}. {_clock_advice(source)}")
@@ -128,14 +128,16 @@ def _clock_advice(source: Source) -> str:
     return "If the logger follows summer time, name its zone, as in data.timezone=Europe/Berlin."
 
 
-def _constant_shift(late: float, site: Site, source: Source, each: np.ndarray) -> str:
+def _constant_shift(
+    late: float, site: Site, source: Source, own_step: int, each: np.ndarray
+) -> str:
     """What is wrong, and every single change of a setting that would put it right."""
     late, mends = (late + 12) % 24 - 12, []
     mirrored = abs((late - 2 * site.longitude / 15 + 12) % 24 - 12)
     if mirrored < min(0.6, abs(late) / 2):
         mends.append(f"data.longitude={-site.longitude:g} (west is negative)")
     for label, to_end in TO_END.items():
-        moved = (to_end - TO_END[source.label or "end"]) * source.layout["own_step"] / 3600
+        moved = (to_end - TO_END[source.label or "end"]) * own_step / 3600
         if abs(late + moved) < min(0.25, abs(late) / 2):
             mends.append(f"data.label={label}")
     if source.timezone is None:

@@ -10,7 +10,7 @@ from heliocast.data.reading.limits import MAX_CATEGORIES
 from heliocast.data.reading.values import PAST
 
 
-def as_shares(samples: pd.DataFrame, layout: dict[str, Any]) -> tuple[pd.DataFrame, dict]:
+def as_shares(samples: pd.DataFrame, trained: dict[str, list[str]]) -> tuple[pd.DataFrame, dict]:
     """A column `name=category` for each category in order of appearance, and those categories.
 
     A live file gets the categories of the training file, whichever it holds itself.
@@ -24,7 +24,7 @@ def as_shares(samples: pd.DataFrame, layout: dict[str, Any]) -> tuple[pd.DataFra
             continue
         cells = cells.astype("str").str.normalize("NFKC")
         folded = cells.str.lower()
-        found = layout.get("categories", {}).get(name) or cells[~folded.duplicated()].dropna()
+        found = trained.get(name) or cells[~folded.duplicated()].dropna()
         if len(found) > MAX_CATEGORIES:
             raise HeliocastError(
                 f"The column {name} holds {len(found):,} different texts, and the limit is "

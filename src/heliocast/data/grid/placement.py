@@ -8,6 +8,7 @@ import pandas as pd
 
 from heliocast.core.clock import Grid, parse_duration, to_utc, to_wall
 from heliocast.core.errors import HeliocastError
+from heliocast.core.source import OR_COARSER, Source
 from heliocast.data.findings import Findings
 from heliocast.data.grid.averaging import MIN_COVERAGE
 from heliocast.data.grid.categories import as_shares
@@ -19,10 +20,10 @@ from heliocast.data.grid.steps import (
     in_words,
     sample_steps,
 )
+from heliocast.data.layout import Layout
 from heliocast.data.reading.extract import Extract
 from heliocast.data.reading.limits import MAX_INTERVALS, require_within
 from heliocast.data.reading.samples import CLEAR_SKY_AHEAD
-from heliocast.data.reading.source import OR_COARSER, Source
 from heliocast.data.reading.units import to_watts
 from heliocast.data.reading.zones import standard_offset
 
@@ -49,21 +50,24 @@ class Placed:
     """
 
     source: Source
+    layout: Layout
     values: pd.DataFrame
     own: Grid
     grid: Grid
     reach: int
 
 
-def place(extract: Extract, local_timezone: str, scope: Scope, findings: Findings) -> Placed:
+def place(
+    extract: Extract, trained: Layout | None, local_timezone: str, scope: Scope, findings: Findings
+) -> Placed:
     source, stamps = extract.source, extract.values["stamp"].to_numpy()
     seconds = stamps.astype("datetime64[us]", copy=False).view(np.int64) / 1e6
     samples = in_order(extract.values.assign(stamp=_column(seconds, extract.values)), findings)
     samples = _roughly_in_scope(without_strays(samples, scope.live, findings), scope)
-    samples, categories = as_shares(samples, source.layout)
+    samples, categories = as_shares(samples, trained.categories if trained else {})
 
     asked = _step_seconds(source.step) if source.step else None
-    expected = source.layout.get("own_step")
+    expected = trained.own_step if trained else None
     if extract.length is not None and 0 < extract.length.total_seconds() <= 1.05 * DAY_SECONDS:
         expected = round(extract.length.total_seconds())
         expected = DAY_SECONDS if expected > 0.95 * DAY_SECONDS else expected
@@ -71,9 +75,11 @@ def place(extract: Extract, local_timezone: str, scope: Scope, findings: Finding
         samples["stamp"].to_numpy(), expected or (asked if len(samples) < 2 else None)
     )
     own, step = _choose_steps(samples["stamp"].to_numpy(), widths, asked, source, findings)
+    if trained and (as_trained := lcm(own, trained.own_step)) < step and step % as_trained == 0:
+        own = as_trained
     label = source.label or ("start" if own == DAY_SECONDS else "end")
     factors = {key: to_watts(unit, widths) for key, unit in extract.units.items() if key in samples}
-    factors["ghi"] = factors["ghi"] * (source.scale or 1)
+    factors["value"] = factors["value"] * (source.scale or 1)
     samples = samples.assign(**{key: samples[key] * factor for key, factor in factors.items()})
 
     if own == DAY_SECONDS:
@@ -83,25 +89,29 @@ def place(extract: Extract, local_timezone: str, scope: Scope, findings: Finding
         reach = int(cell.max())
     else:
         ends = TO_END[label] * widths + samples["stamp"].to_numpy()
-        phase = _phase(ends[np.argmax(widths == widths.max()) :], own, step, source)
+        phase = _phase(
+            ends[np.argmax(widths == widths.max()) :], own, step, trained, local_timezone
+        )
         ends -= phase
         widths = np.minimum(widths, own) if widths.max() > own else widths
         values, reach = _snap(samples, ends, widths, own, findings)
-    learned = {"own_step": own, "own_phase": phase, "categories": categories}
-    source = replace(source, label=label, step=in_words(step), layout=learned | source.layout)
+    learned = (trained.own_step, trained.own_phase, trained.categories) if trained else None
+    own_step, own_phase, categories = learned or (own, phase, categories)
+    layout = replace(extract.layout, own_step=own_step, own_phase=own_phase, categories=categories)
+    source = replace(source, label=label, step=in_words(step))
     grids = (
         _grid(phase, own, local_timezone),
-        coarse_grid(source, local_timezone),
+        coarse_grid(source, layout, local_timezone),
     )
     values = _in_scope(values.drop(columns=["stamp", "moved"]), grids[0], scope)
     _require_modest_grid(values)
-    return Placed(source, values, *grids, reach)
+    return Placed(source, layout, values, *grids, reach)
 
 
-def coarse_grid(source: Source, local_timezone: str) -> Grid:
+def coarse_grid(source: Source, layout: Layout, local_timezone: str) -> Grid:
     """The grid that a source which has been read before is averaged to."""
     assert source.step is not None
-    return _grid(_coarse_phase(source, local_timezone), _step_seconds(source.step), local_timezone)
+    return _grid(_coarse_phase(layout, local_timezone), _step_seconds(source.step), local_timezone)
 
 
 def _step_seconds(step: str) -> int:
@@ -115,10 +125,10 @@ def _grid(phase: int, step: int, local_timezone: str) -> Grid:
     return Grid(anchor, pd.Timedelta(seconds=step), local_timezone)
 
 
-def _coarse_phase(source: Source, local_timezone: str) -> int:
+def _coarse_phase(layout: Layout, local_timezone: str) -> int:
     """The first edge of the training file's own grid from local standard midnight on."""
     midnight = -round(3600 * standard_offset(local_timezone))
-    return midnight + (source.layout["own_phase"] - midnight) % source.layout["own_step"]
+    return midnight + (layout.own_phase - midnight) % layout.own_step
 
 
 def _choose_steps(
@@ -151,15 +161,14 @@ def _choose_steps(
             f"data.step={in_words(step)} is not a multiple of the data's own step, "
             f"{in_words(own)}. Choose a data.step that is, or give data at a step that divides it."
         )
-    as_trained = lcm(own, source.layout.get("own_step", own))
-    return as_trained if as_trained < step and step % as_trained == 0 else own, step
+    return own, step
 
 
-def _phase(ends: np.ndarray, own: int, step: int, source: Source) -> int:
-    found, layout = find_phase(ends, own), source.layout
-    if "own_phase" not in layout or (step == DAY_SECONDS and own != layout["own_step"]):
+def _phase(ends: np.ndarray, own: int, step: int, layout: Layout | None, zone: str) -> int:
+    found = find_phase(ends, own)
+    if layout is None or (step == DAY_SECONDS and own != layout.own_step):
         return found
-    trained = _coarse_phase(source, source.local_timezone or "UTC") % own
+    trained = _coarse_phase(layout, zone) % own
     apart = float(distance_to_grid(found, trained, own))
     if apart >= 0.25 * own and np.median(distance_to_grid(ends, trained, own)) >= 0.45 * own:
         raise HeliocastError(
@@ -212,7 +221,7 @@ def _roughly_in_scope(samples: pd.DataFrame, scope: Scope) -> pd.DataFrame:
         return samples
     stamps, margin = samples["stamp"].to_numpy(), 2 * DAY_SECONDS
     limit = np.inf if scope.until is None else scope.until.timestamp()
-    good = stamps[(stamps <= limit - margin) & samples["ghi"].notna().to_numpy()]
+    good = stamps[(stamps <= limit - margin) & samples["value"].notna().to_numpy()]
     first = good[-1] - scope.keep.total_seconds() - margin if len(good) else -np.inf
     kept = samples[(stamps >= first) & (stamps <= limit + CLEAR_SKY_AHEAD.total_seconds())]
     return kept if len(kept) else samples.iloc[:1]
@@ -225,7 +234,7 @@ def _in_scope(values: pd.DataFrame, own: Grid, scope: Scope) -> pd.DataFrame:
         soon = values.index <= own.floor(scope.until + CLEAR_SKY_AHEAD)
         ahead = values[soon & ~known].filter(["clear_sky"]).dropna(how="all")
         values = pd.concat([values[known], ahead]) if ahead.size else values[known]
-    if scope.keep is not None and len(good := values.index[values["ghi"].notna()]):
+    if scope.keep is not None and len(good := values.index[values["value"].notna()]):
         values = values[values.index >= good[-1] - scope.keep // own.step]
     return values
 

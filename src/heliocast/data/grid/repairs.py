@@ -59,8 +59,8 @@ def one_per_interval(samples: pd.DataFrame, findings: Findings) -> pd.DataFrame:
     cell = samples["cell"].to_numpy()
     if (cell[1:] > cell[:-1]).all():
         return samples.set_index("cell").assign(conflict=False)
-    ranked = samples.iloc[np.lexsort((samples["moved"], samples["ghi"].isna(), cell))]
-    cell, stamp, ghi = (ranked[name].to_numpy() for name in ("cell", "stamp", "ghi"))
+    ranked = samples.iloc[np.lexsort((samples["moved"], samples["value"].isna(), cell))]
+    cell, stamp, ghi = (ranked[name].to_numpy() for name in ("cell", "stamp", "value"))
     extra = np.diff(cell, prepend=cell[0] - 1) == 0
     winner = np.flatnonzero(~extra)[np.cumsum(~extra) - 1]
     repeated = extra & (np.abs(stamp - stamp[winner]) < 1)

@@ -5,9 +5,9 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 
 from heliocast.core.errors import HeliocastError
+from heliocast.core.source import Source
 from heliocast.data.findings import listing, quote
 from heliocast.data.reading.dates import clock_part, parse_clock
-from heliocast.data.reading.source import Source
 from heliocast.data.reading.table import Table, kind
 from heliocast.data.reading.units import find_unit
 from heliocast.data.reading.vocabulary import (

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.errors import HeliocastError
+from heliocast.core.source import Source
 from heliocast.core.sun import CLEAR_SKY_MODELS
 from heliocast.data.findings import Findings, quote
+from heliocast.data.layout import Layout
 from heliocast.data.reading.columns import (
     NoColumnError,
     find_ghi,
@@ -20,7 +22,6 @@ from heliocast.data.reading.columns import (
 from heliocast.data.reading.documents import Document
 from heliocast.data.reading.instants import on_one_year, read_stamps, to_instants
 from heliocast.data.reading.providers import CLEAN, SOLAR_ZONE
-from heliocast.data.reading.source import Source
 from heliocast.data.reading.stamps import Habits, Stamps, parse_stamps
 from heliocast.data.reading.table import Table
 from heliocast.data.reading.units import POWER, UNITS, find_unit
@@ -31,7 +32,7 @@ from heliocast.data.reading.zones import find_zone, offsets, standard_zone
 
 @dataclass(frozen=True)
 class Extract:
-    """`values` has `stamp` (UTC), `ghi`, perhaps `clear_sky` and `flag`, and `past:NAME` columns.
+    """`values` has `stamp` (UTC), `value`, perhaps `clear_sky` and `flag`, and `past:NAME` columns.
 
     `units` has the unit of each column of irradiance. `zone` is None if the stamps carry offsets.
     `length` is an interval's, where the file gives both its ends. `weather` names the columns
@@ -39,6 +40,7 @@ class Extract:
     """
 
     source: Source
+    layout: Layout
     values: pd.DataFrame
     units: dict[str, str]
     zone: str | None
@@ -46,39 +48,43 @@ class Extract:
     weather: tuple[str, ...]
 
 
-def extract(document: Document, source: Source, findings: Findings) -> Extract:
+def extract(
+    document: Document, source: Source, trained: Layout | None, findings: Findings
+) -> Extract:
     table, provider = document.table, document.provider
-    other_format = source.layout.get("format", provider.name) != provider.name
+    other_format = trained is not None and trained.format != provider.name
     if provider is CLEAN:
         # Our own table is already calibrated and converted, whatever its origin needed.
         scale = None if other_format else source.scale
         source = replace(source, time=None, ghi=None, label=None, unit=None, scale=scale)
-    time = _time_columns(document, source)
-    columns = {"ghi": _ghi_column(document, source, time, other_format)}
+    time = _time_columns(document, source, trained)
+    columns = {"value": _ghi_column(document, source, time, other_format)}
     weather = tuple(filter(is_weather_name, dict.fromkeys(table.names)))
     if source.past == ("all",):
-        used = {source.clear_sky, *(table.names[n] for n in (*time, columns["ghi"]))}
+        used = {source.clear_sky, *(table.names[n] for n in (*time, columns["value"]))}
         source = replace(source, past=tuple(name for name in weather if name not in used))
-    columns |= _further_columns(document, source)
-    if columns.get("clear_sky") == columns["ghi"]:
+    columns |= _further_columns(document, source, trained)
+    if columns.get("clear_sky") == columns["value"]:
         raise HeliocastError(
             "data.clear_sky names the measurements, which are not known in advance. "
             "Name a column of modelled clear sky, or leave that key out."
         )
     starts = [n for n in _start_columns(table, time) if n not in columns.values()]
     cells = table.read([*time, *columns.values(), *starts])
-    habits = Habits(source.timezone, source.date_order, source.layout.get("packed_clock", False))
+    habits = Habits(source.timezone, source.date_order, bool(trained and trained.packed_clock))
     stamps = read_stamps(table, {n: cells[n] for n in time}, habits, findings)
 
-    stated = _statements(document, source, time, columns["ghi"], stamps)
-    source = _settle(source, stated, findings)
+    stated = _statements(document, source, time, columns["value"], stamps)
+    source = _settle(source, stated, trained, findings)
     if provider.typical:
         stamps = on_one_year(stamps, findings)
     instants, zone = to_instants(stamps, source, findings)
     stamped = ~np.isnat(instants)
     _require_one_header(table, {n: column[~stamped] for n, column in cells.items()})
     rows = slice(None) if stamped.all() else stamped
-    values, decimal = read_values({k: cells[n][rows] for k, n in columns.items()}, source, findings)
+    values, decimal = read_values(
+        {k: cells[n][rows] for k, n in columns.items()}, trained, findings
+    )
     values["stamp"] = pd.Series(instants[rows], copy=False)
     if source.clear_sky not in (None, *CLEAR_SKY_MODELS) and "clear_sky" not in values:
         values["clear_sky"] = np.nan
@@ -86,23 +92,23 @@ def extract(document: Document, source: Source, findings: Findings) -> Extract:
     if starts:
         first = parse_stamps({"stamp": cells[starts[0]].iloc[:1]}, stamps.habits)
         length = pd.Timedelta(stamps.wall[0] - first.wall[0])
-    layout = {"format": provider.name, "stated": stated, "decimal": decimal}
+    layout = Layout(provider.name, stated, decimal, stamps.habits.packed_clock)
     resolved = replace(
         source,
         time=tuple(table.names[n] for n in time),
-        ghi=table.names[columns["ghi"]],
         date_order=stamps.habits.date_order,
-        layout=source.layout | layout | {"packed_clock": stamps.habits.packed_clock},
     )
+    named: dict[str, Any] = {"power" if source.power else "ghi": table.names[columns["value"]]}
+    resolved = replace(resolved, **named)
     units = _units(document, columns, source.unit or POWER)
-    return Extract(resolved, values, units, zone, length, weather)
+    return Extract(resolved, layout, values, units, zone, length, weather)
 
 
-def _time_columns(document: Document, source: Source) -> list[int]:
+def _time_columns(document: Document, source: Source, trained: Layout | None) -> list[int]:
     table, names = document.table, source.time
     if document.provider.reader and table.names[0] == "time" and not table.preamble:
         return [0]
-    if not names or (source.layout and not set(names) <= set(table.names)):
+    if not names or (trained and not set(names) <= set(table.names)):
         names = ()
     if len(names) == 1 and not matching(table, names[0]):
         names = tuple(names[0].split(","))
@@ -118,6 +124,8 @@ def _start_columns(table: Table, time: list[int]) -> list[int]:
 
 def _ghi_column(document: Document, source: Source, time: list[int], other_format: bool) -> int:
     table, provider = document.table, document.provider
+    if source.power:
+        return find_named(table, source.power, "data.power")
     if source.ghi and (source.ghi in table.names or not other_format):
         return find_named(table, source.ghi, "data.ghi")
     names = list(map(words, table.names))
@@ -129,13 +137,13 @@ def _ghi_column(document: Document, source: Source, time: list[int], other_forma
     return column
 
 
-def _further_columns(document: Document, source: Source) -> dict[str, int]:
+def _further_columns(document: Document, source: Source, trained: Layout | None) -> dict[str, int]:
     table, columns = document.table, {}
     if source.clear_sky and source.clear_sky not in CLEAR_SKY_MODELS:
         own = document.provider is CLEAN and "clear_sky" in table.names
         name = "clear_sky" if own else source.clear_sky
         # A live forecast goes on without the column, as it does where the column is empty.
-        if matching(table, name) or not source.layout:
+        if matching(table, name) or not trained:
             columns["clear_sky"] = find_named(table, name, "data.clear_sky")
     for typed in source.past or ():
         for name in [typed] if matching(table, typed) else re.split(r" *[,;] *", typed):
@@ -184,9 +192,11 @@ def _statements(
     }
 
 
-def _settle(source: Source, stated: dict[str, Any], findings: Findings) -> Source:
+def _settle(
+    source: Source, stated: dict[str, Any], trained: Layout | None, findings: Findings
+) -> Source:
     """A key wins over the file, unless the file says other than the one that the key was for."""
-    before, settled = source.layout.get("stated"), {}
+    before, settled = trained.stated if trained else None, {}
     for key, said in stated.items():
         given = getattr(source, key)
         changed = before is not None and before[key] != said
@@ -211,4 +221,4 @@ def _same(key: str, said: str, given: str) -> bool:
 def _units(document: Document, columns: dict[str, int], unit: str) -> dict[str, str]:
     own = {key: find_unit(document.table.describe(n)) for key, n in columns.items()}
     units = {key: found for key, found in own.items() if found and found in UNITS}
-    return ({"clear_sky": unit} if "clear_sky" in columns else {}) | units | {"ghi": unit}
+    return ({"clear_sky": unit} if "clear_sky" in columns else {}) | units | {"value": unit}

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.errors import HeliocastError
+from heliocast.core.source import Source
 from heliocast.data.findings import Findings, quote
 from heliocast.data.reading.columns import holds_am_pm, stamp_parts
-from heliocast.data.reading.source import Source
 from heliocast.data.reading.stamps import TIME, Habits, Stamps, parse_stamps, seconds
 from heliocast.data.reading.table import NoRowsError, Table
 from heliocast.data.reading.values import UNREADABLE_SHARE

@@ -9,7 +9,9 @@ import pyarrow as pa
 
 from heliocast.core.clock import DAY
 from heliocast.core.errors import HeliocastError
+from heliocast.core.source import Source
 from heliocast.data.findings import Findings, listing
+from heliocast.data.layout import Layout
 from heliocast.data.reading.columns import NoColumnError
 from heliocast.data.reading.content import list_files, unpack
 from heliocast.data.reading.dates import AmbiguousDatesError
@@ -17,7 +19,6 @@ from heliocast.data.reading.documents import Document, open_documents, table_doc
 from heliocast.data.reading.extract import Extract, extract
 from heliocast.data.reading.limits import MAX_BYTES, MAX_ROWS, require_within
 from heliocast.data.reading.numbers import without_missing_codes
-from heliocast.data.reading.source import Source
 from heliocast.data.reading.sources import make_source
 from heliocast.data.reading.table import NoRowsError, frame_table
 from heliocast.data.reading.units import JOULES, WATTS
@@ -27,17 +28,19 @@ CLEAR_SKY_AHEAD = 32 * DAY
 SPARE_ROWS = 10  # so that a few stray stamps cannot pass for the latest data
 
 
-def read_frame(source: Source, frame: pd.DataFrame, findings: Findings) -> Extract:
-    return _read(table_document(frame_table(frame)), source, findings)
+def read_frame(
+    source: Source, trained: Layout | None, frame: pd.DataFrame, findings: Findings
+) -> Extract:
+    return _read(table_document(frame_table(frame)), source, trained, findings)
 
 
-def read_files(source: Source, live: bool, findings: Findings) -> Extract:
+def read_files(source: Source, trained: Layout | None, live: bool, findings: Findings) -> Extract:
     if source.path is None:
         raise HeliocastError("Coordinates are given but no file. Name one with data.path.")
     extracts, undecided, passed_over, rows = {}, {}, {}, 0
     for name, content in _contents(source.path):
         try:
-            extracts[name] = _read_file(content, source, live, findings)
+            extracts[name] = _read_file(content, source, trained, live, findings)
             rows += len(extracts[name].values)
             require_within(rows, MAX_ROWS, "rows")
         except AmbiguousDatesError:
@@ -50,7 +53,7 @@ def read_files(source: Source, live: bool, findings: Findings) -> Extract:
     decided = replace(source, date_order=orders.pop()) if len(orders) == 1 else source
     for name, content in undecided.items():
         try:
-            extracts[name] = _read_file(content, decided, live, findings)
+            extracts[name] = _read_file(content, decided, trained, live, findings)
         except HeliocastError as error:
             raise HeliocastError(f"{name}: {error}") from error
     if not extracts:
@@ -72,12 +75,14 @@ def _contents(path: str) -> Iterator[tuple[str, bytes]]:
             yield str(file.parent / name) if same_names else name, content
 
 
-def _read_file(content: bytes, source: Source, live: bool, findings: Findings) -> Extract:
+def _read_file(
+    content: bytes, source: Source, trained: Layout | None, live: bool, findings: Findings
+) -> Extract:
     """A workbook's sheets are joined, but for those without the columns."""
     sheets, refusals = {}, []
     for number, document in enumerate(open_documents(content, live, findings), 1):
         try:
-            sheets[f"sheet {number}"] = _read(document, source, findings)
+            sheets[f"sheet {number}"] = _read(document, source, trained, findings)
         except (NoColumnError, NoRowsError) as error:
             refusals.append(error)
     pa.default_memory_pool().release_unused()  # Arrow would keep the memory of the cells' text
@@ -88,7 +93,9 @@ def _read_file(content: bytes, source: Source, live: bool, findings: Findings) -
     return _join(sheets)
 
 
-def _read(document: Document, source: Source, findings: Findings) -> Extract:
+def _read(
+    document: Document, source: Source, trained: Layout | None, findings: Findings
+) -> Extract:
     place = document.place
     typed = {key: getattr(source, key) for key in place if getattr(source, key) is not None}
     if any(abs(typed[key] - place[key]) > SAME_PLACE for key in typed.keys() - {"altitude"}):
@@ -98,7 +105,7 @@ def _read(document: Document, source: Source, findings: Findings) -> Extract:
         )
     found = make_source({key: place[key] for key in place.keys() - typed.keys()})
     source = replace(source, **{key: getattr(found, key) for key in place.keys() - typed.keys()})
-    return extract(document, source, findings)
+    return extract(document, source, trained, findings)
 
 
 def _join(parts: dict[str, Extract]) -> Extract:

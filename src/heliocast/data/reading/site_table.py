@@ -43,14 +43,14 @@ def read_site_table(path: Path, keys: Collection[str]) -> dict[str, dict[str, st
     for row in read_site_rows(path):
         name = unicodedata.normalize("NFC", row.pop("name", ""))
         for column in row.keys() - set(keys):
-            if meant := get_close_matches(column, keys, n=1, cutoff=0.8):
+            if meant := get_close_matches(column, keys, n=1, cutoff=0.81):
                 raise HeliocastError(f"{path} has a column {column}. Did you mean {meant[0]}?")
         if not name or name in sites:
             problem = f"two rows named {quote(name)}" if name else "a row without a name"
             raise HeliocastError(f"{path} has {problem}. Give each site a name of its own.")
         sites[name] = {key: value for key, value in row.items() if key in keys and value}
-        if "path" in sites[name]:
-            sites[name]["path"] = str(path.parent / Path(sites[name]["path"]).expanduser())
+        for key in sites[name].keys() & {"path", "nwp"}:
+            sites[name][key] = str(path.parent / Path(sites[name][key]).expanduser())
     if not sites:
         raise HeliocastError(f"The site table {path} has no sites. Add a row for each.")
     return sites

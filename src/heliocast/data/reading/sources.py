@@ -9,39 +9,14 @@ from typing import Any
 
 from heliocast.core.clock import DAY, format_duration, parse_duration, require_timezone
 from heliocast.core.errors import HeliocastError, did_you_mean, require_choice
+from heliocast.core.plant import PV_KEYS, parse_plant
+from heliocast.core.source import DATA_KEYS, OR_COARSER, SOURCE_KEYS, Source
 from heliocast.core.sun import CLEAR_SKY_MODELS
 from heliocast.data.reading.dates import DATE_ORDERS
 from heliocast.data.reading.site_table import read_site_table
-from heliocast.data.reading.source import OR_COARSER, Source
 from heliocast.data.reading.units import UNITS, find_unit
 
-DATA_KEYS = {
-    "data.path": "a file, a folder or a glob (default: the demo data)",
-    "data.latitude": "degrees north (default: from the file's header)",
-    "data.longitude": "degrees east, so negative in the Americas (default: from the header)",
-    "data.altitude": "metres above sea level (default: from the header, else looked up)",
-    "data.timezone": "the zone of stamps without an offset: UTC, Europe/Berlin, UTC-06:00",
-    "data.local_timezone": "the zone of local days and clock hours",
-    "data.label": "the point of its interval that a stamp names: start, middle or end",
-    "data.time": "the time column, or several as [date,time] (default: found)",
-    "data.date_order": "dmy, mdy or ymd, where dates such as 01/02/2024 leave it open",
-    "data.ghi": "the GHI column, by its name or a fragment of it (default: found)",
-    "data.unit": f"the GHI column's unit: {', '.join(UNITS)}",
-    "data.scale": "a calibration factor for GHI (default: 1)",
-    "data.step": "average to this step, such as 15min or 1d",
-    "data.clear_sky": "ineichen (default), bird, or a column of the file",
-    "data.past": "further measured columns, as [dni,temp_air], or all the weather columns: all",
-    "data.sites": "a CSV with a name column and columns named as these keys",
-    "data.site": "the name to use from data.sites, or several as [a,b] (default: all)",
-}
-SOURCE_KEYS = tuple(key.removeprefix("data.") for key in DATA_KEYS if "site" not in key)
 LABELS = ("start", "middle", "end")
-RANGES = {
-    "latitude": (-90, 90),
-    "longitude": (-180, 180),
-    "altitude": (-500, 9000),
-    "scale": (1e-9, 1e9),
-}
 DEMO_FILE = "system_50_ac_power_2_full_DST_psm3.parquet"
 DEMO_KEYS = {
     "latitude": 39.74,
@@ -54,14 +29,19 @@ DEMO_KEYS = {
 
 
 def resolve_sources(data: Mapping[str, Any]) -> list[Source]:
-    """A source for each site that `data`, the `data.*` keys without their prefix, names."""
+    """A source for each site that `data` names.
+
+    It holds the `data.*` keys without their prefix, and under `pv` a mapping of the `pv.*` keys.
+    """
     typed = {key: value for key, value in data.items() if value not in (None, "", [])}
+    plant = {f"pv.{key}": value for key, value in typed.pop("pv", {}).items() if value is not None}
     for key in typed:
         if f"data.{key}" not in DATA_KEYS:
             raise HeliocastError(f"data.{key} is no key. {did_you_mean(f'data.{key}', DATA_KEYS)}")
+    typed |= plant
     table, chosen = typed.pop("sites", None), as_names(typed.pop("site", ()))
     if table is not None:
-        rows = read_site_table(Path(str(table)).expanduser(), SOURCE_KEYS)
+        rows = read_site_table(Path(str(table)).expanduser(), [*SOURCE_KEYS, *PV_KEYS])
         for name in chosen:
             if name not in rows:
                 raise HeliocastError(
@@ -77,8 +57,10 @@ def resolve_sources(data: Mapping[str, Any]) -> list[Source]:
 
 def make_source(keys: Mapping[str, Any], name: str | None = None) -> Source:
     """One validated source from its keys alone: no site table and no demo data."""
-    values = {key: _validated(key, value) for key, value in keys.items() if value is not None}
-    return Source(name=name or _default_name(values.get("path")), **values)
+    given = {key: value for key, value in keys.items() if value is not None}
+    plant = {key.removeprefix("pv."): given.pop(key) for key in keys if key in given and "." in key}
+    values = {key: _validated(key, value) for key, value in given.items()}
+    return Source(name=name or _default_name(values.get("path")), pv=parse_plant(plant), **values)
 
 
 def _table_source(row: dict[str, str], typed: dict[str, Any], name: str) -> Source:
@@ -106,9 +88,12 @@ def as_names(value: Any) -> tuple[str, ...]:
 
 
 def _validated(key: str, value: Any) -> Any:
-    if key in RANGES:
-        return _number(key, value)
-    if key in ("time", "past"):
+    if bounds := SOURCE_KEYS[key].bounds:
+        return _number(key, value, *bounds)
+    if SOURCE_KEYS[key].form == "flag":
+        require_choice(f"data.{key}", str(value).lower(), ("true", "false"))
+        return str(value).lower() == "true"
+    if SOURCE_KEYS[key].many:
         return tuple(dict.fromkeys(as_names(value))) or None
     if key == "step":
         loose = isinstance(value, str) and value.endswith(OR_COARSER)
@@ -119,7 +104,7 @@ def _validated(key: str, value: Any) -> Any:
             )
         return format_duration(step) + OR_COARSER * loose
     text = str(value)
-    if key == "path":
+    if key in ("path", "nwp"):
         return str(Path(text).expanduser().absolute())
     if key in ("timezone", "local_timezone"):
         text = "UTC" if text.upper() in ("UTC", "GMT", "Z") else text
@@ -138,8 +123,7 @@ def _validated(key: str, value: Any) -> Any:
     return text
 
 
-def _number(key: str, value: Any) -> float:
-    lowest, highest = RANGES[key]
+def _number(key: str, value: Any, lowest: float, highest: float) -> float:
     text = str(value).replace("−", "-")
     if key == "altitude" and isinstance(value, str):
         text = re.sub(r"^([1-8])[., ](\d\d\d)$", r"\1\2", text)  # metres come without millimetres

@@ -5,7 +5,7 @@ import unicodedata
 from typing import Any
 
 POWER = "W/m2"
-WATTS = {POWER: 1.0, "kW/m2": 1e3}
+WATTS = {POWER: 1.0, "kW/m2": 1e3, "kW": 1.0}
 JOULES = {"Wh/m2": 3600.0, "kWh/m2": 3.6e6, "J/m2": 1.0, "J/cm2": 1e4, "kJ/m2": 1e3, "MJ/m2": 1e6}
 UNITS = (*WATTS, *JOULES)
 SPELLING = re.compile(

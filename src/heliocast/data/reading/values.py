@@ -7,34 +7,37 @@ import pandas as pd
 
 from heliocast.core.errors import HeliocastError
 from heliocast.data.findings import Findings, quote
+from heliocast.data.layout import Layout
 from heliocast.data.reading.numbers import is_missing, parse_numbers, without_missing_codes
-from heliocast.data.reading.source import Source
 
 UNREADABLE_SHARE = 0.05
 PAST = "past:"  # keeps the user's names apart from ours
 
 
 def read_values(
-    cells: dict[str, pd.Series], source: Source, findings: Findings
+    cells: dict[str, pd.Series], trained: Layout | None, findings: Findings
 ) -> tuple[pd.DataFrame, str | None]:
     """The values, and the decimal mark that they showed."""
     values: dict[str, Any] = {}
-    decimal, categories = source.layout.get("decimal"), source.layout.get("categories")
+    decimal, categories = (trained.decimal, trained.categories) if trained else (None, None)
     for key, column in cells.items():
         numbers, unreadable, decimal = parse_numbers(column, decimal)
         wordy = unreadable.sum() > np.isfinite(numbers).sum()
-        name = key.removeprefix(PAST)
-        if key == "flag" or (key != name and (wordy if categories is None else name in categories)):
+        name = "ghi" if key == "value" else key.removeprefix(PAST)
+        if key == "flag" or (
+            key.startswith(PAST) and (wordy if categories is None else name in categories)
+        ):
             texts = column.astype("str").fillna("").str.strip()
             values[key] = texts.mask(is_missing(texts)).array
             continue
         words = column[unreadable].astype("str")
         misread = words[words.str.contains(r"\d")]
         if len(misread) > max(1, UNREADABLE_SHARE * np.isfinite(numbers).sum()):
+            setting = "past" if key.startswith(PAST) else name
             raise HeliocastError(
                 f"The {name} column holds {len(misread):,} cells that are no numbers, such as "
                 f"{quote(misread.iloc[0])} in row {misread.index[0]}. "
-                f"Mend them, or choose another column with data.{key.partition(':')[0]}."
+                f"Mend them, or choose another column with data.{setting}."
             )
         values[key] = without_missing_codes(numbers)
         coded = np.isnan(values[key]).sum() - np.isnan(numbers).sum()

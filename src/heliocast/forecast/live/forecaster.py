@@ -73,9 +73,11 @@ class Trained(Forecaster):
     def _irradiance(self, frame: pd.DataFrame | None, at: Any, keys: Mapping[str, Any]) -> Issued:
         engine = self._engine
         number = choose_site(engine, keys.get("site"))
-        source = live_source(engine.sources[number], keys, frame)
+        source = live_source(engine.stations[number].source, keys, frame)
         when = parse_at(at, engine.sites[number].local_timezone)
-        return issue_forecast(engine, read_latest(engine, source, frame, when), number, when)
+        return issue_forecast(
+            engine, read_latest(engine, number, source, frame, when), number, when
+        )
 
 
 class Shipped(Forecaster):

@@ -8,7 +8,9 @@ from typing import Any
 import pandas as pd
 
 from heliocast.core.errors import HeliocastError
-from heliocast.data.reading.source import Source
+from heliocast.core.plant import Plant
+from heliocast.core.source import Source
+from heliocast.data.measurements import station_from
 from heliocast.data.reading.sources import resolve_sources
 
 Data = pd.DataFrame | str | Path | None
@@ -49,11 +51,13 @@ def one_source(keys: Mapping[str, Any], frame: pd.DataFrame | None) -> Source:
         if len(sources) > 1:
             raise HeliocastError("This takes one site at a time. Name it with data.site.")
         return sources[0]
-    origin = Source(**frame.attrs.get(ORIGIN, {}))
+    origin = station_from(frame.attrs[ORIGIN]).source if ORIGIN in frame.attrs else Source()
     named = {"path": "frame", "site": origin.name or "site", **keys}
     return overridden(origin, replace(one_source(named, None), path=None))
 
 
 def overridden(source: Source, typed: Source) -> Source:
     values = {field.name: getattr(typed, field.name) for field in fields(Source)}
-    return replace(source, **{key: each for key, each in values.items() if each not in (None, {})})
+    return replace(
+        source, **{key: each for key, each in values.items() if each not in (None, Plant())}
+    )

@@ -10,10 +10,10 @@ import pandas as pd
 
 from heliocast.core.clock import DAY, MINUTE, format_duration, parse_instant
 from heliocast.core.errors import HeliocastError, did_you_mean
+from heliocast.core.source import Source
 from heliocast.core.sun import Site
 from heliocast.data.load import load_measurements, outage
 from heliocast.data.measurements import FLAG_MEMORY, Measurements
-from heliocast.data.reading.source import Source
 from heliocast.data.reading.sources import DEMO_FILE, demo_path
 from heliocast.data.reading.table import NoRowsError
 from heliocast.features.issues import daily_issue_times
@@ -86,16 +86,20 @@ def parse_at(at: Any, timezone: str) -> pd.Timestamp | None:
 
 
 def read_latest(
-    engine: Engine, source: Source, frame: pd.DataFrame | None, at: pd.Timestamp | None
+    engine: Engine, number: int, source: Source, frame: pd.DataFrame | None, at: pd.Timestamp | None
 ) -> Measurements:
     """As much of the data as can bear on a forecast. One issued daily may be a day old."""
     keep = (engine.history + 2) * engine.task.step + FLAG_MEMORY + 2 * DAY
     try:
-        return load_measurements(source, frame, live=True, until=at, keep=keep)
+        return load_measurements(
+            source, frame, trained=engine.stations[number], live=True, until=at, keep=keep
+        )
     except NoRowsError:
         if at is None:
             raise
-        return outage(source, at)  # as when a log has just been started anew
+        return outage(
+            source, engine.stations[number], at
+        )  # as when a log has just been started anew
 
 
 def issue_forecast(
@@ -114,7 +118,7 @@ def issue_forecast(
         log.info("No interval of this horizon lies within the model's hours: the table is empty.")
     if timeline.inside.shape[1] == 0 and engine.reads_inside and table["forecast"].any():
         log.warning("Warning: this model was trained on a finer file, and may be less sharp now.")
-    known = measurements.table["end"][measurements.table["ghi"].notna()]
+    known = measurements.table["end"][measurements.table["value"].notna()]
     age = when - known[known <= when].max()
     table["data_age_minutes"] = age / MINUTE if pd.notna(age) else np.nan
     if table["fallback"].any():

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import DAY, format_duration
+from heliocast.core.source import Source
 from heliocast.data.load import load_measurements
 from heliocast.data.measurements import Measurements
-from heliocast.data.reading.source import Source
 from heliocast.features.task import parse_task
 from heliocast.forecast.engine import Engine
 from heliocast.models.pretrained import LAYOUT, STEPS, Pretrained, output_mix, require_step, shipped
@@ -40,8 +40,7 @@ def shipped_engine(measurements: Measurements, keys: Mapping[str, Any]) -> Engin
         settings=SETTINGS,
         task=task,
         seed=0,
-        sites=[measurements.site],
-        sources=[measurements.source],
+        stations=[measurements.station],
     )
     arrays = shipped(task)
     mean = arrays["climate"][0]

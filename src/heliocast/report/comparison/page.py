@@ -10,7 +10,7 @@ from plotly.offline import get_plotlyjs
 
 from heliocast.core.files import csv_text, write_text
 from heliocast.evaluate.metrics import ALL
-from heliocast.report import figures
+from heliocast.report.comparison import figures
 from heliocast.report.comparison.compare import Comparison
 from heliocast.report.comparison.details import SKY_LIMITS
 from heliocast.report.comparison.formats import INTERVAL_COLUMNS, latex_text, readable

@@ -68,8 +68,8 @@ def day_by_hour(own: Measurements) -> DayByHour:
     wall = table["start"].dt.tz_convert(None) + offset * HOUR
     phase = (wall.iloc[0] - wall.iloc[0].normalize()) % own.step
     since = wall - phase - (first := (wall.iloc[0] - phase).normalize())
-    values = table[["ghi"]].assign(flag=flag_codes(table["flag"]))
-    cells = values.groupby(since // cell).agg({"ghi": "mean", "flag": "max"})
+    values = table[["value"]].assign(flag=flag_codes(table["flag"]))
+    cells = values.groupby(since // cell).agg({"value": "mean", "flag": "max"})
     dates = pd.date_range(first, periods=since.iloc[-1] // DAY + 1)
     cells = cells.reindex(range(len(dates) * (DAY // cell)))
     ghi, flag = (cells[name].to_numpy(float).reshape(len(dates), -1).T for name in cells)

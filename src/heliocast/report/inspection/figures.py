@@ -52,7 +52,7 @@ def daily_values(measurements: Measurements) -> str:
     axes.plot(days, table["observed"], ".", color=BLUE, markersize=3, label="good")
     for name in table["flag"][table["flag"] != ""].unique():
         rows = table["flag"] == name
-        values = table["ghi"][rows].fillna(0)
+        values = table["value"][rows].fillna(0)
         axes.plot(days[rows], values, "x", color=FLAG_COLOURS[name], markersize=4, label=name)
     axes.set(ylabel="Daily mean GHI (W/m²)")
     _date_axis(axes)

@@ -10,15 +10,15 @@ import pandas as pd
 
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import atomic, csv_text, write_text
+from heliocast.core.source import SOURCE_KEYS, Source
 from heliocast.data.measurements import Measurements
 from heliocast.data.reading.site_table import read_site_rows
-from heliocast.data.reading.source import Source
-from heliocast.data.reading.sources import RANGES, SOURCE_KEYS
 
 
 def clean_table(measurements: Measurements) -> pd.DataFrame:
     """`start, end, ghi, flag`, then any columns that `data.clear_sky` and `data.past` name."""
     table = measurements.table.drop(columns="observed")
+    table = table.rename(columns={"value": measurements.target.name})
     return table.join(measurements.past.drop(columns=list(table), errors="ignore"))
 
 
@@ -50,7 +50,7 @@ def save_sites(sites: list[tuple[Source, Source]], path: Path) -> None:
                 "Give this one a name of its own with data.site."
             )
     table = pd.DataFrame(rows)
-    for name in RANGES.keys() & set(table):
+    for name in {name for name, key in SOURCE_KEYS.items() if key.bounds} & set(table):
         with suppress(ValueError):  # as text, a negative number would be taken for a formula
             table[name] = pd.to_numeric(table[name].str.replace(",", "."))
     write_text(path, csv_text(table))

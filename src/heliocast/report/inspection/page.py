@@ -4,11 +4,11 @@ from dataclasses import replace
 
 from heliocast.core.clock import DAY, format_duration
 from heliocast.core.errors import HeliocastError
+from heliocast.core.source import Source
 from heliocast.data.grid.placement import Scope
 from heliocast.data.load import examine
 from heliocast.data.measurements import Measurements
-from heliocast.data.reading.source import Source
-from heliocast.inspection import figures
+from heliocast.report.inspection import figures
 from heliocast.report.inspection.diagnostics import (
     FEWEST_PAIRS,
     clear_sky_index,

@@ -57,7 +57,7 @@ def _facts(measurements: Measurements) -> dict[str, str]:
     facts = {
         "Site": f"{site.name}: latitude {site.latitude:g}, longitude {site.longitude:g}, "
         f"altitude {site.altitude:g} m",
-        "File": f"{source.path} (format: {source.layout['format']})",
+        "File": f"{source.path} (format: {measurements.layout.format})",
         "Time": listing(map(quote, source.time or ())),
         "Zone": source.timezone or ("local days" if own.step == DAY else "as each stamp says"),
         "Label": str(source.label),

@@ -21,7 +21,7 @@ def latest_figure(forecasts: pd.DataFrame, timeline: Timeline, timezone: str) ->
     figure = Figure(figsize=(9, 4), dpi=110, layout="constrained")
     axes = figure.subplots()
     axes.plot(times, timeline.clear_sky[shown], color=CLEAR, ls="--", lw=1, label="Clear sky")
-    measured = np.where(times < issued, timeline.ghi[shown], np.nan)
+    measured = np.where(times < issued, timeline.measured[shown], np.nan)
     axes.plot(times, measured, color=MEASURED, marker=".", ms=4, label="Measured")
     draw_interval(axes, times, ahead)
     axes.plot(times, ahead["forecast"], color=FORECAST, marker=".", label="Forecast")

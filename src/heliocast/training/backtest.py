@@ -14,7 +14,7 @@ from heliocast.features.timeline import Timeline, build_timeline, join_timelines
 from heliocast.forecast.engine import Engine
 from heliocast.forecast.pipeline import Pipeline
 from heliocast.models.network import Network
-from heliocast.train.trainers import Trainers
+from heliocast.training.trainers import Trainers
 
 log = logging.getLogger(__name__)
 

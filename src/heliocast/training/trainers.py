@@ -27,9 +27,9 @@ from heliocast.features.batch import Batch
 from heliocast.features.timeline import Timeline
 from heliocast.forecast.engine import Engine
 from heliocast.models.network import Network
-from heliocast.train.checkpoints import AtomicIO, EpochCheckpoint, save, usable
-from heliocast.train.datamodule import Samples, Windows
-from heliocast.train.modules import Evaluator, Learner
+from heliocast.training.checkpoints import AtomicIO, EpochCheckpoint, save, usable
+from heliocast.training.datamodule import Samples, Windows
+from heliocast.training.modules import Evaluator, Learner
 
 log = logging.getLogger(__name__)
 

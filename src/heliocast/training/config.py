@@ -45,6 +45,11 @@ class Job:
     model: str
     config: dict[str, Any]
 
+    @property
+    def source_keys(self) -> dict[str, Any]:
+        """The `data.*` and `pv.*` keys, as `resolve_sources` takes them."""
+        return {**self.config["data"], "pv": self.config["pv"]}
+
     def flat_settings(self) -> dict[str, Any]:
         """Dotted keys with primitive values."""
         return {"model": self.model, **_flatten(self.config)}

@@ -23,11 +23,11 @@ from heliocast.evaluate.split import plan_folds
 from heliocast.features.task import parse_task
 from heliocast.forecast.engine import Engine
 from heliocast.forecast.storage import save_engine
-from heliocast.train.backtest import Backtest
-from heliocast.train.board import example_days, write_board
-from heliocast.train.config import Job
-from heliocast.train.record import Record, identity, locked
-from heliocast.train.trainers import Trainers, quiet_lightning
+from heliocast.training.backtest import Backtest
+from heliocast.training.board import example_days, write_board
+from heliocast.training.config import Job
+from heliocast.training.record import Record, identity, locked
+from heliocast.training.trainers import Trainers, quiet_lightning
 
 log = logging.getLogger(__name__)
 
@@ -115,7 +115,7 @@ def run_job(job: Job, folder: Path, sites: Sequence[Measurements] | None = None)
 
     `sites` stands in for the files that the `data.*` keys name.
     """
-    data = Data(sites) if sites else Data.load(job.config["data"])
+    data = Data(sites) if sites else Data.load(job.source_keys)
     try:
         run = Run(job, folder, data)
     except HeliocastError:
@@ -150,8 +150,7 @@ def _engine(job: Job, sites: Sequence[Measurements]) -> Engine:
         settings=job.config["model"],
         task=parse_task(job.config, sites[0].step),
         seed=job.config["seed"],
-        sites=[site.site for site in sites],
-        sources=[site.source for site in sites],
+        stations=[site.station for site in sites],
     )
 
 

@@ -8,11 +8,11 @@ from uuid import uuid4
 from omegaconf import DictConfig
 
 from heliocast.core.errors import HeliocastError
-from heliocast.train.config import Job
-from heliocast.train.record import cause_of
-from heliocast.train.run import Run
-from heliocast.train.sweeps.grid import Grid
-from heliocast.train.sweeps.jobs import Outcome, Ticket, Worker, is_finished
+from heliocast.training.config import Job
+from heliocast.training.record import cause_of
+from heliocast.training.run import Run
+from heliocast.training.sweeps.grid import Grid
+from heliocast.training.sweeps.jobs import Outcome, Ticket, Worker, is_finished
 
 MOST_WITH_FIGURES = 100  # jobs; drawing the example days takes longer than a simple model's job
 
@@ -54,7 +54,7 @@ class Sweep:
             for ticket in tickets:
                 self._add(worker.outcome(ticket, worker.run(ticket.job, ticket.folder)))
             return
-        from heliocast.train.sweeps.launchers import Launcher
+        from heliocast.training.sweeps.launchers import Launcher
 
         launcher = Launcher(self.grid.composer, self.config, worker)
         while batch := list(islice(tickets, launcher.batch_size)):

@@ -4,6 +4,7 @@ import hashlib
 import json
 import logging
 import platform
+import re
 import shutil
 import sys
 import time
@@ -20,7 +21,7 @@ from filelock import FileLock, Timeout
 
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import write_json, write_text
-from heliocast.train.config import Job
+from heliocast.training.config import Job
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +29,7 @@ PACKAGES = ("heliocast", "torch", "lightning", "numpy", "pandas", "pvlib", "scik
 IDENTITY_DIGITS = 12
 # Keys that cannot change a result. The data count by their content, wherever they lie.
 INCIDENTAL = {"figures", "trainer.enable_progress_bar", "data.path", "data.sites", "data.site"}
+LATER_KEY = re.compile(r"pv\.|data\.(power|counter|where|delay|nwp)")
 
 
 class Record:
@@ -101,7 +103,13 @@ def read_record(folder: Path) -> dict[str, Any]:
 
 def identity(job: Job, data: object) -> str:
     """The same for runs of the same settings, data and user's code, and for no others."""
-    settings = {key: value for key, value in job.flat_settings().items() if key not in INCIDENTAL}
+    settings = {
+        key: value
+        for key, value in job.flat_settings().items()
+        if key not in INCIDENTAL
+        and not key.startswith("logger.")
+        and not (value is None and LATER_KEY.match(key))
+    }
     model = job.config["model"]
     content = json.dumps([settings, model, list(_users_code(model)), data], sort_keys=True)
     return hashlib.sha256(content.encode()).hexdigest()[:IDENTITY_DIGITS]

@@ -7,7 +7,7 @@ from math import prod
 from hydra.core.override_parser.types import Override
 
 from heliocast.core.errors import HeliocastError, require_choice
-from heliocast.train.config import Composer, explained, key_and_value
+from heliocast.training.config import Composer, explained, key_and_value
 
 MOST_JOBS = 1_000_000
 MOST_PROBES = 30  # of each key's values

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from heliocast.core.errors import HeliocastError
-from heliocast.train.config import SITE_KEY, Job, key_and_value
-from heliocast.train.record import Record, cause_of, identity, locked, read_record
-from heliocast.train.run import RESULTS, Data, Run
+from heliocast.training.config import SITE_KEY, Job, key_and_value
+from heliocast.training.record import Record, cause_of, identity, locked, read_record
+from heliocast.training.run import RESULTS, Data, Run
 
 NO_RESULTS = "It left no results."
 
@@ -56,7 +56,7 @@ class Worker:
     report: Callable[[Outcome], None]
 
     def data(self, job: Job) -> Data:
-        data = _load(json.dumps(job.config["data"]), self.token)
+        data = _load(json.dumps(job.source_keys), self.token)
         if isinstance(data, Exception):
             raise data.with_traceback(None)
         return data

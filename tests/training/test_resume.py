@@ -11,8 +11,8 @@ import pytest
 from commands import diary, move_to, train
 
 from heliocast.forecast.storage import load_engine
-from heliocast.train import checkpoints
-from heliocast.train.record import locked
+from heliocast.training import checkpoints
+from heliocast.training.record import locked
 
 # The rate is so high that training stops early.
 COMMAND = "model=watched model.epochs=12 model.patience=1 model.learning_rate=0.3"

@@ -8,8 +8,8 @@ from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from omegaconf import OmegaConf
 
 from heliocast.cli.main import main
-from heliocast.train.config import Composer
-from heliocast.train.sweeps.grid import Grid
+from heliocast.training.config import Composer
+from heliocast.training.sweeps.grid import Grid
 
 
 @pytest.fixture

@@ -19,10 +19,10 @@ from joblib import cpu_count
 from omegaconf import DictConfig
 
 from heliocast.core.errors import HeliocastError
-from heliocast.train.config import Composer, explained, make_job
-from heliocast.train.literals import literal
-from heliocast.train.record import cause_of, read_record
-from heliocast.train.sweeps.jobs import (
+from heliocast.training.config import Composer, explained, make_job
+from heliocast.training.literals import literal
+from heliocast.training.record import cause_of, read_record
+from heliocast.training.sweeps.jobs import (
     NO_RESULTS,
     Outcome,
     Ticket,

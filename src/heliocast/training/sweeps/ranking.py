@@ -10,7 +10,7 @@ import pandas as pd
 
 from heliocast.core.files import csv_text, write_text
 from heliocast.evaluate.summary import DISPLAYS, aligned
-from heliocast.train.sweeps.jobs import Outcome, Scores
+from heliocast.training.sweeps.jobs import Outcome, Scores
 
 MOST_SHOWN = 20
 MOST_CAUSES = 10

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from commands import diary, move_to, train
 
-from heliocast.train.trainers import Trainers
+from heliocast.training.trainers import Trainers
 
 COMMAND = "model=watched model.epochs=1 model.refit=false"
 

@@ -13,7 +13,7 @@ from torch.optim import lr_scheduler
 from heliocast.features.timeline import Timeline
 from heliocast.forecast.engine import Engine
 from heliocast.models.network import Network
-from heliocast.train.datamodule import Sample
+from heliocast.training.datamodule import Sample
 
 PINBALL_WEIGHT = 8.0
 

@@ -1,0 +1,49 @@
+"""Keys as data. Each is declared once, and the help, the command line and the config follow it."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal
+
+# `text` is never read as a number. `name` is text that may hold commas, such as a path.
+Form = Literal["text", "name", "number", "flag", "other"]
+
+
+@dataclass(frozen=True)
+class Key:
+    """`many` keys take a list. `bounds` are the lowest and highest values of a number."""
+
+    help: str
+    form: Form = "text"
+    many: bool = False
+    bounds: tuple[float, float] | None = None
+    default: Any = None
+
+
+def key(help: str, form: Form = "text", **rules: Any) -> Any:
+    """A dataclass field that is also a key. `None` means that it was not given."""
+    return field(default=None, metadata={"key": Key(help, form, **rules)})
+
+
+def keys_of(record: type, prefix: str) -> dict[str, Key]:
+    """The keys among a dataclass's fields, by their full names."""
+    return {prefix + each.name: each.metadata["key"] for each in fields(record) if each.metadata}
+
+
+TASK_KEYS = {
+    "horizon": Key("how far ahead, such as 6h, or tomorrow (default: 3h, or one day if daily)"),
+    "issue_at": Key("a local clock time, for one forecast a day (default: every step)"),
+    "hours": Key("keep intervals that end within these local times: ['08:00','17:00']", many=True),
+    "quantiles": Key("levels such as [0.1,0.5,0.9], giving q10, q50, q90", "other", many=True),
+}
+SPLIT_KEYS = {
+    "split.test_start": Key("a local date, or an instant with an offset (default: the last 30 %)"),
+    "split.test_end": Key("the same, exclusive (default: the end of the data)"),
+    "split.test_length": Key("a duration, in place of one of those; 0d learns from all the data"),
+    "split.train_length": Key("learn from this much history (default: all of it)"),
+    "split.validation_length": Key("validate on this much (default: the history's last 20 %)"),
+    "split.refit_every": Key("refit through the test period, such as every 30d"),
+}
+RUN_KEYS = {
+    "score.max_zenith": Key("score rows with the sun's zenith below this", "number", default=85),
+    "seed": Key("the seed", "number", default=0),
+    "figures": Key("false leaves the example days out of TensorBoard", "flag", default=True),
+}

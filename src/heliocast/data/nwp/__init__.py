@@ -1,0 +1,1 @@
+"""Runs of numerical weather prediction (NWP): reading, checking and fetching them."""

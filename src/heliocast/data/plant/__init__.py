@@ -1,0 +1,1 @@
+"""What a plant gives under a clear sky, and under any other."""
