@@ -14,16 +14,18 @@ MINUTE = pd.Timedelta(minutes=1)
 HOUR = pd.Timedelta(hours=1)
 DAY = pd.Timedelta(days=1)
 SECONDS = {"w": 604_800, "d": 86_400, "h": 3_600, "min": 60, "s": 1}
-LONGEST_SECONDS = 200 * 365 * SECONDS["d"]
+MAX_SECONDS = 200 * 365 * SECONDS["d"]
 
 
-def parse_duration(value: Any, key: str) -> pd.Timedelta:
-    """A positive duration such as `15min`, `3h` or `30d`. A bare number is refused."""
+def parse_duration(value: Any, key: str, zero: bool = False) -> pd.Timedelta:
+    """A duration such as `15min`, `3h` or `30d`: positive, unless `zero` allows `0min` or `0`."""
+    if zero and (value == pd.Timedelta(0) or re.fullmatch(r"0+\s*(s|min|h|d|w)?", str(value))):
+        return pd.Timedelta(0)
     if isinstance(value, pd.Timedelta) and value > pd.Timedelta(0):
         return value
     match = re.fullmatch(r"(\d+(?:\.\d+)?)\s*(s|min|h|d|w)", str(value).strip().lower())
     seconds = round(float(match[1]) * SECONDS[match[2]]) if match else 0
-    if not 0 < seconds <= LONGEST_SECONDS:
+    if not 0 < seconds <= MAX_SECONDS:
         raise HeliocastError(
             f"{key}={value} is not a duration. Give a positive number with its unit "
             f"(s, min, h, d or w), such as {key}=15min, {key}=3h or {key}=30d."

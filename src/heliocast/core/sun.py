@@ -12,6 +12,7 @@ from heliocast.core.clock import DAY, MINUTE
 SOLAR_CONSTANT = 1360.8  # W/m², Kopp and Lean (2011)
 CLEAR_SKY_MODELS = ("ineichen", "bird")
 SAMPLES_AT_ONCE = 500_000
+MAX_INDEX = 2.0
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,21 @@ class Site:
     longitude: float
     altitude: float
     local_timezone: str
+
+
+def clear_sky_index(
+    values: np.ndarray, clear: np.ndarray, sunlit: np.ndarray, *, max_index: float = MAX_INDEX
+) -> np.ndarray:
+    """Ratio of a measured or forecast value to its clear-sky value.
+
+    Args:
+        values, clear: Interval means in the same unit, of the same shape.
+        sunlit: False where the sun is too low for the ratio to mean anything.
+
+    Returns:
+        The index from 0 to `max_index`, and NaN where it is undefined.
+    """
+    return (values / np.where(sunlit & (clear > 0), clear, np.nan)).clip(0, max_index)
 
 
 def solar_position(site: Site, instants: pd.DatetimeIndex) -> pd.DataFrame:
