@@ -4,8 +4,9 @@ import pvlib
 import pytest
 from synthetic import MUNICH
 
+from heliocast.core.plant import parse_plant
 from heliocast.core.sun import sun_table
-from heliocast.forecast.live.power import Plant, power_columns
+from heliocast.forecast.live.power import power_columns
 
 
 def clear_day(step):
@@ -15,7 +16,7 @@ def clear_day(step):
 
 
 def power(step="15min", **plant):
-    plant = Plant(**{"kwp": 10, "tilt": 30, "azimuth": 180} | plant)
+    plant = parse_plant({"kwp": 10, "tilt": 30, "azimuth": 180} | plant)
     return pd.DataFrame(power_columns(plant, MUNICH, clear_day(step)))
 
 

@@ -12,12 +12,12 @@ from heliocast.core.clock import require_timezone
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import atomic, csv_text, write_text
 from heliocast.core.keys import Key
+from heliocast.core.plant import PV_KEYS
 from heliocast.core.source import DATA_KEYS
 from heliocast.data.reading.content import would_read
 from heliocast.data.reading.sources import resolve_sources
 from heliocast.forecast.live.forecaster import Forecaster, load, pretrained
 from heliocast.forecast.live.issue import parse_at
-from heliocast.forecast.live.power import PV_KEYS
 from heliocast.models.registry import import_plugin
 
 KEYS: dict[str, Key | str] = {

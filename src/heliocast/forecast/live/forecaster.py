@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from heliocast.core.errors import HeliocastError
+from heliocast.core.plant import parse_plant
 from heliocast.forecast.engine import Engine
 from heliocast.forecast.live.frames import Data, one_source, split_data
 from heliocast.forecast.live.issue import (
@@ -19,7 +20,7 @@ from heliocast.forecast.live.issue import (
     parse_at,
     read_latest,
 )
-from heliocast.forecast.live.power import parse_plant, power_columns
+from heliocast.forecast.live.power import power_columns
 from heliocast.forecast.storage import load_engine
 
 log = logging.getLogger(__name__)
@@ -33,7 +34,7 @@ class Forecaster:
         data: Data,
         *,
         at: str | pd.Timestamp | None = None,
-        pv: Mapping[str, float] | None = None,
+        pv: Mapping[str, Any] | None = None,
         **keys: Any,
     ) -> pd.DataFrame:
         """One forecast table, as `heliocast predict` writes it.
@@ -45,15 +46,15 @@ class Forecaster:
             keys: `data.*` keys without their prefix, such as `site`. They win over saved ones.
         """
         frame, keys = split_data(data, keys)
-        return self._issue(frame, at, pv or {}, keys).table
+        return self._issue(frame, at, pv, keys).table
 
     def _issue(
-        self, frame: pd.DataFrame | None, at: Any, pv: Mapping[str, Any], keys: Mapping[str, Any]
+        self, frame: pd.DataFrame | None, at: Any, pv: Any, keys: Mapping[str, Any]
     ) -> Issued:
-        plant = parse_plant(pv) if pv else None
+        plant = parse_plant(pv)
+        planes = plant.planes if plant else []
         issued = self._irradiance(frame, at, keys)
-        if plant and len(issued.table):
-            log.info(plant.assumptions())
+        if planes and len(issued.table):
             for name, power in power_columns(plant, issued.site, issued.table).items():
                 issued.table[name] = power
         return issued
