@@ -1,7 +1,7 @@
 """What reading and checking have to tell the user."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 LONGEST_QUOTE = 80
@@ -27,6 +27,12 @@ class Findings:
     def count(self, repair: str, times: float) -> None:
         if times:
             self.repairs[repair] += int(times)
+
+    def drop_lines(self, why: str, lines: Sequence[int]) -> None:
+        """Report lines of a file that are left out, by their numbers."""
+        if len(lines):
+            self.count(f"lines {why} dropped", len(lines))
+            self.warn(f"Dropped lines {why}: line {listing(map(str, lines), 5)}.")
 
 
 def quote(text: object) -> str:

@@ -71,7 +71,18 @@ def _matches(pattern: str) -> list[str]:
     return glob.glob(pattern, recursive=True)  # noqa: PTH207 (Path.glob takes no absolute pattern)
 
 
-def unpack(path: Path) -> Iterator[tuple[str, bytes]]:
+def contents(path: str) -> Iterator[tuple[str, bytes]]:
+    """The name and the unpacked bytes of each file of `path`."""
+    files, size = list_files(path), 0
+    same_names = len({file.name for file in files}) < len(files)
+    for file in files:
+        for name, content in _unpack(file):
+            size += len(content)
+            require_within(size, MAX_BYTES, "bytes when unpacked")
+            yield str(file.parent / name) if same_names else name, content
+
+
+def _unpack(path: Path) -> Iterator[tuple[str, bytes]]:
     """The name and content of the file, or of each data file in it if it is a zip archive."""
     try:
         packed = path.read_bytes()

@@ -1,6 +1,7 @@
 """From a file's bytes to its tables, each with its provider."""
 
 import io
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -21,12 +22,14 @@ from heliocast.data.reading.providers import (
     stated_place,
     stated_zone,
 )
+from heliocast.data.reading.records import json_tables
 from heliocast.data.reading.table import NoRowsError, Table, frame_table
 from heliocast.data.reading.workbook import WORKBOOK_STARTS, sheet_tables
 from heliocast.data.reading.zones import fixed_zone
 
 # What pvlib's readers raise on a file that is not quite as its provider writes it.
 READER_ERRORS = (ValueError, LookupError, TypeError, AttributeError, NameError, StopIteration)
+JSON_START = re.compile(rb'\s*(\{\s*["}]|\[\s*[\[\]{"])')
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ class Document:
     provider: Provider
     place: dict[str, float] = field(default_factory=dict)
     timezone: str | None = None
+    name: str = ""
 
 
 def open_documents(content: bytes, live: bool, findings: Findings) -> Iterator[Document]:
@@ -46,7 +50,12 @@ def open_documents(content: bytes, live: bool, findings: Findings) -> Iterator[D
     elif content.startswith(WORKBOOK_STARTS):
         yield from map(table_document, sheet_tables(content))
     else:
-        yield _text_document(to_utf8(content), live, findings)
+        text = to_utf8(content)
+        provider = identify(text[:SIGNATURE_LENGTH].decode(errors="replace"))
+        if provider.reader is None and JSON_START.match(text):
+            yield from (table_document(table, provider) for table in json_tables(text, findings))
+        else:
+            yield _text_document(text, provider, live, findings)
 
 
 def table_document(table: Table, provider: Provider | None = None) -> Document:
@@ -67,8 +76,7 @@ def _read_parquet(content: bytes) -> pd.DataFrame:
         raise HeliocastError(f"The Parquet file is damaged: {quote(error)}.") from error
 
 
-def _text_document(text: bytes, live: bool, findings: Findings) -> Document:
-    provider = identify(text[:SIGNATURE_LENGTH].decode(errors="replace"))
+def _text_document(text: bytes, provider: Provider, live: bool, findings: Findings) -> Document:
     if provider.reader is None:
         return table_document(text_table(text, live, findings), provider)
     require_within(text.count(b"\n"), MAX_ROWS, "rows")

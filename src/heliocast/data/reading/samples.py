@@ -1,6 +1,5 @@
 """All of a source's files, or a frame, as one list of stamped samples."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -13,11 +12,11 @@ from heliocast.core.source import Source
 from heliocast.data.findings import Findings, listing
 from heliocast.data.layout import Layout
 from heliocast.data.reading.columns import NoColumnError
-from heliocast.data.reading.content import list_files, unpack
+from heliocast.data.reading.content import contents
 from heliocast.data.reading.dates import AmbiguousDatesError
 from heliocast.data.reading.documents import Document, open_documents, table_document
 from heliocast.data.reading.extract import Extract, extract
-from heliocast.data.reading.limits import MAX_BYTES, MAX_ROWS, require_within
+from heliocast.data.reading.limits import MAX_ROWS, require_within
 from heliocast.data.reading.numbers import without_missing_codes
 from heliocast.data.reading.sources import make_source
 from heliocast.data.reading.table import NoRowsError, frame_table
@@ -38,7 +37,7 @@ def read_files(source: Source, trained: Layout | None, live: bool, findings: Fin
     if source.path is None:
         raise HeliocastError("Coordinates are given but no file. Name one with data.path.")
     extracts, undecided, passed_over, rows = {}, {}, {}, 0
-    for name, content in _contents(source.path):
+    for name, content in contents(source.path):
         try:
             extracts[name] = _read_file(content, source, trained, live, findings)
             rows += len(extracts[name].values)
@@ -63,16 +62,6 @@ def read_files(source: Source, trained: Layout | None, live: bool, findings: Fin
     if len(extracts) > 1:
         findings.note(f"Joined {len(extracts):,} files.")
     return _join(dict(sorted(extracts.items(), key=lambda item: item[1].values["stamp"].min())))
-
-
-def _contents(path: str) -> Iterator[tuple[str, bytes]]:
-    files, size = list_files(path), 0
-    same_names = len({file.name for file in files}) < len(files)
-    for file in files:
-        for name, content in unpack(file):
-            size += len(content)
-            require_within(size, MAX_BYTES, "bytes when unpacked")
-            yield str(file.parent / name) if same_names else name, content
 
 
 def _read_file(

@@ -30,17 +30,29 @@ def read_values(
             texts = column.astype("str").fillna("").str.strip()
             values[key] = texts.mask(is_missing(texts)).array
             continue
-        words = column[unreadable].astype("str")
-        misread = words[words.str.contains(r"\d")]
-        if len(misread) > max(1, UNREADABLE_SHARE * np.isfinite(numbers).sum()):
-            setting = "past" if key.startswith(PAST) else name
-            raise HeliocastError(
-                f"The {name} column holds {len(misread):,} cells that are no numbers, such as "
-                f"{quote(misread.iloc[0])} in row {misread.index[0]}. "
-                f"Mend them, or choose another column with data.{setting}."
-            )
-        values[key] = without_missing_codes(numbers)
-        coded = np.isnan(values[key]).sum() - np.isnan(numbers).sum()
-        findings.count(f"missing-value codes in {name} read as missing", coded)
-        findings.count(f"cells of text in {name} read as missing", unreadable.sum())
+        values[key] = _checked(column, numbers, unreadable, name, findings)
     return pd.DataFrame(values, copy=False), decimal
+
+
+def read_numbers(cells: pd.Series, name: str, findings: Findings) -> np.ndarray:
+    """Floats, with NaN for empty cells, words and codes such as -999. Garbled ones are refused."""
+    numbers, unreadable, _ = parse_numbers(cells)
+    return _checked(cells, numbers, unreadable, name, findings)
+
+
+def _checked(
+    cells: pd.Series, numbers: np.ndarray, unreadable: np.ndarray, name: str, findings: Findings
+) -> np.ndarray:
+    words = cells[unreadable].astype("str")
+    misread = words[words.str.contains(r"\d")]
+    if len(misread) > max(1, UNREADABLE_SHARE * np.isfinite(numbers).sum()):
+        raise HeliocastError(
+            f"The {name} column holds {len(misread):,} cells that are no numbers, such as "
+            f"{quote(misread.iloc[0])} in row {misread.index[0]}. "
+            "Fix them, or choose another column."
+        )
+    values = without_missing_codes(numbers)
+    coded = np.isnan(values).sum() - np.isnan(numbers).sum()
+    findings.count(f"missing-value codes in {name} read as missing", coded)
+    findings.count(f"cells of text in {name} read as missing", unreadable.sum())
+    return values
