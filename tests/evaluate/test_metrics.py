@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from sklearn import metrics as sklearn
 
 from heliocast.core.errors import HeliocastError
 from heliocast.core.quantiles import quantile_column, quantile_levels
-from heliocast.evaluate.metrics import score_table
+from heliocast.evaluate.metrics import Scorer, score_table
 from heliocast.evaluate.summary import lead_table, lead_text
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -139,3 +141,95 @@ def test_the_screen_table_is_short_and_in_percent():
     assert sorted(labels[-2:]) == ["all at x", "all at y"]
     assert f" {100 * scores['skill'].iloc[-1]:.1f} " in lines[-4]
     assert list(map(lead_text, [0.5, 60, 90, "2880"])) == ["0.5 min", "1 h", "1 h 30 min", "2 d"]
+
+
+def plants(sizes, seed=0):
+    """The same forecasts in shares of the peak, at plants of these sizes in kW."""
+    table = forecasts(seed).assign(run="a")
+    values = ["forecast", "observed", "reference", *quantile_levels(table)]
+    peak = table["site"].map(dict(zip("xy", sizes, strict=True))).astype(float)
+    table[values] = table[values].mul(peak / 1000, axis=0)
+    return table.assign(unit="kW", peak=peak)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_pieces_score_as_the_whole_does(seed):
+    rng = np.random.default_rng(seed)
+    table = pd.concat([forecasts(seed).assign(unit="W/m2"), plants([0.6, 9000], seed)])
+    table["nwp"] = table["reference"].where(rng.random(len(table)) < 0.7)
+    table = table.sort_values(["site", "scored", "lead_minutes"], ascending=False)
+    scorer = Scorer()
+    for first, last in pairwise([0, 0, *sorted(rng.integers(len(table), size=8)), len(table)]):
+        scorer.add(table[first:last])
+    pd.testing.assert_frame_equal(scorer.table(), score_table(table), rtol=1e-10)
+
+
+def test_a_piece_with_no_quantiles_spoils_only_its_own_quantile_scores():
+    table = forecasts().assign(run="a").sort_values("site")
+    table.loc[table["site"] == "x", list(quantile_levels(table))] = np.nan
+    scorer = Scorer()
+    for _, piece in table.groupby("site"):
+        scorer.add(piece)
+    pd.testing.assert_frame_equal(scorer.table(), score_table(table))
+    known = scorer.table().groupby("site")["pinball"].count()
+    assert known.to_dict() == {"all": 0, "x": 0, "y": 4}
+
+
+def test_skill_against_the_weather_forecast_is_on_the_rows_that_have_one():
+    table = forecasts().assign(run="a", scored=True)
+    table["nwp"] = table["reference"].where(table["lead_minutes"] > 15)
+    scores = score_table(table)
+    rows = table.dropna(subset="nwp")
+    ours, theirs = (
+        sklearn.root_mean_squared_error(rows["observed"], rows[name])
+        for name in ("forecast", "nwp")
+    )
+    assert scores["skill_nwp"].iloc[-1] == pytest.approx(1 - ours / theirs)
+    assert scores["skill_nwp"].isna().equals(scores["lead_minutes"] == 15)
+    assert list(scores.columns[-3:]) == ["width", "unit", "skill_nwp"]
+    assert "Skill vs NWP %" in lead_table(scores)
+
+
+def test_the_size_of_a_plant_changes_no_share():
+    irradiance = score_table(forecasts().assign(run="a"))
+    power = score_table(plants([0.6, 9000]))
+    shares = ["n", "nrmse", "mape", "skill", "lnq", "lnq_r", "coverage"]
+    pd.testing.assert_frame_equal(power[shares], irradiance[shares])
+    for name in ("rmse", "mae", "mbe", "pinball", "crps"):
+        np.testing.assert_allclose(power[f"{name}_peak"], irradiance[name] / 1000)
+    lines = lead_table(power).splitlines()
+    balcony = power[power["site"] == "x"].iloc[-1]
+    assert f" {balcony['rmse']:.4f} " in next(line for line in lines if "all at x" in line)
+    assert lines[-1] == "Errors are in kW."
+
+
+def test_power_with_no_peak_takes_that_of_its_observations():
+    table = plants([2, 2]).drop(columns=["peak", "site"])
+    pooled = score_table(table).iloc[-1]
+    assert pooled["rmse"] / pooled["rmse_peak"] == pytest.approx(table["observed"].quantile(0.995))
+
+
+def test_units_are_never_pooled():
+    irradiance, power = forecasts().assign(run="a", unit="W/m²"), plants([5, 5])
+    scores = score_table(pd.concat([irradiance, power]))
+    pooled = scores.groupby("unit")["rmse"].last()
+    assert pooled["kW"] == pytest.approx(pooled["W/m2"] * 5 / 1000)
+    with pytest.raises(HeliocastError, match="W/m2 or kW, not 'MW'"):
+        score_table(power.assign(unit="MW"))
+
+
+def test_daily_power_is_scored_in_kwh():
+    edges = pd.date_range("2024-06-01", periods=3, tz="UTC")
+    table = pd.DataFrame({"issue_time": edges[:-1], "start": edges[:-1], "end": edges[1:]})
+    scores = score_table(table.assign(forecast=1.5, observed=1.0, unit="kW", peak=5.0))
+    assert scores["mae_kwh"].iloc[-1] == pytest.approx(12)
+    assert "mae_kwh_m2" not in scores
+
+
+def test_a_live_forecast_with_observations_added_is_scored_in_daylight():
+    table = forecasts().assign(zenith=lambda table: np.where(table["scored"], 60, 88))
+    live = table.assign(scored=table["scored"] & (table["run"] == "a"))
+    pd.testing.assert_frame_equal(
+        score_table(live).sort_values(["run", "site"], ignore_index=True),
+        score_table(table).sort_values(["run", "site"], ignore_index=True),
+    )

@@ -1,47 +1,126 @@
-"""Scores by site and lead. Each is a function of sums over rows, so pooling adds sums."""
+"""A forecast table's scores by site and lead, for the whole table or piece by piece."""
 
-from collections.abc import Iterator, Mapping
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from heliocast.core.errors import HeliocastError
+from heliocast.core.keys import RUN_KEYS
 from heliocast.core.quantiles import quantile_levels
+from heliocast.core.target import GHI, POWER, peak_of
+from heliocast.evaluate.formulas import row_terms, scores_from_sums
 
 ALL = "all"
-MAPE_FLOOR = 20.0  # W/m²
-LOG_FLOOR = 1.0  # W/m²
 DAY_MINUTES = 1440
 CLOCK_CHANGE_MINUTES = 60
-DEFAULT_NAMES = {"run": "forecast", "site": "site"}
+MAX_ZENITH = RUN_KEYS["score.max_zenith"].default
+DEFAULT_NAMES = {"run": "forecast", "model": "", "site": "site", "unit": GHI.unit}
+AFTER_UNIT = ("_kwh", "_nwp", "_peak")  # the endings of the scores that follow the column `unit`
+
+
+class Sums(NamedTuple):
+    """The sums of `row_terms` and the count `n`, each of shape (sites, leads)."""
+
+    sites: list[str]
+    leads: np.ndarray
+    terms: dict[str, np.ndarray]
+
+
+class Scorer:
+    """Scores a forecast table that comes in pieces, and keeps only their sums."""
+
+    def __init__(self) -> None:
+        self._sums: dict[tuple[str, str, str], list[Sums]] = defaultdict(list)
+        self._empty = pd.DataFrame(columns=["forecast", "observed", "lead_minutes"])
+
+    def add(self, forecasts: pd.DataFrame) -> None:
+        """Take in some rows. Their `scored` is taken as it is, and power needs its `peak`."""
+        if forecasts.empty:
+            self._empty = forecasts
+            return
+        for (run, model, unit), rows in _each_run(forecasts):
+            self._sums[run, model, unit].append(_sums(forecasts.iloc[rows], unit))
+
+    def table(self) -> pd.DataFrame:
+        """What `score_table` gives for all the pieces as one table."""
+        runs = self._sums or {(DEFAULT_NAMES["run"], "", GHI.unit): [_sums(self._empty, GHI.unit)]}
+        tables = [
+            pd.DataFrame({"run": run, "model": model or run, **_scores(pieces), "unit": unit})
+            for (run, model, unit), pieces in runs.items()
+        ]
+        table = pd.concat(tables, ignore_index=True)
+        return table[
+            sorted(table.columns, key=lambda name: (name.endswith(AFTER_UNIT), name == "unit"))
+        ]
 
 
 def score_table(forecasts: pd.DataFrame) -> pd.DataFrame:
     """A row of scores per run, model, site and lead, with pooled rows under `all`.
 
-    Only `forecast`, `observed` and a lead (`lead_minutes`, or `issue_time` and `end`) are needed.
-    Errors are in W/m²; `nrmse`, `mape`, `skill` and `coverage` are fractions.
+    Args:
+        forecasts: Only `forecast`, `observed` and a lead (`lead_minutes`, or `issue_time` and
+            `end`) are needed. Values are in W/m², or in kW where the column `unit` says so.
+
+    Returns:
+        Errors in the row's `unit`. `nrmse`, `mape`, `coverage`, the skills and the scores that end
+        in `_peak` are fractions. Rows of different units are never pooled.
     """
     for name in ("forecast", "observed"):
         if name not in forecasts:
             raise HeliocastError(f"The forecast table has no column {name}. Add it.")
-    run_codes, runs = _codes(forecasts, "run", DEFAULT_NAMES["run"])
-    model_codes, models = _codes(forecasts, "model", "")
-    pairs = run_codes * len(models) + model_codes
-    tables = []
-    for pair in pd.unique(pairs) if len(runs) * len(models) > 1 else [0]:
-        rows = forecasts if len(runs) * len(models) == 1 else forecasts[pairs == pair]
-        run, model = runs[pair // len(models)], models[pair % len(models)]
-        tables.append(pd.DataFrame({"run": run, "model": model or run, **_score_run(rows)}))
-    return pd.concat(tables, ignore_index=True)
+    scorer = Scorer()
+    scorer.add(forecasts[:0])
+    for (_, _, unit), rows in _each_run(forecasts):
+        run = forecasts.iloc[rows]
+        run = run.assign(scored=scored_marks(run))
+        scorer.add(run.assign(peak=plant_peaks(run)) if unit == POWER.unit else run)
+    return scorer.table()
+
+
+def scored_marks(forecasts: pd.DataFrame) -> np.ndarray:
+    """Which rows of one run may be scored, whether or not they have an observation.
+
+    A live forecast marks no row, as nothing had been measured yet. Then the sun decides.
+    """
+    marks = _marks(forecasts)
+    if marks.any():
+        return marks
+    if daily_hours(forecasts) is not None:
+        return ~marks
+    return numbers(forecasts, "zenith") < MAX_ZENITH if "zenith" in forecasts else marks
 
 
 def scored_rows(forecasts: pd.DataFrame) -> np.ndarray:
     """Which rows count: those marked `scored` that have a forecast and an observation."""
-    rows = np.isfinite(numbers(forecasts, "forecast")) & np.isfinite(numbers(forecasts, "observed"))
-    if "scored" in forecasts:
-        rows &= forecasts["scored"].to_numpy(dtype=bool, na_value=False)
-    return rows
+    known = np.isfinite(numbers(forecasts, "forecast")) & np.isfinite(
+        numbers(forecasts, "observed")
+    )
+    return known & _marks(forecasts)
+
+
+def plant_peaks(forecasts: pd.DataFrame) -> np.ndarray:
+    """Each row's `peak` in kW. Where the table has none, it is that of the site's observations."""
+    peaks = numbers(forecasts, "peak").copy() if "peak" in forecasts else np.zeros(len(forecasts))
+    missing = ~(peaks > 0)
+    sites, _ = _codes(forecasts, "site")
+    for site in np.unique(sites[missing]):
+        peaks[missing & (sites == site)] = peak_of(numbers(forecasts, "observed")[sites == site])
+    return peaks
+
+
+def table_unit(text: str) -> str:
+    """The unit of a forecast table as Heliocast spells it: `W/m2` or `kW`."""
+    letters = re.sub(r"[\s/^*·-]", "", text.lower().replace("²", "2"))
+    if unit := {"": GHI.unit, "wm2": GHI.unit, "kw": POWER.unit}.get(letters):
+        return unit
+    raise HeliocastError(
+        f"A forecast table's unit is {GHI.unit} or {POWER.unit}, not {text[:40]!r}. "
+        "Convert its values, and correct the column unit."
+    )
 
 
 def numbers(table: pd.DataFrame, name: str) -> np.ndarray:
@@ -75,89 +154,25 @@ def nominal_leads(forecasts: pd.DataFrame) -> np.ndarray:
     return np.where(np.abs(leads - days) <= CLOCK_CHANGE_MINUTES, days, leads)
 
 
-def pinball_loss(quantile: np.ndarray, observed: np.ndarray, level: float) -> np.ndarray:
-    shortfall = observed - quantile
-    return np.maximum(level * shortfall, (level - 1) * shortfall)
-
-
-def row_terms(
-    columns: Mapping[str, np.ndarray], hours: np.ndarray | None
-) -> Iterator[tuple[str, np.ndarray]]:
-    """What each scored row adds to each sum, one array at a time to spare memory."""
-    forecast, observed = columns["forecast"], columns["observed"]
-    error = forecast - observed
-    yield "error", error
-    yield "absolute", np.abs(error)
-    yield "squared", error**2
-    yield "observed", observed
-    yield "bright", observed > MAPE_FLOOR
-    yield "relative", np.abs(error) / np.maximum(observed, MAPE_FLOOR) * (observed > MAPE_FLOOR)
-    log_ratio = np.log(np.maximum(forecast, LOG_FLOOR) / np.maximum(observed, LOG_FLOOR))
-    yield "log_squared", log_ratio**2
-    yield "log_absolute", np.abs(log_ratio)
-    if "reference" in columns:
-        yield "reference_squared", (columns["reference"] - observed) ** 2
-    levels = {
-        name: level
-        for name, level in quantile_levels(columns).items()
-        if not np.isnan(columns[name]).all() or not len(observed)
-    }
-    if levels:
-        losses = (pinball_loss(columns[name], observed, level) for name, level in levels.items())
-        yield "pinball", sum(losses, np.zeros(len(observed))) / len(levels)
-    if len(levels) > 1:
-        low, high = columns[next(iter(levels))], columns[next(reversed(levels))]
-        yield (
-            "covered",
-            np.where(np.isnan(high - low), np.nan, (low <= observed) & (observed <= high)),
-        )
-        yield "width", high - low
-    if hours is not None:
-        energy = error * hours / 1000
-        yield "energy", energy
-        yield "energy_absolute", np.abs(energy)
-        yield "energy_squared", energy**2
-
-
-def scores_from_sums(sums: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The scores of groups of rows, from their counts `n` and their sums of `row_terms`."""
-    mean = {name: ratio(total, sums["n"]) for name, total in sums.items()}
-    rmse = np.sqrt(mean["squared"])
-    scores = {
-        "n": sums["n"].astype(int),
-        "rmse": rmse,
-        "mae": mean["absolute"],
-        "mbe": mean["error"],
-        "nrmse": ratio(rmse, mean["observed"]),
-        "mape": ratio(sums["relative"], sums["bright"]),
-        "skill": 1 - ratio(rmse, np.sqrt(mean.get("reference_squared", np.nan))),
-        "lnq": mean["log_squared"],
-        "lnq_r": mean["log_absolute"],
-    }
-    if "pinball" in mean:
-        scores |= {"pinball": mean["pinball"], "crps": 2 * mean["pinball"]}
-    if "covered" in mean:
-        scores |= {"coverage": mean["covered"], "width": mean["width"]}
-    if "energy" in mean:
-        scores |= {
-            "rmse_kwh_m2": np.sqrt(mean["energy_squared"]),
-            "mae_kwh_m2": mean["energy_absolute"],
-            "mbe_kwh_m2": mean["energy"],
-        }
-    return scores
-
-
-def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    """`top / bottom`, and NaN where `bottom` is not positive."""
-    return top / np.where(bottom > 0, bottom, np.nan)
-
-
 def plain_lead(minutes: float) -> int | float:
     return int(minutes) if minutes == int(minutes) else float(minutes)
 
 
-def _score_run(forecasts: pd.DataFrame) -> dict[str, np.ndarray]:
-    site_codes, sites = _codes(forecasts, "site", DEFAULT_NAMES["site"])
+def _each_run(forecasts: pd.DataFrame) -> Iterator[tuple[tuple[str, str, str], np.ndarray | slice]]:
+    """Each run, model and unit in order of appearance, with the positions of its rows."""
+    codes, names = zip(*(_codes(forecasts, name) for name in ("run", "model", "unit")), strict=True)
+    shape = tuple(map(len, names))
+    groups = np.ravel_multi_index(codes, shape)
+    found = pd.unique(groups)
+    for group in found:
+        places = np.unravel_index(group, shape)
+        run, model, unit = (each[place] for each, place in zip(names, places, strict=True))
+        rows = np.flatnonzero(groups == group) if len(found) > 1 else slice(None)
+        yield (run, model, table_unit(unit)), rows
+
+
+def _sums(forecasts: pd.DataFrame, unit: str) -> Sums:
+    site_codes, sites = _codes(forecasts, "site")
     if ALL in sites:
         raise HeliocastError(
             f"A site cannot be named {ALL}: that names the pooled rows. Rename it."
@@ -167,28 +182,52 @@ def _score_run(forecasts: pd.DataFrame) -> dict[str, np.ndarray]:
     cells = (site_codes * len(leads) + lead_codes)[rows]
 
     def totals(weights: np.ndarray | None) -> np.ndarray:
-        grid = np.zeros((len(sites) + 1, len(leads) + 1))
-        shape = len(sites), len(leads)
-        grid[:-1, :-1] = np.bincount(cells, weights, shape[0] * shape[1]).reshape(shape)
-        grid[-1] = grid.sum(axis=0)
-        grid[:, -1] = grid.sum(axis=1)
-        return grid.ravel()
+        return np.bincount(cells, weights, len(sites) * len(leads)).reshape(len(sites), len(leads))
 
-    names = ["forecast", "observed", "reference", *quantile_levels(forecasts)]
-    columns = {name: numbers(forecasts, name)[rows] for name in names if name in forecasts}
+    names = [name for name in ("forecast", "observed", "reference", "nwp") if name in forecasts]
+    names += ["peak"] if unit == POWER.unit else []
+    columns = {name: numbers(forecasts, name)[rows] for name in names}
+    for name in quantile_levels(forecasts):  # many, so they keep their single precision
+        values = forecasts[name].to_numpy()
+        columns[name] = (values if values.dtype.kind == "f" else numbers(forecasts, name))[rows]
     hours = daily_hours(forecasts)
     terms = row_terms(columns, None if hours is None else hours[rows])
-    sums = {"n": totals(None)} | {name: totals(term) for name, term in terms}
+    return Sums(sites, leads, {"n": totals(None)} | {name: totals(term) for name, term in terms})
+
+
+def _scores(pieces: Sequence[Sums]) -> dict[str, np.ndarray]:
+    """One run's scores: each site's leads and their pool, then the same for all sites."""
+    sites = pd.Index(list(dict.fromkeys(site for piece in pieces for site in piece.sites)))
+    leads = np.unique(np.concatenate([piece.leads for piece in pieces]))
+    filled = [piece for piece in pieces if piece.terms["n"].any()] or pieces
+    names = dict.fromkeys(name for piece in filled for name in piece.terms)
+    grids = {name: np.zeros((len(sites) + 1, len(leads) + 1)) for name in names}
+    for piece in filled:
+        cells = np.ix_(sites.get_indexer(pd.Index(piece.sites)), leads.searchsorted(piece.leads))
+        unknown = np.where(piece.terms["n"] > 0, np.nan, 0)
+        for name, grid in grids.items():
+            # Rows with no weather forecast are left out of that skill, and spoil no other's.
+            grid[cells] += piece.terms.get(name, 0 if "nwp" in name else unknown)
+    for grid in grids.values():
+        grid[-1] = grid.sum(axis=0)
+        grid[:, -1] = grid.sum(axis=1)
     lead_labels = np.array([*map(plain_lead, leads), ALL], dtype=object)
     return {
         "site": np.repeat([*sites, ALL], len(lead_labels)),
         "lead_minutes": np.tile(lead_labels, len(sites) + 1),
-        **scores_from_sums(sums),
+        **scores_from_sums({name: grid.ravel() for name, grid in grids.items()}),
     }
 
 
-def _codes(table: pd.DataFrame, name: str, default: str) -> tuple[np.ndarray, list[str]]:
+def _marks(forecasts: pd.DataFrame) -> np.ndarray:
+    if "scored" not in forecasts:
+        return np.ones(len(forecasts), dtype=bool)
+    return forecasts["scored"].to_numpy(dtype=bool, na_value=False)
+
+
+def _codes(table: pd.DataFrame, name: str) -> tuple[np.ndarray, list[str]]:
     """A text column as codes and the names that they stand for, in order of appearance."""
+    default = DEFAULT_NAMES[name]
     if name not in table or table.empty:
         return np.zeros(len(table), dtype=np.intp), [default]
     codes, names = pd.factorize(table[name], use_na_sentinel=False)

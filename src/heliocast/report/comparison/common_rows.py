@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import DAY, to_wall
-from heliocast.evaluate.metrics import ALL, plain_lead, row_terms, scores_from_sums
+from heliocast.evaluate.formulas import row_terms, scores_from_sums
+from heliocast.evaluate.metrics import ALL, plain_lead
 from heliocast.report.comparison.contenders import Contender
 from heliocast.report.comparison.forecast_files import Columns
 from heliocast.report.comparison.matching import SHARED_COLUMNS, Catalogue, Group, locate

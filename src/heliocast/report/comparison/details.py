@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.quantiles import quantile_levels
-from heliocast.evaluate.metrics import ratio
+from heliocast.evaluate.formulas import ratio
 from heliocast.report.comparison.common_rows import CommonRows
 from heliocast.report.comparison.contenders import one_line
 from heliocast.report.comparison.forecast_files import Columns

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.quantiles import quantile_levels
-from heliocast.evaluate.metrics import ALL, ratio
+from heliocast.evaluate.formulas import ratio
+from heliocast.evaluate.metrics import ALL
 from heliocast.evaluate.significance import FEWEST_DAYS, DayBootstrap, diebold_mariano, holm
 from heliocast.report.comparison.common_rows import CommonRows
 from heliocast.report.comparison.contenders import Contender

@@ -11,27 +11,20 @@ from matplotlib.font_manager import FontProperties, findfont, get_font
 from heliocast.core.clock import DAY, HOUR, to_wall
 from heliocast.core.quantiles import quantile_levels
 from heliocast.core.sun import Site
-from heliocast.evaluate.summary import lead_text
+from heliocast.core.target import GHI
+from heliocast.evaluate.summary import lead_text, quantity_text
 
 MEASURED, FORECAST, LATER, CLEAR = "#222222", "#e66100", "#1f77b4", "#aaaaaa"
 DAYS_SHOWN = 90  # of daily totals
+MIN_CLEAR_SKY = 0.05  # of the peak
 
 
 def example_days_figure(forecasts: pd.DataFrame, site: Site) -> Figure | None:
-    """From one site's forecast table, or None if it has nothing to score."""
+    """From one site's forecast table or any rows of it, or None if they have nothing to score."""
     if not forecasts["scored"].any():
         return None
-    leads = forecasts["lead_minutes"]
-    once_a_day = not forecasts["end"].iloc[:5000].duplicated().any()
-    layers = (
-        [forecasts] if once_a_day else [forecasts[leads == n] for n in leads.agg(["min", "max"])]
-    )
-    layers = [_with_local_time(layer, site) for layer in layers]
-    names = (
-        ["Forecast"]
-        if once_a_day
-        else [f"{lead_text(layer['lead_minutes'].iloc[0])} ahead" for layer in layers]
-    )
+    named = _layers(forecasts)
+    names, layers = list(named), [_with_local_time(layer, site) for layer in named.values()]
     figure = Figure(figsize=(12, 3.6), dpi=90)
     figure.subplots_adjust(left=0.06, right=0.99, bottom=0.14, top=0.9, wspace=0.06)
     if forecasts["end"].iloc[0] - forecasts["start"].iloc[0] > DAY / 2:
@@ -47,10 +40,15 @@ def example_days_figure(forecasts: pd.DataFrame, site: Site) -> Figure | None:
                 f"{drawable(site.name)}, {day:%Y-%m-%d}: {kind}", parse_math=False, y=1.0
             )
             panel.set_xlabel("Local hour")
-    axes[0].set_ylabel("GHI (W/m²)")
+    axes[0].set_ylabel(axis_label(forecasts))
     axes[0].set_ylim(bottom=0)
     axes[-1].legend(frameon=False, loc="upper right", fontsize=9)
     return figure
+
+
+def axis_label(forecasts: pd.DataFrame) -> str:
+    """What a forecast table holds, such as `Power (kW)`."""
+    return quantity_text(str(forecasts["unit"].iloc[0]) if "unit" in forecasts else GHI.unit)
 
 
 def drawable(name: str) -> str:
@@ -70,6 +68,20 @@ def draw_interval(axes: Axes, x: pd.Series | pd.Index, forecasts: pd.DataFrame) 
         draw(x, forecasts[low], forecasts[high], color=FORECAST, alpha=0.18, lw=width, label=label)
 
 
+def _layers(forecasts: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Curves by name, each with one forecast an interval: the earliest lead and the latest."""
+    by_lead = forecasts.sort_values(["end", "lead_minutes"], kind="stable")
+    first, last = (by_lead.drop_duplicates("end", keep=keep) for keep in ("first", "last"))
+    if len(first) == len(forecasts):
+        return {"Forecast": first}
+    if forecasts["issue_time"].nunique() < len(first) / 2:  # a few issues a day, which overlap
+        return {"Latest forecast": first, "Earliest forecast": last}
+    leads = by_lead["lead_minutes"]
+    return {
+        f"{lead_text(lead)} ahead": by_lead[leads == lead] for lead in leads.agg(["min", "max"])
+    }
+
+
 def _with_local_time(forecasts: pd.DataFrame, site: Site) -> pd.DataFrame:
     middle = forecasts["start"] + (forecasts["end"] - forecasts["start"]) / 2
     wall = to_wall(pd.DatetimeIndex(middle), site.local_timezone)
@@ -78,7 +90,8 @@ def _with_local_time(forecasts: pd.DataFrame, site: Site) -> pd.DataFrame:
 
 def _pick_days(forecasts: pd.DataFrame) -> dict[str, Any]:
     rows = forecasts[forecasts["scored"]] if forecasts["scored"].any() else forecasts
-    index = (rows["observed"] / np.maximum(rows["clear_sky"], 50)).fillna(0)
+    floor = MIN_CLEAR_SKY * rows.get("peak", GHI.peak)
+    index = (rows["observed"] / np.maximum(rows["clear_sky"], floor)).fillna(0)
     by_day = pd.DataFrame({"level": index, "moves": index.diff().abs().fillna(0)}).groupby(
         rows["day"]
     )
