@@ -16,6 +16,8 @@ from heliocast.data.layout import Layout
 
 # No input flag looks further back than this, so live forecasts need only a finite history.
 FLAG_MEMORY = 3 * DAY
+# No target flag looks further ahead than this.
+HINDSIGHT = 3 * DAY
 
 
 @dataclass(frozen=True)

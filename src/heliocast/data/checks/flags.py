@@ -40,6 +40,19 @@ def judge(ghi: np.ndarray, sun: Daylight, step: pd.Timedelta) -> Verdict:
     return Verdict(flag, ~(np.isnan(ghi) | impossible | so_far))
 
 
+def judge_power(power: np.ndarray, sun: Daylight, step: pd.Timedelta) -> Verdict:
+    """A plateau may be an inverter's limit, so a value is stuck only once it outlasts the sun."""
+    so_far, ever = np.zeros((2, len(power)), bool)
+    for first, last in runs((power[1:] == power[:-1]) & (power[1:] > 0)):
+        rows = slice(first, last + 1)
+        so_far[rows] = np.maximum.accumulate(sun.dark[rows]) & (
+            np.maximum.accumulate(sun.mean[rows]) > HIGH_SUN
+        )
+        ever[rows] = so_far[rows].any()
+    flag = np.select([np.isnan(power), ever], [MISSING, STUCK], GOOD).astype(np.int8)
+    return Verdict(flag, ~(np.isnan(power) | so_far))
+
+
 def flag_codes(names: pd.Series) -> np.ndarray:
     """Positions in FLAGS, and -1 for any other text."""
     return pd.Index(FLAGS).get_indexer(pd.Index(names))

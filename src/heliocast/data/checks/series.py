@@ -11,7 +11,16 @@ from heliocast.core.target import GHI, peak_of
 from heliocast.core.target import POWER as PLANT_POWER
 from heliocast.data.checks import remarks
 from heliocast.data.checks.days import by_days
-from heliocast.data.checks.flags import CONFLICT, FLAGS, GOOD, MISSING, STUCK, flag_codes, judge
+from heliocast.data.checks.flags import (
+    CONFLICT,
+    FLAGS,
+    GOOD,
+    MISSING,
+    STUCK,
+    flag_codes,
+    judge,
+    judge_power,
+)
 from heliocast.data.checks.level import check_level
 from heliocast.data.checks.timing import check_timing
 from heliocast.data.daylight import Daylight, daylight
@@ -90,7 +99,7 @@ def _checked(placed: Placed, site: Site, scope: Scope) -> tuple[Rows, Daylight, 
         values[name] = np.full(last - first, np.nan)
         values[name][at] = samples[name].to_numpy(float)
     sun, raw = daylight(site, edges), values["value"]
-    verdict = judge(raw, sun, own.step)
+    verdict = (judge_power if placed.source.power else judge)(raw, sun, own.step)
     flag, conflicts = verdict.flag, at[samples["conflict"].eq(True)]
     flag[conflicts] = flag[conflicts].clip(CONFLICT)
     if "flag" in samples:
