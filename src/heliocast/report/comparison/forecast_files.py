@@ -10,19 +10,27 @@ import pyarrow.parquet as pq
 
 from heliocast.core.errors import HeliocastError
 from heliocast.core.quantiles import quantile_levels
-from heliocast.evaluate.metrics import daily_hours, nominal_leads, numbers
+from heliocast.core.target import GHI, POWER
+from heliocast.evaluate.metrics import (
+    MAX_ZENITH,
+    daily_hours,
+    nominal_leads,
+    numbers,
+    plant_peaks,
+    scored_marks,
+    table_unit,
+)
 
 Columns = dict[str, np.ndarray]
 
 PARQUET_SUFFIXES = (".parquet", ".pq")
 SUFFIXES = (*PARQUET_SUFFIXES, ".csv", ".csv.gz")
-TEXTS = ("run", "model", "site")
+TEXTS = ("run", "model", "site", "unit")
 TIMES = ("issue_time", "start", "end")
 FLAGS = ("scored", "fallback")
-VALUES = ("forecast", "observed", "reference", "clear_sky")
-NUMBERS = (*VALUES, "lead_minutes", "zenith")
+VALUES = ("forecast", "observed", "reference", "clear_sky", "nwp")
+NUMBERS = (*VALUES, "lead_minutes", "zenith", "peak")
 TRUTHS = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
-MAX_ZENITH = 85
 EPOCH = pd.Timestamp(0, tz="UTC")
 SECOND = pd.Timedelta(seconds=1)
 
@@ -36,24 +44,33 @@ class Forecasts:
     step: pd.Timedelta | None
     columns: Columns
     notes: list[str]
+    unit: str
 
 
 def read_forecasts(path: Path) -> dict[str, Forecasts]:
     """The forecasts in a CSV or Parquet file, by run."""
     try:
-        table = _read_columns(path)
-        notes = _clean(table)
-        names = table.get("run", table.get("model"))
-        if names is None or len(names.cat.categories) == 1:
-            name = Path(path.name.removesuffix(".gz")).stem if names is None else str(names.iloc[0])
-            return {name: _scorable(table, name, notes)}
-        runs = table.groupby(names, observed=True, sort=False)
-        return {str(name): _scorable(rows, str(name), notes) for name, rows in runs}
+        return _by_run(_read_columns(path), Path(path.name.removesuffix(".gz")).stem)
     except HeliocastError as error:
         raise HeliocastError(f"{path}: {error}") from None
     except (OSError, ValueError, EOFError, pa.ArrowException) as error:
         cause = str(error).strip().partition("\n")[0]
         raise HeliocastError(f"{path} cannot be read as a forecast table: {cause}") from None
+
+
+def frame_forecasts(table: pd.DataFrame, name: str) -> dict[str, Forecasts]:
+    """The forecasts in a frame, by run. `name` is for a frame with no run or model column."""
+    return _by_run(table[_useful_columns(list(table.columns))].reset_index(drop=True), name)
+
+
+def _by_run(table: pd.DataFrame, default_name: str) -> dict[str, Forecasts]:
+    notes = _clean(table)
+    names = table.get("run", table.get("model"))
+    if names is None or len(names.cat.categories) == 1:
+        name = default_name if names is None else str(names.iloc[0])
+        return {name: _scorable(table, name, notes)}
+    runs = table.groupby(names, observed=True, sort=False)
+    return {str(name): _scorable(rows, str(name), notes) for name, rows in runs}
 
 
 def _read_columns(path: Path) -> pd.DataFrame:
@@ -106,6 +123,8 @@ def _clean(table: pd.DataFrame) -> list[str]:
             if not zoned and not notes:
                 notes.append("has times with no offset, which were read as UTC")
         elif name in TEXTS:
+            if column.hasnans and name == "unit":  # joined from tables with and without one
+                table[name] = column = column.astype(object).fillna(GHI.unit)
             if column.hasnans:
                 raise HeliocastError(f"some rows have no {name}. Fill that column or remove it.")
             if column.dtype != "category":
@@ -157,9 +176,7 @@ def _floats(column: pd.Series) -> pd.Series:
 
 
 def _scorable(table: pd.DataFrame, name: str, notes: list[str]) -> Forecasts:
-    keep = np.isfinite(numbers(table, "forecast"))
-    if "scored" in table:
-        keep &= table["scored"].to_numpy()
+    keep = np.isfinite(numbers(table, "forecast")) & scored_marks(table)
     if "observed" in table and table["observed"].notna().any():
         keep &= np.isfinite(numbers(table, "observed"))
     rows = np.flatnonzero(keep)
@@ -170,6 +187,9 @@ def _scorable(table: pd.DataFrame, name: str, notes: list[str]) -> Forecasts:
         for name, values in columns.items()
         if name == "forecast" or not np.isnan(values).all()
     }
+    unit = _unit(table)
+    if unit == POWER.unit and "observed" in columns:
+        columns["peak"] = plant_peaks(table)[rows]
     columns["lead"] = nominal_leads(table)[rows]
     columns["end"] = ((table["end"].array[rows] - EPOCH) // SECOND).astype(np.int64)
     if (columns["lead"] <= 0).any():
@@ -192,4 +212,11 @@ def _scorable(table: pd.DataFrame, name: str, notes: list[str]) -> Forecasts:
     )
     columns["site"] = codes[rows]
     model = str(table["model"].iloc[0]) if "model" in table else name
-    return Forecasts(model, [str(site) for site in sites], step, columns, notes)
+    return Forecasts(model, [str(site) for site in sites], step, columns, notes, unit)
+
+
+def _unit(table: pd.DataFrame) -> str:
+    units = {table_unit(str(text)) for text in table["unit"].unique()} if "unit" in table else set()
+    if len(units) > 1:
+        raise HeliocastError("one run has two units. Give each its own name in the column run.")
+    return units.pop() if units else GHI.unit
