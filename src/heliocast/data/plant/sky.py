@@ -28,6 +28,9 @@ class Sky:
     normal: np.ndarray
     clear_ghi: np.ndarray
 
+    def __getitem__(self, rows: slice | np.ndarray) -> "Sky":
+        return Sky(*(column[rows] for column in vars(self).values()))
+
     def spread(self, ghi: np.ndarray) -> np.ndarray:
         """Interval means, shape (..., rows), shared among the parts as the clear sky is."""
         mean = self.clear_ghi.mean(axis=1, keepdims=True)
