@@ -10,7 +10,7 @@ from heliocast.data.plant.sky import ALBEDO, Sky
 
 USUAL_TILT = 30.0
 # Tilt, and azimuth from the direction of the equator.
-CANDIDATES = [(0, 0), (60, 0), *((40, turn) for turn in (-135, -90, -45, 45, 90, 135, 180))]
+CANDIDATES = [(0, 0), (80, 0), *((40, turn) for turn in (-135, -90, -45, 45, 90, 135, 180))]
 TRACKER_SKY_VIEW = 0.9
 TRACKER_COVERAGE = 0.35
 MIN_COS_ZENITH = 0.065
