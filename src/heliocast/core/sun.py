@@ -68,8 +68,8 @@ def _interval_means(site: Site, edges: pd.DatetimeIndex, parts: int, model: str)
     instants = pd.DatetimeIndex(np.append(inner, bounds[-1]), tz="UTC")
     position = solar_position(site, instants)
     zenith = position["zenith"].to_numpy()
-    normal = _extraterrestrial_normal(instants)
-    ghi, dni = _clear_sky(site, instants, position["apparent_zenith"].to_numpy(), normal, model)
+    normal = extraterrestrial_normal(instants)
+    ghi, dni = clear_sky_at(site, instants, position["apparent_zenith"].to_numpy(), normal, model)
     simpson = np.r_[1, np.tile([4, 2], parts // 2)[:-1], 1] / (3 * parts)
 
     def by_interval(samples: np.ndarray) -> np.ndarray:
@@ -89,14 +89,16 @@ def _interval_means(site: Site, edges: pd.DatetimeIndex, parts: int, model: str)
     )
 
 
-def _extraterrestrial_normal(instants: pd.DatetimeIndex) -> np.ndarray:
+def extraterrestrial_normal(instants: pd.DatetimeIndex) -> np.ndarray:
+    """The irradiance above the atmosphere, facing the sun, in W/m²."""
     by_day = irradiance.get_extra_radiation(np.arange(367), solar_constant=SOLAR_CONSTANT)
     return by_day[instants.day_of_year.to_numpy()]
 
 
-def _clear_sky(
+def clear_sky_at(
     site: Site, instants: pd.DatetimeIndex, zenith: np.ndarray, normal: np.ndarray, model: str
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Clear-sky GHI and DNI in W/m², from the apparent zenith and `extraterrestrial_normal`."""
     up = zenith < 90
     ghi, dni = np.zeros((2, len(zenith)))
     if not up.any():

@@ -8,7 +8,7 @@ import pandas as pd
 from pvlib import irradiance
 
 from heliocast.core.clock import MINUTE
-from heliocast.core.sun import Site, _clear_sky, _extraterrestrial_normal, solar_position
+from heliocast.core.sun import Site, clear_sky_at, extraterrestrial_normal, solar_position
 
 MAX_PART = 15 * MINUTE
 ALBEDO = 0.2
@@ -62,7 +62,7 @@ def sky_over(site: Site, starts: pd.DatetimeIndex, ends: pd.DatetimeIndex) -> Sk
     instants = pd.DatetimeIndex(middles.ravel(), tz="UTC")
     position = solar_position(site, instants)
     zenith = position["apparent_zenith"].to_numpy()
-    normal = _extraterrestrial_normal(instants)
-    ghi, _ = _clear_sky(site, instants, zenith, normal, "ineichen")
+    normal = extraterrestrial_normal(instants)
+    ghi, _ = clear_sky_at(site, instants, zenith, normal, "ineichen")
     columns = zenith, position["azimuth"], instants.day_of_year, normal, ghi
     return Sky(*(np.asarray(column).reshape(middles.shape) for column in columns))
