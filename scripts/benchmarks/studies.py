@@ -10,7 +10,7 @@ import pandas as pd
 
 from heliocast.training.config import Composer, compose_job
 from heliocast.training.run import run_job
-from heliocast.training.sweeps.grid import Grid
+from heliocast.training.sweeps.space import SearchSpace
 
 QUIET = "figures=false", "++trainer.enable_progress_bar=false"
 STATIONS = ("bon", "dra", "fpk", "gwn", "psu", "sxf", "tbl")
@@ -71,7 +71,7 @@ def hans_klages_grids(shared: Path) -> list[dict]:
     rng, leads = np.random.default_rng(0), ["15", "60", "180"]
     names = "nnr", "snnr", "arima", "sarima"
     axes = {
-        name: Grid(Composer(), ["experiment=hans_klages", f"grid={name}"]).blocks[0]
+        name: SearchSpace(Composer(), ["experiment=hans_klages", f"grid={name}"]).blocks[0]
         for name in names
     }
     ratios: dict[str, list[pd.Series]] = {name: [] for name in names}

@@ -6,7 +6,7 @@ from synthetic import weather
 from heliocast.features.task import Task
 from heliocast.forecast.blend import build_method
 from heliocast.training.config import CONFIG_DIR, Composer
-from heliocast.training.sweeps.grid import Grid
+from heliocast.training.sweeps.space import SearchSpace
 
 # Each grid's experiment, and its size by the paper's tables.
 GRIDS = {
@@ -36,7 +36,7 @@ STUDIES = {
 @pytest.mark.parametrize("name", sorted(path.stem for path in (CONFIG_DIR / "grid").iterdir()))
 def test_a_grid_has_the_papers_size_and_its_ends_build(name):
     experiment, size = GRIDS[name]
-    grid = Grid(Composer(), [f"experiment={experiment}", f"grid={name}"])
+    grid = SearchSpace(Composer(), [f"experiment={experiment}", f"grid={name}"])
     assert grid.size == size
     for end in (0, -1):
         job = grid.composer.job([words[end] for words in grid.blocks[0].values()])
@@ -48,7 +48,7 @@ def test_every_model_of_a_study_runs_on_any_site(name, tmp_path):
     step, days, keys, leads = STUDIES[name]
     frame = weather(step=step, days=days)
     frame["temp_air"] = np.random.default_rng(0).normal(15, 3, len(frame)).round(1)
-    for word in Grid(Composer(), [f"experiment={name}"]).blocks[0]["model"]:
+    for word in SearchSpace(Composer(), [f"experiment={name}"]).blocks[0]["model"]:
         model = word.removeprefix("model=")
         table = train(tmp_path / model, frame, model, experiment=name, **keys)
         assert sorted(set(table["lead_minutes"])) == list(leads)

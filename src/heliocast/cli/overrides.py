@@ -1,34 +1,39 @@
 """Users' words as Hydra overrides, whose grammar would reject ordinary text."""
 
+import os
 import re
-from pathlib import Path
 
 from heliocast.cli.words import split_list, unquote
-from heliocast.core.keys import SPLIT_KEYS, TASK_KEYS
-from heliocast.core.source import DATA_KEYS
+from heliocast.core.paths import as_path
+from heliocast.training.defaults import TRAIN_KEYS
 from heliocast.training.literals import literal, quoted
 
-KEYS = DATA_KEYS | TASK_KEYS | SPLIT_KEYS
 FOLDER_KEYS = {"hydra.run.dir", "hydra.sweep.dir"}
 SWEEP_ITEM = re.compile(r"""(?:^|,)('[^']*'(?=,|$)|"[^"]*"(?=,|$)|(?:\[[^]]*]|\([^)]*\)|[^,])*)""")
 
 
 def as_override(word: str, multirun: bool) -> str:
+    """The word with its text in quotes, where the key's declaration says that it takes text."""
     key, equals, value = word.partition("=")
     name = key.lstrip("+")
     if name.startswith("trainer."):
         return f"++{name}={value}"
     if name in FOLDER_KEYS:
-        return f"{key}={quoted(str(Path(unquote(value)).expanduser()))}"
-    if not equals or name not in KEYS or KEYS[name].form not in ("text", "name"):
+        return f"{key}={quoted(str(as_path(name, unquote(value))))}"
+    declared = TRAIN_KEYS.get(name)
+    if not equals or declared is None or declared.form not in ("text", "name"):
         return word
     # Names of files and columns may hold commas; in other text, a comma can only mean a sweep.
-    whole = KEYS[name].form == "name" and (not multirun or Path(value).expanduser().exists())
+    is_file = os.path.exists(os.path.expanduser(value))  # noqa: PTH110, PTH111 (these never raise)
+    whole = declared.form == "name" and (not multirun or is_file)
     items = [value] if whole else SWEEP_ITEM.findall(value)
-    return f"{key}={','.join(_item(item, KEYS[name].many) for item in items)}"
+    return f"{key}={','.join(_item(name, item) for item in items)}"
 
 
-def _item(text: str, may_be_list: bool) -> str:
-    if may_be_list and text.startswith("[") and text.endswith("]"):
+def _item(key: str, text: str) -> str:
+    if text == "null":
+        return text
+    if TRAIN_KEYS[key].many and text.startswith("[") and text.endswith("]"):
         return literal(split_list(text))
-    return literal(None if text == "null" else unquote(text))
+    # A run's name may quote other keys, as in name='lags ${model.window}'.
+    return quoted(unquote(text)) if key == "name" else literal(unquote(text))

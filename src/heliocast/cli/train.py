@@ -1,28 +1,34 @@
 """`heliocast train`: one run, or a Hydra multirun."""
 
 import logging
-import os
 import shlex
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn
-from unittest.mock import patch
+from typing import TYPE_CHECKING
 
-import hydra
-from hydra._internal.utils import get_args_parser
-from omegaconf import DictConfig
+import pandas as pd
+from omegaconf import DictConfig, OmegaConf
 
+from heliocast.cli.hydra_flags import ask_hydra, parse_flags
 from heliocast.cli.overrides import FOLDER_KEYS, as_override
 from heliocast.cli.words import help_text
 from heliocast.core.errors import HeliocastError
 from heliocast.core.keys import Key
-from heliocast.core.source import DATA_KEYS
+from heliocast.core.paths import as_path
+from heliocast.core.settings import Count, check
+from heliocast.evaluate.ranking import require_rank_score
 from heliocast.evaluate.summary import lead_table
-from heliocast.training.config import CONFIG_DIR, Composer, explained, key_and_value
-from heliocast.training.sweeps.grid import Grid
+from heliocast.evaluate.totals import totals_table
+from heliocast.training.config import Composer
+from heliocast.training.defaults import TRAIN_KEYS, options
+from heliocast.training.job import key_and_value
+from heliocast.training.mistakes import explained
+from heliocast.training.record import read_record
+from heliocast.training.sweeps.folders import folder_name
+from heliocast.training.sweeps.space import SearchSpace
 
 if TYPE_CHECKING:
     from heliocast.training.sweeps.jobs import Outcome
@@ -30,39 +36,31 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 EXIT_FAILED_JOBS = 1
-MOST_REMARKS = 50
+MAX_REMARKS = 50
 
 
 def _choices(group: str) -> str:
-    return ", ".join(sorted(path.stem for path in (CONFIG_DIR / group).glob("*.yaml")))
+    return ", ".join(options(group))
 
 
-KEYS: dict[str, Key | str] = {
-    "model": _choices("model"),
-    "model.*": "The model's settings; --cfg job prints them all",
-    "experiment": f"A paper's study, with -m: {_choices('experiment')}",
-    "grid": f"A search space, with -m: {_choices('grid')}",
-    **DATA_KEYS,
-    "horizon": "How far ahead, such as 6h. Default: 3h, or one step for daily data",
-    "issue_at": "A local clock time, for one forecast a day. Default: every step",
-    "hours": "Keep intervals that end within these local times: ['08:00','17:00']",
-    "quantiles": "Levels such as [0.1,0.5,0.9], giving columns q10, q50, q90",
-    "split.test_start": "A local date, or an instant with an offset. Default: the last 30 %",
-    "split.test_end": "The same, exclusive. Default: the end of the data",
-    "split.test_length": "A duration, in place of one of those",
-    "split.train_length": "Learn from this much history. Default: all of it",
-    "split.validation_length": "Validate on this much. Default: the history's last 20 %",
-    "split.refit_every": "Refit through the test period, such as every 30d",
-    "score.max_zenith": "Score rows with the sun's zenith below this. Default: 85",
-    "seed": "The seed. Default: 0",
-    "figures": "false leaves the example days out of TensorBoard",
-    "trainer.*": "Arguments of Lightning's Trainer, such as trainer.accelerator=gpu",
-    "hydra.run.dir": "The run's folder. The same command and folder resume an interrupted run",
-    "-m": "Sweep over values such as model=lstm,ar seed=range(3), and rank the jobs",
-    "hydra.sweep.dir": "The sweep's folder. Jobs that are finished there are skipped",
-    "hydra/launcher": "Run a sweep in parallel: joblib, submitit_local or submitit_slurm",
-    "--config-dir": "A folder with model/NAME.yaml for a model of your own",
+GROUP_KEYS = {
+    "model": f"{_choices('model')} (default: lstm)",
+    "model.*": "the model's settings; --cfg job prints them all",
+    "experiment": f"a paper's study, with -m: {_choices('experiment')}",
+    "grid": f"a search space, with -m: {_choices('grid')}",
+    "callbacks": f"Lightning callbacks: {_choices('callbacks')}, or a file of your own",
+    "logger": f"{_choices('logger')}, null, or a file of your own (default: tensorboard)",
 }
+HYDRA_KEYS = {
+    "trainer.*": "arguments of Lightning's Trainer, such as trainer.accelerator=gpu",
+    "hydra.run.dir": "the run's folder; the same command and folder resume an interrupted run",
+    "-m": "sweep over values such as model=lstm,ar seed=range(3), and rank the jobs",
+    "hydra.sweep.dir": "the sweep's folder; jobs that are finished there are skipped",
+    "hydra/launcher": "run a sweep in parallel: joblib, submitit_local or submitit_slurm",
+    "--config-dir": "a folder with your own model/NAME.yaml, callbacks/NAME.yaml and so on",
+    "--cfg job": "print the settings, and do not train",
+}
+KEYS: dict[str, Key | str] = {**GROUP_KEYS, **TRAIN_KEYS, **HYDRA_KEYS}
 HELP = help_text(
     "Train a model, forecast a test period and score it.",
     KEYS,
@@ -71,28 +69,27 @@ HELP = help_text(
 
 
 def run(words: Sequence[str]) -> int:
-    parser = get_args_parser()
-    with patch.object(parser, "error", _refuse):
-        flags = parser.parse_intermixed_args(words)
-    if flags.config_path or flags.config_name or flags.experimental_rerun:
-        _refuse("only --config-dir adds to the configs")
-    composer = Composer(Path(flags.config_dir) if flags.config_dir else None)
+    flags = parse_flags(words)
+    composer = Composer(flags.config_dir)
     multirun = flags.multirun or "hydra.mode=MULTIRUN" in flags.overrides
     overrides = [as_override(word, multirun) for word in flags.overrides]
-    if flags.cfg or flags.info or flags.hydra_help or flags.shell_completion:
-        _ask_hydra([*(word for word in words if word not in flags.overrides), *overrides])
+    if flags.question:
+        others = [word for word in words if word not in flags.overrides]
+        print(ask_hydra([*overrides, *others]), end="")
         return 0
-    grid = Grid(composer, overrides)
-    return _sweep(grid) if multirun else _train(grid)
+    space = SearchSpace(composer, overrides)
+    return _sweep(space) if multirun else _train(space)
 
 
-def _train(grid: Grid) -> int:
-    overrides = [*grid.hydra, *grid.single()]
-    job = grid.composer.job(overrides)
-    config = grid.composer.load(overrides)
+def _train(space: SearchSpace) -> int:
+    overrides = [*space.hydra, *space.single()]
+    job = space.composer.job(overrides)
+    config = space.composer.load(overrides)
     if config.hydra.runtime.choices["hydra/launcher"] != "basic":
         raise HeliocastError("hydra/launcher runs the jobs of a sweep. Add -m, even for one job.")
-    folder = _folder(config, grid.hydra, "hydra.run.dir")
+    if job.config["sample"] is not None and "sample" in space.typed:
+        raise HeliocastError("sample draws the jobs of a sweep. Add -m, and values to draw from.")
+    folder = _folder(config, space.hydra, "hydra.run.dir", job.config["name"])
     from heliocast.training.run import run_job  # after the settings are read: torch loads slowly
 
     try:
@@ -100,50 +97,90 @@ def _train(grid: Grid) -> int:
     except KeyboardInterrupt:
         _say_how_to_resume("hydra.run.dir", folder)
         raise
-    print(f"\nTest scores of {job.name}\n{lead_table(metrics[metrics['split'] == 'test'])}")
-    print(f"\nThe run is in {folder}")
+    for paragraph in _summary(job.name, metrics, folder):
+        print(f"\n{paragraph}")
     return 0
 
 
-def _sweep(grid: Grid) -> int:
-    grid.require_limit()
-    config = grid.composer.load(grid.common())
-    folder = _folder(config, grid.hydra, "hydra.sweep.dir")
+def _summary(name: str, metrics: pd.DataFrame, folder: Path) -> Iterator[str]:
+    test = metrics[metrics["split"] == "test"]
+    if test.empty:
+        yield f"Validation scores of {name}\n{lead_table(metrics)}"
+        if until := read_record(folder).get("trained_until"):
+            end = f"{pd.Timestamp(until).tz_convert('UTC'):%Y-%m-%d %H:%M} UTC"
+            yield f"There is no test period. The model has learned from the data up to {end}."
+    else:
+        yield f"Test scores of {name}\n{lead_table(test)}"
+    if (path := folder / "totals_metrics.csv").is_file():
+        totals = pd.read_csv(path, dtype={"site": str, "days_ahead": str})
+        if table := totals_table(totals):
+            yield table
+    yield f"The run is in {folder}"
+
+
+def _sweep(space: SearchSpace) -> int:
+    config = space.composer.load(space.common())
+    with explained():
+        rank_by, sample, seed = (
+            OmegaConf.select(config, key) for key in ("score.rank_by", "sample", "seed")
+        )
+    require_rank_score(rank_by)
+    whole = space.size
+    if sample is not None:
+        check("sample", sample, Count)
+        check("seed", seed, int)
+        space.sample(sample, seed)
+    space.require_limit()
+    folder = _folder(config, space.hydra, "hydra.sweep.dir")
     if config.hydra.runtime.choices["hydra/sweeper"] != "basic":
-        raise HeliocastError("A sweep tries every combination. Leave out hydra/sweeper.")
-    if any(word.startswith("hydra.sweep.subdir=") for word in grid.hydra):
+        raise HeliocastError(
+            "A sweep tries every combination, or with sample=N a random N. Leave out hydra/sweeper."
+        )
+    if any(word.startswith("hydra.sweep.subdir=") for word in space.hydra):
         log.warning("hydra.sweep.subdir is not used: jobs' folders are named by their settings.")
-    from heliocast.training.sweeps.ranking import Ranking
+    from heliocast.training.sweeps.results import SweepResults
     from heliocast.training.sweeps.sweep import Sweep
 
-    sweep = Sweep(grid, config, folder, partial(_print_job, total=grid.size))
+    sweep = Sweep(space, config, folder, partial(_print_job, total=space.size, rank_by=rank_by))
+    jobs = "1 job" if space.size == 1 else f"{space.size:,} jobs"
+    drawn = f", drawn from {whole:,}," if space.size < whole else ""
     with _remarks_once():
         sweep.check()
-        print(f"{grid.size:,} job{'s' * (grid.size > 1)} in {folder}", flush=True)
+        print(f"{jobs}{drawn} in {folder}", flush=True)
         try:
             sweep.run()
         except KeyboardInterrupt:
-            print(f"\n{Ranking(sweep.outcomes).text()}")
+            print(f"\n{SweepResults(sweep.outcomes, rank_by).text()}")
             _say_how_to_resume("hydra.sweep.dir", folder)
             raise
-    ranking = Ranking(sweep.outcomes)
-    ranking.write(folder)
-    print(f"\n{ranking.text()}\n\nThe sweep is in {folder}")
-    return EXIT_FAILED_JOBS if ranking.failures else 0
+    results = SweepResults(sweep.outcomes, rank_by)
+    results.write(folder)
+    print(f"\n{results.text()}\n\nThe sweep is in {folder}")
+    return EXIT_FAILED_JOBS if results.failures else 0
 
 
-def _print_job(outcome: "Outcome", total: int) -> None:
-    from heliocast.training.sweeps.ranking import job_line
+def _print_job(outcome: "Outcome", total: int, rank_by: str) -> None:
+    from heliocast.training.sweeps.results import job_line
 
-    print(f"{job_line(outcome, total)}\n", end="", flush=True)  # one write, as workers share it
+    # One write, as workers share the output.
+    print(f"{job_line(outcome, total, rank_by)}\n", end="", flush=True)
 
 
-def _folder(config: DictConfig, overrides: Sequence[str], key: str) -> Path:
-    """The folder of `key`, or of the other folder key if only that was typed."""
+def _folder(
+    config: DictConfig, overrides: Sequence[str], key: str, name: str | None = None
+) -> Path:
+    """The folder of `key`, or of the other folder key if only that was typed.
+
+    TensorBoard calls a run by its folder, so a new one that is named by the time also gets `name`.
+    """
     typed = FOLDER_KEYS & {key_and_value(word)[0] for word in overrides}
-    mode = (typed.pop() if len(typed) == 1 else key).split(".")[1]
+    key = typed.pop() if len(typed) == 1 else key
+    node = config.hydra[key.split(".")[1]]
     with explained():
-        return Path(str(config.hydra[mode].dir)).absolute()
+        text = str(node.dir)
+    if name and "${now:" in str(node):
+        text += f"_{folder_name(name)}"
+    return as_path(key, text).absolute()
 
 
 def _say_how_to_resume(key: str, folder: Path) -> None:
@@ -160,7 +197,7 @@ def _remarks_once() -> Iterator[None]:
     def is_news(record: logging.LogRecord) -> bool:
         message = record.getMessage()
         wanted = record.levelno >= logging.WARNING or record.funcName == "announce"
-        if not wanted or message in seen or len(seen) >= MOST_REMARKS:
+        if not wanted or message in seen or len(seen) >= MAX_REMARKS:
             return False
         seen.add(message)
         return True
@@ -173,18 +210,3 @@ def _remarks_once() -> Iterator[None]:
     finally:
         for console in consoles:
             console.removeFilter(is_news)
-
-
-def _ask_hydra(arguments: list[str]) -> None:
-    """Let Hydra answer a flag such as --cfg."""
-    # It reads sys.argv, and hands errors on only under this variable.
-    with (
-        patch.object(sys, "argv", ["heliocast train", *arguments]),
-        patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
-        explained(),
-    ):
-        hydra.main(str(CONFIG_DIR), "config", version_base="1.3")(lambda config: None)()
-
-
-def _refuse(message: str) -> NoReturn:
-    raise HeliocastError(f"The flags cannot be read: {message}. --help lists them.")

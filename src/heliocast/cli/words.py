@@ -32,7 +32,11 @@ def split_list(text: str) -> list[str]:
 def parse_words(
     words: Sequence[str], keys: Collection[str], lists: Collection[str] = ()
 ) -> dict[str, Any]:
-    """Values stay text, or lists of text for the keys in `lists`. `null` unsets a key."""
+    """Values stay text, and `null` unsets a key.
+
+    The keys in `lists`, and those that are declared to take many names, give lists of text.
+    """
+    lists = {*lists, *_list_keys(keys)}
     values: dict[str, Any] = {}
     for key, value in map(split_word, words):
         if key not in keys:
@@ -46,6 +50,14 @@ def parse_words(
     return values
 
 
+def _list_keys(keys: Collection[str]) -> list[str]:
+    """Numbers are left to their own parser, which knows a decimal comma from a list."""
+    declared = keys.items() if isinstance(keys, Mapping) else ()
+    return [
+        name for name, key in declared if isinstance(key, Key) and key.many and key.form != "number"
+    ]
+
+
 def section(values: Mapping[str, Any], name: str) -> dict[str, Any]:
     """The keys under `name.`, without that prefix."""
     prefix = f"{name}."
@@ -54,6 +66,6 @@ def section(values: Mapping[str, Any], name: str) -> dict[str, Any]:
 
 def help_text(summary: str, keys: Mapping[str, Key | str], example: str) -> str:
     width = max(map(len, keys))
-    meanings = {name: key.help if isinstance(key, Key) else key for name, key in keys.items()}
+    meanings = {name: key.meaning if isinstance(key, Key) else key for name, key in keys.items()}
     rows = "\n".join(f"  {name:<{width}}  {meaning}" for name, meaning in meanings.items())
     return f"{summary}\n\nKeys, as key=value:\n{rows}\n\nExample:\n  {example}"

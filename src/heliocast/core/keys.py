@@ -1,5 +1,6 @@
 """Keys as data. Each is declared once, and the help, the command line and the config follow it."""
 
+import re
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
@@ -16,6 +17,12 @@ class Key:
     many: bool = False
     bounds: tuple[float, float] | None = None
     default: Any = None
+
+    @property
+    def meaning(self) -> str:
+        """The help, with the default where that is a value."""
+        default = "" if self.default is None else f" (default: {str(self.default).lower()})"
+        return self.help + default
 
 
 def key(help: str, form: Form = "text", **rules: Any) -> Any:
@@ -44,6 +51,19 @@ SPLIT_KEYS = {
 }
 RUN_KEYS = {
     "score.max_zenith": Key("score rows with the sun's zenith below this", "number", default=85),
-    "seed": Key("the seed", "number", default=0),
+    "score.rank_by": Key("the score that ranks runs, such as mae, crps or skill", default="rmse"),
+    "score.reference": Key(
+        "the run or model that a report compares with (default: CLIPER)", "name"
+    ),
+    "seed": Key("the seed of training, and of a sample", "number", default=0),
+    "name": Key("the run's name in tables, charts and TensorBoard (default: its settings)", "name"),
+    "sample": Key("with -m, run this many jobs, drawn at random from the grid", "number"),
     "figures": Key("false leaves the example days out of TensorBoard", "flag", default=True),
 }
+
+# Keys that say which site is forecast. Runs that differ only in these are pooled.
+SITE_KEY = re.compile(r"data\.(path|sites?|latitude|longitude|altitude|(local_)?timezone)")
+# Keys that cannot change a result.
+INCIDENTAL_KEY = re.compile(
+    r"name|sample|figures|score\.(rank_by|reference)|logger(\..*)?|trainer\.enable_progress_bar"
+)

@@ -13,9 +13,10 @@ from torch.utils.tensorboard import FileWriter
 from heliocast.core.sun import Site
 from heliocast.evaluate.metrics import ALL
 
-SCORES = ("rmse", "mae", "mbe", "skill", "pinball", "coverage")
-# The HParams tab opens with the first five tags of the alphabet, so these come before the losses.
-HEADLINE = ("rmse", "skill")
+SCORES = ("rmse", "mae", "mbe", "skill", "skill_nwp", "pinball", "coverage")
+# TensorBoard sorts by name: it opens on the first group of tags, which must be `loss`, and its
+# HParams tab shows the first five tags. So the validation scores are repeated right after `loss`.
+OVERVIEW = "overview"
 
 
 def write_board(
@@ -26,7 +27,7 @@ def write_board(
     values = {key: "null" if value is None else value for key, value in settings.items()}
     values.pop("model.kind", None)
     writer.add_summary(hparams_pb(values, trial_id=f"{folder.name} in {folder.parent}"))
-    for step, summary in _scores(metrics):
+    for step, summary in _scores(metrics, settings.get("score.rank_by", "rmse")):
         writer.add_summary(summary, step)
     if picture is not None:
         writer.add_summary(picture)
@@ -46,14 +47,15 @@ def example_days(forecasts: pd.DataFrame, site: Site) -> Summary | None:
     return Summary(value=[Summary.Value(tag="test/example days", image=image)])
 
 
-def _scores(metrics: pd.DataFrame) -> Iterator[tuple[int, Summary]]:
+def _scores(metrics: pd.DataFrame, rank_by: str) -> Iterator[tuple[int, Summary]]:
     """Pooled scores, and curves whose step is the lead in minutes."""
-    shown = [score for score in SCORES if score in metrics]
+    shown = [score for score in dict.fromkeys([*SCORES, rank_by]) if score in metrics]
     for row in metrics[(metrics["site"] == ALL) & (metrics["n"] > 0)].to_dict("records"):
         pooled = row["lead_minutes"] == ALL
         group = row["split"] if pooled else f"{row['split']} by lead"
         tags = {f"{group}/{name}": name for name in shown}
-        if pooled:
-            tags |= {f"headline/{group} {name}": name for name in HEADLINE}
+        if pooled and group == "validation":
+            repeated = {rank_by, "skill"}.intersection(shown)
+            tags |= {f"{OVERVIEW}/validation {name}": name for name in repeated}
         values = [Summary.Value(tag=tag, simple_value=row[name]) for tag, name in tags.items()]
         yield 0 if pooled else round(row["lead_minutes"]), Summary(value=values)

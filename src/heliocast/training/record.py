@@ -1,14 +1,12 @@
 """A run's folder: its status, its log and its checkpoints."""
 
-import hashlib
 import json
 import logging
 import platform
-import re
 import shutil
 import sys
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.metadata import version
@@ -21,15 +19,12 @@ from filelock import FileLock, Timeout
 
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import write_json, write_text
-from heliocast.training.config import Job
+from heliocast.training.identity import IDENTITY_DIGITS, identity
+from heliocast.training.job import Job
 
 log = logging.getLogger(__name__)
 
 PACKAGES = ("heliocast", "torch", "lightning", "numpy", "pandas", "pvlib", "scikit-learn")
-IDENTITY_DIGITS = 12
-# Keys that cannot change a result. The data count by their content, wherever they lie.
-INCIDENTAL = {"figures", "trainer.enable_progress_bar", "data.path", "data.sites", "data.site"}
-LATER_KEY = re.compile(r"pv\.|data\.(power|counter|where|delay|nwp)")
 
 
 class Record:
@@ -56,7 +51,7 @@ class Record:
     @contextmanager
     def running(self) -> Iterator[None]:
         """Keep the log and the status of the block, however it ends."""
-        self.write()
+        self.write(identity=identity(self.job, self.content.get("data_hash")))
         config = yaml.safe_dump(self.job.config, sort_keys=False, allow_unicode=True)
         write_text(self.folder / "config.yaml", config)
         with _log_to(self.folder / "train.log"):
@@ -101,52 +96,55 @@ def read_record(folder: Path) -> dict[str, Any]:
     return content if isinstance(content, dict) else {}
 
 
-def identity(job: Job, data: object) -> str:
-    """The same for runs of the same settings, data and user's code, and for no others."""
-    settings = {
-        key: value
-        for key, value in job.flat_settings().items()
-        if key not in INCIDENTAL
-        and not key.startswith("logger.")
-        and not (value is None and LATER_KEY.match(key))
-    }
-    model = job.config["model"]
-    content = json.dumps([settings, model, list(_users_code(model)), data], sort_keys=True)
-    return hashlib.sha256(content.encode()).hexdigest()[:IDENTITY_DIGITS]
-
-
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Be the only writer. A killed sweep's workers may still be at work when it starts again."""
-    lock = FileLock(folder / ".lock")
     try:
         folder.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(folder / ".lock")
         lock.acquire(blocking=False)
     except Timeout:
         log.warning("Waiting for another process, which is writing to %s.", folder)
         lock.acquire()
     except OSError as error:
-        raise HeliocastError(
-            f"Cannot write to {folder}: {error.strerror or error}. "
-            "Choose another place with hydra.run.dir or hydra.sweep.dir."
-        ) from None
+        raise _unwritable(folder, error) from None
     try:
         yield
     finally:
         lock.release()
 
 
-def _users_code(model: Mapping[str, Any]) -> Iterator[str]:
-    module = sys.modules.get(str(model.get("_target_")).rpartition(".")[0])
-    if (source := Path(getattr(module, "__file__", None) or "")).is_file():
-        yield hashlib.sha256(source.read_bytes()).hexdigest()
-    for member in model["members"] if model.get("kind") == "blend" else ():
-        yield from _users_code(member)
-
-
 @cache
 def _versions() -> dict[str, str]:
     return {"python": platform.python_version(), **{name: version(name) for name in PACKAGES}}
+
+
+def _unwritable(path: Path, error: OSError) -> HeliocastError:
+    return HeliocastError(
+        f"Cannot write to {path}: {error.strerror or error}. "
+        "Choose another place with hydra.run.dir or hydra.sweep.dir."
+    )
+
+
+class _LogFile(logging.FileHandler):
+    """Stops the run when the disk is full, where `logging` would print tracebacks and go on."""
+
+    def __init__(self, path: Path) -> None:
+        try:
+            super().__init__(path, encoding="utf-8", errors="backslashreplace")
+        except OSError as error:
+            raise _unwritable(path, error) from None
+
+    def handleError(self, record: logging.LogRecord) -> None:
+        error = sys.exception()
+        if isinstance(error, OSError):
+            self.setLevel(logging.CRITICAL + 1)  # the failure itself cannot be logged
+            raise _unwritable(Path(self.baseFilename), error) from None
+        super().handleError(record)
+
+    def close(self) -> None:
+        with suppress(OSError):  # from flushing the line that has failed already
+            super().close()
 
 
 class _Onward(logging.Handler):
@@ -158,7 +156,7 @@ class _Onward(logging.Handler):
 def _log_to(path: Path) -> Iterator[None]:
     """Everything goes to the file, and the caller's handlers get just what they got before."""
     logger = logging.getLogger("heliocast")
-    handler, level = logging.FileHandler(path, encoding="utf-8"), logger.level
+    handler, level = _LogFile(path), logger.level
     onward, propagate = _Onward(logger.getEffectiveLevel()), logger.propagate
     if propagate and (logging.root.handlers or not logger.handlers):
         logger.addHandler(onward)

@@ -53,7 +53,7 @@ def test_a_browser_shows_curves_days_and_the_columns_of_every_model():
         cells.get_by_text("0.70000").wait_for(state="attached")
         shown = {text.strip() for text in cells.all_text_contents()}
         offered = {text.strip() for text in page.get_by_role("checkbox").all_text_contents()}
-    assert {"headline/validation rmse", "watched", "constant", "cliper"} <= shown
+    assert {"overview/validation rmse", "watched", "constant", "cliper"} <= shown
     assert {key for record in records("out").values() for key in record["settings"]} - offered == {
         "model.kind"
     }

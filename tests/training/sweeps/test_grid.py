@@ -9,7 +9,7 @@ from omegaconf import OmegaConf
 
 from heliocast.cli.main import main
 from heliocast.training.config import Composer
-from heliocast.training.sweeps.grid import Grid
+from heliocast.training.sweeps.space import SearchSpace
 
 
 @pytest.fixture
@@ -27,7 +27,7 @@ def test_the_jobs_are_those_of_hydras_own_sweeper():
     composer = Composer()
     words = ["model=ar,mlp", "seed=range(3)", "data.step=1h,2h", "model.transforms=[a],[b,c]"]
     [theirs] = BasicSweeper.split_arguments([composer.parse(word) for word in words], None)
-    grid = Grid(composer, words)
+    grid = SearchSpace(composer, words)
     assert sorted(grid) == sorted(theirs) and grid.size == 24
 
 
@@ -43,7 +43,7 @@ def test_quick_composition_equals_hydras_and_leaks_nothing_between_jobs():
 def test_a_large_grid_is_never_held():
     composer = Composer()
     tracemalloc.start()
-    grid = Grid(composer, ["seed=range(900)", "model.window=range(1,1001)"])
+    grid = SearchSpace(composer, ["seed=range(900)", "model.window=range(1,1001)"])
     first = list(islice(grid, 2))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
@@ -51,14 +51,14 @@ def test_a_large_grid_is_never_held():
 
 
 def test_typed_values_win_over_a_search_space(study):
-    assert Grid(study, ["experiment=one"]).size == 4
-    assert list(Grid(study, ["experiment=one", "model=ar", "seed=5"])) == [
+    assert SearchSpace(study, ["experiment=one"]).size == 4
+    assert list(SearchSpace(study, ["experiment=one", "model=ar", "seed=5"])) == [
         ["model=ar", "seed=5", "experiment=one"]
     ]
 
 
 def test_each_swept_experiment_brings_its_own_space(study):
-    jobs = [(job[0], job[2]) for job in Grid(study, ["experiment=one,two", "seed=0"])]
+    jobs = [(job[0], job[2]) for job in SearchSpace(study, ["experiment=one,two", "seed=0"])]
     assert jobs == [
         ("model=cliper", "experiment=one"),
         ("model=persistence", "experiment=one"),

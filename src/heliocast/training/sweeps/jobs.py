@@ -1,18 +1,19 @@
-"""One job of a sweep: its folder, whether it is done, and how it ended."""
+"""One job of a sweep: its data, whether it is done, and how it ended."""
 
 import gc
 import json
-import re
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from heliocast.core.errors import HeliocastError
-from heliocast.training.config import SITE_KEY, Job, key_and_value
-from heliocast.training.record import Record, cause_of, identity, locked, read_record
+from heliocast.core.keys import SITE_KEY
+from heliocast.core.target import GHI
+from heliocast.evaluate.ranking import Scores, read_scores
+from heliocast.training.job import Job, key_and_value, short_name
+from heliocast.training.record import Record, cause_of, locked, read_record
 from heliocast.training.run import RESULTS, Data, Run
 
 NO_RESULTS = "It left no results."
@@ -25,24 +26,35 @@ class Ticket(NamedTuple):
     folder: Path
 
 
-class Scores(NamedTuple):
-    n: int = 0
-    rmse: float | None = None
-    skill: float | None = None
+class Label(NamedTuple):
+    """A job by the keys that vary. `entry` is `run` without the seed."""
+
+    run: str
+    entry: str
+    site: str
+
+    def __str__(self) -> str:
+        return f"{self.run} at {self.site}" if self.site else self.run
+
+
+class Result(NamedTuple):
+    """`rows` is a hash of the validation rows."""
+
+    validation: Scores
+    test: Scores
+    rows: str
+    unit: str
 
 
 class Outcome(NamedTuple):
-    """How a job ended. `site` holds the swept keys that choose its site, `label` the others."""
+    """How a job ended: with a `result`, or with an `error`."""
 
     number: int
-    label: str
-    site: str
+    label: Label
     folder: str
-    error: str | None
+    result: Result | None = None
+    error: str = ""
     earlier: bool = False  # it was finished before this sweep came to it
-    validation: Scores = Scores()
-    test: Scores = Scores()
-    rows: str = ""
 
 
 @dataclass(frozen=True)
@@ -52,6 +64,7 @@ class Worker:
     folder: Path
     model: str  # of the jobs that name none
     swept: list[str]
+    rank_by: str
     token: str  # of this sweep: the next one reads the files anew
     report: Callable[[Outcome], None]
 
@@ -60,20 +73,6 @@ class Worker:
         if isinstance(data, Exception):
             raise data.with_traceback(None)
         return data
-
-    def place(self, job: Job) -> Path:
-        """The job's folder, named by its settings and data, so that no other job ever takes it."""
-        unread = self._named(job, job.config["data"])
-        try:
-            data = self.data(job)
-        except Exception:
-            return unread
-        data.announce()
-        with suppress(OSError):  # the record of an attempt at which the data could not be read
-            for name in ("run.json", ".lock"):
-                (unread / name).unlink(missing_ok=True)
-            unread.rmdir()
-        return self._named(job, data.hash)
 
     def run(self, job: Job, folder: Path) -> bool:
         """Run the job unless it is finished, and say whether it was. A failure is recorded."""
@@ -90,32 +89,31 @@ class Worker:
         return False
 
     def outcome(self, ticket: Ticket, earlier: bool = False) -> Outcome:
-        number, words, _, folder = ticket
-        record = read_record(folder)
+        number, words, job, folder = ticket
+        record, label = read_record(folder), self.label(words, job.config["name"])
         if record.get("status") != "finished":
-            return self.failure(number, words, record.get("error") or NO_RESULTS, folder.name)
+            return Outcome(number, label, folder.name, error=record.get("error") or NO_RESULTS)
+        # A million outcomes may be held, so each keeps only what the ranking needs.
+        scores, kept = read_scores(folder), ("n", "rmse", "rmse_peak", "skill", self.rank_by)
         validation, test = (
-            Scores(**record["scores"].get(split, {})) for split in ("validation", "test")
+            {name: value for name, value in scores.get(split, {}).items() if name in kept}
+            for split in ("validation", "test")
         )
-        label, site = self._labels(words)
-        rows = record["validation_rows"]
-        return Outcome(number, label, site, folder.name, None, earlier, validation, test, rows)
+        result = Result(validation, test, record["validation_rows"], record.get("unit", GHI.unit))
+        return Outcome(number, label, folder.name, result, earlier=earlier)
 
-    def failure(self, number: int, words: list[str], cause: str, folder: str = "") -> Outcome:
-        return Outcome(number, *self._labels(words), folder, cause)
-
-    def _labels(self, words: list[str]) -> tuple[str, str]:
-        values = dict(map(key_and_value, words))
-        label, site = [values.pop("model", self.model)], []
-        for key in filter(values.__contains__, self.swept):
-            if SITE_KEY.fullmatch(key):
-                site.append(values[key] if key == "data.site" else f"{key}={values[key]}")
-            else:
-                label.append(f"{key.removeprefix('model.')}={values[key]}")
-        return " ".join(label), " ".join(site)
-
-    def _named(self, job: Job, data: Any) -> Path:
-        return self.folder / "-".join([re.sub(r"\W", "_", job.model), identity(job, data)])
+    def label(self, words: list[str], name: str | None = None) -> Label:
+        """`name` is the job's, where it could be composed."""
+        typed = dict(map(key_and_value, words))
+        name, model = name or typed.get("name"), typed.get("model", self.model)
+        site = [
+            typed[key] if key == "data.site" else f"{key}={typed[key]}"
+            for key in self.swept
+            if key in typed and SITE_KEY.fullmatch(key)
+        ]
+        settings = [key for key in self.swept if key != "seed"]
+        run, entry = (short_name(name, model, typed, keys) for keys in (self.swept, settings))
+        return Label(run, entry, " ".join(site))
 
 
 def is_finished(folder: Path) -> bool:

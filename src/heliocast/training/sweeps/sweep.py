@@ -1,6 +1,7 @@
-"""A sweep, from its grid to the outcome of each job."""
+"""A sweep, from its search space to the outcome of each job."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from uuid import uuid4
@@ -8,33 +9,40 @@ from uuid import uuid4
 from omegaconf import DictConfig
 
 from heliocast.core.errors import HeliocastError
-from heliocast.training.config import Job
+from heliocast.training.identity import identity
+from heliocast.training.job import Job
 from heliocast.training.record import cause_of
 from heliocast.training.run import Run
-from heliocast.training.sweeps.grid import Grid
+from heliocast.training.sweeps.folders import JobFolders
 from heliocast.training.sweeps.jobs import Outcome, Ticket, Worker, is_finished
+from heliocast.training.sweeps.space import SearchSpace
 
-MOST_WITH_FIGURES = 100  # jobs; drawing the example days takes longer than a simple model's job
+MAX_JOBS_WITH_FIGURES = 100  # drawing the example days takes longer than a simple model's job
 
 
 class Sweep:
     """`report` hears of each job as it ends, in the process that ran it if that shares ours."""
 
     def __init__(
-        self, grid: Grid, config: DictConfig, folder: Path, report: Callable[[Outcome], None]
+        self,
+        space: SearchSpace,
+        config: DictConfig,
+        folder: Path,
+        report: Callable[[Outcome], None],
     ) -> None:
-        self.grid, self.config = grid, config
-        model = config.hydra.runtime.choices.model
-        self.worker = Worker(folder, model, grid.swept, uuid4().hex, report)
+        self.space, self.config = space, config
+        model, rank_by = config.hydra.runtime.choices.model, config.score.rank_by
+        self.worker = Worker(folder, model, space.swept, rank_by, uuid4().hex, report)
+        self.folders = JobFolders(folder)
         self.outcomes: list[Outcome] = []
         self.defaults = ["++trainer.enable_progress_bar=false"]
-        if grid.size > MOST_WITH_FIGURES:
+        if space.size > MAX_JOBS_WITH_FIGURES:
             self.defaults.append("figures=false")
 
     def check(self) -> None:
         """Raise the mistake that all jobs share, if there is one."""
         mistakes: dict[str, HeliocastError] = {}
-        for words in self.grid.probes():
+        for words in self.space.probes():
             try:
                 job = self._job(words)
                 Run(job, self.worker.folder, self.worker.data(job))
@@ -54,29 +62,46 @@ class Sweep:
             for ticket in tickets:
                 self._add(worker.outcome(ticket, worker.run(ticket.job, ticket.folder)))
             return
-        from heliocast.training.sweeps.launchers import Launcher
+        from heliocast.training.sweeps.launchers import Dispatcher
 
-        launcher = Launcher(self.grid.composer, self.config, worker)
-        while batch := list(islice(tickets, launcher.batch_size)):
-            self.outcomes += launcher.run(batch)
+        dispatcher = Dispatcher(self.space.composer, self.config, worker)
+        while batch := list(islice(tickets, dispatcher.batch_size)):
+            self.outcomes += dispatcher.run(batch)
 
     def _tickets(self) -> Iterator[Ticket]:
         """The jobs that are still to do. The others are reported on the way."""
-        for number, words in enumerate(self.grid, start=1):
+        for number, words in enumerate(self.space, start=1):
             try:
                 job = self._job(words)
             except Exception as error:
-                self._add(self.worker.failure(number, words, cause_of(error)))
+                self._add(Outcome(number, self.worker.label(words), "", error=cause_of(error)))
                 continue
-            ticket = Ticket(number, [*self.defaults, *words], job, self.worker.place(job))
+            ticket = Ticket(number, [*self.defaults, *words], job, self._place(job, words))
             if is_finished(ticket.folder):
                 self._add(self.worker.outcome(ticket, earlier=True))
             else:
                 yield ticket
 
     def _job(self, words: list[str]) -> Job:
-        search = [word for word in self.grid.hydra if word.startswith("hydra.searchpath")]
-        return self.grid.composer.job([*search, *self.defaults, *words], self.grid.swept)
+        search = [word for word in self.space.hydra if word.startswith("hydra.searchpath")]
+        return self.space.composer.job([*search, *self.defaults, *words], self.space.swept)
+
+    def _place(self, job: Job, words: list[str]) -> Path:
+        """The job's folder. Where its data cannot be read, their keys take their place."""
+        label = self.worker.label(words, job.config["name"])
+        title = f"{label.run} {label.site}"
+        unread = self.folders.claim(title, identity(job, job.config["data"]))
+        try:
+            data = self.worker.data(job)
+        except Exception:
+            return unread
+        data.announce()
+        if not (unread / "config.yaml").exists():  # no run has started there
+            with suppress(OSError):
+                for name in ("run.json", ".lock"):
+                    (unread / name).unlink(missing_ok=True)
+                unread.rmdir()
+        return self.folders.claim(title, identity(job, data.hash))
 
     def _add(self, outcome: Outcome) -> None:
         self.outcomes.append(outcome)

@@ -1,0 +1,28 @@
+"""Paths that users type."""
+
+import os
+from pathlib import Path
+
+from heliocast.core.errors import HeliocastError
+
+MAX_NAME_BYTES = 255  # on every common file system
+MAX_SHOWN = 60  # characters of a path in a message
+
+
+def as_path(key: str, text: str | Path) -> Path:
+    """The value of `key` as a path with its `~` expanded, or a message if it cannot name a file."""
+    shown = str(text) if len(str(text)) <= MAX_SHOWN else f"{str(text)[:MAX_SHOWN]}..."
+    try:
+        path = Path(text).expanduser()
+        # The system would object only once the folders above it exist.
+        if any(len(os.fsencode(name)) > MAX_NAME_BYTES for name in path.parts):
+            raise ValueError("a name in it is too long")
+        path.exists()
+    except RuntimeError:
+        raise HeliocastError(
+            f"{key}={shown} starts with the home folder of an unknown user. Check the name after ~."
+        ) from None
+    except (OSError, TypeError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise HeliocastError(f"{key}={shown} cannot be used: {cause}. Give another path.") from None
+    return path

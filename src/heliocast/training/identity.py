@@ -1,0 +1,96 @@
+"""A job's identity: the hash by which a sweep finds its folder, and a run its checkpoints.
+
+Folders must be found again after an upgrade. So a key that release 96f5803 did not have counts only
+where it differs from its default, and adding a key needs no change here.
+"""
+
+import hashlib
+import json
+import sys
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from heliocast.core.keys import INCIDENTAL_KEY
+from heliocast.training.defaults import TRAIN_KEYS, flatten, model_defaults
+from heliocast.training.job import Job, target_modules
+
+IDENTITY_DIGITS = 12
+# The data count by their content, wherever they lie.
+PLACE_KEYS = {"data.path", "data.sites", "data.site"}
+# An upgrade makes no new job, so their code does not count.
+LIBRARIES = ("heliocast", "lightning", "torch")
+
+# The keys of release 96f5803, which always count. These lists never change.
+FIRST_KEYS = """
+    data.latitude data.longitude data.altitude data.timezone data.local_timezone data.label
+    data.time data.date_order data.ghi data.unit data.scale data.step data.clear_sky data.past
+    horizon issue_at hours quantiles split.test_start split.test_end split.test_length
+    split.train_length split.validation_length split.refit_every score.max_zenith seed
+"""
+_SHARED = "kind transforms strategy night night_zenith covariates refit"
+_DESCENT = "epochs batch_size learning_rate patience"
+_NETWORK = f"""
+    window context day_of_year dense_layers dense_units activation dropout loss weight_decay
+    schedule drop_period drop_factor {_DESCENT}
+"""
+FIRST_MODEL_KEYS = {
+    "ar": f"loss window intercept day_of_year solver {_DESCENT}",
+    "arima": "p d q max_examples",
+    "blend": "members weights",
+    "cnn": f"conv_layers kernels kernel_size pooling {_NETWORK}",
+    "exponential_smoothing": "smoothing order",
+    "gbm": """
+        window day_of_year objective trees early_stopping learning_rate leaves leaf_examples
+        feature_fraction max_examples
+    """,
+    "gp": "window day_of_year loss inducing_points max_examples",
+    "lasso": "window day_of_year loss alpha max_examples",
+    "lstm": f"lstm_layers lstm_units {_NETWORK}",
+    "mlp": _NETWORK,
+    "moving_average": "window",
+    "nnr": "window neighbours radius weights max_examples",
+    "pretrained": f"weight_decay {_DESCENT}",
+    "sarima": "p d q seasonal_p seasonal_d seasonal_q max_examples",
+    "sdp": "days basis knots harmonics estimator degrees_of_freedom",
+    "seasonal_persistence": "days",
+    "snnr": "window seasons neighbours radius weights max_examples",
+    "svr": "window day_of_year loss gamma cost epsilon max_examples",
+    "tsknn": "days neighbours multi_step deduct_mean",
+}
+
+
+def identity(job: Job, data: object) -> str:
+    """The same for runs of the same settings, data and user's code, and for no others."""
+    model, first = _counted(job.config["model"]), FIRST_KEYS.split()
+    defaults = {name: key.default for name, key in TRAIN_KEYS.items() if name not in first}
+    settings = {
+        key: value
+        for key, value in flatten(job.config | {"model": model}).items()
+        if not (INCIDENTAL_KEY.fullmatch(key) or key in PLACE_KEYS)
+        and not (key in defaults and value == defaults[key])
+    }
+    code = list(_users_code([model, job.config.get("callbacks")]))
+    content = json.dumps([{"model": job.model, **settings}, model, code, data], sort_keys=True)
+    return hashlib.sha256(content.encode()).hexdigest()[:IDENTITY_DIGITS]
+
+
+def _counted(model: Mapping[str, Any]) -> dict[str, Any]:
+    """A model's settings, and its members', without the later keys that are at their defaults."""
+    kind = "" if model.get("_target_") else str(model.get("kind"))
+    defaults, first = model_defaults(kind), f"{_SHARED} {FIRST_MODEL_KEYS.get(kind, '')}".split()
+    counted = {
+        key: value
+        for key, value in model.items()
+        if key in first or key not in defaults or value != defaults[key]
+    }
+    if kind == "blend":
+        counted["members"] = [_counted(member) for member in model["members"]]
+    return counted
+
+
+def _users_code(config: Any) -> Iterator[str]:
+    for name in target_modules(config):
+        source = Path(getattr(sys.modules.get(name), "__file__", None) or "")
+        if name.partition(".")[0] not in LIBRARIES and source.is_file():
+            yield hashlib.sha256(source.read_bytes()).hexdigest()

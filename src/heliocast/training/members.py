@@ -1,0 +1,50 @@
+"""Giving the members of a blend all their settings."""
+
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from heliocast.core.errors import HeliocastError, did_you_mean
+from heliocast.training.defaults import read_yaml, shared_defaults
+
+MAX_DEPTH = 5  # of blends within blends
+
+
+def with_members(
+    model: dict[str, Any], given: Collection[str], folders: Sequence[Path], depth: int = 0
+) -> dict[str, Any]:
+    """A blend's settings with each member's in full. Any other model's are returned as they are.
+
+    The keys that every model has reach the members if they are in `given`, or if the blend changes
+    their defaults. They win over a member's file, but not over its entry in `members`.
+    """
+    if model.get("kind") != "blend":
+        return model
+    if not isinstance(model.get("members"), list) or depth > MAX_DEPTH:
+        raise HeliocastError("model.members takes a list of other models, such as [lstm,gbm].")
+    shared = {
+        key: model[key]
+        for key, default in shared_defaults().items()
+        if key in model and (key in given or model[key] != default)
+    }
+    members = [_member(member, shared, folders, depth) for member in model["members"]]
+    return {"kind": "blend", "members": members, "weights": model.get("weights")}
+
+
+def _member(
+    member: Any, shared: dict[str, Any], folders: Sequence[Path], depth: int
+) -> dict[str, Any]:
+    """From a name, or from a mapping of `model` and the settings to change."""
+    changes = dict(member) if isinstance(member, dict) else {"model": member}
+    name = str(changes.pop("model", None))
+    files = {path.stem: path for folder in folders[::-1] for path in folder.glob("model/*.yaml")}
+    if name not in files:
+        raise HeliocastError(
+            f"model.members names {name}, which is unknown. {did_you_mean(name, files)}"
+        )
+    own = {**shared_defaults(), **read_yaml(files[name]), **shared}
+    merged = OmegaConf.merge({"model": own}, {"model": changes})
+    plain: Any = OmegaConf.to_container(merged, resolve=True, throw_on_missing=True)
+    return with_members(plain["model"], shared | changes, folders, depth + 1)
