@@ -49,7 +49,7 @@ def sky():
     random = np.random.default_rng(0)
     cover = np.where(random.random(DAYS) < 0.25, 0, random.uniform(0.2, 1.6, DAYS)).repeat(96)
     index = (1 - cover * random.random(QUARTERS // 4).repeat(4)).clip(0.1)
-    clear = sun_table(MUNICH, edges)["clear_sky"].to_numpy()
+    clear = 1.05 * sun_table(MUNICH, edges)["clear_sky"].to_numpy()
     return solar_position(MUNICH, edges[1:] - pd.Timedelta("7.5min")), clear, index * clear
 
 
@@ -116,7 +116,7 @@ def test_a_curve_a_month_old_follows_the_season(name):
 def test_the_response_gives_the_power_under_clouds(name):
     measured = clear_and_measured(name)[1]
     response = plant_response(meter(measured), 0, len(measured), 3)
-    assert error(response.power(np.arange(len(measured)), hourly(sky()[2])), measured) < 0.065
+    assert error(response.power(np.arange(len(measured)), hourly(sky()[2])), measured) < 0.045
     np.testing.assert_allclose(response.clear_sky, curve(measured))
 
 

@@ -17,6 +17,7 @@ CURVE_MEMORY = 75 * DAY
 FIT_DAYS = CURVE_MEMORY // DAY - 1  # whole days; the last of them may have ended almost a day ago
 PRIOR_DAYS = 10  # a rating from pv.* gives way to the meter over this many days of production
 KWP_PER_PEAK = 1.25
+CLEAREST_DAYS_INDEX = 1.06  # the days that the curve follows are brighter than Ineichen's sky
 SHADOWLESS_INDEX = 0.4  # below it there is no direct light, by Erbs
 
 
@@ -32,10 +33,10 @@ def clear_sky_power(measurements: Measurements, first: int, last: int, lag: int)
 def power_by_index(
     measurements: Measurements, first: int, last: int, lag: int, indices: Sequence[float]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As `clear_sky_power`, with GHI at each of `indices` times Ineichen's clear sky.
+    """As `clear_sky_power`, with GHI at each of `indices` times that of the clear sky.
 
     Returns:
-        Power in kW, shape (rows, indices), and the clear-sky GHI in W/m², shape (rows,).
+        Power in kW, shape (rows, indices), and the GHI in W/m² of index 1, shape (rows,).
     """
     if last <= first:
         return np.zeros((0, len(indices))), np.zeros(0)
@@ -63,7 +64,7 @@ def power_by_index(
         plant = completed(given, site.latitude, rating)
         prior = ac_power(plant, sky[early], np.outer(indices, clear_ghi[early])).T
         power[early] += (1 - trust[early, None]) * (prior - power[early])
-    return power, clear_ghi
+    return power, clear_ghi * (1 + trust * (CLEAREST_DAYS_INDEX - 1))
 
 
 def _daily_fits(

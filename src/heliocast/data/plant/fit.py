@@ -22,7 +22,7 @@ PLANE_SHRINKAGE = 0.01  # towards the prior: around an equinox, a day's shape do
 MIN_DAYS = 0.25
 TOP_QUANTILE = 0.99
 MIN_CLIPPED_SLOTS = 10
-CLIPPING_ROUNDS = 4
+MAX_CLIPPED_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -61,11 +61,14 @@ def fit_plant(power: np.ndarray, output: np.ndarray, prior: np.ndarray) -> Plant
     power = np.where(known, power, 0).clip(0)
     top, limit = _top_and_limit(power[power > 0])
     weights = _weights(power, expected, known)
-    kwp = _plane_weights(power.clip(max=top), output, weights, prior)
-    for _ in range(CLIPPING_ROUNDS if np.isfinite(limit) else 0):
-        # A clipped value says only that the planes gave at least that much.
-        unclipped = np.where(power > 0.99 * limit, np.maximum(output @ kwp, limit), power)
-        kwp = _plane_weights(unclipped, output, weights, prior)
+    # Where clear days are clipped, the planes can be told only from the hours before and after.
+    clipped = (weights * (power > 0.99 * limit)).sum(axis=0) > MAX_CLIPPED_SHARE * weights.sum(
+        axis=0
+    )
+    unclipped = weights * ~clipped
+    kwp = _plane_weights(
+        power.clip(max=top), output, unclipped if (unclipped * power).any() else weights, prior
+    )
     modelled = np.minimum(output @ kwp, limit)
     gain, level = _gain(power, modelled, _weights(power, modelled, known))
     return PlantFit(kwp, gain, level, limit, coverage.sum())
