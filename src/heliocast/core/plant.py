@@ -2,9 +2,11 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from heliocast.core.errors import HeliocastError, did_you_mean
 from heliocast.core.keys import key, keys_of
@@ -138,8 +140,7 @@ def _items(value: Any) -> list[Any]:
     if value is None:
         return []
     if not isinstance(value, str):
-        is_list = isinstance(value, Iterable) and not isinstance(value, Mapping | bytes)
-        return list(value) if is_list and getattr(value, "ndim", 1) else [value]
+        return np.atleast_1d(np.array(value, dtype=object)).tolist()
     text = value.strip()
     if bracketed := re.fullmatch(r"\[(.*)\]|\((.*)\)", text):
         text = (bracketed[1] or bracketed[2] or "").strip()

@@ -80,7 +80,7 @@ def _top_and_limit(values: np.ndarray) -> tuple[float, float]:
     top = np.partition(values, rank)[rank]
     at_top = np.count_nonzero(np.abs(values / top - 1) <= 0.01)
     below = np.count_nonzero(np.abs(values / top - 0.96) < 0.03)
-    return top, top if at_top >= max(below, MIN_CLIPPED_SLOTS) else np.inf
+    return top, top if at_top >= below and at_top >= MIN_CLIPPED_SLOTS else np.inf
 
 
 def _weights(power: np.ndarray, modelled: np.ndarray, known: np.ndarray) -> np.ndarray:
