@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 from synthetic import site_keys, weather
 
 import heliocast
@@ -93,3 +94,32 @@ def test_training_logs_at_the_callers_level(tmp_path, caplog):
     heliocast.train(gappy, "cliper", settings=QUICK, folder=tmp_path, **site_keys())
     assert {record.levelname for record in caplog.records} == {"WARNING"}
     assert "INFO Training on" in (tmp_path / "train.log").read_text(encoding="utf-8")
+
+
+def test_groups_plant_keys_and_a_name_are_arguments(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    settings = QUICK | {"callbacks": "stock", "logger": None, "name": "my roof"}
+    pv = {"kwp": np.array([4, 2.5]), "tilt": 30, "azimuth": (90, 270)}
+    step = pd.Timedelta("2h")
+    run = heliocast.train(weather(), "cliper", settings=settings, pv=pv, step=step, **site_keys())
+    config = yaml.safe_load((run.folder / "config.yaml").read_text(encoding="utf-8"))
+    assert "early_stopping" in config["callbacks"] and "logger" not in config
+    assert (config["pv"]["kwp"], config["data"]["step"]) == ([4, 2.5], "2h")
+    assert run.folder.name.endswith("_my-roof") and set(run.forecasts["run"]) == {"my roof"}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "said"),
+    [
+        ({"pv": 10}, "kwp"),
+        ({"latitud": 3}, "Did you mean latitude"),
+        ({"nwp": pd.DataFrame()}, "give the path"),
+        ({"settings": ["horizon"]}, "dict"),
+        ({"settings": {"sample": 3}}, "-m"),
+        ({"folder": "x" * 300}, "too long"),
+        ({"config_dir": "~no-such-user/conf"}, "unknown user"),
+    ],
+)
+def test_a_wrong_argument_is_named(arguments, said):
+    with pytest.raises(heliocast.HeliocastError, match=said):
+        heliocast.train(weather(), "cliper", **arguments)

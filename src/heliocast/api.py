@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
+from datetime import timedelta
 from pathlib import Path
 from tempfile import mkdtemp
 from typing import Any
@@ -11,40 +12,60 @@ import pandas as pd
 
 from heliocast.core.clock import format_duration
 from heliocast.core.errors import HeliocastError, did_you_mean
+from heliocast.core.paths import as_path, folder_name
+from heliocast.core.plant import parse_plant
 from heliocast.core.source import DATA_KEYS
 from heliocast.data.load import load_measurements
-from heliocast.data.measurements import station_from
+from heliocast.data.measurements import Measurements, station_from
 from heliocast.evaluate.metrics import score_table
 from heliocast.forecast.live.forecaster import Forecaster, load
-from heliocast.forecast.live.frames import ORIGIN, Data, one_source, split_data
+from heliocast.forecast.live.frames import ORIGIN, one_source, split_data
 from heliocast.report.inspection.outputs import clean_table
-from heliocast.training.literals import literal
+from heliocast.training.literals import override
 
 log = logging.getLogger(__name__)
 
-GROUPS = ("model", "experiment")
+Keys = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class Run:
-    """What `train` gives: the run's folder, and the tables and the model in it."""
+    """What `train` gives: the run's folder, and the tables and the model in it.
+
+    Attributes:
+        folder: Where the run was written.
+        metrics: Scores, with a row for each split, site and lead, and pooled rows under `all`.
+        forecasts: The test forecasts, with a row for each site, issue time and lead. Values are
+            interval means in the column `unit`, W/m² or kW. Empty with `split.test_length=0d`.
+        forecaster: The trained model, as `load(folder)` gives it.
+        totals: The test forecasts' daily energy in kWh/m² or kWh, with a row for each site, issue
+            time and whole local day in the horizon. Empty if the horizon holds no whole day.
+    """
 
     folder: Path
     metrics: pd.DataFrame = field(repr=False)
     forecasts: pd.DataFrame = field(repr=False)
     forecaster: Forecaster = field(repr=False)
+    totals: pd.DataFrame = field(repr=False, default_factory=pd.DataFrame)
 
 
-def read(path: str | Path | None = None, **keys: Any) -> pd.DataFrame:
-    """Checked measurements, as `heliocast inspect` writes them: `start, end, ghi, flag`.
-
-    The frame remembers the site and how its file was read, so `train` needs no keys for it.
+def read(path: str | Path | None = None, *, pv: Keys | None = None, **keys: Any) -> pd.DataFrame:
+    """Read and check measurements, as `heliocast inspect` does.
 
     Args:
         path: A file, a folder or a glob. Default: the demo data.
-        keys: `data.*` keys without their prefix, such as `latitude` and `timezone`.
+        pv: `pv.*` keys without their prefix, such as `{"kwp": 10, "tilt": 30, "azimuth": 180}`.
+        keys: `data.*` keys without their prefix, such as `latitude`, `timezone` and `power`.
+
+    Returns:
+        A row for each interval: `start` and `end` in UTC, its mean `ghi` in W/m² (or with `power=`,
+        its mean `power` in kW), `flag`, and any columns that `clear_sky` and `past` name. The frame
+        remembers the site and how its file was read, so `train` needs no keys for it.
     """
-    source = one_source(split_data(path, keys)[1], None)
+    frame, keys = split_data(path, _source_keys(keys))
+    if frame is not None:
+        raise HeliocastError("read takes a path. Give a frame straight to train or forecast.")
+    source = one_source(keys | {"pv": _plant_keys(pv)}, None)
     measurements = load_measurements(source)
     for warning in measurements.warnings:
         log.warning(warning)
@@ -54,59 +75,75 @@ def read(path: str | Path | None = None, **keys: Any) -> pd.DataFrame:
 
 
 def train(
-    data: Data = None,
+    data: pd.DataFrame | pd.Series | str | Path | None = None,
     model: str = "lstm",
     *,
-    settings: Mapping[str, Any] | None = None,
+    settings: Keys | None = None,
     folder: str | Path | None = None,
     config_dir: str | Path | None = None,
+    pv: Keys | None = None,
     **keys: Any,
 ) -> Run:
     """Train a model, forecast the test period and score it, as `heliocast train` does.
 
     Args:
-        data: A frame of measurements, or a path. Default: the demo data, or the table `sites`.
+        data: A path, a frame from `read`, or any frame or series with timestamps in its index or in
+            a column. Values are in W/m² unless `unit` says otherwise, and `power` names the column
+            of a plant's meter. Default: the demo data, or the table `sites`.
         model: The model's name.
-        settings: Other keys of the command, such as `{"horizon": "6h", "model.window": 8}`.
+        settings: Other keys of the command, such as `{"horizon": "6h", "model.window": 8}`. A key
+            that the config lacks starts with `+`, and a `_target_` may be the class itself.
         folder: Where the run is written. Default: a new folder under `outputs`.
-        config_dir: The folder with `model/NAME.yaml`, for a model of your own.
-        keys: `data.*` keys without their prefix, such as `latitude` and `timezone`.
+        config_dir: The folder with your own `model/NAME.yaml`, `callbacks/NAME.yaml` and so on.
+        pv: `pv.*` keys without their prefix, such as `{"kwp": 10, "tilt": 30, "azimuth": 180}`.
+        keys: `data.*` keys without their prefix, such as `latitude`, `timezone` and `nwp`.
+
+    Returns:
+        The run, with its scores, its forecasts and its forecaster.
     """
     # Lightning and Hydra take seconds to import, and only training needs them.
     from heliocast.training.config import compose_job
     from heliocast.training.run import run_job
 
-    frame, keys = split_data(data, keys)
-    if stray := [key for key in keys if f"data.{key}" not in DATA_KEYS]:
-        raise HeliocastError(
-            f"{stray[0]} is not a data key. Other keys go in settings={{'{stray[0]}': ...}}. "
-            + did_you_mean(f"data.{stray[0]}", DATA_KEYS)
-        )
-    typed = {"model": model, **{f"data.{key}": keys[key] for key in keys}, **(settings or {})}
+    if not isinstance(settings, Mapping | None):
+        raise HeliocastError('settings takes a dict of keys, such as {"horizon": "6h"}.')
+    place = as_path("folder", folder) if folder else None
+    frame, keys = split_data(data, _source_keys(keys))  # type: ignore[arg-type]
+    typed = {
+        "model": model,
+        **{f"data.{key}": value for key, value in keys.items()},
+        **{f"pv.{key}": value for key, value in _plant_keys(pv).items()},
+        **(settings or {}),
+    }
     words = [
-        f"{'++' * key.startswith('trainer.')}{key}={value if key in GROUPS else _literal(value)}"
+        override(key, _plain(key, value))
         for key, value in typed.items()
         if value is not None or not key.startswith("data.")
     ]
-    job = compose_job(words, Path(config_dir) if config_dir else None)
-    sites = None
-    if frame is not None:
-        given = {key: value for key, value in job.config["data"].items() if value is not None}
-        source = one_source(given, frame)
-        origin = station_from(frame.attrs[ORIGIN]) if ORIGIN in frame.attrs else None
-        site = load_measurements(source, frame, trained=origin)
-        if origin:  # the model goes on to read the file that the frame came from
-            site = replace(
-                site, source=replace(source, step=site.source.step), layout=origin.layout
-            )
-        sites = [site]
-    folder = Path(folder).expanduser() if folder else _new_folder()
-    metrics = run_job(job, folder, sites)
-    return Run(folder, metrics, pd.read_parquet(folder / "forecasts.parquet"), load(folder))
+    job = compose_job(words, config_dir or None)
+    if typed.get("sample") is not None:
+        raise HeliocastError("sample draws the jobs of a sweep. Use heliocast train -m for that.")
+    sites = None if frame is None else [_measurements(frame, job.source_keys)]
+    place = place or _new_folder(job.config["name"])
+    metrics = run_job(job, place, sites)
+    forecasts, totals = (_table(place / f"{name}.parquet") for name in ("forecasts", "totals"))
+    return Run(place, metrics, forecasts, load(place), totals)
 
 
 def score(forecasts: pd.DataFrame) -> pd.DataFrame:
-    """Scores by site and lead, with pooled `all` rows, from a forecast table."""
+    """Score a forecast table.
+
+    Args:
+        forecasts: A row for each forecast, with at least `forecast`, `observed` and `lead_minutes`.
+            Values are in W/m², or in kW where the column `unit` says so. `reference` adds skill,
+            quantile columns such as `q10` add their scores, and `scored` chooses the rows.
+
+    Returns:
+        A row for each run, site and lead, and pooled rows under `all`. Errors are in the table's
+        unit; `nrmse`, `mape`, `skill` and `coverage` are fractions.
+    """
+    if not isinstance(forecasts, pd.DataFrame):
+        raise HeliocastError("score takes a forecast table as a DataFrame, such as run.forecasts.")
     if absent := [
         name for name in ("forecast", "observed", "lead_minutes") if name not in forecasts
     ]:
@@ -114,12 +151,56 @@ def score(forecasts: pd.DataFrame) -> pd.DataFrame:
     return score_table(forecasts)
 
 
-def _literal(value: Any) -> str:
-    if isinstance(value, pd.Timedelta):
-        value = format_duration(value)
-    return literal(value.tolist() if hasattr(value, "tolist") else value)
+def _source_keys(keys: Keys) -> dict[str, Any]:
+    for key in keys:
+        if f"data.{key}" not in DATA_KEYS:
+            raise HeliocastError(
+                f"{key} is not a data key. In train, other keys go in settings={{'{key}': ...}}. "
+                + did_you_mean(key, (name.removeprefix("data.") for name in DATA_KEYS))
+            )
+    return {key: _plain(key, value) for key, value in keys.items()}
 
 
-def _new_folder() -> Path:
-    Path("outputs").mkdir(exist_ok=True)
-    return Path(mkdtemp(prefix=f"{pd.Timestamp.now():%Y-%m-%d_%H-%M-%S}_", dir="outputs")).resolve()
+def _plant_keys(pv: Keys | None) -> dict[str, Any]:
+    return {key: value for key, value in asdict(parse_plant(pv)).items() if value is not None}
+
+
+def _plain(key: str, value: Any) -> Any:
+    """A Python value as the command line would have it."""
+    if isinstance(value, pd.DataFrame):
+        raise HeliocastError(f"{key} cannot be a frame. Save it as Parquet, and give the path.")
+    if isinstance(value, timedelta):
+        return format_duration(pd.Timedelta(value))
+    if isinstance(value, type):
+        return f"{value.__module__}.{value.__name__}"
+    if isinstance(value, Mapping):
+        return {name: _plain(key, item) for name, item in value.items()}
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _measurements(frame: pd.DataFrame, keys: Keys) -> Measurements:
+    source = one_source({key: value for key, value in keys.items() if value is not None}, frame)
+    if ORIGIN not in frame.attrs:
+        return load_measurements(source, frame)
+    origin = station_from(frame.attrs[ORIGIN])
+    site = load_measurements(source, frame, trained=origin)
+    # The model goes on to read the file that the frame came from.
+    return replace(site, source=replace(source, step=site.source.step), layout=origin.layout)
+
+
+def _table(path: Path) -> pd.DataFrame:
+    return pd.read_parquet(path) if path.is_file() else pd.DataFrame()
+
+
+def _new_folder(name: str | None) -> Path:
+    """TensorBoard calls a run by its folder, so that ends in the run's name."""
+    suffix = f"_{folder_name(name)}" if name else ""
+    try:
+        Path("outputs").mkdir(exist_ok=True)
+        return Path(
+            mkdtemp(suffix, f"{pd.Timestamp.now():%Y-%m-%d_%H-%M-%S}_", "outputs")
+        ).resolve()
+    except OSError as error:
+        raise HeliocastError(
+            f"Cannot write to {Path('outputs').absolute()}: {error.strerror}. Give folder=."
+        ) from None

@@ -17,7 +17,7 @@ from heliocast.cli.overrides import FOLDER_KEYS, as_override
 from heliocast.cli.words import help_text
 from heliocast.core.errors import HeliocastError
 from heliocast.core.keys import Key
-from heliocast.core.paths import as_path
+from heliocast.core.paths import as_path, folder_name
 from heliocast.core.settings import Count, check
 from heliocast.evaluate.ranking import require_rank_score
 from heliocast.evaluate.summary import lead_table
@@ -25,9 +25,9 @@ from heliocast.evaluate.totals import totals_table
 from heliocast.training.config import Composer
 from heliocast.training.defaults import TRAIN_KEYS, options
 from heliocast.training.job import key_and_value
+from heliocast.training.literals import without_null_groups
 from heliocast.training.mistakes import explained
 from heliocast.training.record import read_record
-from heliocast.training.sweeps.folders import folder_name
 from heliocast.training.sweeps.space import SearchSpace
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ def run(words: Sequence[str]) -> int:
     overrides = [as_override(word, multirun) for word in flags.overrides]
     if flags.question:
         others = [word for word in words if word not in flags.overrides]
-        print(ask_hydra([*overrides, *others]), end="")
+        print(ask_hydra([*without_null_groups(overrides), *others]), end="")
         return 0
     space = SearchSpace(composer, overrides)
     return _sweep(space) if multirun else _train(space)

@@ -61,6 +61,8 @@ RUN_KEYS = {
     "figures": Key("false leaves the example days out of TensorBoard", "flag", default=True),
 }
 
+# Keys that choose a file in the folder of that name.
+GROUPS = ("model", "experiment", "grid", "callbacks", "logger")
 # Keys that say which site is forecast. Runs that differ only in these are pooled.
 SITE_KEY = re.compile(r"data\.(path|sites?|latitude|longitude|altitude|(local_)?timezone)")
 # Keys that cannot change a result.

@@ -1,11 +1,13 @@
-"""Paths that users type."""
+"""Paths that users type, and folders that are named after their text."""
 
 import os
+import re
 from pathlib import Path
 
 from heliocast.core.errors import HeliocastError
 
 MAX_NAME_BYTES = 255  # on every common file system
+MAX_STEM_BYTES = 120  # which leaves room for a time or a hash
 MAX_SHOWN = 60  # characters of a path in a message
 
 
@@ -26,3 +28,10 @@ def as_path(key: str, text: str | Path) -> Path:
         cause = getattr(error, "strerror", None) or error
         raise HeliocastError(f"{key}={shown} cannot be used: {cause}. Give another path.") from None
     return path
+
+
+def folder_name(title: str) -> str:
+    """A run's name without the characters that a shell, a glob or a file system would mind."""
+    words = (re.sub(r"[^\w.=+-]+", "_", word).strip("_") for word in title.split())
+    name = "-".join(words).encode()[:MAX_STEM_BYTES].decode(errors="ignore")
+    return name.strip(".-") or "run"

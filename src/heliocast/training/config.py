@@ -21,10 +21,11 @@ from hydra.version import VersionBase
 from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError
 
-from heliocast.core.errors import HeliocastError
+from heliocast.core.errors import HeliocastError, did_you_mean
 from heliocast.core.paths import as_path
 from heliocast.training.defaults import CONFIG_DIR, register_keys
 from heliocast.training.job import Job, make_job
+from heliocast.training.literals import without_null_groups
 from heliocast.training.mistakes import explained, first_line, several_values, unknown_key
 
 _user_folder: ContextVar[Path | None] = ContextVar("user_folder", default=None)
@@ -56,8 +57,16 @@ class Composer:
 
     def load(self, overrides: Sequence[str]) -> DictConfig:
         """The whole config, with its `hydra` node."""
+        words = without_null_groups(overrides)
+        for override in filter(self._selects, map(self.parse, words)):
+            group, choice = override.key_or_group, override.value()
+            names = str if group == "model" else str | list
+            is_choice = self.options(group) and not override.is_delete()
+            if is_choice and not override.is_sweep_override() and not isinstance(choice, names):
+                advice = did_you_mean(str(choice), self.options(group))
+                raise HeliocastError(f"{override.input_line} names no file. {advice}")
         with explained():
-            config = self.loader.load_configuration("config", list(overrides), RunMode.RUN)
+            config = self.loader.load_configuration("config", words, RunMode.RUN)
         with open_dict(config.hydra.job):
             config.hydra.job.name = "heliocast"
         return config

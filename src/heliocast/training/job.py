@@ -11,7 +11,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from heliocast.core.errors import HeliocastError
-from heliocast.core.keys import INCIDENTAL_KEY, SITE_KEY
+from heliocast.core.keys import GROUPS, INCIDENTAL_KEY, SITE_KEY
 from heliocast.evaluate.names import describe
 from heliocast.evaluate.ranking import require_rank_score
 from heliocast.models.registry import import_plugin
@@ -96,7 +96,7 @@ def short_name(name: str | None, model: str, typed: Mapping[str, str], keys: Seq
 def key_and_value(override: str) -> tuple[str, str]:
     """Without Hydra's prefixes and quotes."""
     key, _, value = override.lstrip("+").partition("=")
-    return key, value.replace("'", "")
+    return key, "null" if key in GROUPS and value == "[]" else value.replace("'", "")
 
 
 def target_modules(node: Any) -> Iterator[str]:

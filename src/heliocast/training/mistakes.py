@@ -10,9 +10,8 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from heliocast.core.errors import HeliocastError, did_you_mean
+from heliocast.core.keys import GROUPS
 from heliocast.training.defaults import TRAIN_KEYS
-
-GROUPS = ("model", "experiment", "grid", "callbacks", "logger")
 
 
 @contextmanager

@@ -4,11 +4,11 @@ import re
 from collections import defaultdict
 from pathlib import Path
 
+from heliocast.core.paths import folder_name
 from heliocast.training.identity import IDENTITY_DIGITS
 from heliocast.training.record import read_record
 
 SUFFIX_DIGITS = 6
-MAX_STEM_BYTES = 120
 SUFFIX = re.compile(rf".*-([0-9a-f]{{{SUFFIX_DIGITS}}})[0-9a-f]*")
 
 
@@ -41,10 +41,3 @@ class JobFolders:
         suffix = name.rpartition("-")[2]
         whole = len(suffix) == IDENTITY_DIGITS
         return suffix if whole else read_record(self.sweep / name).get("identity")
-
-
-def folder_name(title: str) -> str:
-    """A run's name without the characters that a shell, a glob or a file system would mind."""
-    words = (re.sub(r"[^\w.=+-]+", "_", word).strip("_") for word in title.split())
-    name = "-".join(words).encode()[:MAX_STEM_BYTES].decode(errors="ignore")
-    return name.strip(".-") or "run"

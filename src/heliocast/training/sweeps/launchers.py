@@ -20,7 +20,7 @@ from omegaconf import DictConfig
 from heliocast.core.errors import HeliocastError
 from heliocast.training.config import Composer
 from heliocast.training.job import make_job
-from heliocast.training.literals import literal
+from heliocast.training.literals import literal, without_null_groups
 from heliocast.training.mistakes import explained
 from heliocast.training.record import cause_of, read_record
 from heliocast.training.sweeps.cluster import submit, wait_for
@@ -142,7 +142,7 @@ class Dispatcher:
     def _overrides(self, tickets: Sequence[Ticket]) -> list[list[str]]:
         return [
             [
-                *ticket.words,
+                *without_null_groups(ticket.words),
                 f"hydra.sweep.dir={literal(str(self.worker.folder))}",
                 f"hydra.sweep.subdir={literal(ticket.folder.name)}",
                 f"++hydra.job.env_set.HELIOCAST_JOB='{ticket.number}'",

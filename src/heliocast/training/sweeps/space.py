@@ -16,7 +16,7 @@ from heliocast.training.mistakes import explained, several_values
 MAX_JOBS = 1_000_000
 MAX_PROBES = 30  # of each key's values
 # The groups whose files may list a search space, in `hydra.sweeper.params`.
-GROUPS = ("experiment", "grid")
+SPACE_GROUPS = ("experiment", "grid")
 WHOLE_SWEEP_KEYS = ("sample", "score.rank_by")
 
 Axes = dict[str, list[str]]  # for each key, an override for each of its values
@@ -32,7 +32,7 @@ class SearchSpace:
         self.composer = composer
         self.hydra = [word for word in overrides if composer.parse(word).is_hydra_override()]
         self.typed = self._axes([word for word in overrides if word not in self.hydra])
-        files = product(*(self.typed[key] for key in GROUPS if key in self.typed))
+        files = product(*(self.typed[key] for key in SPACE_GROUPS if key in self.typed))
         self.blocks = [self._block(chosen) for chosen in files]
         self.size = sum(map(_size, self.blocks))
         axes = [self.typed, *self.blocks]
@@ -93,7 +93,7 @@ class SearchSpace:
         for key in filter(self.typed.__contains__, self.swept):
             raise several_values(key)
         if "model" in self.swept or (self.swept and "grid" in self.typed):
-            files = " ".join(block[key][0] for key in GROUPS if key in block)
+            files = " ".join(block[key][0] for key in SPACE_GROUPS if key in block)
             example = " ".join(block[key][0] for key in self.swept)
             raise HeliocastError(
                 f"{files} is a sweep of {self.size:,} jobs. Add -m to run them all, "
@@ -143,7 +143,7 @@ class SearchSpace:
             raise HeliocastError(f"{word} gives too many values. The limit is {MAX_JOBS:,}.")
         if options := self.composer.options(key):
             for value in values:
-                if value != "null":
+                if value != "null" and not value.startswith("["):
                     require_choice(key, value.strip("'\""), options)
         return [f"{override.get_key_element()}={value}" for value in values]
 
