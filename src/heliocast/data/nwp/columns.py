@@ -1,0 +1,184 @@
+"""Which columns of a table of forecasts hold its times, its GHI and its other variables."""
+
+import re
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+from heliocast.core.source import Source
+from heliocast.data.nwp.variables import FILLER, known_as, without_unit
+from heliocast.data.reading.columns import NoColumnError, find_ghi, find_named, find_time, matching
+from heliocast.data.reading.table import Table
+from heliocast.data.reading.vocabulary import words
+
+ISSUE_TIME = re.compile(
+    r"\b(issu\w+|init\w*|(model)?run(time)?|ref|reftime|reference|base(time)?|cycle|origin|"
+    r"analysis|created|generated|made|cutoff)\b"
+)
+AVAILABLE_TIME = re.compile(
+    r"\b(avail\w*|fetch\w*|received|retrieved|download\w*|publi\w+|deliver\w+)\b"
+)
+VALID_TIME = re.compile(r"\b(valid|validtime|target)\b")
+# Numbers that describe a row, not the weather.
+BOOKKEEPING = re.compile(
+    r"(forecast )?(lead|step|horizon|fxx|fh|fhour|lat|latitude|lon|lng|longitude|elevation|altitude"
+    r"|member|number|unnamed|column|index|id|location|site|station|generationtime|utc offset)"
+    r"( (time|id|h|hours?|min|minutes|days|seconds|ms|\d+))*"
+)
+PREVIOUS_DAY = re.compile(r"_previous_day([1-9])")
+GHI_OF_A_MODEL = re.compile(r"shortwave_radiation(?:_instant)?(_(?!instant|sum|clear)\w+)")
+ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d")
+TIME_CELL = re.compile(r"\d{8}|\d[-/.]\d+[-/.]\d|\d{4}.*\d:\d\d|^[2-6]\d{4}([.,]\d+)?$")
+
+
+@dataclass(frozen=True)
+class TimeColumns:
+    """`valid` holds the time that is forecast, perhaps as a date and a clock time."""
+
+    valid: list[int]
+    issue: int | None
+    available: int | None
+
+    @property
+    def all(self) -> list[int]:
+        return [*self.valid, *(n for n in (self.issue, self.available) if n is not None)]
+
+
+def given_issue_time(source: Source) -> str | None:
+    """`data.nwp_issue_time`, where that is a time and not a column's name."""
+    key = source.nwp_issue_time
+    return key if key and ISO_TIME.match(key) else None
+
+
+def find_times(table: Table, source: Source) -> TimeColumns:
+    valid = [find_named(table, name, "data.nwp_time") for name in source.nwp_time or ()]
+    issue = None
+    if source.nwp_issue_time and not given_issue_time(source):
+        issue = find_named(table, source.nwp_issue_time, "data.nwp_issue_time")
+    available = _time_named(table, AVAILABLE_TIME, [*valid, issue])
+    if not source.nwp_issue_time:
+        issue = _time_named(table, ISSUE_TIME, [*valid, available])
+    named = _time_named(table, VALID_TIME, [issue, available])
+    if issue is None and named is not None and not source.nwp_issue_time:
+        # As in tables made from GRIB, where `time` stands beside `valid_time`.
+        issue = _time_named(table, re.compile("^time$"), [*valid, named])
+    if not valid:
+        others = _hidden(table, [issue, available])
+        valid = find_time(others, Source(timezone=source.nwp_timezone, label=source.nwp_label))
+    return TimeColumns(valid, issue, available)
+
+
+def find_variables(table: Table, times: TimeColumns, source: Source) -> dict[int, dict[str, int]]:
+    """The column of each variable by its new name, under the N of `_previous_dayN` or else 0.
+
+    Beside such columns, those with no N are left out: they come from the newest run of all.
+    """
+    by_day: dict[int, list[int]] = defaultdict(list)
+    for column, name in enumerate(table.names):
+        if column not in times.all:
+            by_day[_previous_day(name)].append(column)
+    if len(by_day) > 1:
+        by_day.pop(0, None)
+    wanted = source.nwp_ghi
+    if wanted and (day := _previous_day(wanted)) in by_day and day:
+        by_day = {day: by_day[day]}
+    plain = replace(table, names=[PREVIOUS_DAY.sub("", name) for name in table.names])
+    found = {}
+    refusal = NoColumnError("Found no column of forecast GHI.", "data.nwp_ghi", table)
+    for day, columns in by_day.items():
+        part = _hidden(plain, set(range(len(table.names))) - set(columns))
+        ghi = _find_ghi(part, columns, wanted and PREVIOUS_DAY.sub("", wanted))
+        if ghi is not None:
+            found[day] = _variables(part, columns, ghi, source.nwp_columns)
+    if not found:
+        if wanted:
+            find_named(table, wanted, "data.nwp_ghi")
+        raise refusal
+    return found
+
+
+def find_place(table: Table) -> list[int]:
+    """The columns of latitude and longitude in a table of several places, or none."""
+    names = [words(without_unit(name)) for name in table.names]
+    found = [
+        next((names.index(alias) for alias in aliases if alias in names), -1)
+        for aliases in (("latitude", "lat"), ("longitude", "lon", "lng"))
+    ]
+    return [] if -1 in found else found
+
+
+def is_instant(name: str) -> bool:
+    return "instant" in words(name).split()
+
+
+def _previous_day(name: str) -> int:
+    match = PREVIOUS_DAY.search(name)
+    return int(match[1]) if match else 0
+
+
+def _time_named(table: Table, pattern: re.Pattern[str], taken: list[int | None]) -> int | None:
+    for column, name in enumerate(table.names):
+        cells = table.cells(column)
+        holds_times = 2 * sum(bool(TIME_CELL.search(cell)) for cell in cells) > len(cells)
+        if column not in taken and pattern.search(words(name)) and (holds_times or not cells):
+            return column
+    return None
+
+
+def _hidden(table: Table, columns: Collection[int | None]) -> Table:
+    """The table with these columns empty and nameless, so that no search finds them."""
+
+    def blank(row: list[str]) -> list[str]:
+        return ["" if n in columns else cell for n, cell in enumerate(row)]
+
+    return replace(
+        table,
+        names=blank(table.names),
+        sample=[blank(row) for row in table.sample],
+        units=[blank(row) for row in table.units],
+    )
+
+
+def _find_ghi(table: Table, columns: list[int], wanted: str | None) -> int | None:
+    if wanted:
+        return find_named(table, wanted, "data.nwp_ghi") if matching(table, wanted) else None
+    known = [n for n in columns if known_as(table.names[n]) == "ghi"]
+    candidates = [n for n in known if not is_instant(table.names[n])] or known
+    if len(candidates) == 1:
+        return candidates[0]
+    names = [
+        FILLER.sub("", words(name)) if FILLER.search(words(name)) else name for name in table.names
+    ]
+    try:
+        return find_ghi(table if candidates else replace(table, names=names), [])
+    except NoColumnError:
+        return None
+
+
+def _variables(
+    table: Table, columns: list[int], ghi: int, wanted: tuple[str, ...] | None
+) -> dict[str, int]:
+    model = GHI_OF_A_MODEL.match(table.names[ghi])
+    variables = {"ghi": ghi}
+    for column in columns:
+        name = without_unit(table.names[column])
+        known = known_as(name.removesuffix(model[1]) if model else name)
+        if known in ("dni", "dhi") and is_instant(name) != is_instant(table.names[ghi]):
+            known = None
+        new_name = known if known and known not in variables else name
+        if wanted is None:
+            is_wanted = not BOOKKEEPING.fullmatch(words(name))
+        else:
+            is_wanted = any(is_called(each, new_name, table.names[column]) for each in wanted)
+        if is_wanted and column != ghi:
+            variables.setdefault(new_name, column)
+    return variables
+
+
+def is_called(wanted: str, *names: str) -> bool:
+    """Whether an entry of `data.nwp_columns` means the variable of these names."""
+
+    def plain(name: str) -> str:
+        return words(without_unit(PREVIOUS_DAY.sub("", name)))
+
+    return plain(wanted) in map(plain, names)

@@ -1,0 +1,151 @@
+"""The files of `data.nwp`, each through the table reader."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from heliocast.core.clock import DAY
+from heliocast.core.errors import HeliocastError
+from heliocast.core.source import Source
+from heliocast.core.sun import Site
+from heliocast.data.findings import Findings, listing
+from heliocast.data.nwp import archive
+from heliocast.data.nwp.availability import OPEN_METEO, Origin
+from heliocast.data.nwp.rows import Forecasts, read_table, warn_if_far
+from heliocast.data.reading.columns import NoColumnError
+from heliocast.data.reading.content import list_files
+from heliocast.data.reading.documents import Document, open_documents
+from heliocast.data.reading.table import NoRowsError
+from heliocast.data.reading.tables import errors_in, read_documents
+
+LONGEST_RUN = 17 * DAY
+RUN_HEADER = b"issue_time,"
+MAX_RUN_BYTES = 2**20
+
+
+@dataclass(frozen=True)
+class Window:
+    """The part of the forecasts that is wanted, and whether it is for a live forecast.
+
+    Attributes:
+        since: Intervals that end before this are left out.
+        until: Runs that are available only after this are left out.
+    """
+
+    live: bool = False
+    since: pd.Timestamp | None = None
+    until: pd.Timestamp | None = None
+
+
+def read_files(source: Source, site: Site, window: Window, findings: Findings) -> list[Forecasts]:
+    """Every table of forecasts. Live, a damaged file among good ones costs only itself."""
+    path = str(source.nwp)
+    warn_if_far(archive.read_about(Path(path)), site, findings)
+    tables: list[Forecasts] = []
+    refusals: dict[str, HeliocastError] = {}
+    for (is_fetched, _), files in _by_header(_files(path, window)).items():
+        # The keys say how to read the user's files. Fetched ones need none.
+        keys = Source(nwp_columns=source.nwp_columns) if is_fetched else source
+        if len(files) > 1 and (joined := _read_joined(files, keys, site, findings)):
+            tables += joined
+            continue
+        for file in files:
+            try:
+                documents = list(read_documents(str(file), findings, live=window.live))
+                with errors_in(file.name):
+                    tables += _read_documents(documents, file, keys, site, findings)
+            except HeliocastError as error:
+                if not (window.live or isinstance(error, NoRowsError)):
+                    raise
+                refusals[str(file)] = error
+    _report(refusals, bool(tables), window, findings)
+    return tables
+
+
+def _files(path: str, window: Window) -> list[Path]:
+    """The files that may matter. An archive's are chosen by name, without opening them."""
+    named = Path(path)
+    try:
+        files = list_files(path)
+    except HeliocastError:
+        folder = named.parent if set(named.name) & set("*?") else named
+        if window.live and os.path.isdir(folder):  # noqa: PTH112 (it never raises)
+            return []
+        raise
+    first = None if window.since is None else (window.since - LONGEST_RUN).to_pydatetime()
+    last = None if window.until is None else window.until.floor("us").to_pydatetime()
+
+    def may_matter(file: Path) -> bool:
+        issued = archive.issue_time_of(file)
+        return issued is None or (first or issued) <= issued <= (last or issued)
+
+    return list(filter(may_matter, files))
+
+
+def _by_header(files: list[Path]) -> dict[tuple[bool, bytes | Path], dict[Path, bytes]]:
+    """Small files of runs with their text, in groups that can be read as one. Others are alone."""
+    groups: dict[tuple[bool, bytes | Path], dict[Path, bytes]] = defaultdict(dict)
+    for file in files:
+        try:
+            text = file.read_bytes() if file.stat().st_size < MAX_RUN_BYTES else b""
+        except OSError:
+            text = b""
+        is_fetched = archive.issue_time_of(file) is not None
+        if text.startswith(RUN_HEADER) and text.endswith(b"\n"):
+            groups[is_fetched, text.partition(b"\n")[0]][file] = text
+        else:
+            groups[is_fetched, file][file] = b""
+    return groups
+
+
+def _read_joined(
+    files: dict[Path, bytes], source: Source, site: Site, findings: Findings
+) -> list[Forecasts]:
+    """Opening a table costs far more than its rows do. On a fault, one by one names the file."""
+    first, *others = files.values()
+    text = b"".join([first, *(each.partition(b"\n")[2] for each in others)])
+    try:
+        return _read_documents(open_documents(text, False, findings), None, source, site, findings)
+    except HeliocastError:
+        return []
+
+
+def _read_documents(
+    documents: Iterable[Document], file: Path | None, source: Source, site: Site, findings: Findings
+) -> list[Forecasts]:
+    """The tables of one file that hold forecasts. A reply's blocks repeat one forecast."""
+    tables, refusals = [], []
+    for document in documents:
+        try:
+            tables.append(read_table(Origin(document, file), source, site, findings))
+        except (NoColumnError, NoRowsError) as error:
+            refusals.append(error)
+            continue
+        if document.provider.name == OPEN_METEO:
+            break
+    if not tables:
+        raise refusals[0] if refusals else NoRowsError()
+    return tables
+
+
+def _report(
+    refusals: dict[str, HeliocastError], any_read: bool, window: Window, findings: Findings
+) -> None:
+    """Where no file can be read, the settings are more likely at fault than the files."""
+    if not refusals:
+        return
+    errors = list(refusals.values())
+    grave = [
+        error
+        for name, error in refusals.items()
+        if not isinstance(error, NoRowsError) and not archive.issue_time_of(Path(name))
+    ]
+    if not any_read and (grave or not window.live):
+        raise (grave or errors)[0]
+    names = listing((Path(name).name for name in refusals), 5)
+    with_cause = f" {grave[0]}" if grave else ""
+    findings.warn(f"Passed over weather forecast files that cannot be read: {names}.{with_cause}")
