@@ -15,6 +15,7 @@ COMMANDS = {
     "inspect": "read a file, and say what is in it and what is wrong with it",
     "predict": "issue a forecast from the latest measurements",
     "report": "compare runs on their common rows",
+    "fetch": "download weather forecasts, or the benchmark's measurements",
 }
 EXIT_MISTAKE = 2
 EXIT_INTERRUPTED = 130

@@ -1,0 +1,118 @@
+"""`heliocast fetch`: download weather forecasts, or the benchmark's measurements."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from heliocast.cli.words import help_text, parse_words, section
+from heliocast.core.clock import parse_duration, parse_instant
+from heliocast.core.errors import HeliocastError, require_choice
+from heliocast.core.keys import Key
+from heliocast.core.source import DATA_KEYS
+from heliocast.data.fetch import open_meteo, surfrad
+from heliocast.data.nwp.archive import OPEN_METEO
+from heliocast.data.reading.sources import resolve_sources
+
+COMMON_KEYS = {
+    "source": "open-meteo for weather forecasts, or surfrad for the benchmark's seven stations",
+    "out": "the folder to fill; with data.sites, it gets a folder for each site",
+    "url": "another server to ask, such as your own Open-Meteo",
+}
+KEYS: dict[str, Key | str] = {
+    **COMMON_KEYS,
+    "data.latitude": "degrees north",
+    "data.longitude": "degrees east, so negative in the Americas",
+    "data.sites": "a site table; without out=, its nwp column names each site's folder",
+    "data.site": DATA_KEYS["data.site"],
+    "since": "also fetch the past runs from this date on; run it again to resume",
+    "data.nwp_delay": "when a past run counts as available (default: 9h for ECMWF, else 6h)",
+    "weather_model": f"Open-Meteo's name for it (default: {open_meteo.DEFAULT_MODEL})",
+    "days": f"the length of each forecast (default: {open_meteo.DEFAULT_DAYS})",
+}
+HELP = (
+    help_text(
+        "Download weather forecasts into an archive for data.nwp, or the SURFRAD benchmark.",
+        KEYS,
+        "heliocast fetch source=open-meteo data.latitude=48.1 data.longitude=11.6 out=nwp/",
+    )
+    + "\n\nOpen-Meteo's free service is for non-commercial use. For the paid one, put your key in"
+    f"\nthe environment variable {open_meteo.API_KEY_VARIABLE}."
+)
+
+
+def run(words: Sequence[str]) -> int:
+    parsed = parse_words(words, KEYS, lists=("data.site",))
+    values = {key: value for key, value in parsed.items() if value}
+    commands = {"open-meteo": _open_meteo, "surfrad": _surfrad}
+    if "source" not in values:
+        raise HeliocastError("Say what to fetch: source=open-meteo or source=surfrad.")
+    require_choice("source", values["source"], commands)
+    commands[values["source"]](values)
+    return 0
+
+
+def _surfrad(values: dict[str, Any]) -> None:
+    if others := sorted(values.keys() - COMMON_KEYS.keys()):
+        raise HeliocastError(f"{others[0]} is not a key of source=surfrad. Leave it out.")
+    if "out" not in values:
+        raise HeliocastError("Name the folder to fill, such as out=surfrad/.")
+    table = surfrad.fetch_surfrad(Path(values["out"]).expanduser(), values.get("url"))
+    print(f"{surfrad.CREDIT}\nAll seven files are checked. Train with data.sites={table}")
+
+
+def _open_meteo(values: dict[str, Any]) -> None:
+    places, days, since, delay = _places(values), _days(values), None, None
+    if "since" in values:
+        since = parse_instant(values["since"], "since", "UTC")
+        if since > pd.Timestamp.now("UTC"):
+            raise HeliocastError(f"since={values['since']} is in the future. Give a past date.")
+    if "data.nwp_delay" in values:
+        delay = parse_duration(values["data.nwp_delay"], "data.nwp_delay", zero=True)
+    with open_meteo.OpenMeteo(values.get("url"), values.get("weather_model"), days) as service:
+        # The newest forecasts come first: unlike past runs, they cannot be fetched later.
+        failures = []
+        for folder, place in places.items():
+            try:
+                print(f"Wrote {service.fetch_latest(*place, folder)}")
+            except HeliocastError as error:
+                failures.append(f"{folder}: {error}" if len(places) > 1 else str(error))
+        if failures:
+            raise HeliocastError("\n".join(failures))
+        if since is not None:
+            for folder, place in places.items():
+                added, missing = service.fetch_past_runs(*place, folder, since, delay)
+                lacking = f" The service lacks {missing:,} others." if missing else ""
+                print(f"Added {added:,} past runs to {folder}.{lacking}")
+    print(f"{OPEN_METEO.text}, {OPEN_METEO.url}")
+
+
+def _days(values: dict[str, Any]) -> int:
+    text = values.get("days", str(open_meteo.DEFAULT_DAYS))
+    if not re.fullmatch("[0-9]{1,2}", text) or not 1 <= int(text) <= open_meteo.MAX_DAYS:
+        raise HeliocastError(f"days={text} is not a whole number from 1 to {open_meteo.MAX_DAYS}.")
+    return int(text)
+
+
+def _places(values: dict[str, Any]) -> dict[Path, tuple[float, float]]:
+    """The latitude and longitude for each archive folder."""
+    data = section(values, "data")
+    if "sites" not in data and not {"latitude", "longitude"} <= data.keys():
+        raise HeliocastError("Give data.latitude and data.longitude, or a table as data.sites.")
+    places: dict[Path, tuple[float, float]] = {}
+    for source in resolve_sources(data):
+        if source.latitude is None or source.longitude is None:
+            raise HeliocastError(f"Site {source.name} needs a latitude and a longitude.")
+        if "out" in values:
+            subfolder = re.sub(r"^\.|[^\w .-]", "_", str(source.name)) if "sites" in data else ""
+            folder = Path(values["out"]).expanduser() / subfolder
+        elif source.nwp and not re.search(r"[*?]", source.nwp):
+            folder = Path(source.nwp)
+        else:
+            raise HeliocastError("Name the folder to fill, such as out=nwp/.")
+        place = (source.latitude, source.longitude)
+        if places.setdefault(folder, place) != place:
+            raise HeliocastError(f"Sites at two places share {folder}. Give each its own folder.")
+    return places

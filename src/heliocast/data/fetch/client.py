@@ -1,0 +1,179 @@
+"""HTTP requests with timeouts, retries and rate limits, which keep an API key out of all text."""
+
+import json
+import logging
+import re
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from email.utils import parsedate_to_datetime
+from itertools import count
+from typing import Any, Self
+from urllib.parse import quote_plus
+
+import httpx
+import pandas as pd
+
+from heliocast.core.clock import HOUR, format_duration
+from heliocast.core.errors import HeliocastError
+
+log = logging.getLogger(__name__)
+
+TIMEOUT = 20.0  # seconds of silence
+MAX_TRANSFER_SECONDS = 600.0
+MAX_REPLY_BYTES = 2**26
+MAX_REASON = 200
+RETRY_STATUSES = (429, 500, 502, 503, 504)
+BUSY_WAITS = (2, 4, 8, 16, 32)  # seconds; together they outlast a limit per minute
+OFFLINE_WAITS = (1, 2)
+MAX_RETRY_AFTER = 300.0
+
+
+def _utc_now() -> pd.Timestamp:
+    return pd.Timestamp.now("UTC")
+
+
+@dataclass(frozen=True)
+class Clock:
+    """`now` gives the time in UTC, and `sleep` waits for some seconds."""
+
+    now: Callable[[], pd.Timestamp] = _utc_now
+    sleep: Callable[[float], Any] = time.sleep
+
+
+@dataclass(frozen=True)
+class Limit:
+    """At most `requests` in any `period`."""
+
+    requests: int
+    period: pd.Timedelta
+
+
+class RefusedError(HeliocastError):
+    """The server answered with an error."""
+
+    def __init__(self, host: str, status: int, reason: str, advice: str = "") -> None:
+        super().__init__(f"{host} answered with status {status}: {reason}. {advice}".strip())
+        self.status, self.reason = status, reason
+
+
+def _hide_key(record: logging.LogRecord) -> bool:
+    record.msg, record.args = re.sub(r"apikey=[^&\s]+", "apikey=***", record.getMessage()), ()
+    return True
+
+
+logging.getLogger("httpx").addFilter(_hide_key)  # it logs each request's whole URL
+
+
+def parse_url(url: str) -> httpx.URL:
+    try:
+        parsed = httpx.URL(url)
+    except httpx.InvalidURL:
+        parsed = httpx.URL()
+    if parsed.scheme not in ("http", "https") or not parsed.host or parsed.query:
+        # The address is not repeated, because it may hold a key.
+        raise HeliocastError(
+            "url= must be a server's address with no query, such as url=http://localhost:8080."
+        )
+    return parsed
+
+
+class Client:
+    """One connection for a series of requests. `api_key` is sent as the parameter `apikey`."""
+
+    def __init__(self, clock: Clock, limits: Sequence[Limit] = (), api_key: str = "") -> None:
+        self.clock, self._limits, self._api_key = clock, limits, api_key
+        self._sent: list[pd.Timestamp] = []
+        # A redirect could carry the key to another host.
+        self._http = httpx.Client(
+            timeout=TIMEOUT, follow_redirects=not api_key, headers={"User-Agent": "heliocast"}
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._http.close()
+
+    def get(self, url: httpx.URL, parameters: Mapping[str, Any] | None = None) -> bytes:
+        """The body of a successful reply. A busy or silent server is asked a few more times."""
+        host = url.netloc.decode()
+        query = {**(parameters or {}), **({"apikey": self._api_key} if self._api_key else {})}
+        for attempt in count():
+            self._keep_limits()
+            try:
+                response, body = self._request(url, query)
+            except httpx.HTTPError as error:
+                cause = self._without_key(str(error)) or type(error).__name__
+                if attempt >= len(OFFLINE_WAITS):
+                    raise HeliocastError(
+                        f"No reply from {host}: {cause}. Check the connection, and fetch again."
+                    ) from None
+                wait: float = OFFLINE_WAITS[attempt]
+            else:
+                if response.is_success:
+                    break
+                cause = self._without_key(_reason(response, body))[:MAX_REASON].rstrip(".")
+                wait = self._wait_or_raise(response, host, cause, attempt)
+            log.info("%s: %s. Trying again in %.0f s.", host, cause, wait)
+            self.clock.sleep(wait)
+        return body
+
+    def _request(self, url: httpx.URL, query: Mapping[str, Any]) -> tuple[httpx.Response, bytes]:
+        deadline, body = time.monotonic() + MAX_TRANSFER_SECONDS, bytearray()
+        with self._http.stream("GET", url, params=query) as response:
+            for chunk in response.iter_bytes():
+                body += chunk
+                if len(body) > MAX_REPLY_BYTES or time.monotonic() > deadline:
+                    raise HeliocastError(f"The reply of {url.host} does not end. Check url=.")
+        return response, bytes(body)
+
+    def _wait_or_raise(
+        self, response: httpx.Response, host: str, reason: str, attempt: int
+    ) -> float:
+        status = response.status_code
+        if status not in RETRY_STATUSES:
+            raise RefusedError(host, status, reason)
+        asked = self._retry_after(response)
+        lasting = status == 429 and not asked and re.match("(?i)hourly|daily", reason)
+        if attempt >= len(BUSY_WAITS) or asked > MAX_RETRY_AFTER or lasting:
+            when = f"in {asked / 60:.0f} minutes" if asked > MAX_RETRY_AFTER else "later"
+            raise RefusedError(host, status, reason, f"Fetch again {when}; nothing is lost.")
+        return max(asked, BUSY_WAITS[attempt])
+
+    def _retry_after(self, response: httpx.Response) -> float:
+        """Seconds, from a header that gives them or a date; 0 without one."""
+        value = response.headers.get("Retry-After", "").strip()
+        if re.fullmatch(r"\d{1,9}(\.\d+)?", value):
+            return float(value)
+        try:
+            return max(0.0, parsedate_to_datetime(value).timestamp() - self.clock.now().timestamp())
+        except (ValueError, OverflowError):
+            return 0.0
+
+    def _keep_limits(self) -> None:
+        for limit in self._limits:
+            if len(self._sent) < limit.requests:
+                continue
+            wait = self._sent[-limit.requests] + limit.period - self.clock.now()
+            if wait > HOUR:
+                raise HeliocastError(
+                    f"Stopped at the service's limit of {limit.requests:,} requests in "
+                    f"{format_duration(limit.period)}. Run the same command tomorrow to go on."
+                )
+            if wait > pd.Timedelta(0):
+                self.clock.sleep(wait.total_seconds())
+        self._sent.append(self.clock.now())
+
+    def _without_key(self, text: str) -> str:
+        """A server may repeat the key in its reason."""
+        for spelling in (self._api_key, quote_plus(self._api_key)) if self._api_key else ():
+            text = text.replace(spelling, "***")
+        return "".join(filter(str.isprintable, text))
+
+
+def _reason(response: httpx.Response, body: bytes) -> str:
+    try:
+        return str(json.loads(body)["reason"])
+    except (ValueError, TypeError, KeyError):
+        return response.reason_phrase or "no reason given"

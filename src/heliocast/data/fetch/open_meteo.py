@@ -1,0 +1,257 @@
+"""Open-Meteo's newest forecast and its past runs, into an archive folder.
+
+Past runs come from the single-runs API. The historical-forecast API would leak: it joins the
+first hours of each run, and so is far better than any forecast for tomorrow.
+"""
+
+import json
+import logging
+import os
+import re
+from pathlib import Path
+from typing import Any, Self
+
+import httpx
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from heliocast.core.clock import DAY, HOUR, MINUTE
+from heliocast.core.errors import HeliocastError
+from heliocast.core.files import write_text
+from heliocast.data.fetch.client import Client, Clock, Limit, RefusedError, parse_url
+from heliocast.data.nwp import archive
+from heliocast.data.nwp.variables import SUM, in_pvlib_units, known_as
+
+log = logging.getLogger(__name__)
+
+API_KEY_VARIABLE = "OPEN_METEO_API_KEY"
+ENDPOINT = "/v1/forecast"
+DEFAULT_MODEL = "ecmwf_ifs"  # the only one with past runs from before 2026
+DEFAULT_DAYS, MAX_DAYS = 4, 16  # whole UTC days from today: four reach at least 72 h ahead
+# With the service's default units. Up to ten variables count as one call.
+HOURLY = {
+    "shortwave_radiation": "W/m²",
+    "direct_normal_irradiance": "W/m²",
+    "diffuse_radiation": "W/m²",
+    "temperature_2m": "°C",
+    "dew_point_2m": "°C",
+    "relative_humidity_2m": "%",
+    "cloud_cover": "%",
+    "surface_pressure": "hPa",
+    "wind_speed_10m": "km/h",
+    "precipitation": "mm",
+}
+# Of 600, 5,000 and 10,000 calls, since a request for 16 days counts as 16/14 of a call.
+LIMITS = (Limit(500, MINUTE), Limit(4_200, HOUR), Limit(8_500, DAY))
+RUN_INTERVAL = 6 * HOUR
+FIRST_RUNS = {DEFAULT_MODEL: "2024-03-14"}
+FIRST_RUN_OF_OTHERS = "2026-04-02"
+# The longest delays that the service documents, rounded up.
+ECMWF_DELAY, OTHER_DELAY = 9 * HOUR, 6 * HOUR
+MISSING_RUNS = ".missing-runs"
+MISSING_FOR_GOOD = 3 * DAY
+NO_SUCH_RUN = re.compile(r"\bruns?\b|no data|not available", re.IGNORECASE)
+SAME_PLACE = 0.02  # degrees
+
+
+def fetch_latest(
+    latitude: float,
+    longitude: float,
+    folder: str | Path,
+    *,
+    url: str | None = None,
+    weather_model: str | None = None,
+    days: int = DEFAULT_DAYS,
+    clock: Clock | None = None,
+) -> Path:
+    """Add the newest forecast to a site's archive, as available from now.
+
+    Args:
+        latitude, longitude: Degrees north and east.
+        folder: The archive, which `data.nwp` can name. It is created if need be.
+        url: A server to ask in place of open-meteo.com.
+        weather_model: Open-Meteo's name for one. The default is the archive's, else `ecmwf_ifs`.
+        days: The forecast's length, in UTC days from today.
+        clock: Tells the time, and waits between attempts.
+
+    Returns:
+        The new file. After a `HeliocastError`, the archive is as it was.
+    """
+    with OpenMeteo(url, weather_model, days, clock) as service:
+        return service.fetch_latest(latitude, longitude, Path(folder))
+
+
+class OpenMeteo:
+    """A session with the service. Sites that are fetched in one share its rate limits."""
+
+    def __init__(
+        self, url: str | None, weather_model: str | None, days: int, clock: Clock | None = None
+    ) -> None:
+        if weather_model and not re.fullmatch(r"\w+", weather_model):
+            raise HeliocastError(
+                f"weather_model={weather_model} must name one model, such as {DEFAULT_MODEL}."
+            )
+        self._url = parse_url(url) if url else None
+        self._weather_model, self._days = weather_model, days
+        self._api_key = os.environ.get(API_KEY_VARIABLE, "").strip()
+        self._client = Client(clock or Clock(), LIMITS, self._api_key)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._client.__exit__(*exception)
+
+    def endpoint(self, api: str) -> httpx.URL:
+        """`api` is the first part of the host's name. Another server answers for all of them."""
+        if self._url:
+            path = self._url.path.rstrip("/").removesuffix(ENDPOINT)
+            return self._url.copy_with(path=path + ENDPOINT)
+        prefix = "customer-" if self._api_key else ""
+        return httpx.URL(f"https://{prefix}{api}.open-meteo.com{ENDPOINT}")
+
+    def fetch_latest(self, latitude: float, longitude: float, folder: Path) -> Path:
+        query = self._query(latitude, longitude, folder)
+        values = _parse(self._client.get(self.endpoint("api"), query))
+        if values.empty:
+            raise HeliocastError(
+                f"{query['models']} gives no irradiance at {latitude:g}, {longitude:g}. "
+                "Choose another weather_model."
+            )
+        # The reply does not say which run it is from, so it is known only from this moment.
+        fetched = self._client.clock.now().tz_convert("UTC").floor("s")
+        if values["time"].max() <= fetched:
+            log.warning("The forecast ends at %s, which is past.", values["time"].max())
+        return _store(folder, query, values, fetched, fetched, "latest")
+
+    def fetch_past_runs(
+        self,
+        latitude: float,
+        longitude: float,
+        folder: Path,
+        since: pd.Timestamp,
+        delay: pd.Timedelta | None = None,
+    ) -> tuple[int, int]:
+        """Add the runs from `since` on that the archive lacks, each available `delay` late.
+
+        Returns:
+            How many runs were added, and how many the service does not have.
+        """
+        query = self._query(latitude, longitude, folder)
+        model, now = query["models"], self._client.clock.now()
+        if delay is None:
+            delay = ECMWF_DELAY if model.startswith("ecmwf") else OTHER_DELAY
+        first = pd.Timestamp(FIRST_RUNS.get(model, FIRST_RUN_OF_OTHERS), tz="UTC")
+        if since < first:
+            log.warning("The service keeps runs of %s only from %s on.", model, first.date())
+        start = max(since, first).ceil(RUN_INTERVAL)
+        runs = list(pd.date_range(start, (now - delay).tz_convert("UTC"), freq=RUN_INTERVAL))
+        absent = [run for run in runs if not archive.run_path(folder, run, "run").exists()]
+        missing = _read_missing(folder)
+        wanted = [run for run in absent if run.isoformat() not in missing]
+        added, done = 0, len(runs) - len(wanted)
+        for run in tqdm(wanted, folder.name, total=len(runs), initial=done, unit="run"):
+            values = self._past_run(query, run)
+            if values is not None:
+                _store(folder, query, values, run, run + delay, "run")
+                added += 1
+            elif now - run > MISSING_FOR_GOOD:
+                missing.add(run.isoformat())
+                write_text(folder / MISSING_RUNS, "\n".join(sorted(missing)) + "\n")
+        if runs and len(absent) - added == len(runs):
+            (folder / MISSING_RUNS).unlink(missing_ok=True)
+            raise HeliocastError(
+                f"The service has no run of {model} since {start:%Y-%m-%d}. "
+                "Check since= and weather_model=."
+            )
+        return added, len(absent) - added
+
+    def _past_run(self, query: dict[str, Any], run: pd.Timestamp) -> pd.DataFrame | None:
+        try:
+            reply = self._client.get(
+                self.endpoint("single-runs-api"), query | {"run": f"{run:%Y-%m-%dT%H:%M}"}
+            )
+        except RefusedError as error:
+            if error.status == 400 and NO_SUCH_RUN.search(error.reason):
+                return None
+            raise
+        values = _parse(reply)
+        if values.empty:
+            return None
+        if abs(values["time"].min() - run) > 2 * DAY:
+            raise HeliocastError(
+                f"Asked for the run of {run:%Y-%m-%d %H:%M}, the server gave a forecast from "
+                f"{values['time'].min():%Y-%m-%d}. It does not serve past runs: leave out since=."
+            )
+        return values
+
+    def _query(self, latitude: float, longitude: float, folder: Path) -> dict[str, Any]:
+        """The parameters for an archive, which holds one place and one weather model."""
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise HeliocastError(
+                f"Cannot make the folder {folder}: {error.strerror}. Choose another place."
+            ) from error
+        model = self._weather_model or DEFAULT_MODEL
+        if about := archive.read_about(folder):
+            model = self._weather_model or about["weather_model"]
+            moved = max(abs(about["latitude"] - latitude), abs(about["longitude"] - longitude))
+            if moved > SAME_PLACE or model != about["weather_model"]:
+                raise HeliocastError(
+                    f"{folder} holds forecasts of {about['weather_model']} for "
+                    f"{about['latitude']:g}, {about['longitude']:g}. Give each place and weather "
+                    "model a folder of its own."
+                )
+        return {
+            "latitude": latitude,
+            "longitude": longitude,
+            "hourly": ",".join(HOURLY),
+            "models": model,
+            "forecast_days": self._days,
+            "timezone": "GMT",
+        }
+
+
+def _store(
+    folder: Path,
+    query: dict[str, Any],
+    values: pd.DataFrame,
+    issue_time: pd.Timestamp,
+    available_time: pd.Timestamp,
+    kind: str,
+) -> Path:
+    if not (folder / archive.ABOUT).exists():
+        archive.write_about(folder, query["latitude"], query["longitude"], query["models"])
+    path = archive.run_path(folder, issue_time, kind)
+    archive.write_run(path, values, issue_time, available_time)
+    return path
+
+
+def _read_missing(folder: Path) -> set[str]:
+    try:
+        return set((folder / MISSING_RUNS).read_text(encoding="utf-8", errors="replace").split())
+    except OSError:
+        return set()
+
+
+def _parse(body: bytes) -> pd.DataFrame:
+    """The hours of a reply that have a GHI, in the archive's columns. Anything odd is refused."""
+    try:
+        reply = json.loads(body)
+        hourly, units = reply["hourly"], HOURLY | reply.get("hourly_units", {})
+        times = pd.to_datetime(hourly["time"], format="ISO8601", utc=True)
+        table = pd.DataFrame({"time": times - pd.Timedelta(seconds=reply["utc_offset_seconds"])})
+        for name in HOURLY:
+            values = np.array(hourly.get(name, [None] * len(times)), dtype=float)
+            described = f"{name} ({units[name]})"
+            column, values = in_pvlib_units(str(known_as(name)), values, name, described, "W/m2")
+            seconds = HOUR.total_seconds() if column.startswith(SUM) else 1
+            table[column.removeprefix(SUM)] = values / seconds
+    except (ValueError, TypeError, KeyError, AttributeError):
+        raise HeliocastError(
+            "The server's reply is not an Open-Meteo forecast, so nothing was stored. "
+            "Check url=, or fetch again later."
+        ) from None
+    return table.dropna(subset=["time", "ghi"])
