@@ -15,6 +15,7 @@ from heliocast.data.measurements import Measurements
 from heliocast.data.nwp.intervals import MICROSECOND, microseconds
 
 MARGIN = 2 * DAY
+FEW_DAYS = 5 * DAY
 MIN_ACCUMULATED_RUNS = 0.9
 LONG_RUN = 20 * HOUR
 MIN_COVERAGE = 0.5
@@ -25,7 +26,7 @@ MIN_BRIGHTNESS = 0.3  # of the brightest clear sky
 MIN_SPREAD = 0.1  # of the clear-sky index: under a cloudless sky, any forecast is good
 # The highest believable correlation is the first number, plus the second over the root of the
 # number of days. ECMWF's day-ahead forecasts reach 0.75 for hours and 0.88 for days.
-MAX_HOURLY_CORRELATION, MAX_DAILY_CORRELATION = (0.83, 0.6), (0.93, 0.3)
+MAX_HOURLY_CORRELATION, MAX_DAILY_CORRELATION = (0.8, 0.7), (0.93, 0.3)
 MAX_UNCHANGED_SHARE = 0.9
 MIN_RUN_DISTANCE = 12 * HOUR
 BRIGHT = 50  # W/m²
@@ -36,12 +37,16 @@ LEAK = (
 )
 
 
-def check_intervals(rows: pd.DataFrame, site: Site, read_as: Source, findings: Findings) -> None:
+def check_intervals(
+    rows: pd.DataFrame, site: Site, read_as: Source, live: bool, findings: Findings
+) -> None:
     """Check the unit, the zone and the label, and that the runs are not one series cut up.
 
     Args:
         rows: As `to_intervals` gives them.
         read_as: Has the forecasts' `timezone`, `label` and `unit`.
+        live: Then only a fault that is plain from a few days stops the forecast. A dark fortnight
+            can look like a wrong unit.
     """
     if _is_accumulated(rows):
         findings.faults.append(
@@ -58,8 +63,16 @@ def check_intervals(rows: pd.DataFrame, site: Site, read_as: Source, findings: F
     newest = usual.sort_values("issue_time", kind="stable").drop_duplicates("end", keep="last")
     ghi = np.full(len(edges) - 1, np.nan)
     ghi[(newest["start"] - edges[0]) // step] = newest["ghi"]
-    if step * MICROSECOND <= DAY and not DAY % (step * MICROSECOND):
-        _against_sun(ghi, pd.to_datetime(edges, unit="us", utc=True), site, read_as, findings)
+    if not DAY % (step * MICROSECOND):
+        instants = pd.to_datetime(edges, unit="us", utc=True)
+        found = _against_sun(ghi, instants, site, read_as)
+        is_grave = bool(found.faults)
+        if is_grave and live:
+            newest_days = np.where(instants[1:] > instants[-1] - MARGIN - FEW_DAYS, ghi, np.nan)
+            is_grave = bool(_against_sun(newest_days, instants, site, read_as).faults)
+        findings.faults += map(_about_forecasts, found.faults if is_grave else [])
+        for doubt in found.warnings + ([] if is_grave else found.faults):
+            findings.warn(_about_forecasts(doubt))
     _check_runs_differ(usual, findings)
 
 
@@ -113,17 +126,13 @@ def cloud_correlation(pairs: pd.DataFrame, step: pd.Timedelta) -> tuple[float, i
     return float(index["ghi"].corr(index["observed"])), len(np.unique(start[bright] // day))
 
 
-def _against_sun(
-    ghi: np.ndarray, edges: pd.DatetimeIndex, site: Site, read_as: Source, findings: Findings
-) -> None:
+def _against_sun(ghi: np.ndarray, edges: pd.DatetimeIndex, site: Site, read_as: Source) -> Findings:
     found, seconds = Findings(), int((edges[1] - edges[0]).total_seconds())
     days = by_days(ghi, daylight(site, edges), edges, site)
     check_level(days, site, read_as, seconds, found)
     if not found.faults:
         check_timing(days, site, read_as, seconds, found)
-    findings.faults += map(_about_forecasts, found.faults)
-    for warning in found.warnings:
-        findings.warn(_about_forecasts(warning))
+    return found
 
 
 def _about_forecasts(sentence: str) -> str:

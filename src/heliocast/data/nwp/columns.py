@@ -2,18 +2,20 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 from heliocast.core.source import Source
 from heliocast.data.nwp.variables import FILLER, known_as, without_unit
 from heliocast.data.reading.columns import NoColumnError, find_ghi, find_named, find_time, matching
-from heliocast.data.reading.table import Table
-from heliocast.data.reading.vocabulary import words
+from heliocast.data.reading.table import Table, kind
+from heliocast.data.reading.vocabulary import is_time_name, words
 
-ISSUE_TIME = re.compile(
-    r"\b(issu\w+|init\w*|(model)?run(time)?|ref|reftime|reference|base(time)?|cycle|origin|"
-    r"analysis|created|generated|made|cutoff)\b"
+# The surest names come first.
+ISSUE_TIME = (
+    re.compile(r"\b(issu\w+|init\w*|reftime|reference)\b"),
+    re.compile(r"\b((model)?run(time)?|ref|base ?(time|date)|cycle|origin|analysis|cutoff)\b"),
+    re.compile(r"\b(created|generated|made)\b"),
 )
 AVAILABLE_TIME = re.compile(
     r"\b(avail\w*|fetch\w*|received|retrieved|download\w*|publi\w+|deliver\w+)\b"
@@ -25,23 +27,26 @@ BOOKKEEPING = re.compile(
     r"|member|number|unnamed|column|index|id|location|site|station|generationtime|utc offset)"
     r"( (time|id|h|hours?|min|minutes|days|seconds|ms|\d+))*"
 )
+COORDINATES = dict.fromkeys(["latitude", "lat"], "latitude") | dict.fromkeys(["longitude", "lon", "lng"], "longitude")
 PREVIOUS_DAY = re.compile(r"_previous_day([1-9])")
 GHI_OF_A_MODEL = re.compile(r"shortwave_radiation(?:_instant)?(_(?!instant|sum|clear)\w+)")
+HOUR_CELL = re.compile(r"(?i)([01]?\d|2[0-3])(:?[0-5]\d){0,2}z?")
 ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d")
-TIME_CELL = re.compile(r"\d{8}|\d[-/.]\d+[-/.]\d|\d{4}.*\d:\d\d|^[2-6]\d{4}([.,]\d+)?$")
+SERIAL = re.compile(r"[2-6]\d{4}([.,]\d+)?")  # a spreadsheet's day number
+UNIX_OR_PACKED = re.compile(r"\d{8,}(\.0)?|\d(\.\d+)?e\+\d\d", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class TimeColumns:
-    """`valid` holds the time that is forecast, perhaps as a date and a clock time."""
+    """Each is one column, a date and its clock time, or none. `valid` is the time forecast."""
 
     valid: list[int]
-    issue: int | None
-    available: int | None
+    issue: list[int]
+    available: list[int]
 
     @property
     def all(self) -> list[int]:
-        return [*self.valid, *(n for n in (self.issue, self.available) if n is not None)]
+        return [*self.valid, *self.issue, *self.available]
 
 
 def given_issue_time(source: Source) -> str | None:
@@ -52,20 +57,32 @@ def given_issue_time(source: Source) -> str | None:
 
 def find_times(table: Table, source: Source) -> TimeColumns:
     valid = [find_named(table, name, "data.nwp_time") for name in source.nwp_time or ()]
-    issue = None
-    if source.nwp_issue_time and not given_issue_time(source):
-        issue = find_named(table, source.nwp_issue_time, "data.nwp_issue_time")
-    available = _time_named(table, AVAILABLE_TIME, [*valid, issue])
-    if not source.nwp_issue_time:
-        issue = _time_named(table, ISSUE_TIME, [*valid, available])
-    named = _time_named(table, VALID_TIME, [issue, available])
-    if issue is None and named is not None and not source.nwp_issue_time:
+    issues = [n for pattern in ISSUE_TIME for n in _times_named(table, pattern, valid)]
+    if given_issue_time(source):
+        issues = []
+    elif source.nwp_issue_time:
+        issues.insert(0, find_named(table, source.nwp_issue_time, "data.nwp_issue_time"))
+    elif not issues and (named := _times_named(table, VALID_TIME, [])):
         # As in tables made from GRIB, where `time` stands beside `valid_time`.
-        issue = _time_named(table, re.compile("^time$"), [*valid, named])
+        issues = _times_named(table, re.compile("^time$"), [*valid, *named])
+    availables = _times_named(table, AVAILABLE_TIME, [*valid, *issues[:1]])
+    issue = _with_hour(table, issues[:1], ISSUE_TIME)
+    available = _with_hour(table, availables[:1], [AVAILABLE_TIME])
     if not valid:
-        others = _hidden(table, [issue, available])
+        others = _hidden(table, [*issues, *issue, *availables, *available])
         valid = find_time(others, Source(timezone=source.nwp_timezone, label=source.nwp_label))
     return TimeColumns(valid, issue, available)
+
+
+def holds_dates(table: Table, columns: list[int]) -> bool:
+    """Whether these time columns give a day, and no time of it."""
+    cells = table.cells(columns[0])
+    is_date = (
+        len(re.findall(r"\d", cell)) <= 8 and not re.search(r"\d:\d", cell) for cell in cells
+    )
+    return (
+        len(columns) == 1 and bool(cells) and all(is_date) and not any(map(SERIAL.fullmatch, cells))
+    )
 
 
 def find_variables(table: Table, times: TimeColumns, source: Source) -> dict[int, dict[str, int]]:
@@ -97,14 +114,10 @@ def find_variables(table: Table, times: TimeColumns, source: Source) -> dict[int
     return found
 
 
-def find_place(table: Table) -> list[int]:
-    """The columns of latitude and longitude in a table of several places, or none."""
+def find_place(table: Table) -> dict[str, int]:
+    """The columns of `latitude` and `longitude`, as a table of several places has them."""
     names = [words(without_unit(name)) for name in table.names]
-    found = [
-        next((names.index(alias) for alias in aliases if alias in names), -1)
-        for aliases in (("latitude", "lat"), ("longitude", "lon", "lng"))
-    ]
-    return [] if -1 in found else found
+    return {COORDINATES[name]: n for n, name in enumerate(names) if name in COORDINATES}
 
 
 def is_instant(name: str) -> bool:
@@ -116,16 +129,38 @@ def _previous_day(name: str) -> int:
     return int(match[1]) if match else 0
 
 
-def _time_named(table: Table, pattern: re.Pattern[str], taken: list[int | None]) -> int | None:
+def _times_named(table: Table, pattern: re.Pattern[str], taken: list[int]) -> list[int]:
+    def holds_times(column: int) -> bool:
+        cells = table.cells(column)
+        if not cells:  # in the first rows
+            return is_time_name(table.names[column])
+        times = [
+            cell
+            for cell in cells
+            if kind(cell) not in ("number", "text", "clock")
+            or SERIAL.fullmatch(cell)
+            or UNIX_OR_PACKED.fullmatch(cell)
+        ]
+        return 2 * len(times) > len(cells)
+
+    named = (n for n, name in enumerate(table.names) if pattern.search(words(name)))
+    return [n for n in named if n not in taken and holds_times(n)]
+
+
+def _with_hour(table: Table, date: list[int], patterns: Sequence[re.Pattern[str]]) -> list[int]:
+    """A column such as `run_date`, with the `run_hour` beside it."""
+    if not date or not holds_dates(table, date):
+        return date
     for column, name in enumerate(table.names):
         cells = table.cells(column)
-        holds_times = 2 * sum(bool(TIME_CELL.search(cell)) for cell in cells) > len(cells)
-        if column not in taken and pattern.search(words(name)) and (holds_times or not cells):
-            return column
-    return None
+        is_named = any(pattern.search(words(name)) for pattern in patterns)
+        is_id = "id" in words(name).split()
+        if is_named and not is_id and cells and all(map(HOUR_CELL.fullmatch, cells)):
+            return [*date, column]
+    return date
 
 
-def _hidden(table: Table, columns: Collection[int | None]) -> Table:
+def _hidden(table: Table, columns: Collection[int]) -> Table:
     """The table with these columns empty and nameless, so that no search finds them."""
 
     def blank(row: list[str]) -> list[str]:

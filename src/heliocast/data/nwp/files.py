@@ -25,6 +25,7 @@ from heliocast.data.reading.tables import errors_in, read_documents
 LONGEST_RUN = 17 * DAY
 RUN_HEADER = b"issue_time,"
 MAX_RUN_BYTES = 2**20
+PARTS = 8  # into which files are divided in search of a faulty one
 
 
 @dataclass(frozen=True)
@@ -47,13 +48,12 @@ def read_files(source: Source, site: Site, window: Window, findings: Findings) -
     warn_if_far(archive.read_about(Path(path)), site, findings)
     tables: list[Forecasts] = []
     refusals: dict[str, HeliocastError] = {}
-    for (is_fetched, _), files in _by_header(_files(path, window)).items():
+    for (is_fetched, _), texts in _by_header(_files(path, window)).items():
         # The keys say how to read the user's files. Fetched ones need none.
         keys = Source(nwp_columns=source.nwp_columns) if is_fetched else source
-        if len(files) > 1 and (joined := _read_joined(files, keys, site, findings)):
-            tables += joined
-            continue
-        for file in files:
+        joined, alone = _read_joined(list(texts.items()), keys, site, findings)
+        tables += joined
+        for file in alone:
             try:
                 documents = list(read_documents(str(file), findings, live=window.live))
                 with errors_in(file.name):
@@ -103,15 +103,31 @@ def _by_header(files: list[Path]) -> dict[tuple[bool, bytes | Path], dict[Path, 
 
 
 def _read_joined(
-    files: dict[Path, bytes], source: Source, site: Site, findings: Findings
-) -> list[Forecasts]:
-    """Opening a table costs far more than its rows do. On a fault, one by one names the file."""
-    first, *others = files.values()
-    text = b"".join([first, *(each.partition(b"\n")[2] for each in others)])
+    texts: list[tuple[Path, bytes]], source: Source, site: Site, findings: Findings
+) -> tuple[list[Forecasts], list[Path]]:
+    """Files with one header as one table, since opening a table costs far more than its rows.
+
+    Returns:
+        The tables, and the files to read one by one, so that a message can name the faulty one.
+    """
+    if len(texts) == 1:
+        return [], [texts[0][0]]
+    text = b"".join([texts[0][1], *(each.partition(b"\n")[2] for _, each in texts[1:])])
+    found = Findings()
     try:
-        return _read_documents(open_documents(text, False, findings), None, source, site, findings)
+        tables = _read_documents(open_documents(text, False, found), None, source, site, found)
     except HeliocastError:
-        return []
+        tables = []
+    if tables and not found.warnings and not any("dropped" in each for each in found.repairs):
+        findings.notes += [note for note in found.notes if note not in findings.notes]
+        findings.repairs += found.repairs
+        return tables, []
+    size = max(1, len(texts) // PARTS)
+    parts = [
+        _read_joined(texts[first : first + size], source, site, findings)
+        for first in range(0, len(texts), size)
+    ]
+    return [t for tables, _ in parts for t in tables], [f for _, files in parts for f in files]
 
 
 def _read_documents(

@@ -94,7 +94,7 @@ def read_runs(
         _check_names(tables, source, window, own)
         if window.live and window.until is not None:
             _warn_if_stale(runs, window.until, own)
-        own.note(_summary(runs, own))
+        own.note(_summary(tables, runs, own))
     for note in own.notes:
         findings.note(note)
     for warning in own.warnings:
@@ -129,7 +129,7 @@ def _join(
     if len(known):
         label = str(rows["label"].iloc[-1]).replace(ACCUMULATED, "end")
         read_as = Source(timezone=tables[-1].timezone, label=label, unit=tables[-1].unit)
-        check_intervals(known, site, read_as, findings)
+        check_intervals(known, site, read_as, window.live, findings)
     runs = to_grid(rows, site, grid)
     runs = runs.assign(**{n: pd.to_datetime(runs[n], unit="us", utc=True) for n in TIME_COLUMNS})
     if window.since is not None:
@@ -169,9 +169,10 @@ def _warn_if_stale(runs: pd.DataFrame, now: pd.Timestamp, findings: Findings) ->
         findings.warn(f"The newest weather forecast arrived {(now - newest) / HOUR:.0f} h ago.")
 
 
-def _summary(runs: pd.DataFrame, findings: Findings) -> str:
+def _summary(tables: list[Forecasts], runs: pd.DataFrame, findings: Findings) -> str:
     count, ends = runs["issue_time"].nunique(), runs["end"]
-    what = "a series" if 2 * count > len(runs) > 1 else f"{count:,} run{'s' * (count > 1)}"
+    is_series = any((table.rows["series"] < 0).any() for table in tables)
+    what = "a series" if is_series else f"{count:,} run{'s' * (count > 1)}"
     variables = listing(runs.columns.drop(TIME_COLUMNS))
     repairs = listing(f"{times:,} {repair}" for repair, times in findings.repairs.items())
     summary = f"Weather forecasts: {what} for {ends.min():%Y-%m-%d} to {ends.max():%Y-%m-%d}"

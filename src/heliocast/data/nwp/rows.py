@@ -8,7 +8,7 @@ import pandas as pd
 from heliocast.core.errors import HeliocastError
 from heliocast.core.source import Source
 from heliocast.core.sun import Site
-from heliocast.data.findings import Findings
+from heliocast.data.findings import Findings, quote
 from heliocast.data.nwp import columns
 from heliocast.data.nwp.availability import OPEN_METEO, Origin, with_availability
 from heliocast.data.nwp.variables import SUM, VARIABLES, in_pvlib_units
@@ -50,18 +50,18 @@ def read_table(origin: Origin, source: Source, site: Site, findings: Findings) -
     by_day = columns.find_variables(table, times, source)
     place = columns.find_place(table)
     used = {n for variables in by_day.values() for n in variables.values()}
-    cells = table.read(sorted({*times.all, *place, *used}))
-    is_daily = len(times.valid) == 1 and all(map(_is_date, table.cells(times.valid[0])))
+    cells = table.read(sorted({*times.all, *place.values(), *used}))
+    is_daily = columns.holds_dates(table, times.valid)
     zone = _timezone(document, times.valid, source) or (site.local_timezone if is_daily else None)
     valid = read_times(document, {n: cells[n] for n in times.valid}, findings, timezone=zone)
-    kept = valid.notna() & _at_nearest_place(document, [cells[n] for n in place], site, findings)
+    coordinates = {name: cells[n] for name, n in place.items()}
+    kept = valid.notna() & _at_nearest_place(document, coordinates, site, findings)
     if not kept.all():
         cells = {n: column[kept] for n, column in cells.items()}
     base = pd.DataFrame({"time": valid[kept]})
-    for name, column in (("issue_time", times.issue), ("available_time", times.available)):
-        if column is not None:
-            own_zone = find_zone(table.describe(column)) or zone
-            base[name] = _run_times(document, column, cells[column], own_zone, findings)
+    for name, found in (("issue_time", times.issue), ("available_time", times.available)):
+        if found:
+            base[name] = _run_times(document, {n: cells[n] for n in found}, zone, findings)
     parts, names = [], set()
     for day, variables in by_day.items():
         ghi = variables["ghi"]
@@ -96,26 +96,22 @@ def _distance(latitude: np.ndarray, longitude: np.ndarray, site: Site) -> np.nda
 
 
 def _at_nearest_place(
-    document: Document, coordinates: list[pd.Series], site: Site, findings: Findings
+    document: Document, coordinates: dict[str, pd.Series], site: Site, findings: Findings
 ) -> np.ndarray:
     """The rows for the site, of a table that may hold several places."""
     if not coordinates:
         warn_if_far(document.place, site, findings)
         return np.array(True)
-    latitude, longitude = (read_numbers(cells, "coordinate", Findings()) for cells in coordinates)
+    found = {name: read_numbers(cells, name, Findings()) for name, cells in coordinates.items()}
+    latitude, longitude = np.broadcast_arrays(
+        found.get("latitude", site.latitude), found.get("longitude", site.longitude)
+    )
     distance = np.nan_to_num(_distance(latitude, longitude, site), nan=np.inf)
     nearest = int(distance.argmin())
     warn_if_far({"latitude": latitude[nearest], "longitude": longitude[nearest]}, site, findings)
     if (others := np.isfinite(distance) & (distance > distance[nearest])).any():
-        findings.note(
-            f"Of the places in data.nwp, {latitude[nearest]:g}, {longitude[nearest]:g} is the "
-            "nearest, and is used."
-        )
+        findings.note("data.nwp has forecasts for several places, and the nearest is used.")
     return ~others
-
-
-def _is_date(cell: str) -> bool:
-    return ":" not in cell and sum(map(str.isdigit, cell)) <= 8 and kind(cell) != "number"
 
 
 def _timezone(document: Document, valid: list[int], source: Source) -> str | None:
@@ -127,16 +123,22 @@ def _timezone(document: Document, valid: list[int], source: Source) -> str | Non
 
 
 def _run_times(
-    document: Document, column: int, cells: pd.Series, zone: str | None, findings: Findings
+    document: Document, cells: dict[int, pd.Series], zone: str | None, findings: Findings
 ) -> pd.DatetimeIndex:
     """Each distinct time is read once, since a run repeats its times in all its rows."""
-    codes, distinct = pd.factorize(cells.mask(cells.astype("str").str.strip() == ""))
-    if not len(distinct):
-        return pd.DatetimeIndex([pd.NaT] * len(cells), dtype="datetime64[us, UTC]")
-    first_rows = cells.index[np.unique(codes, return_index=True)[1][-len(distinct) :]]
-    once = {column: pd.Series(distinct, index=first_rows)}
-    times = read_times(document, once, findings, timezone=zone)
-    return times.take(codes, allow_fill=True, fill_value=pd.NaT)
+    table, found = document.table, list(cells)
+    if columns.holds_dates(table, found):
+        findings.warn(
+            f"The column {quote(table.names[found[0]])} has no time of day, so it is read as "
+            "midnight. If the runs came later, add their hour, or they will be used too early."
+        )
+    frame = pd.DataFrame(cells)
+    codes = frame.groupby(found, sort=False, dropna=False).ngroup().to_numpy()
+    distinct = frame.iloc[np.unique(codes, return_index=True)[1]]
+    if (distinct[found[0]].astype("str").fillna("").map(kind) == "empty").all():
+        return pd.DatetimeIndex([pd.NaT] * len(frame), dtype="datetime64[us, UTC]")
+    zone = find_zone(" ".join(map(table.describe, found))) or zone
+    return read_times(document, {n: distinct[n] for n in found}, findings, timezone=zone)[codes]
 
 
 def _unit(document: Document, ghi: int, source: Source) -> str:
@@ -155,7 +157,7 @@ def _label(document: Document, valid: list[int], ghi: int, source: Source) -> st
     if columns.is_instant(table.names[ghi]):
         return "middle"
     named = next(filter(None, (stated_label(table.names[n]) for n in valid)), None)
-    has_clock = not all(map(_is_date, table.cells(valid[-1])))
+    has_clock = not columns.holds_dates(table, valid)
     return named or (document.provider.label if has_clock else None)
 
 

@@ -1,0 +1,82 @@
+import numpy as np
+import pandas as pd
+import pytest
+from loading import load
+from synthetic import weather
+from weather_runs import HOUR, forecast_runs
+
+from heliocast.core.errors import HeliocastError
+from heliocast.data.load import load_measurements
+from heliocast.data.nwp.load import Window
+from heliocast.data.reading.sources import resolve_sources
+
+DAYS = 60
+
+
+@pytest.fixture(scope="module")
+def runs():
+    return forecast_runs(days=DAYS)
+
+
+def load_with(runs, folder, measured=None, **keys):
+    runs.to_parquet(folder / "runs.parquet")
+    measured = weather(days=DAYS) if measured is None else measured
+    return load(measured, nwp=folder / "runs.parquet", nwp_delay="6h", **keys)
+
+
+def too_good(measurements):
+    return any("too good" in warning for warning in measurements.warnings)
+
+
+def test_honest_runs_pass(runs, tmp_path):
+    assert not load_with(runs, tmp_path).warnings
+
+
+def test_a_wrong_unit_is_refused_with_the_forecasts_key(runs, tmp_path):
+    with pytest.raises(HeliocastError, match=r"weather forecasts.*data\.nwp_unit=kJ/m2"):
+        load_with(runs.assign(ghi=3.6 * runs["ghi"]), tmp_path)
+
+
+def test_a_wrong_zone_or_label_is_refused_with_the_forecasts_key(runs, tmp_path):
+    wall = runs.assign(time=runs["time"].dt.tz_localize(None) + 3 * HOUR)
+    with pytest.raises(HeliocastError, match=r"data\.nwp_timezone=UTC\+03:00"):
+        load_with(wall, tmp_path, nwp_timezone="UTC")
+    with pytest.raises(HeliocastError, match=r"data\.nwp_label=start"):
+        load_with(runs.assign(time=runs["time"] - HOUR), tmp_path)
+
+
+def test_live_only_a_gross_fault_stops_the_forecast(read, runs):
+    recent, live = runs.iloc[: 40 * 36], Window(live=True)
+    _, findings = read(recent.assign(ghi=0.35 * recent["ghi"]), delay="6h", window=live)
+    assert not findings.faults
+    assert read(recent.assign(ghi=recent["ghi"] * 3600), delay="6h", window=live)[1].faults
+
+
+@pytest.mark.parametrize("skill", [0.4, 0.95])
+@pytest.mark.parametrize("target", ["ghi", "power"])
+def test_too_good_to_be_a_forecast(tmp_path, skill, target):
+    measured, keys = weather(days=DAYS), {}
+    if target == "power":  # a plant that faces west
+        measured["ghi"] *= measured["time"].dt.hour / 3000
+        measured, keys = measured.rename(columns={"ghi": "ac"}), {"power": "ac", "unit": "kW"}
+    loaded = load_with(forecast_runs(days=DAYS, skill=skill), tmp_path, measured, **keys)
+    assert too_good(loaded) == (skill > 0.9)
+
+
+def test_runs_that_were_cut_from_one_series(runs, tmp_path):
+    cut = runs.assign(ghi=runs.groupby("time")["ghi"].transform("last"))
+    assert "exactly the same GHI" in load_with(cut, tmp_path).warnings[0]
+
+
+def test_runs_that_cover_little_of_the_measurements(runs, tmp_path):
+    assert "for only 2" in load_with(runs.iloc[: len(runs) // 4], tmp_path).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("folder", "site"), [("hres", "dra"), ("sonderborg", "sonderborg"), ("gefcom", "zone1")]
+)
+def test_real_archives_load_untouched_and_raise_no_alarm(shared, folder, site):
+    (source,) = resolve_sources({"sites": shared / "data" / folder / "sites.csv", "site": site})
+    loaded = load_measurements(source)
+    np.testing.assert_array_equal(loaded.nwp["ghi"], pd.read_csv(source.nwp)["ghi"])
+    assert not [warning for warning in loaded.warnings if "eather forecast" in warning]
