@@ -27,7 +27,9 @@ BOOKKEEPING = re.compile(
     r"|member|number|unnamed|column|index|id|location|site|station|generationtime|utc offset)"
     r"( (time|id|h|hours?|min|minutes|days|seconds|ms|\d+))*"
 )
-COORDINATES = dict.fromkeys(["latitude", "lat"], "latitude") | dict.fromkeys(["longitude", "lon", "lng"], "longitude")
+COORDINATES = dict.fromkeys(["latitude", "lat"], "latitude") | dict.fromkeys(
+    ["longitude", "lon", "lng"], "longitude"
+)
 PREVIOUS_DAY = re.compile(r"_previous_day([1-9])")
 GHI_OF_A_MODEL = re.compile(r"shortwave_radiation(?:_instant)?(_(?!instant|sum|clear)\w+)")
 HOUR_CELL = re.compile(r"(?i)([01]?\d|2[0-3])(:?[0-5]\d){0,2}z?")
