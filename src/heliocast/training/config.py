@@ -5,6 +5,7 @@ from contextvars import ContextVar
 from copy import deepcopy
 from functools import lru_cache
 from pathlib import Path
+from threading import Lock
 
 from hydra import initialize_config_dir
 from hydra.core.config_loader import ConfigLoader
@@ -28,6 +29,7 @@ from heliocast.training.job import Job, make_job
 from heliocast.training.literals import without_null_groups
 from heliocast.training.mistakes import explained, first_line, several_values, unknown_key
 
+_hydra_globals = Lock()
 _user_folder: ContextVar[Path | None] = ContextVar("user_folder", default=None)
 
 
@@ -48,7 +50,8 @@ class Composer:
             raise HeliocastError(
                 f"--config-dir {config_dir} is not a folder. Name the one that holds model/."
             )
-        self.loader = _new_loader(folder)
+        with _hydra_globals:
+            self.loader = _new_loader(folder)
         self._parser = OverridesParser.create(self.loader)
         # Hydra takes 50 ms to compose its groups, which the jobs of a sweep mostly share.
         self._groups = lru_cache(maxsize=64)(self._compose_groups)

@@ -128,6 +128,11 @@ def _check(config: dict[str, Any]) -> None:
         if value is None and key.default is not None:
             default = str(key.default).lower()
             raise HeliocastError(f"{name} needs a value. Give one, such as {name}={default}.")
+    if any(RUN_FOLDER in str(config[key]) for key in config.keys() - {*INSTANTIATED, "trainer"}):
+        raise HeliocastError(
+            "Only callbacks, logger and trainer can use the run's folder, as "
+            "${hydra:runtime.output_dir}. In other keys, write the path out."
+        )
     require_rank_score(config["score"]["rank_by"])
     if config["name"] is not None:
         name = config["name"] = str(config["name"]).strip()

@@ -31,6 +31,7 @@ def test_the_events_hold_the_scores_and_a_repeated_run_has_one_curve():
     [folder] = records("out")
     events = EventAccumulator(str(folder)).Reload()
     assert [point.step for point in events.Scalars("loss/validation")] == [1, 2, 3]
+    assert min(events.Tags()["scalars"]).startswith("loss")  # TensorBoard opens on the first
     by_lead = {str(point.step): point.value for point in events.Scalars("test by lead/rmse")}
     assert by_lead == pytest.approx(pooled(folder)["rmse"].drop("all").to_dict())
 

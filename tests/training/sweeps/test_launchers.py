@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pandas as pd
 import pytest
 from commands import diary, records, statuses, train
@@ -30,8 +32,17 @@ def test_joblib_outlives_a_dead_worker_and_shares_the_cores():
     assert train(f"{SWEEP} model.level=0.5,0.7") == 0 and diary() == done
 
 
-def test_submitit_reports_a_lost_job_and_collects_the_others(capsys):
-    assert train(f"{SWEEP} hydra/launcher=submitit_local model.level=3,0.7") == 1
+def test_submitit_reports_a_lost_job_and_collects_the_others(capsys, monkeypatch):
+    Path("job_notes.py").write_text(
+        "from hydra.experimental.callback import Callback\n"
+        "class Note(Callback):\n"
+        "    def on_job_end(self, config, **others):\n"
+        "        open('ended.txt', 'a').write(str(config.model.level))\n"
+    )
+    monkeypatch.syspath_prepend(Path.cwd())
+    keys = "+hydra.callbacks.note._target_=job_notes.Note logger=null model.level=3,0.7"
+    assert train(f"{SWEEP} hydra/launcher=submitit_local {keys}") == 1
+    assert Path("ended.txt").read_text() == "0.7"
     assert statuses("out") == {"constant level=3": "failed", "constant level=0.7": "finished"}
     assert "[2/2] constant level=0.7: validation RMSE" in capsys.readouterr().out
     assert threads() == 1

@@ -66,6 +66,11 @@ def test_units_are_never_ranked_together():
     assert "different rows" not in results.text()
 
 
+def test_runs_without_the_score_are_ordered_by_rmse():
+    results = SweepResults([outcome("a", 90), outcome("b", 80)], "crps")
+    assert results.table["run"].tolist() == ["b", "a"] and "needs quantiles" in results.text()
+
+
 def test_a_seed_that_lacks_a_site_is_left_out_of_the_mean():
     jobs = [outcome("a", 90, site="x"), outcome("a", 90, site="y"), outcome("a", 10, 1, "x")]
     table = SweepResults([outcome("b", 50, site="x"), *jobs], "rmse").table

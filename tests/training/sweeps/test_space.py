@@ -95,6 +95,8 @@ def test_an_experiment_needs_the_flag_or_one_model(study, capsys):
         ("model=cliper pv=10", "pv.KEY"),
         ("model=cliper pv.kwp=4,2.5", "[a,b]"),
         ("model=cliper plugin=./mine.py", "plugin is not a key"),
+        ("model=constant model.diary=${hydra:runtime.output_dir}", "Only callbacks"),
+        pytest.param(f"model=cliper {'x' * 300}=1", "is not a key", id="long key"),
         ("model=null", "names no file"),
         ("model=cliper name=", "one line"),
         ("model=cliper logger=cvs", "Did you mean csv?"),

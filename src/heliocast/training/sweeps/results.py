@@ -17,6 +17,7 @@ from heliocast.training.sweeps.jobs import Outcome, Result
 MAX_SHOWN = 20
 MAX_CAUSES = 10
 MAX_NAMED = 3  # of the jobs that share a cause
+OPTIONAL_SCORES = ("pinball", "crps", "skill_nwp")
 SPLITS = {"validation": "Valid.", "test": "Test"}
 
 Finished = tuple[Outcome, Result]
@@ -40,6 +41,7 @@ class SweepResults:
         self.asked = rank_by
         self.score = rank_by if self.same_rows or rank_by in HIGHEST else "skill"
         table = pd.DataFrame(map(_entry, entries.values()), columns=_columns(rank_by))
+        table = table.sort_values("validation_rmse", kind="stable")  # for those without the score
         self.table = ranked(table, self.score, f"validation_{self.score}", self._lacking(table))
 
     def write(self, folder: Path) -> None:
@@ -94,10 +96,9 @@ class SweepResults:
         if table["validation_rmse"].isna().all():
             yield "There was no daylight to validate on, so this order means nothing."
         elif table[f"validation_{self.score}"].isna().any():
-            yield (
-                f"Runs without the score {self.score} come last, in no order. "
-                "docs/scores.md says what it needs."
-            )
+            needs = "data.nwp" if self.score == "skill_nwp" else "quantiles"
+            advice = f" It needs {needs}." if self.score.startswith(OPTIONAL_SCORES) else ""
+            yield f"Runs without the score {self.score} come last, in order of RMSE.{advice}"
 
     def _failures(self) -> str:
         if not self.failures:
