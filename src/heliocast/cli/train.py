@@ -103,18 +103,15 @@ def _train(space: SearchSpace) -> int:
 
 
 def _summary(name: str, metrics: pd.DataFrame, folder: Path) -> Iterator[str]:
-    test = metrics[metrics["split"] == "test"]
-    if test.empty:
-        yield f"Validation scores of {name}\n{lead_table(metrics)}"
-        if until := read_record(folder).get("trained_until"):
-            end = f"{pd.Timestamp(until).tz_convert('UTC'):%Y-%m-%d %H:%M} UTC"
-            yield f"There is no test period. The model has learned from the data up to {end}."
-    else:
-        yield f"Test scores of {name}\n{lead_table(test)}"
+    split = "test" if (metrics["split"] == "test").any() else "validation"
+    yield f"{split.title()} scores of {name}\n{lead_table(metrics[metrics['split'] == split])}"
     if (path := folder / "totals_metrics.csv").is_file():
-        totals = pd.read_csv(path, dtype={"site": str, "days_ahead": str})
-        if table := totals_table(totals):
+        totals = pd.read_csv(path, converters={"site": str, "days_ahead": str})
+        if table := totals_table(totals[totals["split"] == split]):
             yield table
+    if split == "validation" and (until := read_record(folder).get("trained_until")):
+        end = f"{pd.Timestamp(until).tz_convert('UTC'):%Y-%m-%d %H:%M} UTC"
+        yield f"There is no test period. The model has learned from the data up to {end}."
     yield f"The run is in {folder}"
 
 

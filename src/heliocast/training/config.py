@@ -56,7 +56,7 @@ class Composer:
         # Hydra takes 50 ms to compose its groups, which the jobs of a sweep mostly share.
         self._groups = lru_cache(maxsize=64)(self._compose_groups)
         self.parse = lru_cache(maxsize=1024)(self._parse)
-        self.options = lru_cache(maxsize=None)(self.loader.get_group_options)
+        self.options = lru_cache(maxsize=None)(self._options)
 
     def load(self, overrides: Sequence[str]) -> DictConfig:
         """The whole config, with its `hydra` node."""
@@ -91,6 +91,13 @@ class Composer:
         """Whether it picks a file of a group or sets up Hydra, rather than changing a value."""
         group = bool(self.options(override.key_or_group))
         return override.is_hydra_override() or (group and not isinstance(override.value(), dict))
+
+    def _options(self, key: str) -> list[str]:
+        """The files of a group, and none for any other key."""
+        try:
+            return self.loader.get_group_options(key)
+        except OSError:  # too long to be a folder's name
+            return []
 
     def _parse(self, word: str) -> Override:
         try:

@@ -17,7 +17,7 @@ from heliocast.training.job import Job, target_modules
 
 IDENTITY_DIGITS = 12
 # The data count by their content, wherever they lie.
-PLACE_KEYS = {"data.path", "data.sites", "data.site"}
+PLACE_KEYS = {"data.path", "data.sites", "data.site", "data.nwp"}
 # An upgrade makes no new job, so their code does not count.
 LIBRARIES = ("heliocast", "lightning", "torch")
 

@@ -156,7 +156,7 @@ def _hydra_resolver(config: DictConfig, hydra: DictConfig) -> Iterator[None]:
 
     A job's folder follows from its settings, so that stays `RUN_FOLDER` until it is known.
     """
-    current = HydraConfig.instance()
+    current: Any = HydraConfig.instance()
     callers = current.cfg
     if "${hydra:" in str(config):  # copying the node takes as long as composing a job
         current.cfg = OmegaConf.create({"hydra": OmegaConf.to_container(hydra)})

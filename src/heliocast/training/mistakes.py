@@ -13,13 +13,15 @@ from heliocast.core.errors import HeliocastError, did_you_mean
 from heliocast.core.keys import GROUPS
 from heliocast.training.defaults import TRAIN_KEYS
 
+UNREADABLE = (OSError, UnicodeDecodeError)  # of a config file
+
 
 @contextmanager
 def explained() -> Iterator[None]:
     """Turn the errors of Hydra, OmegaConf and YAML in the block into a `HeliocastError`."""
     try:
         yield
-    except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError, *UNREADABLE) as error:
         raise HeliocastError(_explain(error)) from None
 
 

@@ -10,6 +10,8 @@ from commands import diary, records, train
 from runs import pooled
 
 from heliocast.core.files import write_json
+from heliocast.evaluate.metrics import score_table
+from heliocast.evaluate.totals import score_totals
 from heliocast.training.config import Composer
 from heliocast.training.sweeps.folders import JobFolders
 from heliocast.training.sweeps.jobs import Label, Outcome, Result
@@ -137,3 +139,18 @@ def test_a_full_disk_at_the_first_log_line_is_one_message(monkeypatch, capsys):
     error = capsys.readouterr().err
     assert "No space left" in error and "Traceback" not in error
     assert not logging.getLogger("heliocast").handlers
+
+
+def test_without_a_test_period_the_command_shows_validation_and_the_models_end(monkeypatch, capsys):
+    def run_job(job, folder):
+        rows = pd.DataFrame({"forecast": [3.0, 7.0], "observed": 4.0, "days_ahead": 1})
+        write_json(folder / "run.json", {"trained_until": "2023-05-11T02:00:00+02:00"})
+        totals = score_totals(rows.assign(unit="kWh")).assign(split="validation")
+        totals.to_csv(folder / "totals_metrics.csv", index=False)
+        return score_table(rows.assign(lead_minutes=60)).assign(split="validation")
+
+    monkeypatch.setattr("heliocast.training.run.run_job", run_job)
+    assert train("model=cliper") == 0
+    out = capsys.readouterr().out
+    assert "Validation scores of cliper" in out and "up to 2023-05-11 00:00 UTC" in out
+    assert "tomorrow" in out and "kWh a day" in out
