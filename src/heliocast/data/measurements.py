@@ -15,19 +15,42 @@ from heliocast.core.target import Target
 from heliocast.data.layout import Layout
 
 # No input flag looks further back than this, so live forecasts need only a finite history.
-FLAG_MEMORY = 3 * DAY
+FLAG_MEMORY = 35 * DAY
 # No target flag looks further ahead than this.
 HINDSIGHT = 3 * DAY
+
+# Each rise of a series' peak: the day from which it was known, counted from 1970, and its value.
+PeakHistory = tuple[tuple[int, float], ...]
 
 
 @dataclass(frozen=True)
 class Station:
-    """All that a model keeps of a site: where it is, how its files are read, what is forecast."""
+    """All that a model keeps of a site: where it is, how its files are read, what is forecast.
+
+    `peaks` lets a short live file be judged against what the sensor showed in training.
+    """
 
     site: Site
     source: Source
     layout: Layout
     target: Target
+    peaks: PeakHistory = ()
+
+
+@dataclass(frozen=True)
+class Fault:
+    """A span in which a sensor failed.
+
+    Attributes:
+        kind: The flag of its rows, or `bad_input` for a `data.past` column.
+        first, last: The start of its first interval and the end of its last, in UTC.
+        sentence: The warning that names the likely cause. Spans of one kind share it.
+    """
+
+    kind: str
+    first: pd.Timestamp
+    last: pd.Timestamp
+    sentence: str
 
 
 @dataclass(frozen=True)
@@ -46,6 +69,7 @@ class Measurements:
     `clear_sky_ahead` continues the `clear_sky` column past the last row, by interval end.
 
     `notes` and `warnings` are sentences for the caller to log, and `repairs` counts each repair.
+    `faults` gives the warnings of a failing sensor as data, and `peaks` goes into the `Station`.
     `weather_columns` names the file's columns that look fit for `data.past`.
 
     `nwp` holds the weather forecast runs on this grid, a row for each run and interval:
@@ -66,10 +90,12 @@ class Measurements:
     repairs: dict[str, int] = field(default_factory=dict)
     weather_columns: tuple[str, ...] = ()
     nwp: pd.DataFrame | None = None
+    faults: tuple[Fault, ...] = ()
+    peaks: PeakHistory = ()
 
     @property
     def station(self) -> Station:
-        return Station(self.site, self.source, self.layout, self.target)
+        return Station(self.site, self.source, self.layout, self.target, self.peaks)
 
     @property
     def grid(self) -> Grid:
@@ -86,4 +112,5 @@ def station_from(content: Mapping[str, Any]) -> Station:
         Source(**source),
         Layout(**content["layout"]),
         Target(**content["target"]),
+        tuple((day, peak) for day, peak in content.get("peaks", ())),
     )

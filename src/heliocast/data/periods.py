@@ -5,7 +5,7 @@ import pandas as pd
 
 from heliocast.data.findings import listing
 
-MOST_PERIODS = 6
+MAX_PERIODS = 6
 
 
 def runs(mask: np.ndarray) -> np.ndarray:
@@ -20,7 +20,7 @@ def dates(first: pd.Timestamp, last: pd.Timestamp) -> str:
 
 def periods(spans: np.ndarray, starts: pd.DatetimeIndex) -> str:
     """The dates of some `runs`, or of the longest if they are many."""
-    if len(spans) <= MOST_PERIODS:
+    if len(spans) <= MAX_PERIODS:
         return listing(dates(starts[first], starts[stop - 1]) for first, stop in spans)
     first, stop = spans[np.diff(spans).argmax()]
     return (

@@ -9,7 +9,7 @@ import pandas as pd
 
 from heliocast.core.clock import DAY, MINUTE, Grid, to_wall
 from heliocast.core.sun import Site, sun_table
-from heliocast.data.measurements import FLAG_MEMORY, Measurements
+from heliocast.data.measurements import HINDSIGHT, Measurements
 from heliocast.features.inside import inside_intervals
 from heliocast.features.running import age_of_last
 
@@ -87,7 +87,7 @@ class Timeline:
         part = replace(self, **{name: getattr(self, name)[near] for name in COLUMNS})
         within = part.rows_between(start, end)
         # Hindsight on the last days would draw on what came after them.
-        settled = part.end <= (end - FLAG_MEMORY).to_datetime64()
+        settled = part.end <= (end - HINDSIGHT).to_datetime64()
         return replace(
             part,
             measured=np.where(within | part.dark, part.measured, np.nan),

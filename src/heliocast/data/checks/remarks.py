@@ -1,25 +1,60 @@
 """Sentences on how the data was read, and on what is missing or flagged in it."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import DAY, format_duration
 from heliocast.core.source import Source
-from heliocast.data.checks.flags import CONFLICT, FLAGS, IMPOSSIBLE, MISSING, STUCK
+from heliocast.data.checks import flags
+from heliocast.data.checks.flags import CLOCK, CONFLICT, FLAGS, IMPOSSIBLE, MISSING
 from heliocast.data.findings import Findings, listing, quote
 from heliocast.data.layout import Layout
+from heliocast.data.measurements import Fault
 from heliocast.data.periods import dates, periods, runs
 from heliocast.data.reading.sources import DEMO_FILE
-from heliocast.data.reading.units import POWER
 
+# What the flagged rows are like, and the likely cause.
 FLAG_MEANINGS = {
-    CONFLICT: "with different values under one stamp",
-    IMPOSSIBLE: "beyond the physical limits",
-    STUCK: "with one unchanging value",
+    flags.STUCK: ("with one unchanging value", "The sensor or its logger seems stuck."),
+    flags.INTERPOLATED: ("on a straight line", "A gap seems to have been filled in."),
+    flags.DEAD: ("with no sign of the sun", "The sensor seems dead, covered or disconnected."),
+    flags.OUTAGE: (
+        "with next to no power under the sun",
+        "The likely cause is an outage, snow, a dead meter, or a change of its unit or scale.",
+    ),
+    flags.NOISY: ("whose nights are not at rest", "The sensor or its wiring seems noisy."),
+    flags.SCALE: ("far from the usual level", "The unit or the scale seems to have changed."),
+    CLOCK: ("whose days lie off the sun's", "The logger's clock or time zone seems wrong."),
+    flags.TILT: ("brighter than a clear sky", "The sensor seems tilted, or its scale changed."),
+    IMPOSSIBLE: ("beyond the physical limits", ""),
+    CONFLICT: ("with different values under one timestamp", ""),
 }
+BAD_INPUT = "bad_input"
 REPAIRS = "Repairs: "
 RARE = 0.001
 PAST_COVERAGE = 0.9
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """The rows of a series: `edges` in local time, and the mean cosine of the zenith in each."""
+
+    edges: pd.DatetimeIndex
+    height: np.ndarray
+
+    def faults(self, kind: str, spans: np.ndarray, sentence: str) -> list[Fault]:
+        edges = self.edges.tz_convert("UTC")
+        return [Fault(kind, edges[first], edges[stop], sentence) for first, stop in spans]
+
+    def when(self, spans: np.ndarray) -> str:
+        """A span is dated by its daylight, so that the dusk before a fault adds no day."""
+        dated = spans.copy()
+        for span in dated:
+            height = self.height[span[0] : span[1]]
+            span[:] = span[0] + np.flatnonzero(height >= 0.3 * height.max())[[0, -1]] + [0, 1]
+        return periods(dated, self.edges)
 
 
 def note_reading(
@@ -32,13 +67,14 @@ def note_reading(
 
     if (read.path or "").endswith(DEMO_FILE):
         findings.note("The demo data is satellite-derived (NSRDB), for Golden, Colorado.")
-    findings.note(f"GHI is the column {quote(read.ghi)}, in {read.unit or POWER}{origin('unit')}.")
+    name, column = ("Power", read.power) if read.power else ("GHI", read.ghi)
+    findings.note(f"{name} is the column {quote(column)}, in {read.unit}{origin('unit')}.")
     findings.note(
-        f"Stamps name the {read.label} of {format_duration(own)} intervals{origin('label')}. "
+        f"Timestamps name the {read.label} of {format_duration(own)} intervals{origin('label')}. "
         f"Local days are in {read.local_timezone}."
     )
     if stated["timezone"] and not given.timezone:
-        findings.note(f"The stamps are in {read.timezone}, as the file or its format says.")
+        findings.note(f"The timestamps are in {read.timezone}, as the file or its format says.")
     if read.date_order and not given.date_order:
         findings.note(f"Dates are in the order {read.date_order}.")
 
@@ -50,28 +86,54 @@ def note_repairs(findings: Findings) -> None:
 
 
 def remark_on_flags(
-    flag: np.ndarray, dark: np.ndarray, starts: pd.DatetimeIndex, findings: Findings
-) -> None:
-    for code, meaning in FLAG_MEANINGS.items():
-        if count := (flag == code).sum():
-            # Missing rows and nights do not end a period.
-            rows = np.flatnonzero((flag == code) | ((flag != MISSING) & ~dark))
-            when = periods(runs(flag[rows] == code), starts[rows])
-            say = (
-                findings.note if code == IMPOSSIBLE and count < RARE * len(flag) else findings.warn
-            )
-            say(f"Flagged {FLAGS[code]}, and not scored: {count:,} rows {meaning}, {when}.")
-    lit = np.flatnonzero(~dark)
+    flag: np.ndarray, calendar: Calendar, shifts: str | None, findings: Findings
+) -> list[Fault]:
+    """Warn of each kind of flag, and give the sensor's faults. `shifts` describes the clock's."""
+    faults, counts = [], np.bincount(flag, minlength=len(FLAGS))
+    for code, (meaning, cause) in FLAG_MEANINGS.items():
+        if not counts[code]:
+            continue
+        # Missing rows and nights do not end a period, nor do the values that a fault makes absurd.
+        passed = (flag == MISSING) | (flag == IMPOSSIBLE) | (calendar.height == 0)
+        rows = np.flatnonzero((flag == code) | ~passed)
+        spans = rows[runs(flag[rows] == code) - [0, 1]] + [0, 1]
+        when = calendar.when(spans) if cause else periods(spans, calendar.edges)
+        flagged = f"Flagged {FLAGS[code]}, and not scored: {counts[code]:,} rows"
+        sentence = f"{flagged} {meaning}, {when}. {cause}".rstrip()
+        if code == CLOCK and shifts:
+            sentence = f"{shifts} {flagged}."
+        rare = code == IMPOSSIBLE and counts[code] < RARE * len(flag)
+        (findings.note if rare else findings.warn)(sentence)
+        if cause:
+            faults += calendar.faults(FLAGS[code], spans, sentence)
+    if shifts and not counts[CLOCK]:
+        findings.warn(shifts)
+    lit = np.flatnonzero(calendar.height > 0)
     gaps = runs(flag[lit] == MISSING)
-    outages = gaps[starts[lit[gaps[:, 1] - 1]] - starts[lit[gaps[:, 0]]] >= DAY]
-    if len(outages):
-        findings.warn(f"There is no data {periods(outages, starts[lit])}.")
+    starts = calendar.edges
+    long = gaps[starts[lit[gaps[:, 1] - 1]] - starts[lit[gaps[:, 0]]] >= DAY]
+    if len(long):
+        findings.warn(f"There is no data {periods(long, starts[lit])}.")
+    return faults
+
+
+def remark_on_input(
+    name: str, values: np.ndarray, dropped: np.ndarray, calendar: Calendar, findings: Findings
+) -> list[Fault]:
+    """Warn of the `dropped` values of a `data.past` column."""
+    spans = runs(dropped)
+    sentence = (
+        f"The column {name} holds {dropped.sum():,} values that no sensor measured, such as "
+        f"{values[dropped][0]:g}, {periods(spans, calendar.edges)}. They are read as gaps."
+    )
+    findings.warn(sentence)
+    return calendar.faults(BAD_INPUT, spans, sentence)
 
 
 def remark_on_coverage(
     columns: pd.DataFrame, measured: np.ndarray, starts: pd.DatetimeIndex, findings: Findings
 ) -> None:
-    """Of the further columns, over the rows where GHI is `measured`."""
+    """Of the further columns, over the rows where the target is `measured`."""
     for name, values in {str(n).partition("=")[0]: v for n, v in columns.items()}.items():
         covered = np.flatnonzero(values.notna().to_numpy() & measured)
         if len(covered) < PAST_COVERAGE * measured.sum():

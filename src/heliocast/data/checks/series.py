@@ -6,28 +6,21 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import DAY, Grid
+from heliocast.core.plant import orientation_warning
 from heliocast.core.sun import Site
 from heliocast.core.target import GHI, peak_of
 from heliocast.core.target import POWER as PLANT_POWER
 from heliocast.data.checks import remarks
-from heliocast.data.checks.days import by_days
-from heliocast.data.checks.flags import (
-    CONFLICT,
-    FLAGS,
-    GOOD,
-    MISSING,
-    STUCK,
-    flag_codes,
-    judge,
-    judge_power,
-)
-from heliocast.data.checks.level import check_level
-from heliocast.data.checks.timing import check_timing
+from heliocast.data.checks.flags import CONFLICT, FLAGS, GOOD, MISSING, flag_codes
+from heliocast.data.checks.health import combined, judge
+from heliocast.data.checks.inputs import implausible
+from heliocast.data.checks.sun import check_settings
+from heliocast.data.checks.timing import describe_shifts
 from heliocast.data.daylight import Daylight, daylight
 from heliocast.data.findings import Findings
 from heliocast.data.grid.averaging import Averager
 from heliocast.data.grid.placement import Placed, Scope
-from heliocast.data.measurements import Measurements, Station
+from heliocast.data.measurements import Fault, Measurements, PeakHistory, Station
 from heliocast.data.periods import runs
 from heliocast.data.reading.values import PAST
 
@@ -60,65 +53,97 @@ def check_series(
     trained: Station | None,
     scope: Scope,
     findings: Findings,
+    site_stated: bool = False,
 ) -> Measurements:
-    """Flag the series, check it against the sun, and average it. `zone` is its timestamps'."""
-    rows, sun, raw = _checked(placed, site, scope)
-    _remark(rows, sun, site, findings)
+    """Flag the series, check it against the sun, and average it.
+
+    `zone` is that of its timestamps, and `site_stated` says that the file gave the longitude.
+    """
+    source, step = replace(placed.source, timezone=zone), placed.own.step
+    edges, columns, given, complete = _padded(placed, scope)
+    sun, raw = daylight(site, edges), columns["value"]
+    health = judge(raw, sun, edges, site, bool(source.power), _trained_peaks(trained))
+    days = health.sensor.days
+    timed = days.timed
+    if not (scope.live and trained):
+        timed = check_settings(days, site, source, placed.layout.own_step, findings, site_stated)
+    # Under wrong settings the sensor is not to blame, and the data page should show its values.
+    flag, usable = combined(raw, sun, health.limits + ([] if findings.faults else health.faults))
+    flag = np.where(given > CONFLICT, given, np.maximum(flag, given))
+    columns["value"] = np.where(usable, raw, np.nan)
+    columns["observed"] = np.where(flag == GOOD, raw, np.nan)
+
+    kept = Rows(edges, step, pd.DataFrame(), flag, complete).kept
+    local = edges[kept.start : kept.stop + 1].tz_convert(site.local_timezone)
+    calendar = remarks.Calendar(local, sun.mean[kept])
+    shifts = describe_shifts(days, source, health.shifted_days) if timed else None
+    faults = remarks.remark_on_flags(flag[kept], calendar, shifts, findings)
+    faults += _check_inputs(columns, kept, calendar, step, findings)
+    rows = Rows(edges, step, pd.DataFrame(columns, copy=False), flag, complete)
+    further = rows.values.iloc[kept].drop(columns=["value", "observed"])
+    further = further.rename(columns=lambda name: name.removeprefix(PAST))
+    remarks.remark_on_coverage(further, (flag != MISSING)[kept] & ~sun.dark[kept], local, findings)
+
     target = GHI
-    if placed.source.power:
-        target = replace(PLANT_POWER, peak=peak_of(raw))
-    elif not (scope.live and trained):
-        days, own_step = by_days(raw, sun, rows.edges, site), placed.layout.own_step
-        check_level(days, site, placed.source, own_step, findings)
-        if not findings.faults:
-            check_timing(days, site, replace(placed.source, timezone=zone), own_step, findings)
-
-    station = Station(site, placed.source, placed.layout, trained.target if trained else target)
-    own = _measurements(rows, station, findings)
-    if placed.grid.step == rows.step:
+    if source.power:
+        target = replace(PLANT_POWER, peak=peak_of(columns["observed"]))
+        if warning := orientation_warning(source.pv, site.latitude):
+            findings.warn(warning)
+    target = trained.target if trained else target
+    station = Station(site, placed.source, placed.layout, target, health.sensor.peaks.history)
+    own = _measurements(rows, station, faults, findings)
+    if placed.grid.step == step:
         return own
-    return replace(
-        _measurements(_averaged(rows, sun, placed.grid, scope), station, findings), finer=own
-    )
+    coarse = _averaged(rows, sun, placed.grid, scope)
+    return replace(_measurements(coarse, station, faults, findings), finer=own)
 
 
-def _checked(placed: Placed, site: Site, scope: Scope) -> tuple[Rows, Daylight, np.ndarray]:
-    """The flagged series at its own step, its sun, and its values for the checks against that."""
+def _trained_peaks(trained: Station | None) -> PeakHistory:
+    """A model that kept no history is taken to have seen its target's peak."""
+    return (trained.peaks or ((0, trained.target.peak),)) if trained else ()
+
+
+def _padded(
+    placed: Placed, scope: Scope
+) -> tuple[pd.DatetimeIndex, dict[str, np.ndarray], np.ndarray, int]:
+    """The edges, the columns, the flags that reading gave, and the number of rows that are over."""
     own, reach = placed.own, placed.reach
     if scope.until is not None:
         reach = min(reach, own.floor(scope.until))
     cells = placed.values.index[placed.values.filter(["value", "clear_sky"]).notna().any(axis=1)]
     # Room for whole solar days, and for the coarser intervals at both ends.
-    margin = (2 * placed.grid.step + (0 if scope.live else 1) * DAY) // own.step + 2
+    margin = (2 * placed.grid.step + DAY) // own.step + 2
     first = min(cells.min(), reach) - margin if len(cells) else reach - margin
     last = (cells.max() if len(cells) else reach) + margin
     samples = placed.values.loc[first + 1 : last]
-    at, edges = samples.index.to_numpy() - (first + 1), own.edges(first, last)
-    values = {}
+    at, columns = samples.index.to_numpy() - (first + 1), {}
     for name in samples.columns.difference(["conflict", "flag"], sort=False):
-        values[name] = np.full(last - first, np.nan)
-        values[name][at] = samples[name].to_numpy(float)
-    sun, raw = daylight(site, edges), values["value"]
-    verdict = (judge_power if placed.source.power else judge)(raw, sun, own.step)
-    flag, conflicts = verdict.flag, at[samples["conflict"].eq(True)]
-    flag[conflicts] = flag[conflicts].clip(CONFLICT)
+        columns[name] = np.full(last - first, np.nan)
+        columns[name][at] = samples[name].to_numpy(float)
+    given = np.full(last - first, GOOD, np.int8)
+    given[at[samples["conflict"].eq(True)]] = CONFLICT
     if "flag" in samples:
         saved = flag_codes(samples["flag"])
-        flag[at[saved > GOOD]] = saved[saved > GOOD]
-    values["value"] = np.where(verdict.usable, raw, np.nan)
-    values["observed"] = np.where(flag == GOOD, raw, np.nan)
-    rows = Rows(edges, own.step, pd.DataFrame(values, copy=False), flag, min(reach, last) - first)
-    return rows, sun, np.where(flag == STUCK, np.nan, raw)
+        given[at[saved > GOOD]] = saved[saved > GOOD]
+    return own.edges(first, last), columns, given, min(reach, last) - first
 
 
-def _remark(rows: Rows, sun: Daylight, site: Site, findings: Findings) -> None:
-    kept = rows.kept
-    flag, dark, starts = rows.flag[kept], sun.dark[kept], rows.edges[kept]
-    starts = starts.tz_convert(site.local_timezone)
-    remarks.remark_on_flags(flag, dark, starts, findings)
-    further = rows.values.iloc[kept].drop(columns=["value", "observed"])
-    further = further.rename(columns=lambda name: name.removeprefix(PAST))
-    remarks.remark_on_coverage(further, (flag != MISSING) & ~dark, starts, findings)
+def _check_inputs(
+    columns: dict[str, np.ndarray],
+    kept: slice,
+    calendar: remarks.Calendar,
+    step: pd.Timedelta,
+    findings: Findings,
+) -> list[Fault]:
+    """Turn the implausible values of the `data.past` columns into gaps."""
+    faults = []
+    for name in [name for name in columns if name.startswith(PAST)]:
+        values = columns[name][kept]
+        if (dropped := implausible(values, calendar.edges.tz_convert("UTC"), step)).any():
+            shown = name.removeprefix(PAST)
+            faults += remarks.remark_on_input(shown, values, dropped, calendar, findings)
+            values[dropped] = np.nan
+    return faults
 
 
 def _averaged(rows: Rows, sun: Daylight, grid: Grid, scope: Scope) -> Rows:
@@ -142,7 +167,9 @@ def _averaged(rows: Rows, sun: Daylight, grid: Grid, scope: Scope) -> Rows:
     return Rows(edges, grid.step, pd.DataFrame(means), flag, complete)
 
 
-def _measurements(rows: Rows, station: Station, findings: Findings) -> Measurements:
+def _measurements(
+    rows: Rows, station: Station, faults: list[Fault], findings: Findings
+) -> Measurements:
     kept, ends = rows.kept, rows.edges[1:]
     values = rows.values.iloc[kept].reset_index(drop=True)
     table = pd.DataFrame(
@@ -173,4 +200,6 @@ def _measurements(rows: Rows, station: Station, findings: Findings) -> Measureme
         warnings=findings.warnings,
         clear_sky_ahead=ahead,
         repairs=dict(findings.repairs),
+        faults=tuple(faults),
+        peaks=station.peaks,
     )

@@ -1,5 +1,7 @@
 """The series' days against the sun's, which exposes a wrong zone, longitude, label or clock."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
@@ -12,71 +14,140 @@ from heliocast.data.grid.placement import TO_END
 from heliocast.data.periods import dates, runs
 from heliocast.data.reading.zones import fixed_zone, offsets
 
-COARSEST_STEP = 3 * HOUR
-LOWEST_NOON = np.sin(np.radians(10))
-SHORTEST_NIGHT = 3 * HOUR
-NOISE = 2.0  # W/m²
+MIN_NOON = np.sin(np.radians(10))
+MIN_NIGHT = 3 * HOUR
+MAX_OFFSET = 25  # W/m²
+NOISE = 0.003  # of a day's peak
 # Hours by which the measured days may lie off the sun's:
-GROSS, WRONG, DOUBTFUL = 2.0, 0.75, 0.35
+GROSS, WRONG, DOUBTFUL = 1.5, 0.75, 0.35
 FEW_DAYS = 7
+NEAR_GREENWICH = 20  # degrees, within which a wrong zone is likelier than a wrong sign
 
 
-def check_timing(days: Days, site: Site, source: Source, own_step: int, findings: Findings) -> None:
-    if days.step > COARSEST_STEP:
-        return
-    late, whole = daily_lateness(days)
-    known = ~np.isnan(late)
-    if known.sum() < 2:
-        return
-    # Where every day is cut off, by an empty night or a timer, only a gross error can be seen.
-    rough = _circular_median(late[known])
-    if abs(rough) >= (GROSS if whole.any() else 1.5 * GROSS):
-        astray = np.abs((late[known] - rough + 12) % 24 - 12)
-        if np.quantile(astray, 0.8) < 1.5:
-            findings.faults.append(_constant_shift(rough, site, source, own_step, late[known]))
-            return
-    late, when = late[whole], days.dates[whole]
-    if len(late) < FEW_DAYS:
-        return
-    steady = pd.Series(late).rolling(11, center=True, min_periods=6).median().to_numpy()
-    typical = float(np.median(late))
-    throughout = np.quantile(np.sign(typical) * steady, 0.05) > 0.4 * min(abs(typical), 1)
-    if throughout and abs(typical) >= (DOUBTFUL if len(late) >= 2 * FEW_DAYS else WRONG):
-        sentence = _constant_shift(typical, site, source, own_step, late)
-        (findings.faults if abs(typical) >= WRONG else findings.warnings).append(sentence)
-    elif shifts := _shifted_periods(late, when, days.step):
-        findings.warn(f"The clock seems {listing(shifts, 6, '; ')}. {_clock_advice(source)}")
+@dataclass(frozen=True)
+class Lateness:
+    """For each day, and NaN where it has too little light or night to tell.
 
-
-def daily_lateness(days: Days) -> tuple[np.ndarray, np.ndarray]:
-    """Hours by which each measured day lies after the sun's, and which days have no telling gap.
-
-    A day's middle is taken halfway between its dawn and dusk, which clouds move alike.
+    Attributes:
+        hours: By which the middle between its dawn and dusk lies after the sun's.
+        shorter: The hours by which it is shorter than the sun's day.
+        whole: Whether no gap hides its dawn or dusk.
     """
-    per_day = days.ghi.shape[1]
-    ghi = days.ghi
-    if (short_gap := 30 * MINUTE // days.step) and np.isnan(ghi).any():
-        ghi = pd.Series(ghi.ravel()).ffill(limit=short_gap).to_numpy().reshape(ghi.shape)
-    night_offset = np.quantile(np.nan_to_num(ghi), 0.1, axis=1, method="lower")
-    floor = np.fmin(night_offset, 0.05 * days.peak).clip(0)
+
+    hours: np.ndarray
+    shorter: np.ndarray
+    whole: np.ndarray
+
+    @property
+    def sure(self) -> np.ndarray:
+        """The part that clouds, shade and gaps cannot explain, for they only shorten a day."""
+        doubt = np.abs(self.shorter) / 2
+        return np.sign(self.hours) * (np.abs(self.hours) - doubt).clip(0)
+
+
+def wrong_lateness(days: Days) -> float:
+    """The hours from which a shift is more than a matter of the label."""
+    return max(WRONG, 0.45 * (days.step / HOUR))
+
+
+def daily_lateness(days: Days, is_power: bool) -> Lateness:
+    per_day, hours, values = days.values.shape[1], days.step / HOUR, days.values
+    if (short_gap := 30 * MINUTE // days.step) and np.isnan(values).any():
+        values = pd.Series(values.ravel()).ffill(limit=short_gap).to_numpy().reshape(values.shape)
     angles = 2 * np.pi * np.arange(per_day) / per_day
-    twilight = 0.01 + 0.1 * (days.step / HOUR)  # of the peak; brighter is simply day
+    # Of the peak; brighter is simply day. A roof that faces away from the sun gets little more.
+    twilight = 0.01 + (0.04 if is_power else 0.1) * hours
 
-    def middle(values: np.ndarray) -> np.ndarray:
-        peak = np.fmax.reduce(values, axis=1, initial=1)[:, None]
-        lit = np.sqrt(np.nan_to_num((values - NOISE) / (twilight * peak)).clip(0, 1))
-        return lit @ np.cos(angles) + 1j * (lit @ np.sin(angles))
+    def daylight(light: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        peak = np.fmax.reduce(light, axis=1, initial=1e-9)[:, None]
+        lit = np.sqrt(np.nan_to_num((light / peak - NOISE) / twilight).clip(0, 1))
+        return lit @ np.cos(angles) + 1j * (lit @ np.sin(angles)), lit.sum(axis=1) * hours
 
-    measured, expected = middle(ghi - floor[:, None]), middle(days.clear_sky)
-    night = (days.height == 0).sum(axis=1) >= SHORTEST_NIGHT / days.step
-    judged = night & (days.height.max(axis=1) > LOWEST_NOON) & (np.abs(measured) > 0.03 * per_day)
-    judged &= days.peak > 0.1 * days.clear_sky.max(axis=1)
+    offset = _night_offset(days, 0 if is_power else MAX_OFFSET)
+    measured, length = daylight(values - offset[:, None])
+    expected, suns_length = daylight(days.clear_sky)
+    night = (days.height == 0).sum(axis=1) >= MIN_NIGHT / days.step
+    judged = night & (days.height.max(axis=1) > MIN_NOON) & (np.abs(measured) > 0.03 * per_day)
+    judged &= days.peak > 3 * offset + 10 * days.noise
+    judged &= np.abs(length - suns_length) < 0.5 * suns_length
+    if not is_power:
+        judged &= days.peak > 0.1 * days.clear_sky.max(axis=1)
     late = np.where(judged, np.angle(measured * expected.conj()) * 12 / np.pi, np.nan)
-    missing = np.isnan(ghi)
+    missing = np.isnan(values)
     beside_gap = np.roll(missing, 1, axis=1) | np.roll(missing, -1, axis=1)
-    dawn_level = 0.1 + 0.25 * days.step / HOUR
-    cut = (beside_gap & (ghi > dawn_level * days.peak[:, None])).any(axis=1)
-    return late, judged & ~cut & (np.abs(measured) > 0.7 * np.abs(expected))
+    cut = (beside_gap & (values > (0.1 + 0.25 * hours) * days.peak[:, None])).any(axis=1)
+    whole = judged & ~cut & (np.abs(measured) > 0.7 * np.abs(expected))
+    return Lateness(late, np.where(judged, suns_length - length, np.nan), whole)
+
+
+def _night_offset(days: Days, max_offset: float) -> np.ndarray:
+    """The level at which a sensor rests, if only before dawn or after dusk. Twilight changes."""
+    hourly = days.hourly
+    dark = np.where(hourly.height < 0.01, hourly.values, np.nan)
+    higher, lower = np.maximum(dark[:, 1:], dark[:, :-1]), np.minimum(dark[:, 1:], dark[:, :-1])
+    rests = (lower > 0.7 * higher) & (higher < np.maximum(0.25 * days.peak, max_offset)[:, None])
+    return np.maximum(higher.max(axis=1, where=rests, initial=0), days.floor)
+
+
+def check_timing(
+    days: Days, site: Site, source: Source, own_step: int, findings: Findings, site_stated: bool
+) -> bool:
+    """Report an error that lasts throughout, and say whether there is one.
+
+    `source.timezone` is None where the timestamps carry offsets, and `site_stated` says that the
+    longitude is the file's own.
+    """
+    late = daily_lateness(days, bool(source.power))
+    known, wrong = ~np.isnan(late.hours), wrong_lateness(days)
+    if known.sum() < 2:
+        return False
+    typical = _circular_median(late.hours[known])
+    astray = np.abs((late.hours[known] - typical + 12) % 24 - 12)
+    sure = np.quantile(np.abs(late.sure[known]), 0.75, method="lower")
+    gross = min(abs(typical), sure / 0.7) >= max(GROSS, wrong) and np.quantile(astray, 0.8) < 1.5
+    used = known if gross else late.whole
+    if not gross:
+        if used.sum() < 3:
+            return False
+        hours, typical = late.hours[used], float(np.median(late.hours[used]))
+        steady = pd.Series(hours).rolling(11, center=True, min_periods=3).median()
+        if np.quantile(np.sign(typical) * steady, 0.05) <= 0.4 * min(abs(typical), 1):
+            return False
+        # A roof's direction or its shade can move the middle by an hour, but lights no night.
+        lenient = source.power or used.sum() < FEW_DAYS
+        if abs(typical) < wrong or (lenient and sure < 0.7 * wrong):
+            if source.power or used.sum() < 2 * FEW_DAYS or abs(typical) < DOUBTFUL:
+                return False
+            wrong = np.inf
+    late = (typical + 12) % 24 - 12
+    fixes = _fixes(late, days, used, site, source, own_step, site_stated)
+    (findings.faults if abs(typical) >= wrong else findings.warnings).append(
+        f"The measured days lie {_size(late)} {'after' if late > 0 else 'before'} the sun's at "
+        f"longitude {site.longitude:g}, so the time zone, the longitude or the label is wrong. "
+        f"Try {', or '.join(fixes)}."
+    )
+    return True
+
+
+def describe_shifts(days: Days, source: Source, flagged: np.ndarray | None = None) -> str | None:
+    """The periods in which the clock was off. `flagged` marks the days that have proved it."""
+    late = daily_lateness(days, bool(source.power))
+    proven = np.zeros(len(late.hours), bool) if flagged is None else flagged
+    used = late.whole | proven
+    if not proven.any() and (source.power or used.sum() < FEW_DAYS):
+        return None
+    hours, when, proven = late.hours[used], days.dates[used], proven[used]
+    # Each change of the clock must explain this many days, and coarse days tell less.
+    cost, periods = 1 + 0.5 * (days.step / HOUR), []
+    seen = (hours + late.sure[used]) / 2 if source.power else hours
+    for sign, way in ((1, "ahead"), (-1, "behind")):
+        evidence = 2 * (sign * seen).clip(0, 1) - 1
+        evidence[proven & (sign * hours > 0)] = 2 * cost + 0.1
+        for first, stop in runs(_likeliest(evidence, cost)):
+            size = _size(float(np.median(hours[first:stop])), bool(source.power))
+            periods.append((first, f"{size} {way} {dates(when[first], when[stop - 1])}"))
+    shifts = listing((text for _, text in sorted(periods)), 6, "; ")
+    return f"The clock seems {shifts}. {_clock_advice(source)}" if shifts else None
 
 
 def _circular_median(hours: np.ndarray) -> float:
@@ -84,19 +155,8 @@ def _circular_median(hours: np.ndarray) -> float:
     return float(mean + np.median((hours - mean + 12) % 24 - 12))
 
 
-def _shifted_periods(late: np.ndarray, when: pd.DatetimeIndex, step: pd.Timedelta) -> list[str]:
-    # Each change of the clock must explain this many days, and coarse days tell less.
-    cost, periods = 1 + 0.5 * (step / HOUR), []
-    for sign, way in ((1, "ahead"), (-1, "behind")):
-        for first, stop in runs(_shifted(sign * late, cost)):
-            size = _size(float(np.median(late[first:stop])))
-            periods.append((first, f"{size} {way} {dates(when[first], when[stop - 1])}"))
-    return [text for _, text in sorted(periods)]
-
-
-def _shifted(late: np.ndarray, cost: float) -> np.ndarray:
-    """The likeliest split into days on time and days an hour or more late (Viterbi)."""
-    evidence = 2 * late.clip(0, 1) - 1
+def _likeliest(evidence: np.ndarray, cost: float) -> np.ndarray:
+    """The split into days without and with a shift that the evidence favours (Viterbi)."""
     lead, leads = -cost, []
     for day in evidence.tolist():
         leads.append(lead + day)
@@ -105,50 +165,70 @@ def _shifted(late: np.ndarray, cost: float) -> np.ndarray:
     for lead in reversed(leads):
         state = lead > (-cost if state else cost)
         states.append(state)
-    return np.array(states[::-1])
+    return np.array(states[::-1], bool)
 
 
-def _rounded(hours: float) -> float:
-    """To the whole hour where that is near, else to the quarter."""
+def _rounded(hours: float, parts: int, roughly: bool) -> float:
+    """To the whole hour where that is near, else to one of its `parts`."""
     whole = round(hours)
-    return whole if whole and abs(hours - whole) < 0.25 else round(hours * 4) / 4
+    near = abs(hours - whole) < (0.45 if roughly else 0.3)
+    return whole if whole and near else round(hours * parts) / parts
 
 
-def _size(hours: float) -> str:
-    minutes = round(abs(_rounded(hours)) * 60)
+def _size(hours: float, roughly: bool = False) -> str:
+    minutes = round(abs(_rounded(hours, 4, roughly)) * 60)
     return f"{minutes} minutes" if minutes % 60 else f"{minutes // 60} h ({minutes} minutes)"
 
 
 def _clock_advice(source: Source) -> str:
     if source.timezone is None:
-        return "Check the offsets that the stamps carry."
+        return (
+            "If the offsets in the timestamps are wrong, give data.ignore_offset=true and the "
+            "logger's zone as data.timezone."
+        )
     seasons = set(offsets(source.timezone).values())
     if len(seasons) > 1:
         return f"If the logger ignores summer time, give data.timezone={fixed_zone(min(seasons))}."
     return "If the logger follows summer time, name its zone, as in data.timezone=Europe/Berlin."
 
 
-def _constant_shift(
-    late: float, site: Site, source: Source, own_step: int, each: np.ndarray
-) -> str:
-    """What is wrong, and every single change of a setting that would put it right."""
-    late, mends = (late + 12) % 24 - 12, []
-    mirrored = abs((late - 2 * site.longitude / 15 + 12) % 24 - 12)
-    if mirrored < min(0.6, abs(late) / 2):
-        mends.append(f"data.longitude={-site.longitude:g} (west is negative)")
+def _fixes(
+    late: float,
+    days: Days,
+    used: np.ndarray,
+    site: Site,
+    source: Source,
+    own_step: int,
+    site_stated: bool,
+) -> list[str]:
+    """Every single change of a setting that would put the days right, the likeliest first."""
+    fixes, is_power = [], bool(source.power)
     for label, to_end in TO_END.items():
         moved = (to_end - TO_END[source.label or "end"]) * own_step / 3600
-        if abs(late + moved) < min(0.25, abs(late) / 2):
-            mends.append(f"data.label={label}")
-    if source.timezone is None:
-        mends.append("other offsets in the stamps, if these are really local times")
-    elif np.ptp([np.median(part) for part in np.array_split(each, len(each) // 20 + 1)]) > 0.7:
-        mends.append("a data.timezone with summer time, such as Europe/Berlin")
+        if abs(late + moved) < min(0.4 if is_power else 0.25, abs(late) / 2):
+            fixes.append(f"data.label={label}")
+    fixes.append(_zone_fix(late, days, used, source))
+    mirrored = abs((late - 2 * site.longitude / 15 + 12) % 24 - 12)
+    near = abs(site.longitude) < NEAR_GREENWICH
+    tolerance = abs(late - round(late)) + 0.1 if near else 0.6
+    if mirrored < min(tolerance, abs(late) / 2) and not site_stated:
+        fix = f"data.longitude={-site.longitude:g} (west is negative)"
+        fixes.insert(len(fixes) if near else 0, fix)
+    return fixes
+
+
+def _zone_fix(late: float, days: Days, used: np.ndarray, source: Source) -> str:
+    each = (daily_lateness(days, bool(source.power)).hours[used] - late + 12) % 24 - 12
+    # What the logger's offset from UTC must have been on each day.
+    zone = source.timezone or "UTC"
+    wall = days.dates[used].tz_convert(zone).tz_localize(None)
+    each = each + late + ((wall - days.dates[used].tz_convert(None)) / HOUR).to_numpy()
+    by_month = [np.median(part) for part in np.array_split(each, len(each) // 20 + 1)]
+    if np.ptp(by_month) > 0.7:
+        fix = "a data.timezone with summer time, such as Europe/Berlin"
     else:
-        hours = min(offsets(source.timezone).values()) + round(2 * late) / 2
-        mends.append(f"data.timezone={fixed_zone((hours + 11) % 24 - 11)}")
-    return (
-        f"The measured days lie {_size(late)} {'after' if late > 0 else 'before'} the sun's at "
-        f"longitude {site.longitude:g}, so the time zone, the longitude or the label is wrong. "
-        f"Try {', or '.join(mends)}."
-    )
+        hours = _rounded(float(np.median(each)), 2, bool(source.power))
+        fix = f"data.timezone={fixed_zone((hours + 11) % 24 - 11)}"
+    if source.timezone is None:
+        return f"data.ignore_offset=true with the logger's zone ({fix} if the offsets say UTC)"
+    return fix

@@ -6,10 +6,7 @@ import pandas as pd
 from heliocast.core.clock import DAY, HOUR
 from heliocast.core.source import Source
 from heliocast.core.sun import Site
-from heliocast.data.checks.days import by_days
-from heliocast.data.checks.level import check_level
-from heliocast.data.checks.timing import check_timing
-from heliocast.data.daylight import daylight
+from heliocast.data.checks.sun import check_against_sun
 from heliocast.data.findings import Findings
 from heliocast.data.measurements import Measurements
 from heliocast.data.nwp.intervals import MICROSECOND, microseconds
@@ -128,10 +125,7 @@ def cloud_correlation(pairs: pd.DataFrame, step: pd.Timedelta) -> tuple[float, i
 
 def _against_sun(ghi: np.ndarray, edges: pd.DatetimeIndex, site: Site, read_as: Source) -> Findings:
     found, seconds = Findings(), int((edges[1] - edges[0]).total_seconds())
-    days = by_days(ghi, daylight(site, edges), edges, site)
-    check_level(days, site, read_as, seconds, found)
-    if not found.faults:
-        check_timing(days, site, read_as, seconds, found)
+    check_against_sun(ghi, edges, site, read_as, seconds, found)
     return found
 
 

@@ -18,7 +18,20 @@ from heliocast.data.measurements import Measurements
 from heliocast.report.inspection.diagnostics import DayByHour, variogram
 
 BLUE, PALE, SUN_LINE = "#0b62a4", "#e9eff4", "#00c2d1"
-FLAG_COLOURS = dict(zip(FLAGS, [PALE, "#8a949e", "#7b3294", "#d7191c", "#f59e0b"], strict=True))
+FLAG_COLOURS = {
+    "": PALE,
+    "missing": "#8a949e",
+    "conflict": "#7b3294",
+    "tilt": "#b5bd22",
+    "scale": "#e377c2",
+    "dead": "#1d2733",
+    "outage": "#1d2733",
+    "clock": "#1b9e50",
+    "noisy": "#8c564b",
+    "impossible": "#d7191c",
+    "interpolated": "#3b6fe0",
+    "stuck": "#f59e0b",
+}
 WIDE, HALF = (11.5, 3.6), (5.6, 3.2)
 MOST_LAGS = 48
 
@@ -38,7 +51,7 @@ def flag_map(days: DayByHour) -> str:
     figure, axes = _figure(WIDE)
     # Several days may share a pixel, so each flag is widened until it shows.
     spread = pd.DataFrame(days.flag.T).rolling(len(days.dates) // 500 + 1, min_periods=1).max()
-    colours = ListedColormap(list(FLAG_COLOURS.values()))
+    colours = ListedColormap([FLAG_COLOURS[name] for name in FLAGS])
     axes.imshow(spread.T, colours, vmin=-0.5, vmax=len(FLAGS) - 0.5, **_day_axes(axes, days))
     _legend(axes, [Patch(color=c, label=name or "good") for name, c in FLAG_COLOURS.items()])
     return _data_url(figure)
