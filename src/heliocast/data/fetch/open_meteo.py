@@ -8,6 +8,7 @@ import json
 import logging
 import os
 import re
+import sys
 from pathlib import Path
 from typing import Any, Self
 
@@ -19,7 +20,14 @@ from tqdm import tqdm
 from heliocast.core.clock import DAY, HOUR, MINUTE
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import write_text
-from heliocast.data.fetch.client import Client, Clock, Limit, RefusedError, parse_url
+from heliocast.data.fetch.client import (
+    RETRY_STATUSES,
+    Client,
+    Clock,
+    Limit,
+    RefusedError,
+    parse_url,
+)
 from heliocast.data.nwp import archive
 from heliocast.data.nwp.variables import SUM, in_pvlib_units, known_as
 
@@ -113,7 +121,14 @@ class OpenMeteo:
 
     def fetch_latest(self, latitude: float, longitude: float, folder: Path) -> Path:
         query = self._query(latitude, longitude, folder)
-        values = _parse(self._client.get(self.endpoint("api"), query))
+        try:
+            values = _parse(self._client.get(self.endpoint("api"), query))
+        except RefusedError as error:
+            if error.status in RETRY_STATUSES:
+                raise
+            raise HeliocastError(
+                f"{error} Check the coordinates, weather_model, url and {API_KEY_VARIABLE}."
+            ) from None
         if values.empty:
             raise HeliocastError(
                 f"{query['models']} gives no irradiance at {latitude:g}, {longitude:g}. "
@@ -151,7 +166,10 @@ class OpenMeteo:
         missing = _read_missing(folder)
         wanted = [run for run in absent if run.isoformat() not in missing]
         added, done = 0, len(runs) - len(wanted)
-        for run in tqdm(wanted, folder.name, total=len(runs), initial=done, unit="run"):
+        seconds = 0.2 if sys.stderr.isatty() else 30  # a log file needs few updates
+        for run in tqdm(
+            wanted, folder.name, len(runs), initial=done, unit="run", mininterval=seconds
+        ):
             values = self._past_run(query, run)
             if values is not None:
                 _store(folder, query, values, run, run + delay, "run")

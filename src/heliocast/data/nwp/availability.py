@@ -57,13 +57,13 @@ def with_availability(
     rows = rows.assign(available_time=_available(rows, delay, findings))
     if lead is not None:
         findings.note("data.nwp_lead is not used for forecasts that say when they were issued.")
-    known = rows.dropna(subset=["issue_time", "available_time"])
-    if len(known) < len(rows):
+    dated = rows.dropna(subset=["issue_time", "available_time"])
+    if len(dated) < len(rows):
         findings.warn(
-            f"Left out {len(rows) - len(known):,} forecast rows that do not say when they were "
+            f"Left out {len(rows) - len(dated):,} forecast rows that do not say when they were "
             "issued or available."
         )
-    return known.assign(series=known["issue_time"].dt.as_unit("us").astype("int64"))
+    return dated.assign(series=dated["issue_time"].dt.as_unit("us").astype("int64"))
 
 
 def _duration(text: str | None, name: str) -> pd.Timedelta | None:

@@ -38,13 +38,13 @@ def to_intervals(
     before, after = _steps(gaps, time, default_step)
     # A sum covers all the time since the row before it, also across a missing row.
     since_issue = time - rows["issue_time"].to_numpy()
-    since_last = np.nan_to_num(np.r_[np.nan, gaps], nan=before)
-    before = np.where(accumulated, since_last, before)
+    since_last = np.r_[np.nan, gaps]
+    before = np.where(accumulated & ~np.isnan(since_last), since_last, before)
     to_end = rows["label"].map(TO_END).to_numpy(float)
     start = time - ((1 - to_end) * before).astype(np.int64)
     end = time + (to_end * after).astype(np.int64)
     rows = rows.assign(start=start, end=end)
-    for name in [name for name in rows if name.startswith(SUM)]:
+    for name in [name for name in rows.columns if name.startswith(SUM)]:
         amounts = rows.pop(name).to_numpy()
         if accumulated.any():
             increases = _increases(amounts, gaps, from_issue=since_issue == before)
