@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
-from heliocast.evaluate.significance import diebold_mariano, holm
+from heliocast.evaluate.significance import compare_seeds, diebold_mariano, holm
 
 BENCHMARK = runpy.run_path(str(Path(__file__).parents[2] / "scripts/benchmarks/significance.py"))
 
@@ -44,3 +44,31 @@ def test_too_few_days_and_equal_forecasts():
 def test_holm_matches_statsmodels():
     p_values = np.random.default_rng(0).random(20) ** 4
     assert holm(p_values) == pytest.approx(multipletests(p_values, method="holm")[1])
+
+
+def test_lucky_seeds_do_not_pass_for_a_better_method():
+    rng = np.random.default_rng(0)
+
+    def method():
+        return 100 + rng.normal(0, 3, (3, 1)) + rng.normal(0, 5, (3, 40))
+
+    pairs = [(method(), method()) for _ in range(400)]
+    rejected = np.mean([compare_seeds(*pair)[1] < 0.05 for pair in pairs])
+    naive = np.mean([diebold_mariano(a.mean(axis=0), b.mean(axis=0))[1] < 0.05 for a, b in pairs])
+    assert 0.02 < rejected < 0.09
+    assert naive > 0.4
+    assert compare_seeds(method() - 20, method())[1] < 0.01
+
+
+def test_seeds_that_agree_change_no_test():
+    loss, other = np.random.default_rng(0).gamma(2, size=(2, 30))
+    repeated = compare_seeds(np.tile(loss, (3, 1)), other[None])
+    assert repeated == pytest.approx(diebold_mariano(loss, other))
+
+
+def test_seeds_with_no_daily_noise_give_the_test_of_welch():
+    levels, others = np.array([[10.0], [12], [11]]), np.array([[14.0], [19], [15], [13]])
+    expected = stats.ttest_ind(levels[:, 0], others[:, 0], equal_var=False)
+    wobble = np.random.default_rng(0).normal(0, 1e-4, 30)
+    found = compare_seeds(levels + wobble, others - wobble)
+    assert found == pytest.approx((expected.statistic, expected.pvalue), rel=1e-3)

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from heliocast.evaluate.metrics import score_table
+from heliocast.report.comparison.compare import compare
 
 
 @cache
@@ -50,6 +51,20 @@ def make_table(
     return table.assign(run=run, model=run.split()[0], site=site, scored=scored, fallback=False)
 
 
+def as_power(table, peak):
+    """The same forecasts in shares of the peak, for a plant with this peak in kW."""
+    values = table.filter(regex=r"^(forecast|observed|reference|clear_sky|nwp|q\d+)$")
+    return table.assign(**(values * peak / 1000), unit="kW", peak=peak)
+
+
+def issued_daily(table, hour, days):
+    """A table of one lead as if issued at this hour UTC, each time for the next `days` days."""
+    latest = (table["start"] - pd.Timedelta(hours=hour)).dt.floor("D") + pd.Timedelta(hours=hour)
+    issues = [table.assign(issue_time=latest - pd.Timedelta(days=day)) for day in range(days)]
+    table = pd.concat(issues, ignore_index=True)
+    return table.assign(lead_minutes=(table["end"] - table["issue_time"]) // pd.Timedelta("1min"))
+
+
 def write_run(folder, table, settings=None, timezone="UTC", validation_rmse=None, **record):
     folder.mkdir(parents=True)
     table.to_parquet(folder / "forecasts.parquet")
@@ -76,3 +91,25 @@ def make_table_fixture():
 @pytest.fixture(name="write_run", scope="session")
 def write_run_fixture():
     return write_run
+
+
+@pytest.fixture(name="as_power", scope="session")
+def as_power_fixture():
+    return as_power
+
+
+@pytest.fixture(name="issued_daily", scope="session")
+def issued_daily_fixture():
+    return issued_daily
+
+
+@pytest.fixture
+def compared(tmp_path):
+    """Compare tables, each written as a run, and whatever else is in the folder."""
+
+    def compare_runs(*tables, rank_by=None, reference=None, **options):
+        for number, table in enumerate(tables):
+            write_run(tmp_path / "sweep" / str(number), table, **options)
+        return compare([str(tmp_path / "*")], rank_by=rank_by, reference=reference)
+
+    return compare_runs

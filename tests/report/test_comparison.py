@@ -11,18 +11,6 @@ from heliocast.report.comparison.compare import compare
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-@pytest.fixture
-def compared(tmp_path, write_run):
-    """Compare tables, each written as a run, and whatever else is in the folder."""
-
-    def compare_runs(*tables, **options):
-        for number, table in enumerate(tables):
-            write_run(tmp_path / "sweep" / str(number), table, **options)
-        return compare([str(tmp_path / "*")])
-
-    return compare_runs
-
-
 def test_runs_are_scored_on_their_common_rows(compared, make_table):
     good = make_table("good", 20, band=True)
     poor = make_table("poor", 40, seed=1, leads=2)[100:].sample(frac=1, random_state=0)
@@ -35,7 +23,9 @@ def test_runs_are_scored_on_their_common_rows(compared, make_table):
     assert (leads["rmse_low"] < leads["rmse"]).all()
     assert (leads["skill_high"] > leads["skill"]).all()
     assert list(result.tables["leaderboard"]["run"]) == ["good", "poor"]
-    assert result.verdict.endswith("a real gain; it is clearly ahead of poor.")
+    assert result.verdict.endswith(
+        "a real gain (p < 0.001); it is clearly ahead of poor (p < 0.001)."
+    )
     assert "poor has the fewest" in result.cautions[0]
     assert (result.tables["pairs"]["dm"] < -5).all()
     shares = result.tables["reliability"]["share_below"]
@@ -75,7 +65,8 @@ def test_namesakes_are_told_apart_and_a_run_named_twice_counts_once(
     for folder, seed in (("one", 0), ("two", 1), ("three", 1)):
         write_run(tmp_path / folder, make_table(), {"seed": seed})
     result = compare([str(tmp_path), str(tmp_path / "*/forecasts.parquet")])
-    assert set(result.featured) == {"a (seed=0)", "a (seed=1) (two)", "a (seed=1) (three)"}
+    seeds = result.tables["leaderboard"].set_index("run")["seeds"]
+    assert seeds.to_dict() == {"a (one)": 2, "a (two)": 1}
 
 
 def test_broken_jobs_are_listed(tmp_path, make_table, write_run):
@@ -118,7 +109,7 @@ def test_a_few_disputed_rows_are_dropped_and_the_best_reference_serves(compared,
     second.loc[second.index[second["scored"]][:3], "observed"] += 50
     result = compared(first, second.eval("reference = observed + 10"))
     assert result.tables["leaderboard"]["n"][0] == first["scored"].sum() - 3
-    assert result.reference_rmse["all"] == pytest.approx(10)
+    assert result.reference_scores["rmse"]["all"] == pytest.approx(10)
     assert "disagree on 3 rows" in " ".join(result.cautions)
     assert "that of b" in " ".join(result.cautions)
 
@@ -199,13 +190,13 @@ def test_a_sweep_gives_boxes_and_names_the_choice_of_validation(tmp_path, make_t
     result = compare([str(tmp_path)])
     boxes = result.tables["sweep"].query("lead_minutes == 'all'")
     assert list(boxes["value"]) == ["2", "10", "1", "2", "3", "4", "50"]
-    assert list(boxes.iloc[0, 3:]) == pytest.approx([5, 3, 3, 4, 5, 6, 6, 52])
+    assert list(boxes.iloc[0, 3:-1]) == pytest.approx([5, 3, 3, 4, 5, 6, 6, 52])
     assert "Validation picks m 2 50, which ranks 9" in result.cautions[0]
     assert "m 2 50" in result.featured
 
 
 def test_a_long_period_is_cut_in_the_chart_alone(compared, make_table, monkeypatch):
-    monkeypatch.setattr("heliocast.report.comparison.excerpt.MOST_VALUES", 600)
+    monkeypatch.setattr("heliocast.report.comparison.excerpt.MAX_VALUES", 600)
     table = make_table()
     result = compared(table)
     latest = table.query("scored and lead_minutes == 60")["observed"][-50:]

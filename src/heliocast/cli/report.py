@@ -2,13 +2,20 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from heliocast.cli.words import help_text, parse_words
 from heliocast.core.errors import HeliocastError
 
+if TYPE_CHECKING:
+    from heliocast.report.comparison.compare import Comparison
+
 KEYS = {
     "runs": "folders of runs or sweeps, globs, CSV or Parquet forecast tables; several as [a,b]",
-    "out": "the page to write, with its tables in a folder beside it (default: report.html)",
+    "out": "the page to write, with its tables and figures beside it (default: report.html)",
+    "reference": "the run to measure skill against: its name, model or folder (default: CLIPER)",
+    "score.rank_by": "the score to rank by, such as mae or crps (default: the runs' own, or rmse)",
+    "figures": "the charts' files for a paper: pdf (default), svg, [pdf,svg] or false",
     "data.local_timezone": "the zone of days and hours for tables without a run (default: UTC)",
 }
 HELP = help_text(
@@ -16,12 +23,13 @@ HELP = help_text(
     KEYS,
     "heliocast report 'runs=[outputs/sweep,vendor.csv]' out=report.html",
 )
-MOST_RANKED = 20
-MOST_LEFT_OUT = 10
+FIGURE_KINDS = {"pdf": ["pdf"], "svg": ["svg"], "true": ["pdf"], "false": []}
+MAX_RANKED = 20
+MAX_LEFT_OUT = 10
 
 
 def run(words: Sequence[str]) -> int:
-    values = parse_words(words, KEYS, lists=["runs"])
+    values = parse_words(words, KEYS, lists=["runs", "figures"])
     # A repeated runs= adds to the list: dropping a run in silence would mislead.
     runs = [run for word in words for run in parse_words([word], KEYS, ["runs"]).get("runs") or ()]
     if not runs:
@@ -29,25 +37,42 @@ def run(words: Sequence[str]) -> int:
     out = Path(values.get("out") or "report.html").expanduser()
     if out.suffix.lower() not in (".html", ".htm") or out.is_dir():
         raise HeliocastError(f"out={out} must name an HTML file, such as out=report.html.")
+    figure_kinds = _figure_kinds(values.get("figures", ["pdf"]) or [])
 
     # Imported late, so that --help and a mistyped key answer at once.
     from heliocast.report.comparison.compare import compare
-    from heliocast.report.comparison.formats import screen_text
-    from heliocast.report.comparison.page import tables_folder, write_report
+    from heliocast.report.comparison.page import figures_folder, tables_folder, write_report
 
-    comparison = compare(runs, values.get("data.local_timezone"))
-    write_report(comparison, out)
-    board = comparison.tables["leaderboard"]
-    print(f"{comparison.scope}\n\n{screen_text(board.head(MOST_RANKED))}")
-    if len(board) > MOST_RANKED:
-        print(f"... and {len(board) - MOST_RANKED:,} more.")
-    print(f"Errors are in W/m², with 95 % intervals in brackets.\n\n{comparison.verdict}\n")
+    comparison = compare(
+        runs,
+        values.get("data.local_timezone"),
+        rank_by=values.get("score.rank_by"),
+        reference=values.get("reference"),
+    )
+    write_report(comparison, out, figure_kinds)
+    _show(comparison)
+    figures = f" and its figures in {figures_folder(out)}" if figure_kinds else ""
+    print(f"Wrote {out}, with its tables in {tables_folder(out)}{figures}")
+    return 0
+
+
+def _figure_kinds(words: Sequence[str]) -> list[str]:
+    for word in words:
+        if word.lower() not in FIGURE_KINDS:
+            raise HeliocastError(f"figures={word} is unknown. Give pdf, svg, [pdf,svg] or false.")
+    return list(dict.fromkeys(kind for word in words for kind in FIGURE_KINDS[word.lower()]))
+
+
+def _show(comparison: "Comparison") -> None:
+    board, formats = comparison.tables["leaderboard"], comparison.formats
+    print(f"{comparison.scope}\n\n{formats.screen_text(board.head(MAX_RANKED))}")
+    if len(board) > MAX_RANKED:
+        print(f"... and {len(board) - MAX_RANKED:,} more.")
+    print(f"{formats.footnote(board)}\n\n{comparison.verdict}\n")
     for caution in comparison.cautions:
         print(f"Note: {caution}")
     if (left_out := comparison.tables.get("left_out")) is not None:
-        for item in left_out.head(MOST_LEFT_OUT).itertuples():
+        for item in left_out.head(MAX_LEFT_OUT).itertuples():
             print(f"Left out: {item.run} ({item.path}): {item.reason}")
-        if len(left_out) > MOST_LEFT_OUT:
-            print(f"... and {len(left_out) - MOST_LEFT_OUT:,} more.")
-    print(f"Wrote {out}, with its tables in {tables_folder(out)}")
-    return 0
+        if len(left_out) > MAX_LEFT_OUT:
+            print(f"... and {len(left_out) - MAX_LEFT_OUT:,} more.")

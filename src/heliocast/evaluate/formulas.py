@@ -10,6 +10,17 @@ from heliocast.core.target import GHI, POWER
 # Shares of the target's peak: 20 and 1 W/m² for GHI.
 MAPE_FLOOR = 0.02
 LOG_FLOOR = 0.001
+# For each score, the term by whose daily sums two forecasts are tested against each other.
+LOSS_TERMS = {
+    **{"nrmse": "squared_share", "skill": "squared_share", "skill_nwp": "squared_share_with_nwp"},
+    **{"mape": "relative", "lnq": "log_squared", "lnq_r": "log_absolute"},
+    **{name + end: "pinball" + end for name in ("pinball", "crps") for end in ("", "_peak")},
+    **{
+        name + end: term + end
+        for name, term in {"rmse": "squared", "mae": "absolute", "mbe": "error"}.items()
+        for end in ("", "_peak", "_kwh", "_kwh_m2")
+    },
+}
 Terms = Iterator[tuple[str, np.ndarray]]
 
 

@@ -162,7 +162,7 @@ def _each_run(forecasts: pd.DataFrame) -> Iterator[tuple[tuple[str, str, str], n
     """Each run, model and unit in order of appearance, with the positions of its rows."""
     codes, names = zip(*(_codes(forecasts, name) for name in ("run", "model", "unit")), strict=True)
     shape = tuple(map(len, names))
-    groups = np.ravel_multi_index(codes, shape)
+    groups = np.asarray(np.ravel_multi_index(codes, shape))
     found = pd.unique(groups)
     for group in found:
         places = np.unravel_index(group, shape)

@@ -1,11 +1,13 @@
 """The rows that all contenders are scored on, and where each falls in place and local time."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import DAY, to_wall
+from heliocast.core.target import GHI
 from heliocast.evaluate.formulas import row_terms, scores_from_sums
 from heliocast.evaluate.metrics import ALL, plain_lead
 from heliocast.report.comparison.contenders import Contender
@@ -13,15 +15,23 @@ from heliocast.report.comparison.forecast_files import Columns
 from heliocast.report.comparison.matching import SHARED_COLUMNS, Catalogue, Group, locate
 
 HOUR_MINUTES = 60
+SCORED_COLUMNS = ("observed", "nwp", "peak")
+Totals = Callable[[np.ndarray | None], np.ndarray]
 
 
 class CommonRows:
-    """`site`, `lead` and `day` number each row's place in `sites`, `leads` and `dates`."""
+    """`site`, `lead` and `day` number each row's place in `sites`, `leads` and `dates`.
+
+    `references` holds the forecast against which skill is measured, once for each of its seeds.
+    """
 
     def __init__(self, group: Group, catalogue: Catalogue, default_timezone: str) -> None:
         self._catalogue = catalogue
         self.shared = group.shared
         self.observed = group.shared["observed"]
+        self.unit = group.unit
+        self.peak = group.shared.get("peak", np.broadcast_to(GHI.peak, self.observed.shape))
+        self.references = [group.shared["reference"]] if "reference" in group.shared else []
         numbers, self.end = catalogue.split(group.shared["key"])
         series_of_row, used = pd.factorize(numbers)
         series = pd.DataFrame(list(catalogue.series), columns=["site", "lead"]).iloc[used]
@@ -73,6 +83,23 @@ class CommonRows:
         between = self.leads.index(HOUR_MINUTES) if HOUR_MINUTES in self.leads[1:-1] else last // 2
         return sorted({0, between, last})
 
+    def days_ahead(self) -> np.ndarray:
+        """For each row, the local days from its issue time: 0 for the same day."""
+        issued = np.empty(len(self), dtype="datetime64[D]")
+        issue_times = self.end - self.lead_seconds
+        for site in range(len(self.sites)):
+            issued[self.site == site] = self.wall(issue_times[self.site == site], site)
+        return (self.dates[self.day] - issued).astype(int)
+
+    def latest(self, among: np.ndarray) -> np.ndarray:
+        """Of the rows in a mask, those with the shortest lead for their site and interval."""
+        rows = np.flatnonzero(among)
+        by_lead = rows[np.argsort(self.lead[rows], kind="stable")]
+        _, first = np.unique(self.interval[by_lead], return_index=True)
+        mask = np.zeros(len(self), dtype=bool)
+        mask[by_lead[first]] = True
+        return mask
+
     def wall(self, seconds: np.ndarray, site: int) -> np.ndarray:
         instants = pd.to_datetime(seconds, unit="s", utc=True)
         return to_wall(instants, self.timezones[site]).to_numpy().astype("datetime64[s]")
@@ -90,17 +117,34 @@ class CommonRows:
             sums = np.bincount(groups, weights, count)
             return np.append(sums, sums.sum())
 
-        terms = row_terms(self.shared | forecasts, self.shared.get("hours"))
-        return scores_from_sums({"n": totals(None)} | {name: totals(term) for name, term in terms})
+        return self.scores_of(self.sums(forecasts, totals), self.reference_sums(totals))
+
+    def sums(self, forecasts: Columns, totals: Totals) -> Columns:
+        """The count `n` and each of `row_terms`, added up by `totals`."""
+        columns = {name: self.shared[name] for name in SCORED_COLUMNS if name in self.shared}
+        terms = row_terms(columns | forecasts, self.shared.get("hours"))
+        return {"n": totals(None)} | {name: totals(term) for name, term in terms}
+
+    def reference_sums(self, totals: Totals) -> np.ndarray:
+        """The reference's squared errors as shares of the peak, with a first axis of seeds."""
+        forecasts = self.references or [np.full(len(self), np.nan)]
+        return np.array([totals(((each - self.observed) / self.peak) ** 2) for each in forecasts])
+
+    @staticmethod
+    def scores_of(sums: Columns, reference_sums: np.ndarray) -> Columns:
+        """Skill is against the reference's mean RMSE over its seeds, so its own skill is zero."""
+        reference = np.sqrt(reference_sums).mean(axis=0) ** 2
+        return scores_from_sums(sums | {"reference_share": reference})
 
     def daily_totals(self, weights: np.ndarray | None) -> np.ndarray:
         """A row a day; a column a lead, and then one for all leads."""
         days, leads = len(self.dates), len(self.leads)
-        sums = np.bincount(self.day * leads + self.lead, weights, days * leads).reshape(days, leads)
+        sums = np.bincount(self._day_and_lead, weights, days * leads).reshape(days, leads)
         return np.column_stack([sums, sums.sum(axis=1)])
 
-    def daily_losses(self, forecast: np.ndarray) -> np.ndarray:
-        return self.daily_totals((forecast - self.observed) ** 2)
+    @cached_property
+    def _day_and_lead(self) -> np.ndarray:
+        return self.day * len(self.leads) + self.lead
 
     def _apparent_step(self) -> pd.Timedelta:
         spacings = np.diff(np.unique(self.end[self.site == 0]))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.quantiles import quantile_levels
+from heliocast.core.target import GHI, PER_MILLE
 from heliocast.evaluate.formulas import ratio
 from heliocast.report.comparison.common_rows import CommonRows
 from heliocast.report.comparison.contenders import one_line
@@ -15,9 +16,11 @@ from heliocast.report.comparison.matching import locate
 SKIES = ("overcast", "partly cloudy", "clear")
 SKY_LIMITS = (0.45, 0.85)  # of the day's measured total over its clear-sky total
 RAMP_QUANTILE = 0.9
-SMALLEST_RAMP = 10.0  # W/m², so that a cloudless period has no ramps
-DIMMEST_CLEAR_SKY = 10.0  # W/m²
-HIGHEST_INDEX = 1.5
+# Ramps are counted per mille of the peak, which for GHI is W/m².
+MIN_RAMP = 10.0  # so that a cloudless period has no ramps
+MIN_CLEAR_SKY = 10.0
+MAX_INDEX = 1.5
+SCORES = ("n", "rmse", "mae", "mbe", "nrmse", "skill", "skill_nwp", "rmse_peak")
 
 
 class Conditions:
@@ -39,9 +42,7 @@ class Conditions:
     def table(self, name: str, forecast: np.ndarray) -> pd.DataFrame:
         groups, labels = self.groupings[name]
         scores = self._rows.scores({"forecast": forecast}, groups, len(labels))
-        kept = {
-            score: scores[score][:-1] for score in ("n", "rmse", "mae", "mbe", "nrmse", "skill")
-        }
+        kept = {score: scores[score][:-1] for score in SCORES if score in scores}
         table = pd.DataFrame({name: labels, **kept})
         return table[table["n"] > 0]
 
@@ -70,25 +71,26 @@ class Ramps:
         self._targets, self._origins = self._pairs()
         self._growth = np.ones(len(self._targets))
         self._ceiling = np.full(len(self._targets), np.inf)
-        if (clear_sky := rows.shared.get("clear_sky")) is not None:
-            usable = (clear_sky[self._origins] > DIMMEST_CLEAR_SKY) & (
-                clear_sky[self._targets] >= 0
-            )
+        self._measured = self._per_mille(rows.observed)
+        if "clear_sky" in rows.shared:
+            clear_sky = self._per_mille(rows.shared["clear_sky"])
+            usable = (clear_sky[self._origins] > MIN_CLEAR_SKY) & (clear_sky[self._targets] >= 0)
             self._targets, self._origins = self._targets[usable], self._origins[usable]
             self._growth = clear_sky[self._targets] / clear_sky[self._origins]
-            self._ceiling = HIGHEST_INDEX * clear_sky[self._targets]
+            self._ceiling = MAX_INDEX * clear_sky[self._targets]
         self._leads = rows.lead[self._targets] * (not rows.once_a_day)
         self._labels = rows.lead_labels[-1:] if rows.once_a_day else rows.lead_labels
-        change = self._change(rows.observed, rows.observed)
+        change = self._change(self._measured, self._measured)
         limits = pd.Series(np.abs(change)).groupby(self._leads).quantile(RAMP_QUANTILE)
-        self._limits = limits.reindex(range(len(self._labels))).clip(SMALLEST_RAMP).to_numpy()
+        self._limits = limits.reindex(range(len(self._labels))).clip(MIN_RAMP).to_numpy()
         self._observed = self._direction(change)
 
     def table(self, forecast: np.ndarray) -> pd.DataFrame:
-        origin = forecast if self._rows.once_a_day else self._rows.observed
+        forecast = self._per_mille(forecast)
+        origin = forecast if self._rows.once_a_day else self._measured
         called = self._direction(self._change(forecast, origin))
         happened = self._observed != 0
-        error = (forecast - self._rows.observed)[self._targets]
+        error = (forecast - self._measured)[self._targets]
         ramps, calls = self._totals(happened), self._totals(called != 0)
         hits = self._totals(happened & (called == self._observed))
         table = pd.DataFrame(
@@ -103,7 +105,13 @@ class Ramps:
                 "rmse": np.sqrt(ratio(self._totals(happened * error**2), ramps)),
             }
         )
+        if self._rows.unit != GHI.unit:
+            table[["threshold", "rmse"]] /= PER_MILLE
+            table = table.rename(columns={"threshold": "threshold_peak", "rmse": "rmse_peak"})
         return table[table["ramps"] > 0]
+
+    def _per_mille(self, values: np.ndarray) -> np.ndarray:
+        return values * (PER_MILLE / self._rows.peak)
 
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows whose starting point is among the rows too, and the row of that point."""

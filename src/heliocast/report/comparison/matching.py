@@ -8,6 +8,7 @@ import pandas as pd
 
 from heliocast.core.clock import format_duration
 from heliocast.core.errors import HeliocastError
+from heliocast.core.target import GHI, shown_unit
 from heliocast.evaluate.metrics import DEFAULT_NAMES
 from heliocast.evaluate.summary import lead_span
 from heliocast.report.comparison.contenders import Contender, LeftOut, one_line
@@ -15,18 +16,19 @@ from heliocast.report.comparison.forecast_files import Columns
 
 TIME_BITS = 36  # a row's key: the number of its series, then its end in seconds
 TIME_OFFSET = 1 << (TIME_BITS - 1)
-SAME_MEASUREMENT = 1.0  # W/m², to allow for rounding
-MOST_DISAGREEING = 0.1
-SHARED_COLUMNS = ("key", "observed", "reference", "clear_sky", "hours", "screened")
-MOST_NAMED = 5
+SAME_MEASUREMENT = 0.001  # of the peak, to allow for rounding
+MAX_DISAGREEING = 0.1
+SHARED_COLUMNS = ("key", "observed", "reference", "nwp", "clear_sky", "peak", "hours", "screened")
+MAX_NAMED = 5
 
 
 @dataclass(frozen=True)
-class Rows:
+class KeyedRows:
     """A contender's rows, sorted by `key`."""
 
     columns: Columns
     step: pd.Timedelta | None
+    unit: str
     notes: list[str]
 
 
@@ -36,14 +38,14 @@ class Catalogue:
     def __init__(self, contenders: Sequence[Contender]) -> None:
         self.series: dict[tuple[str, float], int] = {}
         self.timezones: dict[str, str | None] = {}
-        for source in (source for contender in contenders for source in contender.sources):
-            for site, timezone in source.timezones.items():
+        for origin in (origin for contender in contenders for origin in contender.origins):
+            for site, timezone in origin.timezones.items():
                 self.timezones[site] = self.timezones.get(site) or timezone
 
-    def load(self, contender: Contender) -> Rows:
-        parts = [source.load() for source in contender.sources]
-        if len({part.step for part in parts}) > 1:
-            raise HeliocastError("its sites have different steps. Report on each step apart.")
+    def load(self, contender: Contender) -> KeyedRows:
+        parts = [origin.load() for origin in contender.origins]
+        if len({(part.step, part.unit) for part in parts}) > 1:
+            raise HeliocastError("its sites have different steps or units. Report on each apart.")
         keys = np.concatenate([self._keys(part.sites, part.columns) for part in parts])
         order = np.argsort(keys)
         columns = {"key": keys[order]}
@@ -55,9 +57,11 @@ class Catalogue:
         filled = [part.columns for part in parts if len(part.columns["end"])]
         if not filled:
             raise HeliocastError("it has no daylight to score.")
+        if any("nwp" in part for part in filled):  # some sites may have no weather forecast
+            filled = [{"nwp": np.full(len(part["end"]), np.nan)} | part for part in filled]
         for name in set.intersection(*map(set, filled)) - {"site", "lead", "end"}:
             columns[name] = np.concatenate([part[name] for part in filled])[order]
-        return Rows(columns, parts[0].step, parts[0].notes)
+        return KeyedRows(columns, parts[0].step, parts[0].unit, parts[0].notes)
 
     def split(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The number of each row's series, and its end in seconds since 1970."""
@@ -100,16 +104,20 @@ class Group:
     """Contenders that can be compared, and the rows that they all have."""
 
     step: pd.Timedelta | None
+    unit: str
     shared: Columns
     members: list[Contender] = field(default_factory=list)
     own_rows: dict[str, int] = field(default_factory=dict)
     reference_from: Contender | None = None
-    references_differ: bool = False
+    differing: set[str] = field(default_factory=set)  # of `reference` and `nwp`
     disagreeing: int = 0
     notes: list[str] = field(default_factory=list)
 
-    def admit(self, contender: Contender, rows: Rows) -> str | None:
+    def admit(self, contender: Contender, rows: KeyedRows) -> str | None:
         """Take the contender in and narrow the rows to its own, or return why it does not fit."""
+        if self.unit != rows.unit:
+            hint = ", as is any table with no unit column" if rows.unit == GHI.unit else ""
+            return f"it is in {shown_unit(rows.unit)}{hint}, not in {shown_unit(self.unit)}"
         if self.step and rows.step and self.step != rows.step:
             return "its step differs"
         places = locate(self.shared["key"], rows.columns["key"])
@@ -118,8 +126,8 @@ class Group:
             return "it has no site, interval and lead in common with them"
         if "observed" in self.shared and "observed" in rows.columns:
             gap = np.abs(self.shared["observed"] - rows.columns["observed"][places])
-            differing = keep & (gap > SAME_MEASUREMENT)
-            if (share := differing.sum() / keep.sum()) > MOST_DISAGREEING:
+            differing = keep & (gap > SAME_MEASUREMENT * self.shared.get("peak", GHI.peak))
+            if (share := differing.sum() / keep.sum()) > MAX_DISAGREEING:
                 return (
                     f"its observations differ from theirs on {100 * share:.0f} % of the rows, "
                     "which points to other data, units, time zone or interval label"
@@ -132,25 +140,34 @@ class Group:
         theirs = {
             name: rows.columns[name][places] for name in SHARED_COLUMNS if name in rows.columns
         }
-        reference = theirs.pop("reference", None)
+        reference, nwp = theirs.pop("reference", None), theirs.pop("nwp", None)
         self.shared = theirs | self.shared
-        if reference is not None and np.isfinite(reference).all():
-            self._keep_better_reference(reference, contender)
+        if (
+            reference is not None
+            and np.isfinite(reference).all()
+            and self._keep_better("reference", reference)
+        ):
+            self.reference_from = contender
+        if nwp is not None and np.isfinite(nwp).any():
+            self._keep_better("nwp", nwp)
         self.step = self.step or rows.step
         self.members.append(contender)
         self.own_rows[contender.name] = len(rows.columns["key"])
         self.notes += [f"{contender.name} {note}." for note in rows.notes]
         return None
 
-    def _keep_better_reference(self, reference: np.ndarray, contender: Contender) -> None:
-        if (current := self.shared.get("reference")) is not None:
-            if np.allclose(current, reference, atol=0.1):
-                return
-            self.references_differ = True
+    def _keep_better(self, name: str, values: np.ndarray) -> bool:
+        """Share this forecast if it is the first of its kind, or beats the one so far."""
+        if (current := self.shared.get(name)) is not None:
+            rounding = SAME_MEASUREMENT / 10 * self.shared.get("peak", GHI.peak)
+            if np.allclose(current, values, atol=rounding, equal_nan=True):
+                return False
+            self.differing.add(name)
             observed = self.shared.get("observed", current)
-            if np.sum((current - observed) ** 2) <= np.sum((reference - observed) ** 2):
-                return
-        self.shared["reference"], self.reference_from = reference, contender
+            if np.nansum((current - observed) ** 2 - (values - observed) ** 2) <= 0:
+                return False
+        self.shared[name] = values
+        return True
 
 
 def locate(wanted: np.ndarray, sorted_keys: np.ndarray) -> np.ndarray:
@@ -160,8 +177,8 @@ def locate(wanted: np.ndarray, sorted_keys: np.ndarray) -> np.ndarray:
 
 
 def listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - MOST_NAMED:,} more" if len(names) > MOST_NAMED else ""
-    return one_line(", ".join(names[:MOST_NAMED]) + more)
+    more = f" and {len(names) - MAX_NAMED:,} more" if len(names) > MAX_NAMED else ""
+    return one_line(", ".join(names[:MAX_NAMED]) + more)
 
 
 def match(contenders: Sequence[Contender], catalogue: Catalogue, left_out: list[LeftOut]) -> Group:
@@ -174,13 +191,13 @@ def match(contenders: Sequence[Contender], catalogue: Catalogue, left_out: list[
             left_out.append(LeftOut(contender.name, contender.path, one_line(error)))
             continue
         if all(group.admit(contender, rows) for group in groups):
-            groups.append(Group(rows.step, {"key": rows.columns["key"]}))
+            groups.append(Group(rows.step, rows.unit, {"key": rows.columns["key"]}))
             groups[-1].admit(contender, rows)
     if not groups:
         raise HeliocastError(f"There is nothing to score in runs=.{_lines(left_out)}")
     main = max(groups, key=lambda group: len(group.members))
     apart = [
-        _not_comparable(group, main, member, catalogue)
+        _not_comparable(main, member, catalogue)
         for group in groups
         if group is not main
         for member in group.members
@@ -189,7 +206,7 @@ def match(contenders: Sequence[Contender], catalogue: Catalogue, left_out: list[
         raise HeliocastError(
             f"These runs are not comparable with {main.members[0].name} "
             f"({catalogue.describe(main.shared['key'], main.step)}).{_lines(apart)}\n"
-            "Give runs= runs on the same data, with the same data.step and split.test_start."
+            "Give runs= runs on the same data, with the same unit, data.step and split.test_start."
         )
     if "observed" not in main.shared:
         raise HeliocastError(
@@ -199,12 +216,12 @@ def match(contenders: Sequence[Contender], catalogue: Catalogue, left_out: list[
     return main
 
 
-def _not_comparable(group: Group, main: Group, member: Contender, catalogue: Catalogue) -> LeftOut:
-    trial = Group(main.step, dict(main.shared))
-    cause = trial.admit(member, Rows(group.shared, group.step, [])) or "its rows differ"
-    extent = catalogue.describe(group.shared["key"], group.step)
+def _not_comparable(main: Group, member: Contender, catalogue: Catalogue) -> LeftOut:
+    rows = catalogue.load(member)
+    cause = Group(main.step, main.unit, dict(main.shared)).admit(member, rows) or "its rows differ"
+    extent = catalogue.describe(rows.columns["key"], rows.step)
     return LeftOut(member.name, member.path, f"not comparable, as {cause} ({extent})")
 
 
 def _lines(left_out: Sequence[LeftOut]) -> str:
-    return "".join(f"\n  {item.run}: {item.reason}" for item in left_out[:MOST_NAMED])
+    return "".join(f"\n  {item.run}: {item.reason}" for item in left_out[:MAX_NAMED])

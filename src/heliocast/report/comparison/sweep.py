@@ -6,31 +6,23 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from heliocast.report.comparison.contenders import Contender
+from heliocast.evaluate.ranking import SPREAD
+from heliocast.report.comparison.entries import Entry
 
 WHISKER = 1.5
-COLUMNS = [
-    *("setting", "value", "lead_minutes", "runs"),
-    *(
-        "lowest",
-        "low_whisker",
-        "lower_quartile",
-        "median",
-        "upper_quartile",
-        "high_whisker",
-        "highest",
-    ),
-]
+BOX = ("low_whisker", "lower_quartile", "median", "upper_quartile", "high_whisker")
+COLUMNS = ["setting", "value", "lead_minutes", "runs", "lowest", *BOX, "highest", "median_sd"]
 
 
-def swept_settings(contenders: Sequence[Contender]) -> pd.DataFrame:
+def swept_settings(entries: Sequence[Entry]) -> pd.DataFrame:
     """A row a run, and a column for each setting that differs between runs.
 
     A model's own keys count only where they differ between runs of that model: two models'
     defaults are no sweep.
     """
-    runs = [contender for contender in contenders if contender.settings]
+    runs = [entry for entry in entries if entry.origins[0].is_run]
     settings = pd.DataFrame([run.settings for run in runs], index=[run.name for run in runs])
+    settings = settings.drop(columns=["name", "seed", "model.kind"], errors="ignore")
     settings["model"] = [run.model for run in runs]
     for key in settings.columns:
         if key.startswith("model."):
@@ -41,16 +33,24 @@ def swept_settings(contenders: Sequence[Contender]) -> pd.DataFrame:
     return settings.loc[:, settings.nunique() > 1]
 
 
-def sweep_table(settings: pd.DataFrame, leads: pd.DataFrame, shown: Sequence) -> pd.DataFrame:
-    """Tukey's box of the runs' RMSE, for each setting, value and lead in `shown`."""
-    rmse = {lead: leads[leads["lead_minutes"] == lead].set_index("run")["rmse"] for lead in shown}
+def sweep_table(
+    settings: pd.DataFrame, leads: pd.DataFrame, shown: Sequence, score: str
+) -> pd.DataFrame:
+    """Tukey's box of the runs' `score`, for each setting, value and lead in `shown`.
+
+    A box of one run has that run's spread over its seeds as `median_sd`.
+    """
+    by_lead = {lead: leads[leads["lead_minutes"] == lead].set_index("run") for lead in shown}
     boxes = []
     for key in settings.columns:
         runs = settings.groupby(key).groups
         for value in sorted(map(str, runs), key=_numbers_first):
             for lead in shown:
-                errors = rmse[lead].loc[runs[value]].to_numpy()
-                boxes.append((key, value, lead, len(errors), *_box(errors)))
+                scores = by_lead[lead][score].loc[runs[value]].dropna()
+                if len(scores):
+                    spread = by_lead[lead][score + SPREAD][scores.index[0]]
+                    box = *_box(scores.to_numpy()), spread if len(scores) == 1 else np.nan
+                    boxes.append((key, value, lead, len(scores), *box))
     return pd.DataFrame(boxes, columns=COLUMNS)
 
 

@@ -51,10 +51,10 @@ def axis_label(forecasts: pd.DataFrame) -> str:
     return quantity_text(str(forecasts["unit"].iloc[0]) if "unit" in forecasts else GHI.unit)
 
 
-def drawable(name: str) -> str:
+def drawable(name: str, fallback: str = "Site") -> str:
     """The name, if matplotlib's font has all its letters."""
     font = get_font(findfont(FontProperties()))
-    return name if all(font.get_char_index(ord(letter)) for letter in name) else "Site"
+    return name if all(font.get_char_index(ord(letter)) for letter in name) else fallback
 
 
 def draw_interval(axes: Axes, x: pd.Series | pd.Index, forecasts: pd.DataFrame) -> None:
