@@ -7,7 +7,9 @@ from heliocast.training.config import CONFIG_DIR, compose_job
 from heliocast.training.literals import literal
 from heliocast.training.run import run_job
 
-MODELS = sorted(path.stem for path in (CONFIG_DIR / "model").glob("*.yaml"))
+ALL_MODELS = sorted(path.stem for path in (CONFIG_DIR / "model").glob("*.yaml"))
+# The other two need more than measurements: weather forecasts, and a user's module.
+MODELS = [name for name in ALL_MODELS if name not in ("nwp", "network")]
 QUICK = {"figures": False, "trainer.enable_progress_bar": False, "trainer.max_epochs": 2}
 
 

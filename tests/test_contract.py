@@ -8,7 +8,6 @@ from synthetic import MUNICH, weather
 
 import heliocast
 from heliocast.core.sun import sun_table
-from heliocast.data.measurements import FLAG_MEMORY
 from heliocast.forecast.storage import load_engine
 
 TEST_START = pd.Timestamp("2023-05-03T00:00Z")
@@ -105,7 +104,7 @@ def test_white_noise_cannot_be_forecast(model, tmp_path):
 def test_a_saved_model_repeats_the_backtest_live(run, tmp_path):
     _, folder, table = run
     forecaster, frame = heliocast.load(folder / "model"), measurements()
-    history = load_engine(folder).history * pd.Timedelta("1h") + FLAG_MEMORY
+    history = load_engine(folder).memory
     for issue_time in (CUT, pd.Timestamp("2023-05-07T03:00Z"), pd.Timestamp("2023-05-09T14:00Z")):
         expected = table[table["issue_time"] == issue_time].reset_index(drop=True)
         for first in (frame["time"].min(), issue_time - history):

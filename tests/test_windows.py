@@ -11,11 +11,13 @@ from sklearn.linear_model import LinearRegression
 from statsmodels.tsa.stattools import pacf
 from synthetic import MUNICH, site_keys, weather
 
+from heliocast.core.clock import Period
 from heliocast.core.correlation import partial_autocorrelation
 from heliocast.core.source import Source
 from heliocast.core.sun import sun_table
 from heliocast.data.load import load_measurements
-from heliocast.features.batch import clock_batch, sequence_batch
+from heliocast.features.batch import make_batch
+from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.task import Task
 from heliocast.features.timeline import build_timeline, join_timelines
 from heliocast.forecast.pipeline import Pipeline
@@ -27,8 +29,8 @@ LEADS = np.arange(1, 4)
 
 def timeline_of(frame, number=0, **keys):
     measurements = load_measurements(Source(**site_keys(), **keys), frame)
-    span = measurements.grid.anchor, frame["time"].iloc[-1]
-    return build_timeline(measurements, span, 200, 3, number)
+    period = Period(measurements.grid.anchor, frame["time"].iloc[-1])
+    return build_timeline(measurements, period, 200, TASK, number)
 
 
 TIMELINE = timeline_of(weather())
@@ -39,8 +41,8 @@ def view_of(timeline=TIMELINE, **layout):
     settings = {"kind": "mlp", "window": 8, "dense_layers": 1, "dense_units": 1, "epochs": 1}
     settings |= {"activation": "relu", "dropout": 0, "batch_size": 1, "learning_rate": 1}
     pipeline = Pipeline(settings | {"transforms": []} | layout, TASK, 0)
-    pipeline.prepare(timeline)
-    return pipeline.view(timeline)
+    pipeline.preprocessor.fit(timeline)
+    return pipeline.preprocessor.view(FeatureStore(timeline, TASK))
 
 
 @given(
@@ -49,14 +51,14 @@ def view_of(timeline=TIMELINE, **layout):
     st.sampled_from([[], ["difference"]]),
 )
 def test_every_chain_of_transforms_inverts(ratio, middle, last):
-    batch = clock_batch(view_of(transforms=ratio + middle + last), ROWS, LEADS)
+    batch = make_batch(view_of(transforms=ratio + middle + last), ROWS, LEADS, fitting=True)
     high = TIMELINE.zenith[batch.future_rows] < 80
-    restored = batch.to_irradiance(batch.target[..., None])[..., 0]
+    restored = batch.untransform(batch.target[..., None])[..., 0]
     np.testing.assert_allclose(restored[high], TIMELINE.observed[batch.future_rows][high])
 
 
 def test_dropping_the_night_joins_evening_to_morning():
-    batch = sequence_batch(view_of(night="drop"), ROWS, 2)
+    batch = make_batch(view_of(night="drop"), ROWS, LEADS[:2], in_sequence=True)
     lit = np.flatnonzero(TIMELINE.zenith <= 90.83)
     for row, past, future in zip(ROWS, batch.past(8), batch.future_rows, strict=True):
         assert past.tolist() == TIMELINE.measured[lit[lit <= row][-8:]].tolist()
@@ -67,13 +69,13 @@ def test_no_window_reaches_another_site():
     first = timeline_of(weather(seed=1))
     joined = join_timelines([first, timeline_of(weather(), 1)])
     rows = np.flatnonzero(TIMELINE.covered)
-    batch = clock_batch(view_of(joined, night="drop"), rows + len(first), LEADS)
-    alone = clock_batch(view_of(night="drop"), rows, LEADS)
+    batch = make_batch(view_of(joined, night="drop"), rows + len(first), LEADS)
+    alone = make_batch(view_of(night="drop"), rows, LEADS)
     np.testing.assert_array_equal(batch.past_mask(8), alone.past_mask(8))
     np.testing.assert_array_equal(
         batch.past(8)[alone.past_mask(8)], alone.past(8)[alone.past_mask(8)]
     )
-    assert (joined.site[batch.past_rows(8)] == 1).all()
+    assert (batch.site == 1).all()
 
 
 def test_direct_irradiance_is_taken_against_its_clear_sky():
@@ -113,7 +115,7 @@ def test_partial_autocorrelation_agrees_with_statsmodels():
 
 def test_the_automatic_window_finds_a_first_order_process(tmp_path):
     train(tmp_path, weather(days=120, step="15min"), "ar", model__night="drop")
-    assert load_engine(tmp_path).method.models[0].state["window"] <= 2
+    assert load_engine(tmp_path).method.method.models[0].state["window"] <= 2
 
 
 def test_recursive_ar_is_least_squares_applied_in_turn(tmp_path):

@@ -1,4 +1,4 @@
-"""Solar irradiance forecasts from a site's own measurements, with honest scores.
+"""Forecasts of solar irradiance and power from a site's own measurements, with honest scores.
 
 The names here are the stable interface. Everything under them may move.
 """
@@ -12,13 +12,17 @@ if TYPE_CHECKING:
     from heliocast.features.batch import Batch
     from heliocast.forecast.live.forecaster import Forecaster, load, pretrained
     from heliocast.models.base import Model
+    from heliocast.models.network import Network
+    from heliocast.training.contract import check_model
 
 __all__ = [
     "Batch",
     "Forecaster",
     "HeliocastError",
     "Model",
+    "Network",
     "Run",
+    "check_model",
     "load",
     "pretrained",
     "read",
@@ -30,6 +34,8 @@ _ELSEWHERE = {
     "Batch": "features.batch",
     "HeliocastError": "core.errors",
     "Model": "models.base",
+    "Network": "models.network",
+    "check_model": "training.contract",
     "pretrained": "forecast.live.forecaster",
 }
 

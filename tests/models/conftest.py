@@ -2,7 +2,9 @@ import pytest
 from synthetic import site_keys, weather
 
 from heliocast.cli.overrides import literal
+from heliocast.core.clock import Period
 from heliocast.features.issues import issue_rows
+from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.task import parse_task
 from heliocast.features.timeline import build_timeline
 from heliocast.forecast.pipeline import Pipeline
@@ -22,12 +24,13 @@ def prepared(tmp_path):
         words = [f"{key}={literal(value)}" for key, value in typed.items()]
         config = compose_job([f"model={name}", *words]).config
         (data,) = Data.load(config["data"]).sites
-        task = parse_task(config, data.step)
+        task = parse_task(config, [data])
         pipeline = Pipeline(config["model"], task, seed=0)
-        span = data.table["start"].iloc[0], data.table["end"].iloc[-1]
-        timeline = build_timeline(data, span, pipeline.history, task.leads)
-        pipeline.prepare(timeline)
-        rows = issue_rows(timeline, task, [data.site], *span)
-        return pipeline.models[0], pipeline.examples(timeline, rows)[0]
+        period = Period(data.table["start"].iloc[0], data.table["end"].iloc[-1])
+        timeline = build_timeline(data, period, pipeline.history, task)
+        pipeline.preprocessor.fit(timeline)
+        rows = issue_rows(timeline, task, [data.site], period)
+        examples = pipeline.preprocessor.examples(FeatureStore(timeline, task), rows)
+        return pipeline.models[0], examples[0]
 
     return prepare

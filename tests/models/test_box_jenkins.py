@@ -67,7 +67,7 @@ def test_the_model_forecasts_as_statsmodels_does_from_the_same_daylight(prepared
 def test_an_unstable_fit_is_reported(prepared, caplog):
     assert not fit(Order(1, 0, 0), 1.01 ** np.arange(500)).stable
     model, batch = prepared("sarima", transforms=[], p=0, q=0, seasonal_q=0, d=0)
-    batch.view.values[:] = 1.002 ** np.arange(len(batch.view.values))
+    batch.training.values[:] = 1.002 ** np.arange(len(batch.training.values))
     model.fit(batch)
     assert "unstable" in caplog.text
     assert np.isfinite(model.predict(batch)).all()

@@ -40,7 +40,8 @@ def test_a_grid_has_the_papers_size_and_its_ends_build(name):
     assert grid.size == size
     for end in (0, -1):
         job = grid.composer.job([words[end] for words in grid.blocks[0].values()])
-        assert build_method(job.config["model"], Task(900, 12), seed=0).history > 0
+        method = build_method(job.config["model"], Task(900, 12), seed=0)
+        assert all(pipeline.history > 0 for pipeline in method.pipelines())
 
 
 @pytest.mark.parametrize("name", STUDIES)

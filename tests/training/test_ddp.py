@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 from commands import diary, move_to, train
 
+from heliocast.training.job import Job
 from heliocast.training.trainers import Trainers
 
 COMMAND = "model=watched model.epochs=1 model.refit=false"
@@ -33,5 +34,6 @@ def test_two_processes_train_on_disjoint_batches_and_write_one_table(tmp_path, m
     [({"devices": 2}, "ddp_spawn"), ({"devices": "auto"}, None), ({"devices": "1"}, None)],
 )
 def test_processes_are_spawned_only_for_several_devices(keys, strategy, tmp_path):
-    trainers = Trainers({"accelerator": "cpu", **keys}, tmp_path, tmp_path)
+    job = Job("run", "lstm", {"trainer": {"accelerator": "cpu", **keys}})
+    trainers = Trainers(job, tmp_path, tmp_path)
     assert trainers.keys.get("strategy") == strategy

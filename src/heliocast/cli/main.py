@@ -1,6 +1,7 @@
 """The `heliocast` command. Each subcommand is imported only when it runs."""
 
 import gc
+import io
 import logging
 import os
 import sys
@@ -32,6 +33,9 @@ def usage() -> str:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a subcommand: a module of this package with `HELP` and `run(words) -> exit code`."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="replace")  # a narrow encoding may lack a sign such as ²
     name, *words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if name in ("-h", "--help"):
         print(usage())

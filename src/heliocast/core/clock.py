@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -85,6 +85,14 @@ def to_utc(wall: pd.DatetimeIndex, timezone: str) -> pd.DatetimeIndex:
 
 def to_wall(instants: pd.DatetimeIndex, timezone: str) -> pd.DatetimeIndex:
     return instants.tz_convert(timezone).tz_localize(None)
+
+
+class Period(NamedTuple):
+    start: pd.Timestamp
+    end: pd.Timestamp
+
+    def __str__(self) -> str:
+        return f"{self.start:%Y-%m-%d %H:%M} to {self.end:%Y-%m-%d %H:%M} UTC"
 
 
 @dataclass(frozen=True)

@@ -3,25 +3,25 @@
 import numpy as np
 
 
-def autocorrelation(values: np.ndarray, lags: int) -> np.ndarray:
-    """Pearson's correlation at lags 0 to `lags`, over the pairs in which neither is NaN.
+def autocorrelation(values: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """Pearson's correlation at each of the `lags`, over the pairs in which neither is NaN.
 
     It is 0 at a lag with too few pairs, or with no variation.
     """
     known = np.isfinite(values)
-    result = np.zeros(lags + 1)
-    result[0] = 1
-    for lag in range(1, min(lags, len(values) - 1) + 1):
+    result = (lags == 0).astype(float)
+    for place in np.flatnonzero((lags > 0) & (lags < len(values))):
+        lag = lags[place]
         pairs = known[:-lag] & known[lag:]
         before, after = values[:-lag][pairs], values[lag:][pairs]
         if len(before) > 2 and (spread := before.std() * after.std()) > 1e-12:
-            result[lag] = np.mean((before - before.mean()) * (after - after.mean())) / spread
+            result[place] = np.mean((before - before.mean()) * (after - after.mean())) / spread
     return result
 
 
 def partial_autocorrelation(values: np.ndarray, lags: int) -> np.ndarray:
     """The partial autocorrelation at lags 0 to `lags`, by the Durbin-Levinson recursion."""
-    plain = autocorrelation(values, lags)
+    plain = autocorrelation(values, np.arange(lags + 1))
     result = np.zeros(lags + 1)
     result[0] = 1
     weights = np.zeros(0)

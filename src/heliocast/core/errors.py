@@ -5,7 +5,7 @@ from difflib import get_close_matches
 
 
 class HeliocastError(ValueError):
-    """A mistake in the input or the settings. The message names the cause and the mend."""
+    """A mistake in the input or the settings. The message names the cause and the fix."""
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

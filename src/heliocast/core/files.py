@@ -18,12 +18,12 @@ FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 @contextmanager
 def atomic(path: str | Path) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` once the block has succeeded."""
-    path = Path(path).expanduser()
-    if path.exists() and not path.is_file():
-        raise HeliocastError(f"Cannot write {path}: it is not a file. Name a file to write.")
-    path = path.resolve()
-    scratch = path.with_name(f".{path.name}.{os.getpid()}.part")
+    path = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's own raises on an unknown user)
     try:
+        if path.exists() and not path.is_file():
+            raise HeliocastError(f"Cannot write {path}: it is not a file. Name a file to write.")
+        path = path.resolve()
+        scratch = path.with_name(f".{path.name}.{os.getpid()}.part")
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield scratch

@@ -2,16 +2,39 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, dataclass, fields
 from functools import cache
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
 from heliocast.core.errors import HeliocastError, did_you_mean
 
-Count = Annotated[int, "above zero"]
-Positive = Annotated[float, "above zero"]
-Fraction = Annotated[float, "below one, such as 0.1 for 10 %"]
+
+@dataclass(frozen=True)
+class Range:
+    """The limits of a number: it lies strictly `above` and `below`, and may equal `max`."""
+
+    above: float | None = None
+    below: float | None = None
+    max: float | None = None
+
+    def __contains__(self, value: float) -> bool:
+        return (
+            (self.above is None or value > self.above)
+            and (self.below is None or value < self.below)
+            and (self.max is None or value <= self.max)
+        )
+
+    def __str__(self) -> str:
+        limits = {"above": self.above, "below": self.below, "up to": self.max}
+        return " and ".join(
+            f"{word} {each:,g}" for word, each in limits.items() if each is not None
+        )
+
+
+Count = Annotated[int, Range(above=0)]
+Positive = Annotated[float, Range(above=0)]
+Fraction = Annotated[float, Range(below=1)]
 T = TypeVar("T")
 
 WORDS = {int: "a whole number", float: "a number", bool: "true or false", NoneType: "null"}
@@ -36,7 +59,7 @@ def build(kind: type[T], settings: Mapping[str, Any], section: str, **given: Any
 
 def check(key: str, value: Any, hint: Any) -> None:
     if not _fits(value, hint):
-        raise HeliocastError(f"{key}={value} will not do. Give {_describe(hint)}.")
+        raise HeliocastError(f"{key}={value} is not valid. Give {_describe(hint)}.")
 
 
 def tuples(fields: Mapping[str, Any]) -> dict[str, Any]:
@@ -58,11 +81,7 @@ def _fits(value: Any, hint: Any) -> bool:
     if origin is list:
         return isinstance(value, list) and all(_fits(item, parts[0]) for item in value)
     if origin is Annotated:
-        if not _fits(value, parts[0]):
-            return False
-        if hint in (Count, Positive):
-            return value > 0
-        return value < 1 if hint == Fraction else True
+        return _fits(value, parts[0]) and all(value in each for each in _ranges(parts))
     if hint in (int, float):
         return type(value) in (int, hint) and math.isfinite(value) and value >= 0
     return isinstance(value, hint) if hint in (bool, str, NoneType) else True
@@ -77,5 +96,9 @@ def _describe(hint: Any) -> str:
     if origin is list:
         return f"a list in brackets, each item {_describe(parts[0])}"
     if origin is Annotated:
-        return f"{WORDS[parts[0]]} {parts[1]}"
+        return " ".join([WORDS.get(parts[0], "text"), *map(str, _ranges(parts))])
     return WORDS.get(hint, "text") + (" that is not negative" if hint in (int, float) else "")
+
+
+def _ranges(annotations: tuple[Any, ...]) -> list[Range]:
+    return [each for each in annotations if isinstance(each, Range)]

@@ -4,11 +4,11 @@ import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
-from heliocast.core.clock import DAY, Grid, format_duration, parse_duration, parse_instant
+from heliocast.core.clock import DAY, Grid, Period, format_duration, parse_duration, parse_instant
 from heliocast.core.errors import HeliocastError
 from heliocast.data.measurements import Measurements
 
@@ -16,25 +16,21 @@ log = logging.getLogger(__name__)
 
 TEST_SHARE = 0.3
 VALIDATION_SHARE = 0.2
-SHORTEST_HISTORY = 3 * DAY
-FEWEST_STEPS = 30
+MIN_HISTORY = 3 * DAY
+MIN_STEPS = 30
 WHOLE_DAYS_FROM = 10 * DAY
-MOST_REFITS = 1000
-DAYLIGHT = 20.0  # W/m²
+MAX_REFITS = 1000
+DAYLIGHT = 20.0  # W/m²; a plant's first light is any power at all
+NO_TIME = pd.Timedelta(0)
 INSTANT = pd.Timedelta(microseconds=1)
-
-
-class Period(NamedTuple):
-    start: pd.Timestamp
-    end: pd.Timestamp
-
-    def __str__(self) -> str:
-        return f"{self.start:%Y-%m-%d %H:%M} to {self.end:%Y-%m-%d %H:%M} UTC"
 
 
 @dataclass(frozen=True)
 class Fold:
-    """A fit, and the issue times that it serves. A refit learns from `history`."""
+    """A fit, and the issue times that it serves. A refit learns from `history`.
+
+    With `split.test_length=0d`, `test` is empty.
+    """
 
     train: Period
     validation: Period
@@ -42,10 +38,15 @@ class Fold:
     test: Period
 
 
-def plan_folds(keys: Mapping[str, Any], sites: Sequence[Measurements]) -> list[Fold]:
-    """One fold, or one for each `split.refit_every`, from the `split.*` keys."""
+def plan_folds(
+    keys: Mapping[str, Any], sites: Sequence[Measurements], delay: pd.Timedelta = NO_TIME
+) -> list[Fold]:
+    """One fold, or one for each `split.refit_every`, from the `split.*` keys.
+
+    A fit learns from what has arrived by its first issue time, which is `delay` behind.
+    """
     lengths = {
-        name: parse_duration(keys[name], f"split.{name}")
+        name: parse_duration(keys[name], f"split.{name}", zero=name == "test_length")
         for name in ("test_length", "train_length", "validation_length", "refit_every")
         if keys.get(name) is not None
     }
@@ -54,34 +55,51 @@ def plan_folds(keys: Mapping[str, Any], sites: Sequence[Measurements]) -> list[F
         min(_midnight(_first_light(site), zone) for site in sites),
         max(site.table["end"].iloc[-1] for site in sites),
     )
+    if lengths.get("test_length") == NO_TIME:
+        return [_fold_without_test(keys, sites, data, lengths, zone)]
     test = _test_period(keys, lengths.get("test_length"), sites, data, zone)
-    _require_history(sites, data, test, lengths.get("train_length"))
+    _require_history(sites, data, test.start - delay, lengths.get("train_length"))
     starts = [test.start]
     if every := lengths.get("refit_every"):
-        if (test.end - test.start) / every > MOST_REFITS:
+        if (test.end - test.start) / every > MAX_REFITS:
             raise HeliocastError(
-                f"split.refit_every={format_duration(every)} means more than {MOST_REFITS:,} "
+                f"split.refit_every={format_duration(every)} means more than {MAX_REFITS:,} "
                 "fits. Lengthen it, or shorten the test period."
             )
         starts = list(pd.date_range(test.start, test.end - INSTANT, freq=every))
     # The end is exclusive, but the data's last moment is an issue time like any other.
     end = test.end + INSTANT if test.end == data.end and not _end_is_set(keys) else test.end
-    return [_fold(Period(*pair), data.start, lengths, zone) for pair in pairwise([*starts, end])]
+    tests = [Period(*pair) for pair in pairwise([*starts, end])]
+    return [_fold(each, Period(data.start, each.start - delay), lengths, zone) for each in tests]
+
+
+def _fold_without_test(
+    keys: Mapping[str, Any],
+    sites: Sequence[Measurements],
+    data: Period,
+    lengths: Mapping[str, pd.Timedelta],
+    zone: str,
+) -> Fold:
+    """Learn from everything, or from everything up to a date that is given."""
+    name = next((name for name in ("test_start", "test_end") if keys.get(name)), None)
+    end = min(parse_instant(keys[name], f"split.{name}", zone), data.end) if name else data.end
+    _require_history(sites, data, end, lengths.get("train_length"))
+    return _fold(Period(end, end), Period(data.start, end), lengths, zone)
 
 
 def _end_is_set(keys: Mapping[str, Any]) -> bool:
     return bool(keys.get("test_end") or (keys.get("test_start") and keys.get("test_length")))
 
 
-def _fold(
-    test: Period, first: pd.Timestamp, lengths: Mapping[str, pd.Timedelta], zone: str
-) -> Fold:
+def _fold(test: Period, known: Period, lengths: Mapping[str, pd.Timedelta], zone: str) -> Fold:
+    first = known.start
+
     def before(end: pd.Timestamp) -> Period:
         return Period(max(first, end - lengths.get("train_length", end - first)), end)
 
-    history = before(test.start)
+    history = before(known.end)
     if "validation_length" in lengths:
-        train = before(test.start - lengths["validation_length"])
+        train = before(known.end - lengths["validation_length"])
         if train.end <= first:
             raise HeliocastError(
                 "split.validation_length leaves nothing to train on. Shorten it, "
@@ -89,7 +107,7 @@ def _fold(
             )
     else:
         train = Period(history.start, _cut(history, VALIDATION_SHARE, zone))
-    return Fold(train, Period(train.end, test.start), history, test)
+    return Fold(train, Period(train.end, known.end), history, test)
 
 
 def _test_period(
@@ -119,14 +137,14 @@ def _test_period(
 
 
 def _require_history(
-    sites: Sequence[Measurements], data: Period, test: Period, wanted: pd.Timedelta | None
+    sites: Sequence[Measurements], data: Period, end: pd.Timestamp, wanted: pd.Timedelta | None
 ) -> None:
-    needed = max(SHORTEST_HISTORY, FEWEST_STEPS * sites[0].step)
+    needed = max(MIN_HISTORY, MIN_STEPS * sites[0].step)
     needed = min(needed, wanted or needed)
     for site in sites:
-        earlier = int((site.table["value"].notna() & (site.table["end"] <= test.start)).sum())
+        earlier = int((site.table["value"].notna() & (site.table["end"] <= end)).sum())
         # Nights may be absent, so the count of values need only cover a quarter of the span.
-        if test.start - data.start < needed or 4 * earlier * site.step < needed:
+        if end - data.start < needed or 4 * earlier * site.step < needed:
             raise HeliocastError(
                 f"Too little data at {site.site.name}: {earlier:,} values before the test "
                 f"period, and training needs {format_duration(needed)}. The data run from {data}. "
@@ -148,4 +166,5 @@ def _midnight(instant: pd.Timestamp, zone: str) -> pd.Timestamp:
 
 def _first_light(site: Measurements) -> pd.Timestamp:
     """Where the data start, whether or not the file has rows for the night."""
-    return site.table["start"].iloc[int((site.table["value"] > DAYLIGHT).to_numpy().argmax())]
+    lit = site.table["value"] > (0 if site.target.is_power else DAYLIGHT)
+    return site.table["start"].iloc[int(lit.to_numpy().argmax())]

@@ -1,147 +1,272 @@
 """The record that every model is given."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from heliocast.features.timeline import Timeline
+from heliocast.core.errors import HeliocastError
+from heliocast.features.issues import in_horizon
+from heliocast.features.known import KnownAhead
+from heliocast.features.named import Features, joined
+from heliocast.features.nwp import ESSENTIALS
+from heliocast.features.runs import offsets_around
 from heliocast.features.view import View
+
+CELLS_AT_ONCE = 500_000
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Some issue times, whose windows are gathered from one array on demand.
+    """Some issue times, with the past and what is known ahead as of each.
 
-    Values are in the model's transformed units, and arrays have a row for each issue time.
-    The past runs from oldest to newest. `guessed` holds a recursion's forecasts so far, which
-    count as the newest lags.
+    Every array has a row for each issue time, and is gathered when it is asked for. Values are in
+    the model's transformed units, and the past runs from oldest to newest. Only in `fit` can a
+    batch give what was measured after an issue time.
+
+    Attributes:
+        last_rows: The timeline's last row that is measured at each issue time.
+        steps: For each lead, how many intervals it lies after that row.
+        in_sequence: Whether `steps` count only the intervals that the model keeps.
+        guessed: A recursion's forecasts so far, which count as the newest lags.
+        without_nwp: The examples that teach a model to do without a weather forecast.
     """
 
-    view: View
-    issue_rows: np.ndarray
-    future_rows: np.ndarray
+    _view: View
+    last_rows: np.ndarray
+    steps: np.ndarray
+    in_sequence: bool
     guessed: np.ndarray
+    without_nwp: np.ndarray
+    _fitting: bool
 
     def __len__(self) -> int:
-        return len(self.issue_rows)
+        return len(self.last_rows)
 
     def __getitem__(self, chosen: np.ndarray | slice) -> "Batch":
-        return Batch(
-            self.view, self.issue_rows[chosen], self.future_rows[chosen], self.guessed[chosen]
+        return replace(
+            self,
+            last_rows=self.last_rows[chosen],
+            guessed=self.guessed[chosen],
+            without_nwp=self.without_nwp[chosen],
         )
 
+    def pieces(self, width: int = 1) -> Iterator["Batch"]:
+        """Parts that are small enough to hold `width` numbers for each lead."""
+        size = max(CELLS_AT_ONCE // (self.leads * width), 1)
+        return (self[first : first + size] for first in range(0, max(len(self), 1), size))
+
+    def lead(self, number: int) -> "Batch":
+        """The same issue times with one lead only."""
+        return replace(self, steps=self.steps[number : number + 1])
+
+    def step_ahead(self, guessed: np.ndarray) -> "Batch":
+        """The one-step batch that follows the forecasts `guessed`."""
+        return replace(self.lead(guessed.shape[1]), guessed=guessed)
+
+    # What is known in advance.
+
     @property
-    def timeline(self) -> Timeline:
-        """For what is known in advance, as in `timeline.zenith[future_rows]`."""
-        return self.view.timeline
+    def timeline(self) -> KnownAhead:
+        """The sun and the calendar, as in `timeline.zenith[future_rows]`."""
+        return self._view.timeline.known_ahead
 
     @property
     def leads(self) -> int:
-        return self.future_rows.shape[1]
+        return len(self.steps)
 
     @property
     def site(self) -> np.ndarray:
-        return self.timeline.site[self.issue_rows]
+        """The site's number in a pooled run, shape (issue times,)."""
+        return self.timeline.site[self.last_rows]
 
-    def past(self, window: int) -> np.ndarray:
-        """The last `window` values, gaps filled."""
-        return self.lags(np.arange(window)[::-1])
+    @cached_property
+    def future_rows(self) -> np.ndarray:
+        """The timeline's row of each issue time and lead."""
+        if not self.in_sequence:
+            return self.last_rows[:, None] + self.steps
+        places = self._view.position[self.last_rows, None] + self.steps
+        return self._view.sequence.take(places, mode="clip")
 
-    def past_mask(self, window: int) -> np.ndarray:
-        """Which of those values were measured."""
-        return self.lags_mask(np.arange(window)[::-1])
+    @cached_property
+    def wanted(self) -> np.ndarray:
+        """Where a forecast is asked for, shape (issue times, leads)."""
+        task, kept = self._view.task, self._view.kept[self.future_rows]
+        if self.in_sequence or not task.tomorrow:
+            return kept
+        return kept & in_horizon(self.timeline, task, self.last_rows + task.delay, self.future_rows)
 
-    def past_rows(self, window: int) -> np.ndarray:
-        return self._rows(np.arange(window)[::-1])[0]
+    @property
+    def scale(self) -> np.ndarray:
+        """The size of one transformed unit at each lead, in W/m² or per mille of a plant's peak.
 
-    def lags(self, ages: np.ndarray) -> np.ndarray:
-        """The values that are `ages` kept intervals older than the newest."""
-        rows, reachable = self._rows(ages)
-        neutral = 0.0 if self.view.chain.differenced else self.view.mean_value
-        values = np.where(reachable, self.view.values[rows], neutral)
-        recent = ages < self.guessed.shape[1]
-        values[:, recent] = self.guessed[:, -1 - ages[recent]]
-        return values
+        Its square weighs errors as RMSE does.
+        """
+        return self._view.affine[1][self.future_rows]
 
-    def lags_mask(self, ages: np.ndarray) -> np.ndarray:
-        rows, reachable = self._rows(ages)
-        return reachable & np.isfinite(self.view.measured[rows]) | (ages < self.guessed.shape[1])
-
-    def weather(self, window: int) -> np.ndarray:
-        """The `data.past` columns: issue times by `window` by columns."""
-        return self.at_lags(self.view.weather, window)
-
-    def inside(self, window: int) -> np.ndarray:
-        """What a finer file shows within the intervals: issue times by `window` by features."""
-        return self.at_lags(self.view.inside, window)
-
-    def at_lags(self, table: np.ndarray, window: int) -> np.ndarray:
-        """A table with a row for each row of the timeline, over the window."""
-        if not table.shape[1]:
-            return np.zeros((len(self), window, 0), dtype=table.dtype)
-        rows, reachable = self._rows(np.arange(window)[::-1])
-        return table.take(rows, axis=0) * reachable[..., None]
-
-    def design(self, window: int, day_of_year: bool = False) -> np.ndarray:
-        """A regression's inputs: lags, weather over the window, and the last interval's inside."""
-        parts = [self.past(window), self.weather(window), self.inside(1)]
-        if day_of_year:
-            parts.append(self.season_of_year)
-        return np.hstack([part.reshape(len(self), -1) for part in parts])
+    @property
+    def is_transformed(self) -> bool:
+        return bool(self._view.chain.steps)
 
     @property
     def season_of_year(self) -> np.ndarray:
         angle = 2 * np.pi / 365.25 * self.timeline.day_of_year[self.future_rows[:, 0]]
         return np.column_stack([np.sin(angle), np.cos(angle)])
 
+    @property
+    def ahead(self) -> Features:
+        """The sun, and the usual sky at that time of day: (issue times, leads, features)."""
+        return self._view.context.ahead.take(self.future_rows)
+
+    # The weather forecast, as of each issue time.
+
+    @property
+    def raw_nwp(self) -> np.ndarray:
+        """The newest forecast in hand, untransformed, or NaN: (issue times, leads)."""
+        return self._view.timeline.runs.value[self._nwp_entries(np.array([0]))[..., 0]]
+
+    @cached_property
+    def nwp(self) -> Features:
+        """The forecast, the hours around it and its recent errors: (issue times, leads, features).
+
+        `nwp["forecast"]` is in the model's units. Without `data.nwp` there are no features.
+        """
+        view, future = self._view, self.future_rows
+        if not view.task.nwp:
+            return Features((), np.zeros((*future.shape, 0), dtype=np.float32))
+        around = self._nwp_entries(offsets_around(view.task))
+        index, rest = view.nwp.gather(view.nwp_variables, around, self.last_rows, future)
+        forecast = self.transform(index * self.timeline.clear_sky[future])
+        return joined(Features.of({"forecast": forecast}), rest)
+
+    # The past.
+
+    def past(self, window: int) -> np.ndarray:
+        """The last values, with gaps filled from earlier ones: (issue times, window)."""
+        return self.lags(np.arange(window)[::-1])
+
+    def past_mask(self, window: int) -> np.ndarray:
+        """Which of those values were measured."""
+        ages = np.arange(window)[::-1]
+        rows, reachable = self._rows(ages)
+        return reachable & np.isfinite(self._view.measured[rows]) | (ages < self.guessed.shape[1])
+
+    def lags(self, ages: np.ndarray) -> np.ndarray:
+        """The values that are `ages` kept intervals older than the newest."""
+        view, (rows, reachable) = self._view, self._rows(ages)
+        neutral = 0.0 if view.chain.differenced else view.mean_value
+        values = np.where(reachable, view.values[rows], neutral)
+        recent = ages < self.guessed.shape[1]
+        values[:, recent] = self.guessed[:, -1 - ages[recent]]
+        return values
+
+    def measured_at(self, rows: np.ndarray) -> np.ndarray:
+        """The unfilled values at these rows, (issue times, ...); NaN where not yet measured."""
+        return self._until_now(self._view.measured, rows)
+
+    def index_at(self, rows: np.ndarray) -> np.ndarray:
+        """The same for the clear-sky index, whatever the model's transforms."""
+        return self._until_now(self._view.timeline.index, rows)
+
+    def weather(self, window: int) -> np.ndarray:
+        """The standardised `data.past` columns: (issue times, window, columns)."""
+        return self._window(self._view.weather, window)
+
+    def inside(self, window: int) -> np.ndarray:
+        """What a finer file shows within the intervals: (issue times, window, features)."""
+        return self._window(self._view.inside, window)
+
+    def moves(self, window: int) -> np.ndarray:
+        """Whether the clear-sky index is known, and how it moved: (issue times, window, 3)."""
+        return self._window(self._view.context.moves.values, window)
+
+    @property
+    def recent(self) -> Features:
+        """Summaries of the last hours and days: (issue times, features)."""
+        return self._view.context.recent.take(self.last_rows)
+
+    def design(self, window: int, day_of_year: bool = False, nwp: bool = False) -> np.ndarray:
+        """A regression's inputs: lags, weather over the window, and the last interval's inside."""
+        parts = [self.past(window), self.weather(window), self.inside(1)]
+        if day_of_year:
+            parts.append(self.season_of_year)
+        if nwp:
+            parts.append(self.nwp.select(ESSENTIALS))
+        return np.hstack([part.reshape(len(self), -1) for part in parts])
+
+    @property
+    def origin(self) -> np.ndarray | float:
+        """Under differencing, a forecast is the change since the last kept interval."""
+        if not self._view.chain.differenced:
+            return 0.0
+        rows, reachable = self._rows(np.array([0]))
+        return np.where(reachable, self._view.level[rows], self._view.mean_value)
+
+    def transform(self, values: np.ndarray) -> np.ndarray:
+        """From the target's values to the model's units, for (issue times, leads)."""
+        offset, scale = self._view.affine[0][self.future_rows], self.scale
+        return (values - offset) / np.where(scale > 0, scale, np.inf) - self.origin
+
+    def untransform(self, values: np.ndarray) -> np.ndarray:
+        """The inverse, for (issue times, leads, outputs)."""
+        offset = self._view.affine[0][self.future_rows] + self.scale * self.origin
+        return offset[..., None] + self.scale[..., None] * values
+
+    # For `fit` alone.
+
+    @property
+    def training(self) -> View:
+        """The whole training series."""
+        if not self._fitting:
+            raise HeliocastError(
+                "The model reads batch.target in predict, but that is not yet measured at the "
+                "issue time. Read it in fit, and keep what is learned in self.state."
+            )
+        return self._view
+
     @cached_property
     def target(self) -> np.ndarray:
-        """Issue times by leads; NaN where there is nothing to learn. For `fit` alone."""
-        return self.view.target[self.future_rows] - self.origin
+        """What to learn, shape (issue times, leads); NaN where there is nothing."""
+        return np.where(self.wanted, self.training.target[self.future_rows] - self.origin, np.nan)
 
     @property
     def target_mask(self) -> np.ndarray:
         return np.isfinite(self.target)
 
-    @property
-    def scale(self) -> np.ndarray:
-        """The W/m² in one transformed unit at each lead. Its square weighs errors as RMSE does."""
-        return self.view.affine[1][self.future_rows]
+    def _nwp_entries(self, offsets: np.ndarray) -> np.ndarray:
+        """The runs' entry for each issue time, lead and offset from that lead."""
+        timeline = self._view.timeline
+        # A one-step example near the end of the data may be issued after the last row.
+        issue_times = timeline.end.take(self.last_rows + self._view.task.delay, mode="clip")
+        slots = timeline.slot[self.future_rows, None] + offsets
+        entries = timeline.runs.as_of(issue_times[:, None, None], slots)
+        return np.where(self.without_nwp[:, None, None], -1, entries)
 
-    def to_irradiance(self, values: np.ndarray) -> np.ndarray:
-        """Issue times by leads by outputs, from transformed units to W/m²."""
-        offset = self.view.affine[0][self.future_rows] + self.scale * self.origin
-        return offset[..., None] + self.scale[..., None] * values
+    def _until_now(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        last = self.last_rows.reshape(-1, *[1] * (rows.ndim - 1))
+        return np.where(rows <= last, values[rows], np.nan)
 
-    def step_ahead(self, guessed: np.ndarray) -> "Batch":
-        """The one-step batch that follows the forecasts `guessed`."""
-        step = guessed.shape[1]
-        return replace(self, future_rows=self.future_rows[:, step : step + 1], guessed=guessed)
-
-    @property
-    def origin(self) -> np.ndarray | float:
-        """Under differencing, a forecast is the change since the last kept interval."""
-        if not self.view.chain.differenced:
-            return 0.0
-        rows, reachable = self._rows(np.array([0]))
-        return np.where(reachable, self.view.level[rows], self.view.mean_value)
+    def _window(self, table: np.ndarray, window: int) -> np.ndarray:
+        if not table.shape[1]:
+            return np.zeros((len(self), window, 0), dtype=table.dtype)
+        rows, reachable = self._rows(np.arange(window)[::-1])
+        return table.take(rows, axis=0) * reachable[..., None]
 
     def _rows(self, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows of these lags, none after the issue time, and which lie within the history."""
-        view = self.view
-        places = view.position[self.issue_rows, None] - (ages - self.guessed.shape[1]).clip(0)
+        view = self._view
+        places = view.position[self.last_rows, None] - (ages - self.guessed.shape[1]).clip(0)
         rows = view.sequence.take(places, mode="clip")
-        return rows, (places >= 0) & (self.issue_rows[:, None] - rows < view.reach)
+        return rows, (places >= 0) & (self.last_rows[:, None] - rows < view.reach)
 
 
-def clock_batch(view: View, issue_rows: np.ndarray, leads: np.ndarray) -> Batch:
-    """A batch whose future is these leads in clock time."""
-    return Batch(view, issue_rows, issue_rows[:, None] + leads, np.zeros((len(issue_rows), 0)))
-
-
-def sequence_batch(view: View, issue_rows: np.ndarray, steps: int) -> Batch:
-    """A batch whose future is the next `steps` kept intervals."""
-    places = view.position[issue_rows, None] + np.arange(1, steps + 1)
-    rows = view.sequence.take(places, mode="clip")
-    return Batch(view, issue_rows, rows, np.zeros((len(issue_rows), 0)))
+def make_batch(
+    view: View,
+    last_rows: np.ndarray,
+    steps: np.ndarray,
+    in_sequence: bool = False,
+    fitting: bool = False,
+) -> Batch:
+    guessed, without_nwp = np.zeros((len(last_rows), 0)), np.zeros(len(last_rows), dtype=bool)
+    return Batch(view, last_rows, steps, in_sequence, guessed, without_nwp, fitting)

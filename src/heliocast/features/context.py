@@ -1,151 +1,151 @@
 """Summaries of the recent sky and of what is known ahead, for networks and trees.
 
-Saved models depend on these columns and their order: new ones need a new setting.
+Saved models depend on these features and their order: new ones need a new setting.
 """
 
 from functools import cached_property
-from weakref import WeakKeyDictionary, proxy
 
 import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import DAY, HOUR
-from heliocast.features.running import carry_forward, running_sums, shifted
+from heliocast.core.sun import clear_sky_index
+from heliocast.features.known import TYPICAL_INDEX, centred
+from heliocast.features.named import Features
+from heliocast.features.running import carry_forward, running_means, shifted
 from heliocast.features.task import Task
 from heliocast.features.timeline import Timeline
 
-WINDOWS = (HOUR, 3 * HOUR, DAY, 3 * DAY, 10 * DAY)
-DAILY_WINDOWS = [2, 4, 7, 14, 30]
+WINDOWS = {"1h": HOUR, "3h": 3 * HOUR, "1d": DAY, "3d": 3 * DAY, "10d": 10 * DAY}
+DAILY_WINDOWS = [2, 4, 7, 14, 30]  # days, in place of those, for daily data
 PROFILE_DAYS = 14
-TYPICAL_INDEX = 0.7
-INDEX_SPREAD = 0.3
-TWILIGHT = 5.0  # W/m² of clear sky
+TWILIGHT = 5.0  # clear sky, per mille of the peak
 
 
 def context_history(task: Task) -> int:
     """The number of rows that the summaries look back."""
-    return max(_windows(task)[-1] + 1, (PROFILE_DAYS + 1) * task.steps_in(DAY))
+    return max(window_rows(task)["10d"] + 1, (PROFILE_DAYS + 1) * task.steps_in(DAY))
+
+
+def window_rows(task: Task) -> dict[str, int]:
+    if task.daily:
+        return dict(zip(WINDOWS, DAILY_WINDOWS, strict=True))
+    return {
+        name: max(task.steps_in(window), rank + 2)
+        for rank, (name, window) in enumerate(WINDOWS.items())
+    }
+
+
+def same_time_of_day(
+    values: np.ndarray, task: Task, days: range, prior: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean, with `prior` as one more value, and the highest value, so many days ago."""
+    total, count = np.zeros((2, len(values)))
+    highest = np.full(len(values), np.nan)
+    for ago in days:
+        earlier = shifted(values, ago * task.steps_in(DAY))
+        known = np.isfinite(earlier)
+        np.add(total, earlier, out=total, where=known)
+        count += known
+        np.fmax(highest, earlier, out=highest)
+    return (total + prior) / (count + 1), highest
+
+
+def known_days(task: Task) -> range:
+    """How many days before a forecast interval lie those that are measured at any lead."""
+    nearest = -(-task.span // task.steps_in(DAY))
+    return range(nearest, nearest + PROFILE_DAYS)
 
 
 class Context:
-    """Tables with a row for each row of a timeline, at about unit scale."""
+    """Features with a row for each row of a timeline."""
 
     def __init__(self, timeline: Timeline, task: Task) -> None:
         self.timeline, self.task = timeline, task
         self._day = task.steps_in(DAY)
 
     @cached_property
-    def moves(self) -> np.ndarray:
+    def moves(self) -> Features:
         """Whether the clear-sky index is known at each row, and how it moved."""
-        return _table(np.isfinite(self.timeline.index), 5 * self._move, _roughness(self._move))
+        move, known = self._move, np.isfinite(self.timeline.index)
+        return Features.of({"known": known, "move": 5 * move, "move size": _roughness(move)})
 
     @cached_property
-    def recent(self) -> np.ndarray:
+    def recent(self) -> Features:
         """The level, variability and extremes of the index up to each row, and the sun then."""
-        timeline, windows = self.timeline, _windows(self.task)
+        timeline, windows = self.timeline, window_rows(self.task)
         index, move, sun = timeline.index, self._move, timeline.clear_sky / 1000
+        means, variability = (running_means(each, sun, windows) for each in (index, np.abs(move)))
         high_sun = pd.Series(np.where(sun > 0.1, index, np.nan))
-        spans = [high_sun.rolling(rows, 1) for rows in windows[:3]]
+        spans = {name: high_sun.rolling(windows[name], 1) for name in ("1h", "3h", "1d")}
         twilight = ~timeline.sunlit & (timeline.clear_sky > TWILIGHT)
-        faint = (timeline.measured / timeline.clear_sky.clip(TWILIGHT)).clip(0, 2)
-        return _table(
-            _centred(carry_forward(index, self._day, np.nan)),
-            *(_centred(mean) for mean in _running_means(index, sun, windows)),
-            *self.moves.T,
-            np.tanh(30 * move),
-            _roughness(move - shifted(move, 1)),
-            _roughness(index - 1),
-            *(_roughness(mean) for mean in _running_means(np.abs(move), sun, windows[:4])),
-            *(_centred(span.max().to_numpy()) for span in spans),
-            *(_centred(span.min().to_numpy()) for span in spans[:2]),
-            _centred(faint) * twilight,
-            np.cos(2 * np.pi / 365.25 * (timeline.day_of_year + 10)) * timeline.hemisphere,
-            *self._geometry,
-            *self._haze,
+        faint = clear_sky_index(timeline.measured, timeline.clear_sky, twilight)
+        season = np.cos(2 * np.pi / 365.25 * (timeline.day_of_year + 10)) * timeline.hemisphere
+        return Features.of(
+            {
+                "last index": centred(carry_forward(index, self._day, np.nan)),
+                **{f"mean {name}": centred(mean) for name, mean in means.items()},
+                **{name: self.moves[name] for name in self.moves.names},
+                "move sign": np.tanh(30 * move),
+                "move change": _roughness(move - shifted(move, 1)),
+                "from clear": _roughness(index - 1),
+                **{
+                    f"variability {name}": _roughness(variability[name])
+                    for name in ("1h", "3h", "1d", "3d")
+                },
+                **{f"max {name}": centred(span.max().to_numpy()) for name, span in spans.items()},
+                **{f"min {name}": centred(spans[name].min().to_numpy()) for name in ("1h", "3h")},
+                "twilight index": centred(faint),
+                "season": season,
+                **self._geometry,
+                **self._haze,
+            }
         )
 
     @cached_property
-    def ahead(self) -> np.ndarray:
+    def ahead(self) -> Features:
         """The sun at each row, and the index at its time of day on days known at any lead."""
-        nearest = -(-self.task.leads // self._day)
-        earlier = range(nearest, nearest + PROFILE_DAYS)
-        mean, highest = self._at_same_time(self.timeline.index, earlier, TYPICAL_INDEX)
-        return _table(*self._geometry, _centred(mean), _centred(highest))
-
-    def _at_same_time(
-        self, values: np.ndarray, days: range, prior: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The mean, with `prior` as one more value, and the highest value, so many days ago."""
-        total, count = np.zeros((2, len(values)))
-        highest = np.full(len(values), np.nan)
-        for ago in days:
-            earlier = shifted(values, ago * self._day)
-            known = np.isfinite(earlier)
-            np.add(total, earlier, out=total, where=known)
-            count += known
-            np.fmax(highest, earlier, out=highest)
-        return (total + prior) / (count + 1), highest
+        index, task = self.timeline.index, self.task
+        mean, highest = same_time_of_day(index, task, known_days(task), TYPICAL_INDEX)
+        profile = {"usual index": centred(mean), "highest index": centred(highest)}
+        return Features.of(self._geometry | profile)
 
     @cached_property
-    def _haze(self) -> list[np.ndarray]:
+    def _haze(self) -> dict[str, np.ndarray]:
         """What a clear-sky column knows of haze and water, against the model's climate.
 
         It is no input beyond the issue time, since such columns are often made after the fact.
         """
-        timeline = self.timeline
-        haze = (timeline.clear_sky + 50) / (timeline.modelled_clear_sky + 50) - 1
+        timeline, task = self.timeline, self.task
+        haze = (timeline.clear_sky + 50) / (self._modelled + 50) - 1
         lit = np.where(timeline.sunlit, haze, np.nan)
-        unusual = lit - self._at_same_time(lit, range(1, PROFILE_DAYS), 0.0)[0]
-        trend = unusual - shifted(unusual, self.task.steps_in(2 * HOUR))
-        scaled = 10 * haze, 25 * carry_forward(unusual, self._day, 0.0), 100 * trend
-        return [column.clip(-3, 3) for column in scaled]
+        unusual = lit - same_time_of_day(lit, task, range(1, PROFILE_DAYS), 0.0)[0]
+        columns = {
+            "haze": 10 * haze,
+            "unusual haze": 25 * carry_forward(unusual, self._day, 0.0),
+            "haze trend": 100 * (unusual - shifted(unusual, task.steps_in(2 * HOUR))),
+        }
+        return {name: column.clip(-3, 3) for name, column in columns.items()}
+
+    @property
+    def _modelled(self) -> np.ndarray:
+        """The target's clear sky, without any column of it."""
+        return self.timeline.clear_sky if self.timeline.is_power else self.timeline.clear_ghi
 
     @cached_property
     def _move(self) -> np.ndarray:
         return self.timeline.index - shifted(self.timeline.index, 1)
 
     @cached_property
-    def _geometry(self) -> list[np.ndarray]:
+    def _geometry(self) -> dict[str, np.ndarray]:
         timeline = self.timeline
-        return [
-            timeline.modelled_clear_sky / (150 if self.task.daily else 400) - 1,
-            3 * np.cos(np.radians(timeline.zenith)).clip(-0.2) - 1,
-            1.5 * np.sin(2 * np.pi / 1440 * timeline.solar_time),
-        ]
-
-
-_contexts: WeakKeyDictionary[Timeline, Context] = WeakKeyDictionary()
-
-
-def context_of(timeline: Timeline, task: Task) -> Context:
-    """One context a timeline, shared by the members of a blend."""
-    if timeline not in _contexts or _contexts[timeline].task.leads != task.leads:
-        _contexts[timeline] = Context(proxy(timeline), task)
-    return _contexts[timeline]
-
-
-def _windows(task: Task) -> list[int]:
-    if task.daily:
-        return DAILY_WINDOWS
-    return [max(task.steps_in(window), rank + 2) for rank, window in enumerate(WINDOWS)]
-
-
-def _running_means(values: np.ndarray, weight: np.ndarray, windows: list[int]) -> list[np.ndarray]:
-    sums = running_sums(values * weight, windows)
-    weights = running_sums(np.isfinite(values) * weight, windows)
-    return [s / np.where(w > 1e-3, w, np.nan) for s, w in zip(sums, weights, strict=True)]
-
-
-def _centred(index: np.ndarray) -> np.ndarray:
-    return (index - TYPICAL_INDEX) / INDEX_SPREAD
+        return {
+            "clear sky": self._modelled / (150 if self.task.daily else 400) - 1,
+            "sun height": 3 * np.cos(np.radians(timeline.zenith)).clip(-0.2) - 1,
+            "time of day": 1.5 * np.sin(2 * np.pi / 1440 * timeline.solar_time),
+        }
 
 
 def _roughness(move: np.ndarray) -> np.ndarray:
     """On a log scale, where a steady clear sky stands apart from a nearly steady one."""
     return np.log(np.abs(move) + 0.005) + 3
-
-
-def _table(*columns: np.ndarray) -> np.ndarray:
-    table = np.array(columns, dtype=np.float32)
-    table[np.isnan(table)] = 0
-    return np.ascontiguousarray(table.T)

@@ -1,59 +1,93 @@
-"""The `data.past` columns, as standardised inputs."""
+"""The scaling of every input beside the target, fitted on training data."""
 
 import re
 
 import numpy as np
 
+from heliocast.features.inside import INSIDE
+from heliocast.features.named import Features
 from heliocast.features.running import carry_forward
-from heliocast.features.timeline import Timeline, past_columns
+from heliocast.features.runs import Runs
+from heliocast.features.timeline import Timeline, named_inputs
 from heliocast.features.transforms import State
 
 DIRECT = re.compile(r"(?<![a-z])(dni|bni|direct|beam|dir(?=_avg$))(?![a-z])", re.IGNORECASE)
 DIFFUSE = re.compile(r"(?<![a-z])(dhi|diffuse|dif|diff(?=_avg$))(?![a-z])", re.IGNORECASE)
-FAINTEST_CLEAR_SKY = 50.0  # W/m²
-WILDEST = 5.0  # standard deviations; a broken sensor must not swamp the other inputs
+MIN_CLEAR_SKY = 50.0  # W/m²
+MAX_DEVIATIONS = 5.0  # a broken sensor must not swamp the other inputs
+RANKS = np.linspace(0.005, 0.995, 23)
+RANK_SPREAD = 12**-0.5  # the standard deviation of a uniform rank
+MAX_RANKED = 20_000
 
 
 class Covariates:
+    """Unfitted, it gives no measured column, and of the weather forecasts only GHI."""
+
     def __init__(self) -> None:
         self.state: State = {}
 
     def fit(self, timeline: Timeline) -> None:
         """Keep the columns that vary in training: a later category must not shape the model."""
-        names = sorted(map(str, timeline.past.columns[timeline.past.std() > 0]))
+        past = timeline.inputs.drop(columns=INSIDE, errors="ignore")
+        names = sorted(map(str, past.columns[past.std() > 0]))
         values = _normalised(timeline, names)
         varies = np.array([len(np.unique(row[np.isfinite(row)])) > 1 for row in values], bool)
         self.state = {
             "names": np.array(names, dtype=str)[varies],
             "mean": np.array([np.nanmean(row) for row in values[varies]]),
             "spread": np.array([np.nanstd(row) for row in values[varies]]),
-            "inside": np.array(timeline.inside.shape[1]),
+            "inside": np.array(timeline.inputs.shape[1] - past.shape[1]),
+            **_fit_ranks(timeline),
         }
 
     def weather(self, timeline: Timeline, fill_limit: int) -> np.ndarray:
-        """Rows by columns, with gaps carried forward and then at the training mean."""
+        """Rows by `data.past` columns, with gaps carried forward and then at the training mean."""
         names = [str(name) for name in self.state.get("names", [])]
         table = np.zeros((len(timeline), len(names)), dtype=np.float32)
         for column, values in enumerate(_normalised(timeline, names)):
             standard = (values - self.state["mean"][column]) / self.state["spread"][column]
-            table[:, column] = carry_forward(standard.clip(-WILDEST, WILDEST), fill_limit, 0.0)
+            limited = standard.clip(-MAX_DEVIATIONS, MAX_DEVIATIONS)
+            table[:, column] = carry_forward(limited, fill_limit, 0.0)
         return table
 
     def inside(self, timeline: Timeline) -> np.ndarray:
-        """The finer file's features, as many as there were in training."""
-        width = int(self.state.get("inside", 0))
-        if timeline.inside.shape[1] == width:
-            return timeline.inside
-        return np.zeros((len(timeline), width), dtype=np.float32)
+        """Rows by the features of a finer file, if there was one in training."""
+        names = INSIDE if self.state.get("inside") else []
+        return np.nan_to_num(timeline.inputs.reindex(columns=names).to_numpy(np.float32))
+
+    def nwp(self, runs: Runs) -> Features:
+        """Entries by variables, as ranks, which tames rain and unseen seasons."""
+        names = [str(name) for name in self.state.get("nwp_names", [])]
+        values = runs.variables.reindex(columns=names)
+        table = np.zeros(values.shape, dtype=np.float32)
+        for column, quantiles in enumerate(self.state.get("nwp_quantiles", [])):
+            knots, which = np.unique(quantiles, return_inverse=True)
+            ranks = np.bincount(which, RANKS) / np.bincount(which)
+            table[:, column] = (np.interp(values[names[column]], knots, ranks) - 0.5) / RANK_SPREAD
+        return Features(tuple(names), np.nan_to_num(table))
+
+
+def _fit_ranks(timeline: Timeline) -> State:
+    """From the forecasts that were in hand for the measured daylight."""
+    rows = np.flatnonzero(timeline.sunlit & np.isfinite(timeline.observed))
+    rows = rows[:: len(rows) // MAX_RANKED + 1]
+    entries = timeline.runs.as_of(timeline.start[rows], timeline.slot[rows])
+    table = timeline.runs.variables.iloc[entries[entries >= 0]].sort_index(axis=1)
+    if table.empty:
+        return {}
+    quantiles = table.astype(float).quantile(RANKS).T
+    varied = quantiles[quantiles[RANKS[0]] < quantiles[RANKS[-1]]]
+    return {"nwp_names": varied.index.to_numpy(str), "nwp_quantiles": varied.to_numpy(float)}
 
 
 def _normalised(timeline: Timeline, names: list[str]) -> np.ndarray:
     """Columns by rows, with direct and diffuse irradiance as shares of their clear sky."""
     if not names:
         return np.zeros((0, len(timeline)))
-    table = past_columns(timeline.past, names).to_numpy().T.copy()
+    table = named_inputs(timeline.inputs, names).to_numpy().T.copy()
+    clear_ghi = timeline.clear_ghi if timeline.is_power else timeline.clear_sky
     for values, name in zip(table, names, strict=True):
         if "=" not in name and (DIRECT.search(name) or DIFFUSE.search(name)):
-            clear = timeline.clear_dni if DIRECT.search(name) else timeline.clear_sky
-            values /= np.where(timeline.sunlit, np.maximum(clear, FAINTEST_CLEAR_SKY), np.nan)
+            clear = timeline.clear_dni if DIRECT.search(name) else clear_ghi
+            values /= np.where(timeline.sunlit, np.maximum(clear, MIN_CLEAR_SKY), np.nan)
     return table

@@ -1,5 +1,7 @@
 """Running statistics that look back a fixed number of rows, and never ahead."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 NEVER = 2**40
@@ -28,7 +30,14 @@ def shifted(values: np.ndarray, rows: int) -> np.ndarray:
     return result
 
 
-def running_sums(values: np.ndarray, windows: list[int]) -> list[np.ndarray]:
-    """The sum of the last rows, for each length of window. NaN counts as zero."""
-    total = np.cumsum(np.where(np.isnan(values), 0, values))
-    return [np.concatenate([total[:rows], total[rows:] - total[:-rows]]) for rows in windows]
+def running_means(
+    values: np.ndarray, weight: np.ndarray, windows: Mapping[str, int]
+) -> dict[str, np.ndarray]:
+    """The weighted mean of the known values among the last rows, for each length of window."""
+    known = np.isfinite(values)
+    totals = np.cumsum([np.where(known, values * weight, 0), known * weight], axis=1)
+    means = {}
+    for name, rows in windows.items():
+        total, count = np.hstack([totals[:, :rows], totals[:, rows:] - totals[:, :-rows]])
+        means[name] = total / np.where(count > 1e-3, count, np.nan)
+    return means

@@ -1,6 +1,6 @@
 """What is to be forecast."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import ceil
@@ -16,25 +16,40 @@ from heliocast.core.clock import (
     format_duration,
     parse_clock_time,
     parse_duration,
+    to_wall,
 )
 from heliocast.core.errors import HeliocastError
 from heliocast.core.settings import Positive, check
+from heliocast.data.measurements import Measurements
 
 DEFAULT_HORIZON = 3 * HOUR
-MOST_LEADS = 1500
-MOST_QUANTILES = 99
+MAX_LEADS = 1500
+MAX_QUANTILES = 99
+TOMORROW = "tomorrow"
 
 
 @dataclass(frozen=True)
 class Task:
-    """The step, the leads and the quantiles. Clock times are minutes after local midnight."""
+    """The step, the leads and the quantiles. Clock times are minutes after local midnight.
+
+    Attributes:
+        night_zenith: Intervals with a lower sun are left out of the lags.
+        tomorrow: Of the leads, only those of the next local day are forecast.
+        delay: The intervals that are over at an issue time, but whose measurements are not in.
+        phase: The local clock time of the day's first interval edge.
+        nwp: Whether there are weather forecasts to use.
+    """
 
     step_seconds: int
     leads: int
     issue_at: int | None = None
     hours: tuple[int, int] | None = None
     quantiles: tuple[float, ...] = ()
-    night_zenith: float | None = None  # intervals with a lower sun are left out of the lags
+    night_zenith: float | None = None
+    tomorrow: bool = False
+    delay: int = 0
+    phase: float = 0
+    nwp: bool = False
 
     @cached_property
     def step(self) -> pd.Timedelta:
@@ -43,6 +58,16 @@ class Task:
     @property
     def daily(self) -> bool:
         return self.step >= DAY
+
+    @property
+    def span(self) -> int:
+        """The intervals from the last one that is measured to the last one that is forecast."""
+        return self.delay + self.leads
+
+    @property
+    def steps(self) -> np.ndarray:
+        """For each lead, how many intervals it lies after the last one that is measured."""
+        return np.arange(self.delay + 1, self.span + 1)
 
     def steps_in(self, duration: pd.Timedelta) -> int:
         return ceil(duration / self.step)
@@ -62,49 +87,68 @@ class Task:
             )
         if self.hours is None:
             return self.steps_in(DAY)
-        return int(self.within_hours(np.arange(0, 1440, self.step / MINUTE)).sum())
+        return int(self.within_hours(np.arange(self.phase, 1440, self.step / MINUTE)).sum())
 
     @cached_property
     def kept_leads(self) -> int:
-        """The most leads of one forecast that can fall within `hours`."""
+        """The most intervals of one forecast's span that can fall within `hours`."""
         if self.hours is None or self.night_zenith is not None:
-            return self.leads
-        days, rest = divmod(self.leads, self.steps_in(DAY))
+            return self.span
+        days, rest = divmod(self.span, self.steps_in(DAY))
         return days * self.season + min(rest, self.season)
 
 
-def parse_task(settings: Mapping[str, Any], step: pd.Timedelta) -> Task:
-    """The task that the keys `horizon`, `issue_at`, `hours` and `quantiles` describe."""
-    issue_at, hours = settings.get("issue_at"), settings.get("hours")
+def parse_task(settings: Mapping[str, Any], sites: Sequence[Measurements]) -> Task:
+    """The task that `horizon`, `issue_at`, `hours` and `quantiles` describe, for these sites."""
+    issue_at, hours, step = settings.get("issue_at"), settings.get("hours"), sites[0].step
     if step >= DAY and (issue_at is not None or hours is not None):
         raise HeliocastError(
             "Daily totals are forecast at local midnight, for whole days. "
             "Set issue_at=null and hours=null, or use finer data."
         )
+    if issue_at is not None:
+        issue_at = parse_clock_time(issue_at, "issue_at") % 1440
+    tomorrow = str(horizon := settings.get("horizon")).lower() == TOMORROW
+    if tomorrow:
+        horizon = _reach_tomorrow(issue_at, step)
+    delays = [parse_duration(site.source.delay or 0, "data.delay", zero=True) for site in sites]
+    edge = to_wall(sites[0].grid.edges(0, 0), sites[0].site.local_timezone)[0]
     task = Task(
         step_seconds=round(step.total_seconds()),
-        leads=_count_leads(settings.get("horizon"), step),
-        issue_at=None if issue_at is None else parse_clock_time(issue_at, "issue_at") % 1440,
+        leads=_count_leads(horizon, step),
+        issue_at=issue_at,
         hours=_parse_hours(hours),
         quantiles=_parse_quantiles(settings.get("quantiles")),
+        tomorrow=tomorrow,
+        delay=ceil(max(delays) / step),
+        phase=(edge - edge.normalize()) % step / MINUTE,
+        nwp=any(site.nwp is not None for site in sites),
     )
     if task.season == 0:
         raise HeliocastError(f"No interval ends within hours={hours}. Widen it.")
     return task
 
 
+def _reach_tomorrow(issue_at: int | None, step: pd.Timedelta) -> str:
+    """A horizon that always holds the next local day, although the clocks may go back."""
+    if issue_at is None:
+        advice = "use horizon=2d" if step >= DAY else "add one, such as issue_at=11:00"
+        raise HeliocastError(f"horizon={TOMORROW} needs a time of day to issue at: {advice}.")
+    return format_duration((ceil((2 * DAY + HOUR - issue_at * MINUTE) / step) + 1) * step)
+
+
 def _count_leads(horizon: Any, step: pd.Timedelta) -> int:
     if horizon is None:
-        return min(max(DEFAULT_HORIZON // step, 1), MOST_LEADS)
+        return min(max(DEFAULT_HORIZON // step, 1), MAX_LEADS)
     leads, rest = divmod(parse_duration(horizon, "horizon"), step)
     if rest:
         raise HeliocastError(
             f"horizon={horizon} is not a multiple of the step, {format_duration(step)}. "
             f"Use horizon={format_duration((leads + 1) * step)}, or change data.step."
         )
-    if leads > MOST_LEADS:
+    if leads > MAX_LEADS:
         raise HeliocastError(
-            f"horizon={horizon} is {leads:,} steps ahead, and the limit is {MOST_LEADS:,}. "
+            f"horizon={horizon} is {leads:,} steps ahead, and the limit is {MAX_LEADS:,}. "
             "Shorten it, or choose a coarser data.step."
         )
     return leads
@@ -121,9 +165,9 @@ def _parse_hours(hours: Any) -> tuple[int, int] | None:
 def _parse_quantiles(levels: Any) -> tuple[float, ...]:
     check("quantiles", levels, list[Positive] | None)
     levels = sorted(set(levels or ()))
-    if len(levels) > MOST_QUANTILES or any(level >= 1 for level in levels):
+    if len(levels) > MAX_QUANTILES or any(level >= 1 for level in levels):
         raise HeliocastError(
-            f"quantiles takes up to {MOST_QUANTILES} fractions between 0 and 1, "
+            f"quantiles takes up to {MAX_QUANTILES} fractions between 0 and 1, "
             "such as quantiles=[0.1,0.5,0.9]."
         )
     return tuple(levels)

@@ -1,4 +1,4 @@
-"""Invertible transforms of irradiance, fitted on training data alone."""
+"""Invertible transforms of the target, fitted on training data alone."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,8 +9,8 @@ from heliocast.core.clock import DAY, MINUTE
 from heliocast.core.errors import HeliocastError, require_choice
 from heliocast.features.timeline import Timeline
 
-FAINTEST_EXTRATERRESTRIAL = 20.0  # W/m², the sun about 1° up
-HIGHEST_TRANSMISSIVITY = 1.2
+MIN_EXTRATERRESTRIAL = 20.0  # W/m², the sun about 1° up
+MAX_TRANSMISSIVITY = 1.2
 
 State = dict[str, Any]  # arrays and text, by name
 Affine = tuple[np.ndarray | float, np.ndarray | float]
@@ -70,10 +70,10 @@ class ClearSkyIndex(Transform):
 
 class Transmissivity(Transform):
     def affine(self, timeline: Timeline) -> Affine:
-        return 0.0, np.maximum(timeline.extraterrestrial, FAINTEST_EXTRATERRESTRIAL)
+        return 0.0, np.maximum(timeline.extraterrestrial, MIN_EXTRATERRESTRIAL)
 
     def forward(self, values: np.ndarray, timeline: Timeline) -> np.ndarray:
-        return super().forward(values, timeline).clip(0, HIGHEST_TRANSMISSIVITY)
+        return super().forward(values, timeline).clip(0, MAX_TRANSMISSIVITY)
 
 
 RATIOS = {"clear_sky_index": ClearSkyIndex, "transmissivity": Transmissivity}
@@ -107,7 +107,7 @@ class Chain:
         return values
 
     def affine(self, timeline: Timeline) -> tuple[np.ndarray, np.ndarray]:
-        """The inverse of the chain: irradiance is `offset + scale * value`."""
+        """The inverse of the chain: the target is `offset + scale * value`."""
         offset, scale = np.zeros(len(timeline)), np.ones(len(timeline))
         for step in self.steps:
             step_offset, step_scale = step.affine(timeline)

@@ -7,17 +7,20 @@ from math import ceil
 import numpy as np
 
 from heliocast.core.clock import DAY, HOUR
+from heliocast.features.context import Context
 from heliocast.features.covariates import Covariates
+from heliocast.features.named import Features
+from heliocast.features.nwp import NwpFeatures
 from heliocast.features.running import carry_forward
 from heliocast.features.task import Task
 from heliocast.features.timeline import Timeline
 from heliocast.features.transforms import Chain
 
-SHORTEST_DAYLIGHT = 4 * HOUR  # bounds the history of a model that drops the night
+MIN_DAYLIGHT = 4 * HOUR  # bounds the history of a model that drops the night
 
 
 def fill_limit(task: Task) -> int:
-    """The number of rows for which the last value stands in for missing ones."""
+    """The number of rows for which the last value fills missing ones."""
     return max(task.steps_in(DAY), 4)
 
 
@@ -25,18 +28,22 @@ def reach(task: Task, lags: int) -> int:
     """The number of rows that hold the last `lags` kept intervals."""
     if task.night_zenith is None and task.hours is None:
         return lags
-    kept = task.season if task.night_zenith is None else task.steps_in(SHORTEST_DAYLIGHT)
+    kept = task.season if task.night_zenith is None else task.steps_in(MIN_DAYLIGHT)
     return (ceil(lags / kept) + 1) * task.steps_in(DAY)
 
 
-def history(task: Task, lags: int) -> int:
-    """The number of rows that can bear on those lags: two fills and a difference look back."""
-    return reach(task, lags) + 3 * fill_limit(task)
+def kept_rows(timeline: Timeline, task: Task) -> np.ndarray:
+    kept = task.within_hours(timeline.clock)
+    return kept if task.night_zenith is None else kept & (timeline.zenith <= task.night_zenith)
 
 
 @dataclass(frozen=True, eq=False)
 class View:
+    """Its arrays have a row for each row of the timeline, and are made when they are first read."""
+
     timeline: Timeline
+    context: Context
+    nwp: NwpFeatures
     task: Task
     chain: Chain
     covariates: Covariates
@@ -101,7 +108,7 @@ class View:
     def inside(self) -> np.ndarray:
         return self.covariates.inside(self.timeline)
 
-
-def kept_rows(timeline: Timeline, task: Task) -> np.ndarray:
-    kept = task.within_hours(timeline.clock)
-    return kept if task.night_zenith is None else kept & (timeline.zenith <= task.night_zenith)
+    @cached_property
+    def nwp_variables(self) -> Features:
+        """A row for each entry of the timeline's runs."""
+        return self.covariates.nwp(self.timeline.runs)

@@ -1,4 +1,4 @@
-"""A weighted mean of forecasters."""
+"""A weighted mean of methods."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -7,8 +7,10 @@ import numpy as np
 
 from heliocast.core.errors import HeliocastError
 from heliocast.core.settings import Positive, check
+from heliocast.features.preprocessor import FeatureStore
+from heliocast.features.split import Split
 from heliocast.features.task import Task
-from heliocast.features.timeline import Timeline
+from heliocast.forecast.method import Fitter, Method
 from heliocast.forecast.pipeline import Pipeline
 
 SEED_STRIDE = 100  # so that the members of runs with neighbouring seeds share none
@@ -29,28 +31,24 @@ class Blend:
             for number, member in enumerate(members)
         ]
 
-    @property
-    def history(self) -> int:
-        return max(member.history for member in self.members)
-
-    @property
-    def fades(self) -> bool:
-        return any(member.fades for member in self.members)
-
     def pipelines(self) -> Iterator[Pipeline]:
         for member in self.members:
             yield from member.pipelines()
 
-    def predict(self, timeline: Timeline, issue_rows: np.ndarray) -> np.ndarray:
+    def fit(self, split: Split, fitter: Fitter) -> None:
+        for number, member in enumerate(self.members, start=1):
+            member.fit(split, fitter.labelled(f"member {number}"))
+
+    def predict(self, store: FeatureStore, issue_rows: np.ndarray) -> np.ndarray:
         """The mean of the members that answer, and the mean spread of those with quantiles."""
-        outputs = np.array([member.predict(timeline, issue_rows) for member in self.members])
+        outputs = np.array([member.predict(store, issue_rows) for member in self.members])
         forecasts, spreads = outputs[..., :1], outputs - outputs[..., :1]
         weights = self.weights[:, None, None, None] * np.isfinite(forecasts)
         spread_weights = weights * (spreads != 0).any(axis=-1, keepdims=True)
         return _mean(forecasts, weights) + np.nan_to_num(_mean(spreads, spread_weights))
 
 
-def build_method(settings: Mapping[str, Any], task: Task, seed: int) -> Pipeline | Blend:
+def build_method(settings: Mapping[str, Any], task: Task, seed: int) -> Method:
     kind = Blend if settings.get("kind") == "blend" else Pipeline
     return kind(settings, task, seed)
 

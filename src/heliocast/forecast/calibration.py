@@ -1,64 +1,161 @@
-"""Making quantiles keep their word, site by site and lead by lead."""
+"""Quantiles that keep their word, by cross-conformal prediction (Vovk, 2015) over all seasons."""
 
 import logging
+from collections.abc import Iterator
+from copy import deepcopy
+from dataclasses import astuple, replace
 
 import numpy as np
 
+from heliocast.core.clock import DAY
+from heliocast.features.issues import future_rows, in_horizon
+from heliocast.features.preprocessor import FeatureStore
+from heliocast.features.split import Split
+from heliocast.features.task import Task
 from heliocast.features.timeline import Timeline
-from heliocast.features.transforms import State
+from heliocast.forecast.conformal import Conformal, HeldOut
+from heliocast.forecast.method import Fitter, Method
+from heliocast.forecast.pipeline import Pipeline
+from heliocast.forecast.totals import Totals, add_up, days_reached
 
 log = logging.getLogger(__name__)
 
-FEWEST_ERRORS = 30
-SEASON = np.timedelta64(30, "D")
+MAX_BLOCK_DAYS = 7
+MIN_BLOCKS = 8
+MAX_ISSUES = 3000  # of each site and half
+MAX_CELLS = 12_000_000  # of each half
 
 
-class Calibration:
-    """Shifts each quantile by that quantile of its held-out errors, in the clear-sky index.
+class Calibrated:
+    """A `Method` whose quantiles, and those of its daily totals, are calibrated.
 
-    This is split conformal prediction. Where a model has no quantiles of its own, the errors are
-    those of its forecast. Quantiles that were learned already have the right skew, and one
-    season's bias must not shift them: they are only widened or narrowed.
+    The history is cut into blocks of up to a week. A copy of the method is fitted without the odd
+    blocks and forecasts them, and then the same for the even ones. So every season has errors that
+    no fit had seen. The validation period is calibrated on the errors before it.
     """
 
-    def __init__(self, levels: tuple[float, ...], learned: bool, refitted: bool) -> None:
-        self.levels, self.learned, self.refitted = np.array(levels), learned, refitted
-        self.state: State = {}
+    def __init__(self, method: Method, task: Task, seed: int) -> None:
+        self.method, self.task, self.seed = method, task, seed
+        learned = any(each.models[0].learns_quantiles for each in method.pipelines())
+        self.intervals = Conformal(task.quantiles, symmetric=learned)
+        self.totals = Conformal(task.quantiles, symmetric=False)
+        self._held_out: list[HeldOut] = []
 
-    def fit(self, outputs: np.ndarray, timeline: Timeline, future: np.ndarray, sites: int) -> None:
-        """Learn from held-out `outputs` for the rows `future`."""
-        usable = (timeline.sunlit & np.isfinite(timeline.observed))[future]
-        usable &= np.isfinite(outputs).all(axis=2)
-        if usable.sum() < FEWEST_ERRORS:
-            log.warning(
-                "Warning: the validation period has too little daylight to calibrate the "
-                "quantiles, which may be far too narrow. Give a longer history."
-            )
-            self.state = {}
+    def pipelines(self) -> Iterator[Pipeline]:
+        return self.method.pipelines()
+
+    def fit(self, split: Split, fitter: Fitter) -> None:
+        self.method.fit(split, fitter)
+        if not self.task.quantiles:
             return
-        errors = timeline.observed[future, None] - outputs[..., 1:]
-        errors /= timeline.clear_sky[future, None].clip(1)
-        shifts = np.tile(self._shifts(errors[usable]), (sites, future.shape[1], 1))
-        site = timeline.site[future[:, 0]]
-        for number, lead in np.ndindex(shifts.shape[:2]):
-            own = errors[usable[:, lead] & (site == number), lead]
-            if len(own) >= FEWEST_ERRORS:
-                shifts[number, lead] = self._shifts(own)
-        if self.refitted and np.ptp(timeline.end[future[:, 0]]) >= SEASON:
-            # A refit has seen this season, so it errs less in it. And learned quantiles are too
-            # narrow if anything, whatever one calm season suggests.
-            shifts = np.where(shifts * (self.levels - 0.5) > 0, shifts / 2, 0)
-        self.state = {"shifts": shifts}
+        if not split.is_refit:
+            self._held_out = self._cross_fit(split, fitter)
+        until, sites = split.train_period.end.to_datetime64(), len(split.sites)
+        self.intervals.fit(self._held_out[0], until, sites, self.task.leads)
+        self.totals.fit(self._held_out[1], until, sites, days_reached(self.task))
+        if split.is_refit and not self.intervals.state:
+            log.warning(
+                "Warning: the history has too little daylight to calibrate the quantiles, which "
+                "may be far too narrow. Give a longer one."
+            )
 
-    def apply(self, outputs: np.ndarray, timeline: Timeline, future: np.ndarray) -> np.ndarray:
-        shifts = self.state["shifts"][timeline.site[future[:, 0]]]
-        quantiles = outputs[..., 1:] + shifts * timeline.clear_sky[future, None]
-        return np.concatenate([outputs[..., :1], quantiles], axis=2)
+    def predict(self, store: FeatureStore, issue_rows: np.ndarray) -> np.ndarray:
+        timeline, future = store.timeline, future_rows(self.task, issue_rows)
+        outputs = _bounded_forecast(self.method, self.task, store, issue_rows)
+        leads = np.arange(self.task.leads)
+        return self.intervals.apply(
+            outputs, timeline.clear_sky[future], timeline.site[future], leads
+        )
 
-    def _shifts(self, errors: np.ndarray) -> np.ndarray:
-        shifts = []
-        for own, level in zip(errors.T, self.levels, strict=True):
-            if self.learned:
-                own = np.append(own, -errors[:, np.isclose(self.levels, 1 - level)])
-            shifts.append(np.quantile(own, level))
-        return np.array(shifts)
+    def add_up(
+        self, timeline: Timeline, issue_rows: np.ndarray, outputs: np.ndarray, fill: np.ndarray
+    ) -> Totals:
+        """The daily totals of what `predict` gave."""
+        totals = add_up(timeline, self.task, issue_rows, outputs, fill)
+        site = timeline.site[totals.issue_row]
+        values = self.totals.apply(totals.outputs, totals.clear_sky, site, totals.days_ahead)
+        values[:, 1:] = np.sort(values[:, 1:], axis=1).clip(totals.so_far[:, None])
+        return replace(totals, outputs=values)
+
+    def _cross_fit(self, split: Split, fitter: Fitter) -> list[HeldOut]:
+        """The held-out forecasts of intervals, and of totals."""
+        period = split.refit_period or split.train_period
+        whole = replace(split, train_period=period, validation_period=None).train
+        timeline, task = whole.store.timeline, self.task
+        days = np.unique(timeline.day)
+        size = int(np.clip((period.end - period.start) // DAY // MIN_BLOCKS, 1, MAX_BLOCK_DAYS))
+        halves = []
+        for number in (0, 1):
+            hidden = days[days // size % 2 == number]
+            half = replace(split, train_period=period, validation_period=None, held_out_days=hidden)
+            method = deepcopy(self.method)
+            method.fit(half, fitter.labelled(f"calibration {number + 1}"))
+            usable = (
+                np.isin(timeline.day, hidden) & timeline.sunlit & np.isfinite(timeline.observed)
+            )
+            rows = self._sample(whole.issue_rows, usable, len(split.sites))
+            halves.append((rows, _bounded_forecast(method, task, half.train.store, rows), hidden))
+        intervals = _joined([_intervals(timeline, task, *half) for half in halves])
+        # Totals add up calibrated intervals, as they will in use.
+        self.intervals.fit(
+            intervals, split.train_period.end.to_datetime64(), len(split.sites), task.leads
+        )
+        totals = []
+        for rows, outputs, hidden in halves:
+            future, leads = future_rows(task, rows), np.arange(task.leads)
+            clear_sky, site = timeline.clear_sky[future], timeline.site[future]
+            outputs = self.intervals.apply(outputs, clear_sky, site, leads)
+            outputs = outputs.clip(0, timeline.ceiling[future, None])
+            totals.append(_totals(timeline, task, rows, outputs, hidden))
+        return [intervals, _joined(totals)]
+
+    def _sample(self, issue_rows: np.ndarray, usable: np.ndarray, sites: int) -> np.ndarray:
+        """A seeded choice of the issue times whose horizon holds a `usable` row."""
+        count, task = np.cumsum(usable), self.task
+        rows = issue_rows[count[issue_rows + task.leads] > count[issue_rows]]
+        size = min(MAX_ISSUES * sites, MAX_CELLS // (task.leads * (1 + len(task.quantiles))))
+        return np.sort(np.random.default_rng(self.seed).permutation(rows)[:size])
+
+
+def _bounded_forecast(
+    method: Method, task: Task, store: FeatureStore, issue_rows: np.ndarray
+) -> np.ndarray:
+    """The method's outputs, within the physical limits. It is not asked about the night."""
+    timeline, future = store.timeline, future_rows(task, issue_rows)
+    outputs = np.full((*future.shape, 1 + len(task.quantiles)), np.nan)
+    asked = (~timeline.dark[future] & in_horizon(timeline, task, issue_rows, future)).any(axis=1)
+    if asked.any():
+        # A recursion may diverge, which counts as no answer.
+        with np.errstate(over="ignore", invalid="ignore"):
+            outputs[asked] = method.predict(store, issue_rows[asked])
+    outputs[np.isinf(outputs)] = np.nan
+    return outputs.clip(0, timeline.ceiling[future, None], out=outputs)
+
+
+def _intervals(
+    timeline: Timeline, task: Task, issue_rows: np.ndarray, outputs: np.ndarray, days: np.ndarray
+) -> HeldOut:
+    future = future_rows(task, issue_rows)
+    usable = (np.isin(timeline.day, days) & timeline.sunlit & np.isfinite(timeline.observed))[
+        future
+    ]
+    usable &= in_horizon(timeline, task, issue_rows, future) & np.isfinite(outputs).all(axis=2)
+    rows, lead = future[usable], np.nonzero(usable)[1]
+    observed, clear_sky = timeline.observed[rows], timeline.clear_sky[rows]
+    return HeldOut(
+        outputs[usable], observed, clear_sky, timeline.site[rows], lead, timeline.end[rows]
+    )
+
+
+def _totals(
+    timeline: Timeline, task: Task, issue_rows: np.ndarray, outputs: np.ndarray, days: np.ndarray
+) -> HeldOut:
+    totals = add_up(timeline, task, issue_rows, outputs, np.full(len(timeline), np.nan))
+    known = np.isfinite(totals.outputs).all(axis=1) & np.isfinite(totals.observed)
+    totals = totals[known & np.isin(timeline.day[totals.last_row], days) & (totals.clear_sky > 0)]
+    site, end = timeline.site[totals.last_row], timeline.end[totals.last_row]
+    return HeldOut(totals.outputs, totals.observed, totals.clear_sky, site, totals.days_ahead, end)
+
+
+def _joined(parts: list[HeldOut]) -> HeldOut:
+    return HeldOut(*map(np.concatenate, zip(*map(astuple, parts), strict=True)))

@@ -17,7 +17,7 @@ def migrated(content: Content, state: Content) -> tuple[Content, Content]:
 
 
 def _to_format_2(content: Content, state: Content) -> tuple[Content, Content]:
-    """A site's source held its layout, and the target was always GHI."""
+    """A site's source held its layout, a pipeline its fillers, and the target was always GHI."""
     stations = [
         {
             "site": site,
@@ -27,7 +27,8 @@ def _to_format_2(content: Content, state: Content) -> tuple[Content, Content]:
         }
         for site, source in zip(content["sites"], content["sources"], strict=True)
     ]
-    return content | {"stations": stations}, state
+    renamed = {key.replace(".pipeline/mean_", ".preprocessor/mean_"): state[key] for key in state}
+    return content | {"stations": stations, "provenance": {}}, renamed
 
 
 MIGRATIONS: list[Callable[[Content, Content], tuple[Content, Content]]] = [_to_format_2]

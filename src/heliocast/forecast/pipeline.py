@@ -1,163 +1,113 @@
-"""Transforms and a model: from a timeline to W/m²."""
+"""A preprocessor and its models: from a timeline to the target's values."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields, replace
-from typing import Any, Literal
+from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 
 from heliocast.core.errors import HeliocastError
-from heliocast.core.settings import Positive, build
-from heliocast.features.batch import Batch, clock_batch, sequence_batch
-from heliocast.features.context import TYPICAL_INDEX
-from heliocast.features.covariates import Covariates
-from heliocast.features.running import age_of_last
+from heliocast.core.settings import build
+from heliocast.features.batch import Batch, make_batch
+from heliocast.features.issues import future_rows
+from heliocast.features.preprocessor import CommonKeys, FeatureStore, Preprocessor
+from heliocast.features.split import Split
 from heliocast.features.task import Task
-from heliocast.features.timeline import Timeline
-from heliocast.features.transforms import Chain, State
-from heliocast.features.view import View, fill_limit, history, kept_rows
+from heliocast.features.transforms import State
+from heliocast.features.view import View
+from heliocast.forecast.method import Fitter
 from heliocast.models.base import Model
 from heliocast.models.registry import model_class
 
-CLOCK_DAY = (5 * 60, 20 * 60)
-FEWEST_EXAMPLES = 10
-MOST_LAGS = 600_000
+MIN_EXAMPLES = 10
+MAX_LAGS = 600_000
+MAX_HISTORY = 3_000_000
 CELLS_AT_ONCE = 4_000_000
-
-
-@dataclass(frozen=True)
-class Layout:
-    """The keys that every model has."""
-
-    transforms: list[str]
-    strategy: Literal["direct", "per_lead", "recursive"] = "direct"
-    night: Literal["keep", "clock", "drop"] = "keep"
-    night_zenith: Positive = 90.83
-    covariates: bool = True
-    refit: bool = True
-
-
-LAYOUT_KEYS = {field.name for field in fields(Layout)}
+NWP_CELLS = 60  # about as many features as a weather forecast adds to each lead
+COMMON_KEYS = {field.name for field in fields(CommonKeys)}
 
 
 class Pipeline:
+    """A `Method` with one model, or with one for each lead."""
+
     def __init__(self, settings: Mapping[str, Any], task: Task, seed: int) -> None:
-        shared = {key: value for key, value in settings.items() if key in LAYOUT_KEYS}
-        own = {key: settings[key] for key in settings.keys() - LAYOUT_KEYS - {"kind", "_target_"}}
+        common = {key: value for key, value in settings.items() if key in COMMON_KEYS}
+        own = {key: settings[key] for key in settings.keys() - COMMON_KEYS - {"kind", "_target_"}}
         kind = model_class(settings)
-        self.layout = build(Layout, shared, "model")
-        for key, value in kind.layout.items():
-            if getattr(self.layout, key) != value:
+        self.keys = keys = build(CommonKeys, common, "model")
+        for key, value in kind.fixed_keys.items():
+            if getattr(keys, key) != value:
                 raise HeliocastError(f"This model works only with model.{key} as it is by default.")
-        self.task = _with_night(task, self.layout)
-        self.recursive = self.layout.strategy == "recursive" and not kind.sequential
-        self.stepwise = self.recursive or kind.sequential
-        leads = np.arange(1, task.leads + 1)
-        one_each = self.layout.strategy == "per_lead" and not kind.sequential
-        self.leads = list(leads[:, None]) if one_each else [leads]
+        nwp = task.nwp and (keys.covariates or not kind.learns)
+        self.task = task = replace(keys.with_night(task), nwp=nwp)
+        self.reads_nwp = nwp and kind.reads_nwp
+        self.recursive = keys.strategy == "recursive" and not kind.sequential
+        stepwise = self.recursive or kind.sequential
+        one_each = keys.strategy == "per_lead" or (nwp and kind.shares_inputs)
+        steps = list(task.steps[:, None]) if one_each and not stepwise else [task.steps]
         # One step's quantiles say nothing of the next steps'.
-        model_task = replace(self.task, quantiles=()) if self.recursive else self.task
-        self.models = [build(kind, own, "model", task=model_task, seed=seed) for _ in self.leads]
-        self.chain, self.covariates = Chain(self.layout.transforms), Covariates()
+        model_task = replace(task, quantiles=()) if self.recursive else task
+        self.models = [build(kind, own, "model", task=model_task, seed=seed) for _ in steps]
+        self.preprocessor = Preprocessor(keys, task, self.models[0].lags, steps, stepwise)
         self.state: State = {}
-        self._view: View | None = None
-        self.lags = self.models[0].lags
-        if self.lags > MOST_LAGS:
+        if self.preprocessor.lags > MAX_LAGS or self.history > MAX_HISTORY:
             raise HeliocastError(
-                f"The model would read {self.lags:,} past intervals, and the limit is "
-                f"{MOST_LAGS:,}. Shorten its window, or choose a coarser data.step."
+                f"The model would read {self.history:,} past intervals, which is too many. "
+                "Shorten its window or its days, or choose a coarser data.step."
             )
 
     @property
     def history(self) -> int:
-        return max(history(self.task, self.lags), self.models[0].further_history)
-
-    @property
-    def fades(self) -> bool:
-        return self.models[0].fades
+        """The rows up to the last measured one that can bear on a forecast."""
+        return max(self.preprocessor.history, self.models[0].further_history)
 
     def pipelines(self) -> Iterator["Pipeline"]:
         yield self
 
     def parts(self) -> dict[str, Any]:
         """Everything that has a `state`, by a name that is stable in saved models."""
-        return {
-            "pipeline": self,
-            "covariates": self.covariates,
-            **{f"transform{number}": step for number, step in enumerate(self.chain.steps)},
-            **{f"model{number}": model for number, model in enumerate(self.models)},
-        }
+        models = {f"model{number}": model for number, model in enumerate(self.models)}
+        return {"pipeline": self, **self.preprocessor.parts(), **models}
 
-    def prepare(self, timeline: Timeline) -> None:
-        """Fit the transforms and the fillers on a timeline that holds training data alone."""
-        target = np.where(kept_rows(timeline, self.task), timeline.target, np.nan)
-        self.state = {
-            "mean_value": _mean(self.chain.fit(target, timeline), 0.0),
-            "mean_index": _mean(timeline.index_of(timeline.target), TYPICAL_INDEX),
-            "fitted": np.zeros(len(self.models), dtype=bool),
-        }
-        if self.layout.covariates:
-            self.covariates.fit(timeline)
-        self._view = None
+    def restore(self) -> None:
+        for model, fitted in zip(self.models, self.state["fitted"], strict=True):
+            if fitted:
+                model.restore()
 
-    def examples(self, timeline: Timeline, issue_rows: np.ndarray) -> list[Batch]:
-        """For each model, the issue times that have something to learn from."""
-        view = self.view(timeline)
-        if self.stepwise:
-            # One step teaches as much at any time of day, whenever forecasts are issued.
-            rows = view.sequence[:-1]
-            rows = rows[rows >= (issue_rows[0] if len(issue_rows) else len(timeline))]
-            batches = [sequence_batch(view, rows, 1)]
-        else:
-            batches = [clock_batch(view, issue_rows, leads) for leads in self.leads]
-        fresh = age_of_last(np.isfinite(timeline.measured) & ~timeline.dark) <= fill_limit(
-            self.task
-        )
-        known = np.isfinite(view.target)
-        return [each[known[each.future_rows].any(1) & fresh[each.issue_rows]] for each in batches]
+    def fit(self, split: Split, fitter: Fitter) -> None:
+        if split.is_refit and not self.keys.refit:
+            return
+        data = fitter.set_up(self.preprocessor, split, self.reads_nwp and self.models[0].learns)
+        fitted = np.zeros(len(self.models), dtype=bool)
+        for number, (model, batch) in enumerate(zip(self.models, data.train, strict=True)):
+            fitted[number] = len(batch) >= MIN_EXAMPLES or not model.learns
+            if fitted[number]:
+                model.fit(batch)
+            if fitted[number] and model.by_gradient and len(batch):
+                own = fitter.labelled(f"lead {number + 1}") if len(fitted) > 1 else fitter
+                own.descend(model, data, number)
+        self.state = {"fitted": fitted}
 
-    def fit(self, number: int, batch: Batch) -> bool:
-        """Fit one of the models, unless there is too little to learn from."""
-        model = self.models[number]
-        if len(batch) >= FEWEST_EXAMPLES or not model.learns:
-            model.fit(batch)
-            self.state["fitted"][number] = True
-        return bool(self.state["fitted"][number])
-
-    def view(self, timeline: Timeline) -> View:
-        if self._view is None or self._view.timeline is not timeline:
-            means = float(self.state["mean_index"]), float(self.state["mean_value"])
-            self._view = View(timeline, self.task, self.chain, self.covariates, self.lags, *means)
-        return self._view
-
-    def release(self) -> None:
-        """Let go of the last timeline's arrays."""
-        self._view = None
-
-    def predict(self, timeline: Timeline, issue_rows: np.ndarray) -> np.ndarray:
-        """Issue times by leads by the forecast and its quantiles, with NaN for no answer.
-
-        A model without quantiles of its own repeats its forecast in their place.
-        """
-        view, task = self.view(timeline), self.task
+    def predict(self, store: FeatureStore, issue_rows: np.ndarray) -> np.ndarray:
+        view, task = self.preprocessor.view(store), self.task
         result = np.full((len(issue_rows), task.leads, 1 + len(task.quantiles)), np.nan)
-        size = max(CELLS_AT_ONCE // (self.lags * (1 + view.weather.shape[1]) + task.leads), 1)
+        cells = view.lags * (1 + view.weather.shape[1]) + task.span * (8 + NWP_CELLS * task.nwp)
+        size = max(CELLS_AT_ONCE // cells, 1)
+        fitted = np.flatnonzero(self.state["fitted"])
         for first in range(0, len(issue_rows), size):
             rows, into = issue_rows[first : first + size], result[first : first + size]
-            for model, leads, fitted in zip(
-                self.models, self.leads, self.state["fitted"], strict=True
-            ):
-                if fitted and self.stepwise:
-                    into[:] = self._step_through(model, view, rows)
-                elif fitted:
-                    batch = clock_batch(view, rows, leads)
-                    into[:, leads - 1] = batch.to_irradiance(_answer(model, batch))
-        result[~view.kept[issue_rows[:, None] + np.arange(1, task.leads + 1)]] = np.nan
+            for model, steps in ((self.models[n], self.preprocessor.steps[n]) for n in fitted):
+                if self.preprocessor.stepwise:
+                    into[:] = self._step_through(model, view, rows - task.delay)
+                else:
+                    batch = make_batch(view, rows - task.delay, steps)
+                    into[:, steps - task.delay - 1] = batch.untransform(_answer(model, batch))
+        result[~view.kept[future_rows(task, issue_rows)]] = np.nan
         return result
 
-    def _step_through(self, model: Model, view: View, issue_rows: np.ndarray) -> np.ndarray:
+    def _step_through(self, model: Model, view: View, last_rows: np.ndarray) -> np.ndarray:
         """Forecast the next kept intervals in turn, and put them back at their clock leads."""
-        batch = sequence_batch(view, issue_rows, self.task.kept_leads)
+        batch = make_batch(view, last_rows, np.arange(self.task.kept_leads) + 1, in_sequence=True)
         if self.recursive:
             guessed = batch.guessed
             for _ in range(batch.leads):
@@ -166,31 +116,19 @@ class Pipeline:
             values = guessed[..., None]
         else:
             values = _answer(model, batch)
-        ghi = batch.to_irradiance(values.cumsum(axis=1) if self.chain.differenced else values)
-        future = issue_rows[:, None] + self.leads[0]
-        steps = (view.position[future] - view.position[issue_rows, None] - 1)[..., None]
-        at_leads = np.take_along_axis(ghi, steps.clip(0, batch.leads - 1), axis=1)
+        values = batch.untransform(values.cumsum(axis=1) if view.chain.differenced else values)
+        future = last_rows[:, None] + self.task.steps
+        steps = (view.position[future] - view.position[last_rows, None] - 1)[..., None]
+        at_leads = np.take_along_axis(values, steps.clip(0, batch.leads - 1), axis=1)
         return np.where(steps < batch.leads, at_leads, np.nan)
 
 
 def _answer(model: Model, batch: Batch) -> np.ndarray:
     values, shape = model.predict(batch), (len(batch), batch.leads)
-    if np.shape(values)[:2] != shape:
+    outputs = 1 + len(model.task.quantiles)
+    if np.shape(values) not in (shape, (*shape, 1), (*shape, outputs)):
         raise HeliocastError(
             f"{type(model).__name__}.predict gave the shape {np.shape(values)}. "
             f"Give an array of issue times by leads, here {shape}."
         )
     return np.atleast_3d(values)
-
-
-def _with_night(task: Task, layout: Layout) -> Task:
-    if task.daily or layout.night == "keep":
-        return task
-    if layout.night == "drop":
-        return replace(task, night_zenith=layout.night_zenith)
-    return replace(task, hours=task.hours or CLOCK_DAY)
-
-
-def _mean(values: np.ndarray, otherwise: float) -> np.ndarray:
-    known = values[np.isfinite(values)]
-    return np.array(known.mean() if len(known) else otherwise)

@@ -11,14 +11,16 @@ import numpy as np
 
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import atomic, write_json
+from heliocast.core.paths import as_path
 from heliocast.core.settings import tuples
 from heliocast.data.measurements import Station, station_from
 from heliocast.data.reading.sources import DEMO_FILE
 from heliocast.features.task import Task
-from heliocast.forecast.engine import Engine
+from heliocast.forecast.engine import Engine, Provenance
 from heliocast.forecast.migrations import FORMAT, migrated
 
 MANIFEST = "model.json"
+ID_DIGITS = 12
 
 
 def save_engine(engine: Engine, folder: Path) -> None:
@@ -47,20 +49,25 @@ def save_engine(engine: Engine, folder: Path) -> None:
         "task": asdict(engine.task),
         "seed": engine.seed,
         "stations": [asdict(_portable(station)) for station in engine.stations],
+        "provenance": {key: each for key, each in asdict(engine.provenance).items() if key != "id"},
         "texts": texts,
         "arrays": _hash(buffer.getvalue()),
     }
     arrays = _arrays_path(folder, content)
     with atomic(arrays) as scratch:
         scratch.write_bytes(buffer.getvalue())
-    write_json(folder / MANIFEST, content | {"checksum": _checksum(content)})
+    checksum = _checksum(content)
+    write_json(folder / MANIFEST, content | {"checksum": checksum})
+    engine.provenance.id = checksum[:ID_DIGITS]
     for stale in set(folder.glob("arrays-*.npz")) - {arrays}:
         stale.unlink()
 
 
 def load_engine(path: str | Path) -> Engine:
     """From a run's folder, or from its `model` folder alone."""
-    path = Path(path).expanduser()
+    if not isinstance(path, str | Path):
+        raise HeliocastError(f"Give the folder of a run, not {path!r}.")
+    path = as_path("run", path)
     folder = path / "model" if (path / "model").is_dir() else path
     if not (folder / MANIFEST).is_file() and not any(folder.glob("arrays-*.npz")):
         raise HeliocastError(
@@ -76,24 +83,33 @@ def load_engine(path: str | Path) -> Engine:
         seed=content["seed"],
         stations=[station_from(station) for station in content["stations"]],
     )
+    engine.provenance = Provenance(id=content["checksum"][:ID_DIGITS], **content["provenance"])
     parts = engine.parts()
     for key, value in state.items():
         owner, _, name = key.partition("/")
         parts[owner].state[name] = value
+    for pipeline in engine.pipelines():
+        pipeline.restore()
     return engine
 
 
 def _read(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     try:
-        content = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
+        manifest = (folder / MANIFEST).read_text(encoding="utf-8")
+        content = json.loads(manifest)
         if content["format"] > FORMAT:
             raise HeliocastError(
                 f"The model in {folder} has format {content['format']}, from a newer Heliocast; "
                 f"this one reads up to format {FORMAT}. Upgrade Heliocast."
             )
-        if content.pop("checksum") != _checksum(content):
+        if content["checksum"] != _checksum(content):
             raise ValueError(f"{MANIFEST} has been altered")
-        packed = _arrays_path(folder, content).read_bytes()
+        try:
+            packed = _arrays_path(folder, content).read_bytes()
+        except FileNotFoundError:
+            if (folder / MANIFEST).read_text(encoding="utf-8") == manifest:
+                raise
+            return _read(folder)  # the model has been saved again meanwhile
         if _hash(packed) != content["arrays"]:
             raise ValueError("its arrays have been altered or cut short")
         with np.load(io.BytesIO(packed), allow_pickle=False) as arrays:
@@ -121,4 +137,5 @@ def _hash(content: bytes) -> str:
 
 
 def _checksum(content: dict[str, Any]) -> str:
-    return _hash(json.dumps(content, sort_keys=True).encode())
+    summed = {key: each for key, each in content.items() if key != "checksum"}
+    return _hash(json.dumps(summed, sort_keys=True).encode())

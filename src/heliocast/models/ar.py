@@ -12,33 +12,29 @@ from heliocast.core.correlation import partial_autocorrelation
 from heliocast.core.errors import HeliocastError
 from heliocast.core.settings import Count
 from heliocast.features.batch import Batch
+from heliocast.models.modules import Linear
 from heliocast.models.network import Inputs, Network, Shape
 
 log = logging.getLogger(__name__)
 
-LONGEST_AUTOMATIC_WINDOW = 24
-WEAKEST_PARTIAL_CORRELATION = 0.05
-MOST_CELLS = 50_000_000
-
-
-class Linear(nn.Module):
-    def __init__(self, shape: Shape, intercept: bool) -> None:
-        super().__init__()
-        self.layer = nn.Linear(shape.recent, shape.leads, bias=intercept)
-
-    def forward(self, inputs: Inputs) -> Tensor:
-        return self.layer(inputs.recent)[..., None]
+MAX_AUTOMATIC_WINDOW = 24
+MIN_PARTIAL_CORRELATION = 0.05
+MAX_CELLS = 50_000_000
+NWP_RIDGE = 3.0  # examples
 
 
 @dataclass(kw_only=True, eq=False)
 class Ar(Network):
-    window: Count | Literal["auto"]
+    window: Count | Literal["auto"] = "auto"  # type: ignore[assignment]
+    context: bool = False
     intercept: bool
     solver: Literal["least_squares", "gradient"]
 
+    shares_inputs = True
+
     @property
     def lags(self) -> int:
-        return LONGEST_AUTOMATIC_WINDOW if self.window == "auto" else self.window
+        return MAX_AUTOMATIC_WINDOW if self.window == "auto" else self.window
 
     @property
     def by_gradient(self) -> bool:
@@ -52,31 +48,36 @@ class Ar(Network):
         return Linear(shape, self.intercept)
 
     def inputs(self, batch: Batch) -> Inputs:
-        design = batch.design(int(self.state["window"]), self.day_of_year)
         nothing = torch.empty(len(batch), 0)
-        return Inputs(nothing, torch.tensor(design, dtype=torch.float32), nothing)
+        return Inputs(nothing, torch.tensor(self._design(batch), dtype=torch.float32), nothing)
 
     def fit(self, batch: Batch) -> None:
         window = automatic_window(batch) if self.window == "auto" else self.window
-        width = batch[:1].design(window, self.day_of_year).shape[1]
-        shape = Shape(window, 0, width, batch.leads, 0, 1)
-        self.state = {"window": np.array(window), "shape": np.array(shape)}
-        if len(batch) * width > MOST_CELLS and not self.by_gradient:
+        self.state = {"window": np.array(window)}
+        width = self._design(batch[:1]).shape[1]
+        self.state["shape"] = np.array(Shape(window, 0, width, batch.leads, 0, 1))
+        if len(batch) * width > MAX_CELLS and not self.by_gradient:
             raise HeliocastError(
                 f"{len(batch):,} examples of {width:,} inputs are too many to solve at once. "
                 "Shorten model.window, or set model.solver=gradient."
             )
-        self.keep({} if self.by_gradient else self._solve(batch, window))
+        self.keep({} if self.by_gradient else self._solve(batch))
 
-    def _solve(self, batch: Batch, window: int) -> dict[str, Tensor]:
-        design = batch.design(window, self.day_of_year)
+    def _design(self, batch: Batch) -> np.ndarray:
+        return batch.design(int(self.state["window"]), self.day_of_year, self.task.nwp)
+
+    def _solve(self, batch: Batch) -> dict[str, Tensor]:
+        design, rows = self._design(batch), []
         if self.intercept:
             design = np.column_stack([design, np.ones(len(design))])
-        weights = batch.target_mask * (batch.scale**2 if self.loss == "irradiance" else 1.0)
-        rows = []
-        for target, weight in zip(np.nan_to_num(batch.target).T, weights.T, strict=True):
-            weighted = design.T * weight
-            rows.append(np.linalg.lstsq(weighted @ design, weighted @ target, rcond=1e-10)[0])
+        # Weather forecasts add inputs that are much alike, often to few examples.
+        ridge = NWP_RIDGE * self.task.nwp * np.eye(design.shape[1])
+        for lead in map(batch.lead, range(batch.leads)):
+            known = lead.target_mask[:, 0]
+            weight = lead.scale[known, 0] ** (2 if self.loss == "irradiance" else 0)
+            weighted = design[known].T * (weight / weight.mean() if known.any() else weight)
+            gram, moments = weighted @ design[known] + ridge, weighted @ lead.target[known, 0]
+            rows.append(np.linalg.lstsq(gram, moments, rcond=1e-10)[0])
         solution = torch.tensor(np.array(rows), dtype=torch.float32)
         if self.intercept:
             return {"layer.weight": solution[:, :-1], "layer.bias": solution[:, -1]}
@@ -85,11 +86,11 @@ class Ar(Network):
 
 def automatic_window(batch: Batch) -> int:
     """The lags up to the first whose partial autocorrelation is negligible."""
-    view = batch.view
+    view = batch.training
     values = np.where(np.isfinite(view.target), view.values, np.nan)[view.sequence]
-    partial = partial_autocorrelation(values, LONGEST_AUTOMATIC_WINDOW)[1:]
+    partial = partial_autocorrelation(values, MAX_AUTOMATIC_WINDOW)[1:]
     noise = 1.96 / np.sqrt(np.isfinite(values).sum())
-    strong = np.abs(partial) > max(noise, WEAKEST_PARTIAL_CORRELATION)
+    strong = np.abs(partial) > max(noise, MIN_PARTIAL_CORRELATION)
     window = max(int(np.cumprod(strong).sum()), 1)
-    log.info("The partial autocorrelation gives a window of %d.", window)
+    log.debug("The partial autocorrelation gives a window of %d.", window)
     return window

@@ -1,4 +1,4 @@
-"""ARIMA, fitted once and then applied to each issue time's past."""
+"""ARIMA, fitted once and then applied to each issue time's past (Hans and Klages)."""
 
 import logging
 from dataclasses import dataclass
@@ -9,14 +9,14 @@ from heliocast.core.errors import HeliocastError
 from heliocast.core.settings import Count
 from heliocast.features.batch import Batch
 from heliocast.models.base import Model
-from heliocast.models.box_jenkins import MOST_ITERATIONS, Fit, Order, fit_process
-from heliocast.models.examples import MOST_CELLS
+from heliocast.models.box_jenkins import MAX_ITERATIONS, Fit, Order, fit_process
+from heliocast.models.examples import MAX_CELLS
 
 log = logging.getLogger(__name__)
 
 # A moving average remembers for ever. Forecasts look back this many steps, and seasons.
 MEMORY, SEASONAL_MEMORY = 300, 60
-HIGHEST_ORDER, MOST_DIFFERENCES = 24, 2
+MAX_ORDER, MAX_DIFFERENCES = 24, 2
 
 
 @dataclass(kw_only=True, eq=False)
@@ -29,12 +29,12 @@ class Arima(Model):
     sequential = True
 
     def __post_init__(self) -> None:
-        if max(self.order[:6]) > HIGHEST_ORDER or max(self.order[1:6:3]) > MOST_DIFFERENCES:
+        if max(self.order[:6]) > MAX_ORDER or max(self.order[1:6:3]) > MAX_DIFFERENCES:
             raise HeliocastError(
-                f"Keep model.p and model.q to {HIGHEST_ORDER} at most, and model.d to "
-                f"{MOST_DIFFERENCES}. The same holds for the seasonal orders."
+                f"Keep model.p and model.q to {MAX_ORDER} at most, and model.d to "
+                f"{MAX_DIFFERENCES}. The same holds for the seasonal orders."
             )
-        if self.lags * self.task.kept_leads > MOST_CELLS:
+        if self.lags * self.task.kept_leads > MAX_CELLS:
             raise HeliocastError(
                 f"{self.lags:,} lags for each of {self.task.kept_leads:,} leads are too many. "
                 "Shorten horizon, or choose a coarser data.step."
@@ -70,10 +70,10 @@ class Arima(Model):
 
     def _stretches(self, batch: Batch) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each site's latest kept values, gaps filled, and which of them are targets."""
-        view, sites = batch.view, np.unique(batch.site)
+        view, sites = batch.training, np.unique(batch.site)
         most, stretches = self.max_examples // len(sites), []
         for site in sites:
-            places = view.position[batch.issue_rows[batch.site == site]]
+            places = view.position[batch.last_rows[batch.site == site]]
             rows = view.sequence[places[0] : places[-1] + 2]
             if len(rows) > most:
                 log.info("Learning from the last %d values; see model.max_examples.", most)
@@ -92,7 +92,7 @@ def _report(fit: Fit) -> None:
         log.warning(
             "The fit has not converged in %d iterations, and its last values are used. "
             "Lower model.p or model.q.",
-            MOST_ITERATIONS,
+            MAX_ITERATIONS,
         )
     if not fit.stable:
         log.warning(

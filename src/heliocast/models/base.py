@@ -14,22 +14,31 @@ from heliocast.features.transforms import State
 class Model:
     """A forecasting method, from a batch to transformed values.
 
-    A subclass is a dataclass whose fields are the keys of its YAML file. All that it learns goes
-    into `state`, as arrays and text, which is what is saved and loaded.
+    A subclass is a dataclass whose fields are the keys of its YAML file. It writes `fit` and
+    `predict`.
+
+    Attributes:
+        task: The step, the number of `leads` and the `quantiles`.
+        seed: The seed for anything random.
+        state: All that was learned, as NumPy arrays and text. Nothing else is saved.
     """
 
     task: Task
     seed: int
     state: State = field(default_factory=dict, init=False, repr=False)
 
-    # False for a method that can forecast without any training example.
+    # True for a model that uses the weather forecast, where there is one.
+    reads_nwp: ClassVar[bool] = False
+    # True for one whose leads share their inputs, so that weather forecasts need a model a lead.
+    shares_inputs: ClassVar[bool] = False
+    # False for one that can forecast without any training example.
     learns: ClassVar[bool] = True
     # False for one that does not lean on the latest interval, so that late data need not fade it.
     fades: ClassVar[bool] = True
     # True for one that steps through the next kept intervals itself, not through clock leads.
     sequential: ClassVar[bool] = False
     # Values of the keys that every model has, where this one works with no others.
-    layout: ClassVar[dict[str, Any]] = {}
+    fixed_keys: ClassVar[dict[str, Any]] = {}
 
     @property
     def lags(self) -> int:
@@ -54,9 +63,14 @@ class Model:
     def fit(self, batch: Batch) -> None:
         """Learn from all the training examples. A refit calls this again, with more of them."""
 
-    def predict(self, batch: Batch) -> np.ndarray:
-        """Issue times by leads, with NaN where there is no answer.
+    def restore(self) -> None:
+        """Build from a loaded `state` whatever else `predict` needs."""
 
-        A model with quantiles of its own adds a last axis: the forecast, then `task.quantiles`.
+    def predict(self, batch: Batch) -> np.ndarray:
+        """Forecast in transformed units, changing nothing, so that threads can share the model.
+
+        Returns:
+            Shape (issue times, leads), with NaN where there is no answer. A model with quantiles
+            of its own adds a last axis: the forecast, then each of `task.quantiles`.
         """
         raise NotImplementedError

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 EDGE = 0.9999  # the bound on partial autocorrelations, which keeps roots outside the unit circle
-FARTHEST_MEAN = 3.0  # standard deviations from the series' own
-MOST_ITERATIONS = 100
+MAX_MEAN_SHIFT = 3.0  # standard deviations from the series' own
+MAX_ITERATIONS = 100
 
 
 class Order(NamedTuple):
@@ -95,12 +95,12 @@ def fit_process(order: Order, stretches: Sequence[tuple[np.ndarray, np.ndarray]]
         parts = [model.residuals(series)[mask[start:]] for series, mask in stretches]
         return np.concatenate(parts) / spread
 
-    bound = np.r_[np.full(counts[-1], EDGE), [] if order.differenced else [FARTHEST_MEAN]]
+    bound = np.r_[np.full(counts[-1], EDGE), [] if order.differenced else [MAX_MEAN_SHIFT]]
     if not len(bound):
         return Fit(process(bound), True, True)
     start = np.zeros(len(bound))
     found = least_squares(
-        residuals, start, bounds=(-bound, bound), ftol=1e-7, max_nfev=MOST_ITERATIONS
+        residuals, start, bounds=(-bound, bound), ftol=1e-7, max_nfev=MAX_ITERATIONS
     )
     return Fit(process(found.x), found.success, bool((abs(found.x) < 0.999 * bound).all()))
 

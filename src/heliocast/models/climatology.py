@@ -3,18 +3,18 @@
 import numpy as np
 
 from heliocast.features.batch import Batch
-from heliocast.features.context import TYPICAL_INDEX
+from heliocast.features.known import TYPICAL_INDEX
 from heliocast.models.base import Model
 
 
 def values_by_site(batch: Batch) -> list[np.ndarray]:
     """Each site's transformed training series, with NaN in its gaps."""
     site = batch.timeline.site
-    return [batch.view.target[site == number] for number in range(site.max() + 1)]
+    return [batch.training.target[site == number] for number in range(site.max() + 1)]
 
 
 def known_or_typical(values: np.ndarray) -> np.ndarray:
-    """The values that are not NaN. A polar night leaves none, and then a wide guess stands in."""
+    """The values that are not NaN. A polar night leaves none, and then a wide guess is used."""
     known = values[np.isfinite(values)]
     return known if len(known) else TYPICAL_INDEX + np.linspace(-0.5, 0.5, 11)
 

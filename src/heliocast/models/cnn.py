@@ -1,26 +1,23 @@
-"""Convolutions with average pooling, then dense layers."""
+"""Convolutions with average pooling, then dense layers (Marikkar et al.)."""
 
 from dataclasses import dataclass
 
-from torch import Tensor, nn
+from torch import nn
 
 from heliocast.core.settings import Count
-from heliocast.models.network import DeepNetwork, Shape
-
-
-class ChannelsFirst(nn.Module):
-    def forward(self, past: Tensor) -> Tensor:
-        return past.transpose(1, 2)
+from heliocast.models.deep import DeepNetwork, Layers, Units
+from heliocast.models.modules import ChannelsFirst
+from heliocast.models.network import Shape
 
 
 @dataclass(kw_only=True, eq=False)
 class Cnn(DeepNetwork):
-    conv_layers: Count
-    kernels: Count
-    kernel_size: Count
+    conv_layers: Layers
+    kernels: Units
+    kernel_size: Units
     pooling: Count
 
-    def encoder(self, shape: Shape) -> tuple[nn.Module, int]:
+    def build_encoder(self, shape: Shape) -> tuple[nn.Module, int]:
         layers = nn.Sequential(ChannelsFirst())
         channels, length = shape.channels, shape.window
         for _ in range(self.conv_layers):

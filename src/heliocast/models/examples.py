@@ -10,12 +10,12 @@ from heliocast.features.task import Task
 
 log = logging.getLogger(__name__)
 
-MOST_CELLS = 40_000_000
+MAX_CELLS = 40_000_000
 
 
 def whole_windows(batch: Batch, lags: int) -> Batch:
     """Without each site's first examples, whose lags precede its data, unless those are most."""
-    places = batch.view.position[batch.issue_rows]
+    places = batch.training.position[batch.last_rows]
     _, first, site = np.unique(batch.site, return_index=True, return_inverse=True)
     whole = places - places[first][site] >= lags - 1
     return batch[whole] if whole.mean() > 0.25 else batch
@@ -23,7 +23,7 @@ def whole_windows(batch: Batch, lags: int) -> Batch:
 
 def sample(count: int, most: int, width: int, seed: int) -> np.ndarray | slice:
     """A seeded choice, in order, of no more than `most` examples and what memory allows."""
-    size = max(min(most, MOST_CELLS // width), 2)
+    size = max(min(most, MAX_CELLS // width), 2)
     if count <= size:
         return slice(None)
     log.info("Learning from %d of %d examples, to bound time and memory.", size, count)

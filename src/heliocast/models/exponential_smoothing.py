@@ -1,4 +1,7 @@
-"""Smoothing of order n: `s_n[t] = smoothing * s_(n-1)[t] + (1 - smoothing) * s_n[t-1]`."""
+"""Smoothing of order n: `s_n[t] = smoothing * s_(n-1)[t] + (1 - smoothing) * s_n[t-1]`.
+
+It is one of the baselines of Ariga and Zheng.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,8 +14,8 @@ from heliocast.core.settings import Count, Positive
 from heliocast.features.batch import Batch
 from heliocast.models.base import Model
 
-HIGHEST_ORDER = 10
-LEAST_SMOOTHING = 0.001
+MAX_ORDER = 10
+MIN_SMOOTHING = 0.001
 
 
 @dataclass(kw_only=True, eq=False)
@@ -23,10 +26,10 @@ class ExponentialSmoothing(Model):
     learns = False
 
     def __post_init__(self) -> None:
-        if not LEAST_SMOOTHING <= self.smoothing <= 1 or self.order > HIGHEST_ORDER:
+        if not MIN_SMOOTHING <= self.smoothing <= 1 or self.order > MAX_ORDER:
             raise HeliocastError(
-                f"Set model.smoothing from {LEAST_SMOOTHING} to 1, "
-                f"and model.order from 1 to {HIGHEST_ORDER}."
+                f"Set model.smoothing from {MIN_SMOOTHING} to 1, "
+                f"and model.order from 1 to {MAX_ORDER}."
             )
 
     @property

@@ -1,4 +1,4 @@
-"""A Gaussian process with a squared-exponential kernel and noise.
+"""A Gaussian process with a squared-exponential kernel and noise (Lauret et al.).
 
 It is Titsias's sparse approximation on some of the examples, and exact when it takes them all.
 An example's weight divides the variance of its noise.
@@ -19,8 +19,8 @@ log = logging.getLogger(__name__)
 LENGTHS = (0.05, 30.0)  # in standard deviations of an input
 VARIANCES = (1e-4, 1e2)
 TUNING_EXAMPLES = 3000
-MOST_POINTS = 3000
-MOST_KERNEL_CELLS = 30_000_000
+MAX_POINTS = 3000
+MAX_KERNEL_CELLS = 30_000_000
 
 
 @dataclass(kw_only=True, eq=False)
@@ -28,11 +28,11 @@ class Gp(Regression):
     inducing_points: Count
 
     def __post_init__(self) -> None:
-        if self.inducing_points > MOST_POINTS:
-            raise HeliocastError(f"Keep model.inducing_points to {MOST_POINTS:,} at most.")
+        if self.inducing_points > MAX_POINTS:
+            raise HeliocastError(f"Keep model.inducing_points to {MAX_POINTS:,} at most.")
 
-    def most_examples(self, leads: int) -> int:
-        most = min(self.max_examples, MOST_KERNEL_CELLS // self.inducing_points)
+    def example_limit(self, leads: int) -> int:
+        most = min(self.max_examples, MAX_KERNEL_CELLS // self.inducing_points)
         return min(most, max(most * FULL_SIZE_LEADS // leads, TUNING_EXAMPLES))
 
     def tune(self, inputs: np.ndarray, lead: Lead) -> list[float]:

@@ -1,4 +1,4 @@
-"""A linear model whose L1 penalty drops the inputs that do not help."""
+"""A linear model whose L1 penalty drops the inputs that do not help (Ariga and Zheng)."""
 
 import logging
 import warnings

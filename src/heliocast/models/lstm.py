@@ -1,27 +1,18 @@
-"""LSTM layers, then dense ones."""
+"""LSTM layers (Hochreiter and Schmidhuber, 1997), then dense ones, as in Marikkar et al."""
 
 from dataclasses import dataclass
 
-from torch import Tensor, nn
+from torch import nn
 
-from heliocast.core.settings import Count
-from heliocast.models.network import DeepNetwork, Shape
-
-
-class LastState(nn.Module):
-    def __init__(self, channels: int, units: int, layers: int) -> None:
-        super().__init__()
-        self.lstm = nn.LSTM(channels, units, layers, batch_first=True)
-
-    def forward(self, past: Tensor) -> Tensor:
-        _, (hidden, _) = self.lstm(past)
-        return hidden[-1]
+from heliocast.models.deep import DeepNetwork, Layers, Units
+from heliocast.models.modules import LastState
+from heliocast.models.network import Shape
 
 
 @dataclass(kw_only=True, eq=False)
 class Lstm(DeepNetwork):
-    lstm_layers: Count
-    lstm_units: Count
+    lstm_layers: Layers
+    lstm_units: Units
 
-    def encoder(self, shape: Shape) -> tuple[nn.Module, int]:
+    def build_encoder(self, shape: Shape) -> tuple[nn.Module, int]:
         return LastState(shape.channels, self.lstm_units, self.lstm_layers), self.lstm_units

@@ -1,10 +1,11 @@
-"""Dense layers on the flat window."""
+"""Dense layers on the flat window, as in Lauret et al."""
 
 from torch import nn
 
-from heliocast.models.network import DeepNetwork, Shape
+from heliocast.models.deep import DeepNetwork
+from heliocast.models.network import Shape
 
 
 class Mlp(DeepNetwork):
-    def encoder(self, shape: Shape) -> tuple[nn.Module, int]:
+    def build_encoder(self, shape: Shape) -> tuple[nn.Module, int]:
         return nn.Flatten(), shape.window * shape.channels

@@ -1,4 +1,4 @@
-"""The mean of the last values."""
+"""The mean of the last values (Ariga and Zheng)."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""What the neural models share: their inputs, their dense head and their training settings."""
+"""What the neural models share: their inputs, their weights and their training settings."""
 
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
@@ -7,23 +7,42 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from heliocast.core.settings import Count, Fraction, Positive
+from heliocast.core.clock import DAY
+from heliocast.core.errors import HeliocastError
+from heliocast.core.settings import Count, Positive
 from heliocast.features.batch import Batch
-from heliocast.features.context import context_history, context_of
+from heliocast.features.context import context_history
+from heliocast.features.known import INDEX_SPREAD, TYPICAL_INDEX
+from heliocast.features.named import Features, joined
+from heliocast.features.nwp import fading
 from heliocast.models.base import Model
 
-ACTIVATIONS = {"relu": nn.ReLU, "gelu": nn.GELU, "silu": nn.SiLU, "tanh": nn.Tanh}
 WEIGHTS = "weights."
 STEPS_AN_EPOCH = 64
+PERSISTENCE_GAIN = 5
+PERSISTENCE_STEPS = 3
+MIN_SEASONAL_HISTORY = 330 * DAY  # with less, the season would be extrapolated
+# A first guess at the centred clear-sky index, which a network need only correct.
+PRIOR = {"index": 0.6, "ghi index of day": 0.2, "error 10d": 0.3, "last error": 0.5}
 
 
 class Inputs(NamedTuple):
-    past: Tensor  # issue times, window, channels
-    recent: Tensor  # issue times, features
-    ahead: Tensor  # issue times, leads, features
+    """What a network's module is called with: float32 tensors at about unit scale.
+
+    Attributes:
+        past: (batch, window, channels), oldest first. Channel 0 is the transformed target.
+        recent: (batch, recent): summaries of the last hours and days, and the site.
+        ahead: (batch, leads, ahead): the sun and any weather forecast at each lead.
+    """
+
+    past: Tensor
+    recent: Tensor
+    ahead: Tensor
 
 
 class Shape(NamedTuple):
+    """The sizes of `Inputs`. `outputs` counts the forecast and its quantiles."""
+
     window: int
     channels: int
     recent: int
@@ -34,24 +53,32 @@ class Shape(NamedTuple):
 
 @dataclass(kw_only=True, eq=False)
 class Network(Model):
-    """A model that the Trainer fits by gradient descent. A subclass writes `build`."""
+    """A model that Lightning fits by gradient descent. A subclass writes `build`.
 
-    epochs: int
-    batch_size: Count | Literal["auto"]
-    learning_rate: Positive
+    It gets the features, the loss, quantiles, curves, resuming and saving. The fields below are
+    keys of its YAML file, beside any that the subclass adds.
+    """
+
+    window: Count = 8
+    epochs: int = 6
+    batch_size: Count | Literal["auto"] = "auto"
+    learning_rate: Positive = 0.008
     weight_decay: float = 0.0
     schedule: Literal["one_cycle", "step", "constant"] = "one_cycle"
     drop_period: Count = 10
     drop_factor: Positive = 0.1
     patience: Count | None = 4  # None keeps the last epoch
     loss: Literal["irradiance", "transformed"] = "irradiance"
-    context: bool = False
+    context: bool = True
     day_of_year: bool = False
     by_site: bool = True  # pooled sites are told apart
-    _module: nn.Module | None = field(default=None, init=False, repr=False)
+    module: nn.Module = field(init=False, repr=False)
+    refit_epochs: int | None = field(default=None, init=False, repr=False)  # chosen on validation
+
+    reads_nwp = True
 
     def build(self, shape: Shape) -> nn.Module:
-        """A module from `Inputs` to issue times by leads by outputs."""
+        """A module from `Inputs` to a tensor of shape (batch, shape.leads, shape.outputs)."""
         raise NotImplementedError
 
     @property
@@ -75,39 +102,56 @@ class Network(Model):
     def shape(self) -> Shape:
         return Shape(*self.state["shape"].tolist())
 
-    @property
-    def module(self) -> nn.Module:
-        if self._module is None:
-            with torch.random.fork_rng(devices=[]):
-                torch.manual_seed(self.seed)
-                self._module = self.build(self.shape).eval()
-            stored = {
-                name.removeprefix(WEIGHTS): torch.tensor(array)
-                for name, array in self.state.items()
-                if name.startswith(WEIGHTS)
-            }
-            if stored:
-                self._module.load_state_dict(stored)
-        return self._module
-
     def batch_size_for(self, examples: int) -> int:
         """`auto` gives a short history enough steps to learn in, and a long one quick epochs."""
         if self.batch_size == "auto":
             return int(np.clip(examples // STEPS_AN_EPOCH, 16, 512))
         return self.batch_size
 
-    def keep(self, weights: dict[str, Tensor]) -> None:
-        """Take these as the fitted weights."""
-        self.state |= {WEIGHTS + name: each.cpu().numpy().copy() for name, each in weights.items()}
-        self._module = None
-
     def fit(self, batch: Batch) -> None:
         """Size the network, and leave its weights at their seeded start."""
         self.state = {"sites": np.array(batch.timeline.site.max() * self.by_site + 1)}
-        past, recent, ahead = self.inputs(batch[:1])
-        shape = [*past.shape[1:], recent.shape[1], *ahead.shape[1:], 1 + len(self.levels)]
-        self.state["shape"] = np.array(shape)
-        self._module = None
+        if self.task.nwp:
+            ends = batch.timeline.end[batch.last_rows]
+            self.state["seasonal"] = np.array(np.ptp(ends) >= MIN_SEASONAL_HISTORY)
+            self.state["ahead"] = np.array(self.ahead(batch[:1]).names)
+        inputs = self.inputs(batch[:1])
+        sizes = [*inputs.past.shape[1:], inputs.recent.shape[1], *inputs.ahead.shape[1:]]
+        self.state["shape"] = np.array([*sizes, 1 + len(self.levels)])
+        self.restore()
+        with torch.inference_mode():
+            given = getattr(self.module(inputs), "shape", None)
+        if given != (expected := (1, batch.leads, self.shape.outputs)):
+            raise HeliocastError(
+                f"The module of {type(self).__name__} gave the shape {given}. Give a tensor of "
+                f"shape (batch, shape.leads, shape.outputs), here {expected}."
+            )
+
+    def keep(self, weights: dict[str, Tensor]) -> None:
+        """Take these as the fitted weights."""
+        for name, tensor in weights.items():
+            plain = tensor.float() if tensor.dtype == torch.bfloat16 else tensor
+            self.state[WEIGHTS + name] = plain.cpu().numpy().copy()
+        self.restore()
+
+    def restore(self) -> None:
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(self.seed)
+            module = self.build(self.shape).eval()
+        stored = {
+            name.removeprefix(WEIGHTS): torch.tensor(array)
+            for name, array in self.state.items()
+            if name.startswith(WEIGHTS)
+        }
+        if stored:
+            try:
+                module.load_state_dict(stored)
+            except RuntimeError:
+                raise HeliocastError(
+                    f"The saved weights do not fit the module that {type(self).__name__} now "
+                    "builds. Use the code that it was trained with, or train again."
+                ) from None
+        self.module = module
 
     def predict(self, batch: Batch) -> np.ndarray:
         with torch.inference_mode():
@@ -117,65 +161,49 @@ class Network(Model):
         lags = self.lags
         past = [batch.past(lags)[..., None], batch.weather(lags), batch.inside(lags)]
         recent = [np.zeros((len(batch), 0))]
-        ahead = np.zeros((len(batch), batch.leads, 0), dtype=np.float32)
         if self.context:
-            context = context_of(batch.timeline, self.task)
-            summary = context.recent[batch.issue_rows]
-            recent += [summary, *(part[:, -1] for part in past)]
-            past.append(batch.at_lags(context.moves, lags))
-            ahead = np.dstack([context.ahead.take(batch.future_rows, 0), _carried(batch, summary)])
-            if (sites := int(self.state["sites"])) > 1:
-                recent.append(np.eye(sites)[batch.site])
+            recent += [batch.recent.values, *(part[:, -1] for part in past)]
+            past.append(batch.moves(lags))
+            recent += (
+                [np.column_stack(list(sites.values()))] if (sites := self._sites(batch)) else []
+            )
         if self.day_of_year:
             recent.append(batch.season_of_year)
-        return Inputs(_tensor(past), _tensor(recent), torch.from_numpy(ahead))
+        return Inputs(_tensor(past), _tensor(recent), torch.from_numpy(self.ahead(batch).values))
+
+    def ahead(self, batch: Batch) -> Features:
+        """The features of each lead."""
+        parts = [batch.ahead, _persistence(batch)] if self.context else []
+        if self.task.nwp:
+            parts.append(self._for_each_lead(batch))
+        return joined(*parts, batch.nwp)
+
+    def _for_each_lead(self, batch: Batch) -> Features:
+        timeline, future, nwp = batch.timeline, batch.future_rows, batch.nwp
+        index = nwp.select(PRIOR) @ np.array(list(PRIOR.values()), dtype=np.float32)
+        guess = (TYPICAL_INDEX + INDEX_SPREAD * index).clip(0) * timeline.clear_sky[future]
+        columns = {
+            "prior": batch.transform(guess),
+            "fading": fading(self.task, future - batch.last_rows[:, None]),
+            "wanted": batch.wanted & ~timeline.dark[future] | batch.in_sequence,
+            **{name: each[:, None] for name, each in self._sites(batch).items()},
+        }
+        if self.state["seasonal"]:
+            season = batch.season_of_year
+            columns |= {"season sine": season[:, :1], "season cosine": season[:, 1:]}
+        return Features.of(columns)
+
+    def _sites(self, batch: Batch) -> dict[str, np.ndarray]:
+        count, site = int(self.state["sites"]), batch.site
+        return {f"site {number}": site == number for number in range(count)} if count > 1 else {}
 
 
-@dataclass(kw_only=True, eq=False)
-class DeepNetwork(Network):
-    """A network that encodes its window and ends in the shared dense head."""
-
-    window: Count
-    dense_layers: Count
-    dense_units: Count
-    activation: Literal["relu", "gelu", "silu", "tanh"]
-    dropout: Fraction
-
-    def encoder(self, shape: Shape) -> tuple[nn.Module, int]:
-        """A module from the past to a flat code, and the code's size."""
-        raise NotImplementedError
-
-    def build(self, shape: Shape) -> nn.Module:
-        encoder, size = self.encoder(shape)
-        size += shape.recent
-        dense = nn.Sequential()
-        for _ in range(self.dense_layers):
-            dense.extend([nn.Linear(size, self.dense_units), ACTIVATIONS[self.activation]()])
-            size = self.dense_units
-        return EncoderWithHead(encoder, dense.append(nn.Dropout(self.dropout)), size, shape)
-
-
-class EncoderWithHead(nn.Module):
-    """Each lead has outputs of its own, and all share a learned weighting of what lies ahead."""
-
-    def __init__(self, encoder: nn.Module, dense: nn.Module, size: int, shape: Shape) -> None:
-        super().__init__()
-        self.encoder, self.dense, self.shape = encoder, dense, shape
-        self.output = nn.Linear(size, (shape.leads + shape.ahead) * shape.outputs)
-
-    def forward(self, inputs: Inputs) -> Tensor:
-        past, recent, ahead = inputs
-        leads = self.shape.leads
-        hidden = self.dense(torch.cat([self.encoder(past), recent], dim=1))
-        output = self.output(hidden).unflatten(1, (-1, self.shape.outputs))
-        return output[:, :leads] + 0.1 * ahead @ output[:, leads:]
-
-
-def _carried(batch: Batch, summary: np.ndarray) -> np.ndarray:
-    """The last index and the last hour's, at each lead, so that the head can weigh persistence."""
-    fading = np.exp((batch.issue_rows[:, None] + 1 - batch.future_rows) / 3, dtype=np.float32)
-    last, hour = 5 * summary[:, :1], 5 * summary[:, 1:2]
-    return np.dstack([last * fading, np.broadcast_to(last, fading.shape), hour * fading])
+def _persistence(batch: Batch) -> Features:
+    """The last index and the last hour's, at each lead, so that the head can weigh them."""
+    steps = batch.future_rows - batch.last_rows[:, None]
+    fade = np.exp((1 - steps) / PERSISTENCE_STEPS, dtype=np.float32)
+    last, hour = PERSISTENCE_GAIN * batch.recent.select(["last index", "mean 1h"]).T[..., None]
+    return Features.of({"last, fading": last * fade, "last": last, "hour, fading": hour * fade})
 
 
 def _tensor(parts: list[np.ndarray]) -> Tensor:

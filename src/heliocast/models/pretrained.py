@@ -40,12 +40,13 @@ class Pretrained(Lstm):
     by_site: bool = field(default=False, init=False)
 
     learns = False
-    layout = LAYOUT
+    fixed_keys = LAYOUT
+    reads_nwp = False
 
     def __post_init__(self) -> None:
         task = self.task
         require_step(task.step)
-        if task.leads * task.step > HORIZON:
+        if task.span * task.step > HORIZON:
             raise HeliocastError(
                 f"model=pretrained reaches {format_duration(HORIZON)} ahead. "
                 "Shorten horizon, or train another model."
@@ -64,14 +65,14 @@ class Pretrained(Lstm):
         arrays = shipped(self.task)
         state = {key: value for key, value in arrays.items() if key.startswith(WEIGHTS)}
         shape = Shape(*arrays["shape"].tolist())
-        rows = np.r_[: self.task.leads, shape.leads : shape.leads + shape.ahead]
+        rows = np.r_[self.task.steps - 1, shape.leads : shape.leads + shape.ahead]
         for name in (f"{WEIGHTS}output.weight", f"{WEIGHTS}output.bias"):
             by_output = state[name].reshape(-1, shape.outputs, *state[name].shape[1:])[rows]
             mixed = np.einsum("no,ro...->rn...", output_mix(self.task), by_output)
             state[name] = mixed.reshape(-1, *state[name].shape[1:]).astype(np.float32)
         shape = shape._replace(leads=self.task.leads, outputs=1 + len(self.levels))
         self.state = state | {"shape": np.array(shape), "sites": np.array(1)}
-        self._module = None
+        self.restore()
 
 
 def require_step(step: pd.Timedelta) -> None:

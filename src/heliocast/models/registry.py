@@ -12,31 +12,23 @@ from heliocast import models
 from heliocast.core.errors import HeliocastError
 from heliocast.models.base import Model
 
+_named: set[str] = set()  # the modules that the user has named as plug-ins
+
 
 def model_class(settings: Mapping[str, Any]) -> type[Model]:
-    """Our class for `kind`, or a user's for `_target_`.
-
-    A user's module is never imported from here, since the settings may come from a saved model.
-    """
+    """Our class for `kind`, or a user's for `_target_`."""
     if target := settings.get("_target_"):
-        module_name, _, class_name = str(target).rpartition(".")
-        if module_name not in sys.modules:
-            raise HeliocastError(
-                f"This model is the class {target}, which is not part of Heliocast. If you trust "
-                f"it, add plugin={module_name} to the command, or import that module first."
-            )
-        found = vars(sys.modules[module_name]).get(class_name)
+        found = users_class(str(target), Model, "heliocast.Model")
     else:
         target = str(settings.get("kind"))
-        if target not in {module.name for module in iter_modules(models.__path__)}:
+        ours = target in {module.name for module in iter_modules(models.__path__)}
+        name = target.title().replace("_", "")
+        found = ours and getattr(import_module(f"{models.__name__}.{target}"), name, None)
+        if not (isinstance(found, type) and issubclass(found, Model)):
             raise HeliocastError(
                 f"There is no model of kind {target}. Upgrade Heliocast, or, "
                 "for a model of your own, name its class in the YAML file's _target_."
             )
-        module = import_module(f"{models.__name__}.{target}")
-        found = getattr(module, target.title().replace("_", ""), None)
-    if not (isinstance(found, type) and issubclass(found, Model)):
-        raise HeliocastError(f"{target} is not a subclass of heliocast.Model. Check its name.")
     keys = [hint for hint in get_annotations(found).values() if "ClassVar" not in str(hint)]
     if keys and "__dataclass_fields__" not in vars(found):
         raise HeliocastError(
@@ -45,8 +37,39 @@ def model_class(settings: Mapping[str, Any]) -> type[Model]:
     return found
 
 
+def users_class(target: str, base: type, base_name: str) -> Any:
+    """The subclass of `base` that `module.Class` names, if the user has shown trust in it.
+
+    Nothing is imported here, since the name may come from a saved model. A `Model` is written for
+    Heliocast, but any library holds other classes, so those need their module to be named.
+    """
+    module_name, _, class_name = target.rpartition(".")
+    module = sys.modules.get(module_name)
+    found = vars(module).get(class_name) if module else None
+    trusted = module_name in _named or base is Model or not _is_in_a_library(found)
+    if module is None or not trusted:
+        raise HeliocastError(
+            f"This model is the class {target}, which is not part of Heliocast. If you trust "
+            f"it, add plugin={module_name} to the command or to heliocast.load."
+        )
+    if not (isinstance(found, type) and issubclass(found, base)):
+        raise HeliocastError(f"{target} is not a subclass of {base_name}. Check its name.")
+    return found
+
+
+def _is_in_a_library(found: object) -> bool:
+    home = sys.modules.get(getattr(found, "__module__", ""))
+    folders = Path(getattr(home, "__file__", None) or "").parts
+    return "site-packages" in folders or "dist-packages" in folders
+
+
 def import_plugin(module: str, folders: Sequence[Path] = ()) -> None:
     """Import a user's module, from the working directory, beside their YAML, or as installed."""
+    if not all(part.isidentifier() for part in module.split(".")):
+        raise HeliocastError(
+            f"{module} is not the name of a module. For the file mine.py, in the working directory "
+            "or on PYTHONPATH, write mine."
+        )
     places = [str(place) for folder in folders for place in (folder, folder.parent)]
     added = [place for place in (str(Path.cwd()), *places) if place not in sys.path]
     sys.path.extend(added)
@@ -57,3 +80,4 @@ def import_plugin(module: str, folders: Sequence[Path] = ()) -> None:
             f"The module {module} cannot be imported: {error}. "
             "Put it in the working directory, or on PYTHONPATH."
         ) from None
+    _named.add(module)

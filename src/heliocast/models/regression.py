@@ -15,7 +15,7 @@ from heliocast.models.examples import sample, whole_windows
 log = logging.getLogger(__name__)
 
 FOLDS = 3
-FEWEST_EXAMPLES = 10
+MIN_EXAMPLES = 10
 TUNED_LEADS = 6
 FULL_SIZE_LEADS = 18  # with more leads than this, the kernel methods take fewer examples
 ROWS_AT_ONCE = 512
@@ -41,6 +41,9 @@ class Regression(Model):
     loss: Literal["irradiance", "transformed"]
     max_examples: Count
 
+    reads_nwp = True
+    shares_inputs = True
+
     def tune(self, inputs: np.ndarray, lead: Lead) -> list[float]:
         """The hyperparameters for one lead."""
         raise NotImplementedError
@@ -53,19 +56,19 @@ class Regression(Model):
         """Examples by leads by outputs."""
         raise NotImplementedError
 
-    def most_examples(self, leads: int) -> int:
+    def example_limit(self, leads: int) -> int:
         return self.max_examples
 
     def fit(self, batch: Batch) -> None:
         batch = whole_windows(batch, self.window)
-        batch = batch[np.argsort(batch.timeline.end[batch.issue_rows], kind="stable")]
+        batch = batch[np.argsort(batch.timeline.end[batch.last_rows], kind="stable")]
         width = self._design(batch[:1]).shape[1]
-        most = self.most_examples(int(batch.target_mask.any(axis=0).sum()) or 1)
+        most = self.example_limit(int(batch.target_mask.any(axis=0).sum()) or 1)
         batch = batch[sample(len(batch), most, width, self.seed)]
-        learned = batch.target_mask.sum(axis=0) >= FEWEST_EXAMPLES
+        learned = batch.target_mask.sum(axis=0) >= MIN_EXAMPLES
         earlier, self.state = self.state, {"learned": learned}
         if not learned.any():
-            log.warning("No lead has %d examples: climatology stands in.", FEWEST_EXAMPLES)
+            log.warning("No lead has %d examples: climatology is the fallback.", MIN_EXAMPLES)
             return
         design, known = self._design(batch), batch.target[batch.target_mask]
         # Lags share one scale, and the weather is standardised already.
@@ -96,12 +99,12 @@ class Regression(Model):
     def _lead(self, batch: Batch, number: int) -> Lead:
         rows = np.flatnonzero(np.isfinite(batch.target[:, number]))
         target = batch.target[rows, number] - self.state["target_centre"]
-        scale = batch.view.affine[1][batch.future_rows[rows, number]]
+        scale = batch.lead(number).scale[rows, 0]
         weight = scale ** (2 if self.loss == "irradiance" else 0)
         return Lead(rows, target / self.state["target_spread"], weight / weight.mean())
 
     def _design(self, batch: Batch) -> np.ndarray:
-        return batch.design(self.window, self.day_of_year)
+        return batch.design(self.window, self.day_of_year, self.task.nwp)
 
     def _tune_leads(self, inputs: np.ndarray, leads: list[Lead]) -> np.ndarray:
         """Tune at a few leads, more of them near than far, and lend the results to the rest."""

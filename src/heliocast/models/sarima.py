@@ -1,4 +1,4 @@
-"""ARIMA with a season of one day."""
+"""ARIMA with a season of one day (Hans and Klages)."""
 
 from dataclasses import dataclass
 

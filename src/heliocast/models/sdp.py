@@ -16,8 +16,8 @@ from heliocast.models.examples import daily_season
 
 ITERATIONS = 80  # fixed, so that a profile does not depend on the others in its batch
 CELLS_AT_ONCE = 100_000
-MOST_TERMS = 300
-MOST_DAYS = 366
+MAX_TERMS = 300
+MAX_DAYS = 366
 RIDGE = 1e-6  # the relative weight of a slot with no measurement, which keeps a fit determined
 
 
@@ -36,9 +36,9 @@ class Sdp(Model):
     def __post_init__(self) -> None:
         slots = daily_season(self.task, "moving_average")
         terms = {"spline": self.knots + 4, "fourier": 2 * self.harmonics + 1, "dummy": slots}
-        if terms[self.basis] > MOST_TERMS or self.days > MOST_DAYS:
+        if terms[self.basis] > MAX_TERMS or self.days > MAX_DAYS:
             raise HeliocastError(
-                f"A profile takes up to {MOST_TERMS} terms and {MOST_DAYS} days. Lower model.days, "
+                f"A profile takes up to {MAX_TERMS} terms and {MAX_DAYS} days. Lower model.days, "
                 "model.knots or model.harmonics, or use model.basis=spline."
             )
 
@@ -49,18 +49,21 @@ class Sdp(Model):
     def predict(self, batch: Batch) -> np.ndarray:
         task, clock = self.task, batch.timeline.clock
         day, slots, step = task.steps_in(DAY), task.season, task.step / MINUTE
-        last = batch.issue_rows
+        last = batch.last_rows
         if task.issue_at is None:  # one profile a day serves all of that day's forecasts
             last = last - (clock[last] // step).astype(int)
-        last, which = np.unique(last, return_inverse=True)
+        last, first, which = np.unique(last, return_index=True, return_inverse=True)
         opening = task.hours[0] if task.hours else step
         last_slot = ((clock[last] - opening) % 1440 // step).astype(int)
         # Whole days of rows apart, so that a change of the clocks does not blur the profile.
         latest = last[:, None] - (last_slot[:, None] - np.arange(slots)) % day
         ages = day * np.arange(self.days)[:, None]
-        blocks = np.array_split(latest, -(-latest.size * self.days // CELLS_AT_ONCE))
+        count = min(-(-latest.size * self.days // CELLS_AT_ONCE), len(last))
         profiles = np.concatenate(
-            [self.profiles(batch.view.measured[block[:, None] - ages]) for block in blocks]
+            [
+                self.profiles(batch[first[block]].measured_at(latest[block, None] - ages))
+                for block in np.array_split(np.arange(len(last)), count)
+            ]
         )
         slot = (batch.future_rows - (last - last_slot)[which, None]) % day
         slot = np.where(slot < (slots + day) / 2, slot.clip(max=slots - 1), 0)

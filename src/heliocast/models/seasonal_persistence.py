@@ -23,10 +23,10 @@ class SeasonalPersistence(Model):
 
     def predict(self, batch: Batch) -> np.ndarray:
         day = self.task.steps_in(DAY)
-        issue = batch.issue_rows[:, None]
+        issue = batch.last_rows[:, None]
         latest = issue - (issue - batch.future_rows) % day
         forecast = np.full(latest.shape, np.nan)
         for days in range(self.days):
-            earlier = batch.view.measured[latest - days * day]
+            earlier = batch.measured_at(latest - days * day)
             forecast = np.where(np.isnan(forecast), earlier, forecast)
         return forecast - batch.origin

@@ -1,4 +1,4 @@
-"""Nearest-neighbour regression that also matches the same hours of earlier days."""
+"""Nearest neighbours that also match the same hours of earlier days (Hans and Klages)."""
 
 from dataclasses import dataclass
 

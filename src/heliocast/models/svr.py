@@ -1,4 +1,4 @@
-"""Support vector regression with a radial basis kernel."""
+"""Support vector regression with a radial basis kernel (Lauret et al.; Ariga and Zheng)."""
 
 from dataclasses import dataclass
 from itertools import product
@@ -18,8 +18,8 @@ from heliocast.models.regression import (
 
 GAMMAS, COSTS, EPSILONS = (0.03, 0.15, 0.75), (0.3, 1.5, 7.5), (0.1, 0.5)
 TUNING_EXAMPLES = 1500
-MOST_EXAMPLES = 12_000  # the kernel matrix is then about 1 GB
-HIGHEST_COST = 1000
+MAX_EXAMPLES = 12_000  # the kernel matrix is then about 1 GB
+MAX_COST = 1000
 
 
 @dataclass(kw_only=True, eq=False)
@@ -29,13 +29,13 @@ class Svr(Regression):
     epsilon: float | Literal["auto"]
 
     def __post_init__(self) -> None:
-        if self.max_examples > MOST_EXAMPLES or (self.cost != "auto" and self.cost > HIGHEST_COST):
+        if self.max_examples > MAX_EXAMPLES or (self.cost != "auto" and self.cost > MAX_COST):
             raise HeliocastError(
-                f"That fit would take too long. Keep model.max_examples to {MOST_EXAMPLES:,} "
-                f"at most, and model.cost to {HIGHEST_COST:,}."
+                f"That fit would take too long. Keep model.max_examples to {MAX_EXAMPLES:,} "
+                f"at most, and model.cost to {MAX_COST:,}."
             )
 
-    def most_examples(self, leads: int) -> int:
+    def example_limit(self, leads: int) -> int:
         """The work grows with the leads, and with the square of the examples."""
         return int(self.max_examples * min(FULL_SIZE_LEADS / leads, 1) ** 0.5)
 

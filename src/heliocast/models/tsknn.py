@@ -1,4 +1,4 @@
-"""Nearest neighbours within each issue time's own last weeks, as in R's tsfknn."""
+"""Nearest neighbours within each issue time's own last weeks, as in Kamarianakis et al."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -13,7 +13,7 @@ from heliocast.models.base import Model
 from heliocast.models.examples import daily_season
 
 CELLS_AT_ONCE = 50_000
-MOST_DAILY_WORK = 500_000_000  # windows compared, over all the steps of a day's forecasts
+MAX_DAILY_WORK = 500_000_000  # windows compared, over all the steps of a day's forecasts
 TIE_BREAK = 1e-13  # far above rounding error, and far below a real difference in distance
 
 
@@ -38,7 +38,7 @@ class Tsknn(Model):
                 "model.neighbours a list of smaller counts, such as [3,5,7]."
             )
         issues = task.season if task.issue_at is None else 1
-        if issues * windows * task.kept_leads * len(self.neighbours) > MOST_DAILY_WORK:
+        if issues * windows * task.kept_leads * len(self.neighbours) > MAX_DAILY_WORK:
             raise HeliocastError(
                 "tsknn searches afresh for every forecast, which would take too long here. "
                 "Set issue_at, shorten horizon or model.days, or choose a coarser data.step."

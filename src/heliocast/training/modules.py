@@ -1,5 +1,6 @@
-"""The Lightning modules: one that teaches any network, and one that evaluates any model."""
+"""The Lightning modules: one that trains any network, and one that evaluates any model."""
 
+from collections.abc import Callable
 from copy import deepcopy
 from math import inf
 
@@ -10,10 +11,8 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 from torch.optim import lr_scheduler
 
-from heliocast.features.timeline import Timeline
-from heliocast.forecast.engine import Engine
-from heliocast.models.network import Network
-from heliocast.training.datamodule import Sample
+from heliocast.models.network import Inputs, Network
+from heliocast.training.loaders import Sample
 
 PINBALL_WEIGHT = 8.0
 
@@ -21,8 +20,12 @@ PINBALL_WEIGHT = 8.0
 class Learner(LightningModule):
     """Owns the loss, the optimiser, early stopping and the loss curves.
 
-    The best weights and the curves are part of its state, so that they come back from a
-    checkpoint and from spawned processes alike.
+    Callbacks can monitor `loss/train` and `loss/validation`. Loggers get them under `tag`, so that
+    each fit of a run has curves of its own. The best weights are part of the module's state, so
+    that they come back from a checkpoint and from spawned processes alike.
+
+    Args:
+        steps: For each lead, how many intervals it lies after the last measurement.
     """
 
     levels: Tensor
@@ -30,22 +33,27 @@ class Learner(LightningModule):
     best_loss: Tensor
     best_epoch: Tensor
 
-    def __init__(self, network: Network, leads: int, tag: str) -> None:
+    def __init__(self, network: Network, steps: np.ndarray, tag: str) -> None:
         super().__init__()
         self.settings, self.tag = network, tag
         self.network = deepcopy(network.module).train()
         self.best = deepcopy(self.network).requires_grad_(False)
         # Near leads have smaller errors, which would otherwise count for little.
-        weights = torch.arange(1.0, leads + 1) ** -0.5
+        weights = torch.tensor(steps).float() ** -0.5
         self.register_buffer("lead_weights", weights / weights.mean())
         self.register_buffer("levels", torch.tensor(network.levels))
         self.register_buffer("best_loss", torch.tensor(inf))
         self.register_buffer("best_epoch", torch.tensor(-1))
         self.sums: dict[str, list[tuple[Tensor, int]]] = {"train": [], "validation": []}
-        self.losses: dict[str, float] = {}
+        self.validation_loss = inf
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        """Shape (batch, leads, 1 + quantiles), in the model's transformed units."""
+        return self.network(inputs)
 
     def loss(self, sample: Sample, stage: str) -> Tensor:
-        errors = (sample.target[..., None] - self.network(sample.inputs)) * sample.scale[..., None]
+        """Squared error for the forecast, and the pinball loss for its quantiles."""
+        errors = (sample.target[..., None] - self(sample.inputs)) * sample.scale[..., None]
         each = errors[..., 0].square()
         if len(self.levels):
             below = errors[..., 1:]
@@ -64,16 +72,15 @@ class Learner(LightningModule):
         # Seeded by the epoch, so that a resumed run drops out what an unbroken one would.
         entropy = [self.settings.seed, self.current_epoch, self.global_rank]
         torch.manual_seed(int(np.random.SeedSequence(entropy).generate_state(1)[0]))
+        self.validation_loss = inf
+
+    def on_validation_epoch_end(self) -> None:
+        self.validation_loss = self._log_epoch("validation")
 
     def on_train_epoch_end(self) -> None:
-        self.losses = {stage: _mean(sums) for stage, sums in self.sums.items() if sums}
-        self.sums = {stage: [] for stage in self.sums}
-        if self.logger:
-            curves = {f"{self.tag}/{stage}": loss for stage, loss in self.losses.items()}
-            self.logger.log_metrics(curves, step=self.current_epoch + 1)
         patience = self.settings.patience
-        loss = self.losses.get("validation", inf) if patience else inf
-        unjudged = self.best_loss == inf and np.isfinite(self.losses["train"])
+        loss = self.validation_loss if patience else inf
+        unjudged = np.isfinite(self._log_epoch("train")) and self.best_loss == inf
         if loss < self.best_loss or unjudged:
             self.best.load_state_dict(self.network.state_dict())
             self.best_loss.fill_(loss)
@@ -87,7 +94,7 @@ class Learner(LightningModule):
             self.network.parameters(),
             settings.learning_rate,
             weight_decay=settings.weight_decay,
-            fused=True,
+            fused=not self.trainer.gradient_clip_val,  # it refuses to clip under mixed precision
         )
         if settings.schedule == "constant":
             return optimizer
@@ -98,23 +105,29 @@ class Learner(LightningModule):
         cycle = lr_scheduler.OneCycleLR(optimizer, settings.learning_rate, steps, pct_start=0.25)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cycle, "interval": "step"}}
 
+    def _log_epoch(self, stage: str) -> float:
+        """Once an epoch: for networks this small, logging each step would outlast the step."""
+        sums, self.sums[stage] = self.sums[stage], []
+        loss = float(np.average([float(each) for each, _ in sums], weights=[n for _, n in sums]))
+        if self.tag != "loss":
+            self.log(f"loss/{stage}", loss, logger=False, sync_dist=True)
+        if self.loggers or self.tag == "loss":
+            self.log(f"{self.tag}/{stage}", loss, logger=bool(self.loggers), sync_dist=True)
+            self.log("step", self.current_epoch + 1.0, logger=bool(self.loggers))
+        return loss
+
 
 class Evaluator(LightningModule):
-    """Takes any fitted engine through the validation, test and predict loops."""
+    """Takes any fitted model through the validation and test loops, some issue times a step."""
 
-    def __init__(self, engine: Engine, timeline: Timeline) -> None:
+    def __init__(self, forecast: Callable[[np.ndarray], None]) -> None:
         super().__init__()
-        self.engine, self.timeline = engine, timeline
-        self.outputs: list[np.ndarray] = []
+        self.forecast = forecast
 
-    def predict_step(self, issue_rows: np.ndarray) -> np.ndarray:
-        return self.engine.predict(self.timeline, issue_rows)
+    def forward(self, issue_rows: np.ndarray) -> None:
+        self.forecast(issue_rows)
 
     def validation_step(self, issue_rows: np.ndarray) -> None:
-        self.outputs.append(self.predict_step(issue_rows))
+        self(issue_rows)
 
     test_step = validation_step
-
-
-def _mean(sums: list[tuple[Tensor, int]]) -> float:
-    return float(np.average([float(loss) for loss, _ in sums], weights=[n for _, n in sums]))

@@ -1,40 +1,41 @@
-"""Lightning's Trainer, set up quietly: for gradient descent, and for evaluation."""
+"""Lightning's Trainer, set up for gradient descent and for evaluation."""
 
 import inspect
 import logging
-import signal
-import sys
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from lightning import Callback, LightningModule, Trainer
+from lightning import Callback, Trainer
 from lightning.fabric.plugins.environments import LightningEnvironment
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
-from torch.multiprocessing import ProcessExitedException
-from tqdm import tqdm
 
 from heliocast.core.errors import HeliocastError, did_you_mean
 from heliocast.core.settings import Count, check
-from heliocast.features.batch import Batch
-from heliocast.features.timeline import Timeline
-from heliocast.forecast.engine import Engine
+from heliocast.core.threads import threads_for
+from heliocast.features.preprocessor import Preprocessor
+from heliocast.features.split import Split
+from heliocast.forecast.method import Examples
+from heliocast.models.base import Model
 from heliocast.models.network import Network
 from heliocast.training.checkpoints import AtomicIO, EpochCheckpoint, save, usable
-from heliocast.training.datamodule import Samples, Windows
+from heliocast.training.datamodule import SolarDataModule
+from heliocast.training.extras import build_group
+from heliocast.training.job import Job
+from heliocast.training.loaders import Loader
 from heliocast.training.modules import Evaluator, Learner
+from heliocast.training.quiet import Progress, QuietWhenSpawned, interruptible, quiet_lightning
 
 log = logging.getLogger(__name__)
 
 OURS = {"logger", "callbacks", "plugins", "enable_checkpointing", "use_distributed_sampler"}
-LOGGERS = ("lightning.pytorch", "lightning.fabric")
 FIND_UNUSED = "_find_unused_parameters_true"
 PLAIN = {"accelerator": "cpu", "devices": 1}
 # A cycle that ended at its best epoch would spend its last ones at too low a learning rate.
@@ -47,144 +48,116 @@ QUIET: dict[str, Any] = {
 
 
 @contextmanager
-def quiet_lightning() -> Iterator[None]:
-    """Without Lightning's banners and tips, or a change to the caller's random state."""
-    loggers = [logging.getLogger(name) for name in LOGGERS]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
-        warnings.filterwarnings("ignore", module="lightning")
-        try:
-            for logger in loggers:
-                logger.setLevel(logging.ERROR)
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
-
-
-@contextmanager
-def interruptible(trainer: Trainer) -> Iterator[None]:
-    """Hand on Ctrl-C and SIGTERM, which Lightning drops or turns into a plain exit."""
-    on_interrupt = signal.getsignal(signal.SIGINT)
+def torch_threads(work: float) -> Iterator[None]:
+    """As many threads as suit so many multiplications a step, unless the user has chosen."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(threads_for(work) or before)
     try:
         yield
-    except SystemExit:
-        if signal.getsignal(signal.SIGINT) is not on_interrupt:
-            signal.signal(signal.SIGINT, on_interrupt)
-        raise KeyboardInterrupt from None
-    except ProcessExitedException as error:
-        raise HeliocastError(
-            f"Training stopped: {error}. If memory ran out, lower trainer.devices. "
-            "The same command and hydra.run.dir resume the run."
-        ) from None
-    if trainer.received_sigterm:
-        raise KeyboardInterrupt
-
-
-def progress_bar(label: str, total: int, unit: str, shown: bool) -> tqdm:
-    seconds = 0.1 if sys.stderr.isatty() else 10
-    return tqdm(desc=label, total=total, unit=unit, mininterval=seconds, disable=not shown)
-
-
-class QuietWhenSpawned(Callback):
-    """A spawned process starts with Lightning's noise, and unpickles this before it makes any."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _quieten, ()
-
-
-def _quieten() -> Callback:
-    warnings.filterwarnings("ignore", module="lightning")
-    for name in LOGGERS:
-        logging.getLogger(name).setLevel(logging.ERROR)
-    return Callback()
-
-
-class Progress(Callback):
-    def __init__(self, label: str, shown: bool) -> None:
-        self.label, self.shown = label, shown
-
-    def on_train_start(self, trainer: Trainer, learner: LightningModule) -> None:
-        shown = self.shown and trainer.is_global_zero
-        self.bar = progress_bar(self.label, trainer.max_epochs or 0, "epoch", shown)
-        self.bar.update(trainer.current_epoch)
-
-    def on_train_epoch_end(self, trainer: Trainer, learner: LightningModule) -> None:
-        self.bar.update()
-
-    def teardown(self, trainer: Trainer, learner: LightningModule, stage: str) -> None:
-        if hasattr(self, "bar"):
-            self.bar.close()
-
-    def on_exception(
-        self, trainer: Trainer, learner: LightningModule, error: BaseException
-    ) -> None:
-        self.teardown(trainer, learner, "fit")
+    finally:
+        torch.set_num_threads(before)
 
 
 class Trainers:
     """Runs the fits and evaluations of one run. Fits leave checkpoints, and resume from them."""
 
-    def __init__(self, keys: Mapping[str, Any], folder: Path, checkpoints: Path) -> None:
+    def __init__(self, job: Job, folder: Path, checkpoints: Path) -> None:
+        keys = job.section("trainer", folder)
         self.keys = {key: value for key, value in keys.items() if value is not None}
         self.shown = bool(self.keys.pop("enable_progress_bar", True))
         self.folder, self.checkpoints, self.fits = folder, checkpoints, 0
+        self.callback_entries = job.section("callbacks", folder)
+        self.logger_entries = job.section("logger", folder)
         known = inspect.signature(Trainer).parameters.keys() - OURS
         for key in self.keys.keys() - known:
-            raise HeliocastError(f"trainer.{key} is not a key. {did_you_mean(key, known)}")
-        if self.keys != PLAIN:
-            with quiet_lightning():
+            advice = f"Choose a file of the group, as in {key}=NAME." if key in job.config else ""
+            raise HeliocastError(
+                f"trainer.{key} is not a key. {advice or did_you_mean(key, known)}"
+            )
+        with quiet_lightning():
+            self._callbacks(validated=True)  # to find mistakes before any work
+            if self.keys != PLAIN:
                 self._settle_strategy()
 
-    def descend(
-        self, network: Network, train: Batch, validation: Batch | None, tag: str, epochs: int | None
-    ) -> int:
-        """Fit the network, stopping early on `validation`. Gives the epochs for a refit."""
+    @cached_property
+    def loggers(self) -> list[Logger]:
+        """One set for the whole run, made when it starts."""
+        return build_group("logger", self.logger_entries, Logger, self.folder)  # type: ignore[type-abstract]
+
+    def descend(self, network: Network, data: SolarDataModule, number: int, tag: str) -> None:
+        """Fit the network. A validation period chooses its best epoch, and those of later fits."""
         self.fits += 1
-        epochs = epochs or self.keys.get("max_epochs", network.epochs)
-        learner = Learner(network, train.leads, tag)
+        choosing = data.split.validation_period is not None
+        limit = self.keys.get("max_epochs", network.epochs)
+        epochs = limit if choosing else network.refit_epochs or limit
+        learner = Learner(network, data.train[number].steps, tag)
         finished = self.checkpoints / f"fit-{self.fits}.pt"
         if usable(finished):
             learner.load_state_dict(torch.load(finished, map_location="cpu", weights_only=True))
         else:
-            held_out = Samples(network, validation, train) if validation else None
-            data = Windows(held_out, Samples(network, train, train))
-            last = finished.with_suffix(".ckpt")
-            trainer = self._trainer(
-                max_epochs=epochs,
-                logger=TensorBoardLogger(self.folder, "", "", default_hp_metric=False),
-                callbacks=[
-                    Progress(tag.replace("loss", "Training"), self.shown),
-                    EpochCheckpoint(last),
-                    QuietWhenSpawned(),
-                ],
-            )
-            if resumed := usable(last):
-                log.info("Resuming from %s.", last)
-            with interruptible(trainer):
-                trainer.fit(learner, data, ckpt_path=last if resumed else None, weights_only=True)
+            data.select(network, number)
+            self._fit(learner, data, epochs, finished.with_suffix(".ckpt"))
             save(learner.state_dict(), finished)
-            (self.folder / TensorBoardLogger.NAME_HPARAMS_FILE).unlink(missing_ok=True)  # empty
         if learner.best_epoch < 0:
             raise HeliocastError(
                 "Training gave no epoch with a finite loss. Lower model.learning_rate, "
                 "and allow at least one epoch."
             )
         network.keep(learner.best.state_dict())
-        annealing = ANNEALING_EPOCHS if network.schedule == "one_cycle" else 0
-        return min(int(learner.best_epoch) + 1 + annealing, epochs)
+        if choosing:
+            annealing = ANNEALING_EPOCHS if network.schedule == "one_cycle" else 0
+            network.refit_epochs = min(int(learner.best_epoch) + 1 + annealing, epochs)
 
     def evaluate(
-        self, engine: Engine, timeline: Timeline, issue_rows: np.ndarray, split: str
-    ) -> np.ndarray:
-        """The engine's outputs, from the Trainer's validation or test loop, in one process."""
+        self, forecast: Callable[[np.ndarray], None], issue_rows: np.ndarray, size: int, split: str
+    ) -> None:
+        """Hand the issue rows to `forecast`, `size` at a time, in the validation or test loop."""
         if not len(issue_rows):
-            return engine.predict(timeline, issue_rows)
-        evaluator, trainer = Evaluator(engine, timeline), self._evaluating
+            return forecast(issue_rows)
+        trainer = self._evaluating
         loop = trainer.validate if split == "validation" else trainer.test
         with interruptible(trainer):
-            loop(evaluator, Windows(issue_rows), verbose=False)
-        return np.concatenate(evaluator.outputs)
+            loop(Evaluator(forecast), Loader(issue_rows, size), verbose=False)
+        return None
+
+    def _fit(self, learner: Learner, data: SolarDataModule, epochs: int, last: Path) -> None:
+        users = self._callbacks(validated=data.held_out is not None)
+        label = learner.tag.replace("loss", "Training")
+        trainer = self._trainer(
+            max_epochs=epochs,
+            logger=self.loggers or False,
+            callbacks=[
+                *users,
+                Progress(label, self.shown),
+                EpochCheckpoint(last),
+                QuietWhenSpawned(),
+            ],
+        )
+        if resumed := usable(last):
+            log.info("Resuming from %s.", last)
+        weights = sum(each.numel() for each in learner.network.parameters())
+        work = weights * data.network.batch_size_for(len(data.samples))
+        try:
+            with torch_threads(work), interruptible(trainer):
+                trainer.fit(learner, data, ckpt_path=last if resumed else None, weights_only=True)
+        except (MisconfigurationException, RuntimeError, ValueError) as error:
+            typed = [f"trainer.{key}" for key in self.keys.keys() - {*PLAIN, "max_epochs"}]
+            if isinstance(error, HeliocastError) or not (typed or users):
+                raise
+            log.debug("The fit failed.", exc_info=True)
+            suspects = ", ".join([*sorted(typed), *(["callbacks"] if users else [])])
+            raise HeliocastError(
+                f"Training failed: {str(error).strip()}\nCheck {suspects}. train.log has more."
+            ) from None
+        hparams = self.folder / TensorBoardLogger.NAME_HPARAMS_FILE
+        hparams.unlink(missing_ok=True)  # empty: config.yaml has the settings
+
+    def _callbacks(self, validated: bool) -> list[Callback]:
+        """New ones for each fit. A refit has no validation loss for them to monitor."""
+        callbacks = build_group("callbacks", self.callback_entries, Callback, self.folder)
+        if validated:
+            return callbacks
+        return [each for each in callbacks if getattr(each, "monitor", "") != "loss/validation"]
 
     @cached_property
     def _evaluating(self) -> Trainer:
@@ -210,9 +183,32 @@ class Trainers:
             )
 
     def _trainer(self, **ours: Any) -> Trainer:
-        keys = {"num_sanity_val_steps": 0, "log_every_n_steps": 0, **self.keys, **QUIET, **ours}
+        # Our own modules log once an epoch, but a user's callback may log by the step.
+        every: dict[str, Any] = {} if self.callback_entries else {"log_every_n_steps": 0}
+        keys: dict[str, Any] = {"num_sanity_val_steps": 0, "default_root_dir": self.folder, **every}
+        keys |= self.keys | QUIET | ours
         try:
             # Under Slurm too, the process is one job of a sweep, and no rank of a larger one.
             return Trainer(**keys, plugins=[LightningEnvironment(), AtomicIO()])
         except (MisconfigurationException, ImportError, ValueError, TypeError) as error:
             raise HeliocastError(f"The trainer.* keys do not work here: {error}") from None
+
+
+@dataclass(frozen=True)
+class LightningFitter:
+    """The `Fitter` of a run. `tag` names the loss curves."""
+
+    trainers: Trainers
+    tag: str = "loss"
+
+    def set_up(self, preprocessor: Preprocessor, split: Split, hides_nwp: bool) -> Examples:
+        data = SolarDataModule(preprocessor, split, hides_nwp)
+        data.setup("fit")
+        return data
+
+    def descend(self, model: Model, data: Examples, number: int) -> None:
+        assert isinstance(model, Network) and isinstance(data, SolarDataModule)
+        self.trainers.descend(model, data, number, self.tag)
+
+    def labelled(self, label: str) -> "LightningFitter":
+        return replace(self, tag=f"{self.tag} {label}")

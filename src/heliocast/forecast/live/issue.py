@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from heliocast.core.clock import DAY, MINUTE, format_duration, parse_instant
+from heliocast.core.clock import DAY, MINUTE, Period, format_duration, parse_instant
 from heliocast.core.errors import HeliocastError, did_you_mean
 from heliocast.core.source import Source
 from heliocast.core.sun import Site
 from heliocast.data.load import load_measurements, outage
-from heliocast.data.measurements import FLAG_MEMORY, Measurements
+from heliocast.data.measurements import Measurements
 from heliocast.data.reading.sources import DEMO_FILE, demo_path
 from heliocast.data.reading.table import NoRowsError
 from heliocast.features.issues import daily_issue_times
-from heliocast.features.timeline import Timeline, build_timeline
+from heliocast.features.preprocessor import FeatureStore
+from heliocast.features.timeline import Timeline
 from heliocast.forecast.engine import Engine
 from heliocast.forecast.live.frames import one_source, overridden
 
 log = logging.getLogger(__name__)
 
 SAME_PLACE = 0.1  # degrees
-MAX_ZENITH = 85
 INPUTS = ("step", "clear_sky", "past")
 
 
@@ -33,6 +33,7 @@ class Issued:
     table: pd.DataFrame
     site: Site
     timeline: Timeline
+    totals: pd.DataFrame
 
     def in_timezone(self, timezone: str) -> pd.DataFrame:
         stamps = ("issue_time", "start", "end")
@@ -89,7 +90,7 @@ def read_latest(
     engine: Engine, number: int, source: Source, frame: pd.DataFrame | None, at: pd.Timestamp | None
 ) -> Measurements:
     """As much of the data as can bear on a forecast. One issued daily may be a day old."""
-    keep = (engine.history + 2) * engine.task.step + FLAG_MEMORY + 2 * DAY
+    keep = engine.memory + 2 * engine.task.step + 2 * DAY
     try:
         return load_measurements(
             source, frame, trained=engine.stations[number], live=True, until=at, keep=keep
@@ -106,17 +107,16 @@ def issue_forecast(
     engine: Engine, measurements: Measurements, number: int, at: pd.Timestamp | None
 ) -> Issued:
     """From the last complete interval, or from the last one that ends by `at`."""
-    task, site = engine.task, engine.sites[number]
+    site = engine.sites[number]
     for warning in measurements.warnings:
         log.warning("Warning: %s", warning)
     when = _issue_time(engine, measurements, site, at)
-    measurements = replace(measurements, site=site)
-    timeline = build_timeline(measurements, (when, when), engine.history, task.leads, number)
-    row = np.array([len(timeline) - task.leads - 1])
-    table = engine.table(timeline, row, engine.predict(timeline, row), MAX_ZENITH)
+    timeline = engine.timeline(measurements, Period(when, when), number)
+    row = np.array([timeline.row_ending(when)])
+    table, totals = engine.forecast(FeatureStore(timeline, engine.task), row, live=True)
     if table.empty:
         log.info("No interval of this horizon lies within the model's hours: the table is empty.")
-    if timeline.inside.shape[1] == 0 and engine.reads_inside and table["forecast"].any():
+    if measurements.finer is None and engine.reads_inside and table["forecast"].any():
         log.warning("Warning: this model was trained on a finer file, and may be less sharp now.")
     known = measurements.table["end"][measurements.table["value"].notna()]
     age = when - known[known <= when].max()
@@ -129,7 +129,7 @@ def issue_forecast(
             len(table),
             _describe(age, when),
         )
-    return Issued(table, site, timeline)
+    return Issued(table, site, timeline, totals)
 
 
 def _describe(age: pd.Timedelta, when: pd.Timestamp) -> str:

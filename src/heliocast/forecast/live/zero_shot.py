@@ -33,7 +33,7 @@ def read_new_site(
 def shipped_engine(measurements: Measurements, keys: Mapping[str, Any]) -> Engine:
     """Climatology and CLIPER, too, come from the stations that the network learned from."""
     require_step(measurements.step)
-    task = parse_task(keys, measurements.step)
+    task = parse_task(keys, [measurements])
     engine = Engine(
         run="pretrained",
         model="pretrained",
@@ -45,7 +45,8 @@ def shipped_engine(measurements: Measurements, keys: Mapping[str, Any]) -> Engin
     arrays = shipped(task)
     mean = arrays["climate"][0]
     for pipeline in engine.pipelines():
-        pipeline.state = {"mean_value": mean, "mean_index": mean, "fitted": np.array([True])}
+        pipeline.preprocessor.state = {"mean_value": mean, "mean_index": mean}
+        pipeline.state = {"fitted": np.array([True])}
         if isinstance(model := pipeline.models[0], Pretrained):
             model.take_shipped_weights()
     engine.climatology.models[0].state = {"outputs": (output_mix(task) @ arrays["climate"])[None]}

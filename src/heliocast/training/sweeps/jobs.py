@@ -14,7 +14,7 @@ from heliocast.core.target import GHI
 from heliocast.evaluate.ranking import Scores, read_scores
 from heliocast.training.job import Job, key_and_value, short_name
 from heliocast.training.record import Record, cause_of, locked, read_record
-from heliocast.training.run import RESULTS, Data, Run
+from heliocast.training.run import RESULTS, Data, PreparedRun
 
 NO_RESULTS = "It left no results."
 
@@ -81,7 +81,7 @@ class Worker:
                 return True
             _exempt_libraries_from_collection()
             try:
-                Run(job, folder, self.data(job)).execute()
+                PreparedRun(job, folder, self.data(job)).execute()
             except Exception as error:
                 record_failure(job, folder, cause_of(error))
         # A Trainer's cycles hold the job's arrays, and Python would let hundreds of them pile up.

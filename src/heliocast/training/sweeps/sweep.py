@@ -12,7 +12,7 @@ from heliocast.core.errors import HeliocastError
 from heliocast.training.identity import identity
 from heliocast.training.job import Job
 from heliocast.training.record import cause_of
-from heliocast.training.run import Run
+from heliocast.training.run import PreparedRun
 from heliocast.training.sweeps.folders import JobFolders
 from heliocast.training.sweeps.jobs import Outcome, Ticket, Worker, is_finished
 from heliocast.training.sweeps.space import SearchSpace
@@ -45,7 +45,7 @@ class Sweep:
         for words in self.space.probes():
             try:
                 job = self._job(words)
-                Run(job, self.worker.folder, self.worker.data(job))
+                PreparedRun(job, self.worker.folder, self.worker.data(job))
             except HeliocastError as error:
                 # What follows the first sentence is advice, which may differ from model to model.
                 mistakes.setdefault(str(error).partition(". ")[0], error)

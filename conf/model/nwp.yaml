@@ -1,0 +1,3 @@
+# The newest weather forecast in hand, as it is.
+kind: nwp
+transforms: []

@@ -1,0 +1,43 @@
+"""Arrays whose last axis is named."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from heliocast.core.errors import HeliocastError, did_you_mean
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """`values` has the shape (..., len(names)), at about unit scale and without NaN."""
+
+    names: tuple[str, ...]
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, columns: Mapping[str, np.ndarray]) -> "Features":
+        """From arrays that broadcast to one shape. NaN becomes zero, the typical value."""
+        values = np.stack(np.broadcast_arrays(*columns.values()), axis=-1, dtype=np.float32)
+        values[np.isnan(values)] = 0
+        return cls(tuple(columns), values)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.values[..., self._place(name)]
+
+    def select(self, names: Iterable[str]) -> np.ndarray:
+        return self.values[..., [self._place(name) for name in names]]
+
+    def take(self, rows: np.ndarray) -> "Features":
+        return Features(self.names, self.values.take(rows, axis=0))
+
+    def _place(self, name: str) -> int:
+        if name not in self.names:
+            advice = did_you_mean(name, self.names) if self.names else "Give data.nwp."
+            raise HeliocastError(f"There is no feature {name}. {advice}")
+        return self.names.index(name)
+
+
+def joined(*parts: Features) -> Features:
+    names = tuple(name for part in parts for name in part.names)
+    return Features(names, np.concatenate([part.values for part in parts], axis=-1))

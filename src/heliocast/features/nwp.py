@@ -1,0 +1,141 @@
+"""What a model is told of the weather forecast for each lead."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from heliocast.core.clock import HOUR
+from heliocast.core.sun import clear_sky_index
+from heliocast.features.context import Context, known_days, same_time_of_day, window_rows
+from heliocast.features.known import INDEX_SPREAD, LOW_CLEAR_SKY, TYPICAL_INDEX, centred
+from heliocast.features.named import Features, joined
+from heliocast.features.running import running_means
+from heliocast.features.runs import AROUND, Runs
+from heliocast.features.task import Task
+
+HOURS = AROUND.tolist()
+MEMORY = 4 * HOUR  # in which the sky forgets the last measurement by a factor of e
+# For models that can take only a few inputs.
+ESSENTIALS = (
+    "forecast",
+    "ghi index before",
+    "ghi index after",
+    "ghi index of day",
+    "last error",
+    "error 3h",
+    "error 10d",
+    "usual error",
+    "missing",
+)
+
+
+def fading(task: Task, steps: np.ndarray, slowness: float = 1.0) -> np.ndarray:
+    """How much the last measurement still says, so many steps later: 1 at the first step."""
+    return np.exp((1 - steps) / (slowness * max(MEMORY / task.step, 1)), dtype=np.float32)
+
+
+class NwpFeatures:
+    def __init__(self, context: Context) -> None:
+        self.context, self.timeline, self.task = context, context.timeline, context.task
+
+    def gather(
+        self, variables: Features, around: np.ndarray, last_rows: np.ndarray, future: np.ndarray
+    ) -> tuple[np.ndarray, Features]:
+        """The forecast clear-sky index of the target, and the features, at each lead.
+
+        Where no run is in hand, the measurements alone give the index, and `missing` is 1.
+
+        Args:
+            variables: The scaled variables of each entry of the timeline's runs.
+            around: The entry of each issue time, lead and hour of `AROUND`.
+            last_rows: The last measured row of each issue time.
+            future: The row of each issue time and lead.
+        """
+        timeline, task, entries = self.timeline, self.task, around[..., HOURS.index(0)]
+        missing, steps = entries < 0, future - last_rows[:, None]
+        around = np.where(missing[..., None], -1, around)
+        sky, recent = _sky(timeline.runs, around), self.context.recent.take(last_rows[:, None])
+        fade = fading(task, steps)
+        persisted = recent["mean 10d"] + fade * (recent["last index"] - recent["mean 10d"])
+        value, clear = timeline.runs.value[entries], timeline.clear_sky[future]
+        index = centred(clear_sky_index(value, clear, timeline.sunlit[future]))
+        index = np.where(missing, persisted, np.where(np.isnan(index), sky["ghi index"], index))
+        hours = (timeline.end[future] - timeline.runs.available(entries)) / np.timedelta64(1, "h")
+        errors = self._errors.take(last_rows[:, None])
+        of_run = {
+            "run lead": np.log(hours.clip(3, 240) / 18),
+            "usual error": self._usual_error[future],
+            **{name: errors[name] * fade for name in ("last error", "error 1h")},
+            "error 3h": errors["error 3h"] * fading(task, steps, 2),
+            "error 1d": errors["error 1d"] * fading(task, steps, 6),
+            **{name: errors[name] for name in ("error 10d", "error size")},
+            **sky,
+        }
+        columns = {name: np.where(missing, 0, each) for name, each in of_run.items()}
+        own = Features.of({"index": index, "missing": missing, **columns})
+        return TYPICAL_INDEX + INDEX_SPREAD * index, joined(own, *_variables(variables, around))
+
+    @cached_property
+    def _error(self) -> np.ndarray:
+        """By how much the measured clear-sky index lay above the forecast one."""
+        timeline = self.timeline
+        return (timeline.index - timeline.index_of(timeline.latest_nwp)) / INDEX_SPREAD
+
+    @cached_property
+    def _errors(self) -> Features:
+        windows, sun = window_rows(self.task), self.timeline.clear_sky / 1000
+        means = running_means(self._error, sun, windows)
+        size = running_means(np.abs(self._error), sun, {"10d": windows["10d"]})["10d"]
+        return Features.of(
+            {
+                "last error": self._error,
+                **{f"error {name}": mean for name, mean in means.items()},
+                "error size": np.log(size + 0.1) + 0.7,
+            }
+        )
+
+    @cached_property
+    def _usual_error(self) -> np.ndarray:
+        """At each row's time of day, on the days that are measured at any lead."""
+        return same_time_of_day(self._error, self.task, known_days(self.task), 0.0)[0]
+
+
+def _sky(runs: Runs, around: np.ndarray) -> dict[str, np.ndarray]:
+    """The forecast GHI at each lead and around it, as centred clear-sky indices."""
+    ghi, clear = runs.ghi[around], runs.clear_ghi[around]
+
+    def index(hours: Sequence[int], otherwise: np.ndarray | float) -> np.ndarray:
+        places = [HOURS.index(each) for each in hours]
+        total, possible = ghi[..., places].sum(axis=-1), clear[..., places].sum(axis=-1)
+        ratio = centred(clear_sky_index(total, possible, possible > LOW_CLEAR_SKY))
+        return np.where(np.isnan(ratio), otherwise, ratio)
+
+    of_day = index(range(-9, 10, 3), 0.0)
+    own = index([0], index(range(-2, 3), of_day))
+    neighbours = {f"ghi index {hours:+d}h": index([hours], own) for hours in (-3, -2, -1, 1, 2, 3)}
+    return {
+        "ghi": ghi[..., HOURS.index(0)] / 400 - 1,
+        "ghi index": own,
+        **neighbours,
+        "ghi index before": index([-3, -2, -1], own),
+        "ghi index after": index([1, 2, 3], own),
+        "ghi index of day": of_day,
+        "ghi index range": np.ptp([own, *neighbours.values()], axis=0),
+    }
+
+
+def _variables(variables: Features, around: np.ndarray) -> list[Features]:
+    """Each variable at the lead, its change over four hours, and its mean over six."""
+    entries = around[..., HOURS.index(0)]
+
+    def at(hours: int) -> np.ndarray:
+        other = around[..., HOURS.index(hours)]
+        return variables.values.take(np.where(other < 0, entries, other), axis=0)
+
+    here = at(0)
+    forms = {"": here, " change": at(2) - at(-2), " around": (at(-3) + here + at(3)) / 3}
+    return [
+        Features(tuple(name + suffix for name in variables.names), values)
+        for suffix, values in forms.items()
+    ]

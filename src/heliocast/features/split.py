@@ -1,0 +1,67 @@
+"""The periods of one fit, and the data as they looked at the end of each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from heliocast.core.clock import Period
+from heliocast.core.sun import Site
+from heliocast.features.issues import issue_rows
+from heliocast.features.preprocessor import FeatureStore
+from heliocast.features.task import Task
+from heliocast.features.timeline import Timeline
+
+
+class Stretch(NamedTuple):
+    store: FeatureStore
+    issue_rows: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """What one fit may learn from.
+
+    Attributes:
+        timeline: All the data, of which a fit sees only its periods.
+        history: The rows that a forecast needs before its issue time.
+        validation_period: Networks stop early on it, and later fits take their epochs from it.
+        refit_period: What the refit that follows will learn from.
+        held_out_days: Local days whose measurements are inputs, but no targets.
+    """
+
+    timeline: Timeline
+    task: Task
+    sites: Sequence[Site]
+    history: int
+    train_period: Period
+    validation_period: Period | None = None
+    refit_period: Period | None = None
+    held_out_days: np.ndarray | None = None
+
+    @property
+    def is_refit(self) -> bool:
+        return self.validation_period is None and self.held_out_days is None
+
+    @cached_property
+    def train(self) -> Stretch:
+        timeline = self.timeline.known_within(self.train_period, self.history, self.task)
+        if self.held_out_days is not None:
+            hidden = np.isin(timeline.day, self.held_out_days)
+            timeline = replace(timeline, observed=np.where(hidden, np.nan, timeline.observed))
+        return self._stretch(timeline, self.train_period)
+
+    @cached_property
+    def validation(self) -> Stretch | None:
+        """Its first forecasts look back into the training period, or before it."""
+        if (period := self.validation_period) is None:
+            return None
+        start = min(self.train_period.start, period.start - self.history * self.task.step)
+        timeline = self.timeline.known_within(Period(start, period.end), self.history, self.task)
+        return self._stretch(timeline, period)
+
+    def _stretch(self, timeline: Timeline, period: Period) -> Stretch:
+        rows = issue_rows(timeline, self.task, self.sites, period)
+        return Stretch(FeatureStore(timeline, self.task), rows)

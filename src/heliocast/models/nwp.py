@@ -1,0 +1,23 @@
+"""The newest weather forecast in hand, as it is."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from heliocast.core.errors import HeliocastError
+from heliocast.features.batch import Batch
+from heliocast.models.base import Model
+
+
+class Nwp(Model):
+    reads_nwp = True
+    learns = False
+    fades = False
+    fixed_keys: ClassVar[dict[str, Any]] = {"transforms": [], "strategy": "direct"}
+
+    def __post_init__(self) -> None:
+        if not self.task.nwp:
+            raise HeliocastError("model=nwp needs weather forecasts. Name them with data.nwp.")
+
+    def predict(self, batch: Batch) -> np.ndarray:
+        return batch.raw_nwp

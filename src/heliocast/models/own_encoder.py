@@ -1,0 +1,45 @@
+"""`model=network`: a user's plain `nn.Module` under the shared inputs and head."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import nn
+
+from heliocast.core.errors import HeliocastError
+from heliocast.models.deep import DeepNetwork
+from heliocast.models.network import Shape
+from heliocast.models.registry import users_class
+
+
+@dataclass(kw_only=True, eq=False)
+class OwnEncoder(DeepNetwork):
+    """`encoder` holds the class's name as `_target_`, and its further arguments."""
+
+    encoder: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.encoder, dict) and self.encoder.get("_target_")):
+            raise HeliocastError(
+                "model=network needs your nn.Module: add model.encoder._target_=module.Class."
+            )
+        self.kind = users_class(str(self.encoder["_target_"]), nn.Module, "torch.nn.Module")
+
+    def build_encoder(self, shape: Shape) -> tuple[nn.Module, int]:
+        arguments = {key: value for key, value in self.encoder.items() if key != "_target_"}
+        arguments = {"channels": shape.channels, "window": shape.window, **arguments}
+        try:
+            encoder = self.kind(**arguments)
+        except TypeError as error:
+            raise HeliocastError(
+                f"{self.encoder['_target_']} cannot be built: {error}. It is given channels, "
+                "window, and each +model.encoder.KEY=VALUE."
+            ) from None
+        with torch.no_grad():
+            code = encoder.eval()(torch.zeros(2, shape.window, shape.channels))
+        if not (isinstance(code, torch.Tensor) and code.ndim == 2 and len(code) == 2):
+            raise HeliocastError(
+                f"{self.encoder['_target_']} gave {getattr(code, 'shape', type(code))}. Its "
+                "forward must turn (batch, window, channels) into one tensor, (batch, features)."
+            )
+        return encoder, code.shape[1]
