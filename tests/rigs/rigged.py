@@ -63,5 +63,5 @@ class Watched(Mlp):
         return Watch(super().build(shape._replace(recent=shape.recent - 1)), self.diary)
 
     def inputs(self, batch):
-        inputs, rows = super().inputs(batch), torch.tensor(batch.issue_rows[:, None]).float()
+        inputs, rows = super().inputs(batch), torch.tensor(batch.last_rows[:, None]).float()
         return inputs._replace(recent=torch.cat([inputs.recent, rows], dim=1))

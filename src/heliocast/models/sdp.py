@@ -135,6 +135,7 @@ class Fits:
     def _solve(self, weights: np.ndarray, tilt: np.ndarray | float) -> np.ndarray:
         functions, total = self.functions, weights.sum(axis=1)
         ridge = RIDGE * np.where(total > 0, total, 1).min(axis=1, keepdims=True)
+        ridge = np.maximum(ridge, 1e-12 * total.max(axis=1, keepdims=True))  # above rounding
         gram = functions.T * (total + ridge * (total == 0))[:, None] @ functions
         moments = ((weights * self.values).sum(axis=1) + tilt) @ functions
         return np.linalg.solve(gram, moments[..., None])[..., 0] @ functions.T

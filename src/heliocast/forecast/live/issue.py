@@ -42,6 +42,7 @@ class Issued:
 
 def choose_site(engine: Engine, name: str | None) -> int:
     names = [site.name for site in engine.sites]
+    name = name[0] if isinstance(name, list) else name
     if name is None and len(names) > 1:
         raise HeliocastError(
             f"This model serves several sites. Set data.site to one of: {', '.join(names)}."
