@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from pvlib import irradiance
 
 from heliocast.core.clock import DAY, HOUR
 from heliocast.core.sun import solar_position
@@ -17,8 +18,8 @@ from heliocast.data.reading.sources import make_source, resolve_sources
 
 TABLES = ("", "surfrad", "hres", "sonderborg", "gefcom", "plants")
 SEED = 2026  # the checks were tuned on seeds below 10
-TRIALS = 3  # of each kind, at each site
-DEADLINE = 2 * DAY
+TRIALS = 4  # of each kind, at each site
+DEADLINE, WEEK = 2 * DAY, 7 * DAY
 RELEASED_FLAGS = ("", "missing", "conflict", "impossible", "stuck")
 
 
@@ -71,8 +72,6 @@ def line(trial: Trial) -> np.ndarray:
 
 
 def tilted(trial: Trial) -> np.ndarray:
-    from pvlib import irradiance
-
     middles = trial.ends - trial.site.step / 2
     sun = solar_position(trial.site.site, middles)
     zenith, ghi = sun["zenith"].to_numpy(), trial.values.clip(0)
@@ -105,12 +104,13 @@ def run(shared: Path, seed: int = SEED) -> list[dict]:
         dates, count = flagged_days(site)
         flagged[name], days = dates, days + count
         for kind, trial, values in trials(site, seed):
-            caught[kind].append(is_caught(trial, values))
+            soon = is_caught(trial, values, DEADLINE)
+            caught[kind].append((soon, soon or is_caught(trial, values, WEEK)))
     rates = {"all kinds": np.concatenate(list(caught.values())), **caught}
     rows = [
         {
-            "figure": f"caught within two days: {kind} ({len(found)} trials)",
-            "value": f"{100 * np.mean(found):.1f} %",
+            "figure": f"{kind}: of {len(found)} faults, caught within two days (a week)",
+            "value": "{:.1f} % ({:.1f} %)".format(*100 * np.mean(found, axis=0)),
             "target": ">= 95 %" if kind == "all kinds" else None,
         }
         for kind, found in rates.items()
@@ -154,7 +154,7 @@ def flagged_days(site: Measurements) -> tuple[dict[str, list[str]], int]:
 def trials(site: Measurements, seed: int) -> Iterator[tuple[str, Trial, np.ndarray]]:
     """Each starts at a random row whose next days are all but whole and unflagged."""
     random = np.random.default_rng([seed, len(site.table), round(100 * site.site.latitude) % 999])
-    table, before, after = site.table, FLAG_MEMORY // site.step, 4 * DAY // site.step
+    table, before, after = site.table, FLAG_MEMORY // site.step, (WEEK + DAY) // site.step
     for kind, (inject, max_step) in KINDS.items():
         if site.step > max_step or (inject is tilted and site.target.is_power):
             continue
@@ -172,7 +172,7 @@ def trials(site: Measurements, seed: int) -> Iterator[tuple[str, Trial, np.ndarr
             yield kind, trial, np.where(np.isnan(values), np.nan, faulty)
 
 
-def is_caught(trial: Trial, values: np.ndarray) -> bool:
+def is_caught(trial: Trial, values: np.ndarray, deadline: pd.Timedelta) -> bool:
     """Whether a live forecast at the deadline warns of it, and does without some faulty value."""
     site, onset = trial.site, trial.ends[trial.onset]
     column = {"power" if site.target.is_power else "ghi": "value", "unit": site.target.unit}
@@ -185,7 +185,7 @@ def is_caught(trial: Trial, values: np.ndarray) -> bool:
     layout = replace(site.layout, stated=dict.fromkeys(site.layout.stated))
     trained = replace(site.station, source=make_source(keys), layout=layout, peaks=peaks)
     live = load_measurements(
-        trained.source, frame, trained=trained, live=True, until=onset + DEADLINE
+        trained.source, frame, trained=trained, live=True, until=onset + deadline
     )
     table = (live.finer or live).table.set_index("end")[onset:]
     withheld = table["value"].isna() & (table["flag"] != "missing")

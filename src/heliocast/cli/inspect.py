@@ -6,6 +6,8 @@ from pathlib import Path
 from heliocast.cli.words import help_text, parse_words, section
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import write_text
+from heliocast.core.paths import as_path
+from heliocast.core.plant import PV_KEYS
 from heliocast.core.source import DATA_KEYS, Source
 from heliocast.data.grid.placement import Scope
 from heliocast.data.load import examine
@@ -20,17 +22,18 @@ OUTPUTS = {
     "report": "write a self-contained .html page of figures",
 }
 SUFFIXES = {"out": (".csv", ".parquet"), "save": (".csv",), "report": (".html", ".htm")}
+KEYS = DATA_KEYS | PV_KEYS | OUTPUTS
 HELP = help_text(
     "Read measurements, and say what was assumed, repaired and flagged.",
-    DATA_KEYS | OUTPUTS,
+    KEYS,
     "heliocast inspect data.path=site.csv data.latitude=48.1 data.longitude=11.6 out=clean.csv",
 )
 
 
 def run(words: Sequence[str]) -> int:
-    values = parse_words(words, DATA_KEYS | OUTPUTS, lists=("data.time", "data.past", "data.site"))
-    sources = resolve_sources(section(values, "data"))
-    paths = {key: Path(values[key]).expanduser() for key in OUTPUTS if values.get(key)}
+    values = parse_words(words, KEYS)
+    sources = resolve_sources(section(values, "data") | {"pv": section(values, "pv")})
+    paths = {key: as_path(key, values[key]) for key in OUTPUTS if values.get(key)}
     _require_safe(paths, sources, values.get("data.sites"))
     read, problems = [], []
     for number, source in enumerate(sources):
@@ -59,7 +62,8 @@ def run(words: Sequence[str]) -> int:
 
 def _require_safe(paths: dict[str, Path], sources: list[Source], site_table: str | None) -> None:
     """Before any work: each output has a known format, and replaces no input and no other one."""
-    taken = {file.resolve() for each in sources if each.path for file in list_files(each.path)}
+    inputs = [path for source in sources for path in (source.path, source.nwp) if path and paths]
+    taken = {file.resolve() for path in inputs for file in list_files(path)}
     tables = {Path(site_table).expanduser().resolve()} if site_table else set()
     for key, path in paths.items():
         if path.suffix.lower() not in SUFFIXES[key]:

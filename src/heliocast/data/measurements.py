@@ -15,7 +15,7 @@ from heliocast.core.target import Target
 from heliocast.data.layout import Layout
 
 # No input flag looks further back than this, so live forecasts need only a finite history.
-FLAG_MEMORY = 35 * DAY
+FLAG_MEMORY = 40 * DAY
 # No target flag looks further ahead than this.
 HINDSIGHT = 3 * DAY
 

@@ -3,6 +3,8 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from browser import open_page
+from failing import meter
 from loading import assert_series, load, write
 from synthetic import weather
 
@@ -10,7 +12,7 @@ from heliocast.cli.main import main
 from heliocast.data.load import load_measurements
 from heliocast.data.reading.sources import resolve_sources
 from heliocast.report.inspection.diagnostics import (
-    clear_sky_index,
+    against_clear_sky,
     day_by_hour,
     variogram,
     weather_correlations,
@@ -126,16 +128,63 @@ def test_page_of_little_data(tmp_path, rows, words):
 def test_variogram_of_a_random_walk_grows_with_the_lag():
     walk = np.random.default_rng(0).normal(size=20_000).cumsum()
     walk[::7] = np.nan
-    np.testing.assert_allclose(variogram(walk, 4), [0.5, 1, 1.5, 2], rtol=0.05)
+    np.testing.assert_allclose(variogram(7 * walk, np.arange(1, 5)), [1, 2, 3, 4], rtol=0.05)
 
 
 def test_correlation_with_a_column_that_mirrors_ghi():
     measurements = load(TRUTH.assign(cloud=2000 - TRUTH["ghi"], flat=1), past=["cloud", "flat"])
-    table = weather_correlations(measurements, clear_sky_index(measurements))
-    assert table["ghi"].to_dict() == {"cloud": pytest.approx(-1)}
+    table = weather_correlations(measurements, against_clear_sky(measurements)["index"])
+    assert table["value"].to_dict() == {"cloud": pytest.approx(-1)}
 
 
 def test_light_lies_between_sunrise_and_sunset():
     days = day_by_hour(load(TRUTH))
-    lit = np.flatnonzero(days.ghi[:, 5] > 0) / 6
+    lit = np.flatnonzero(days.values[:, 5] > 0) / 6
     assert (lit[0], lit[-1] + 1 / 6) == pytest.approx((days.sunrise[5], days.sunset[5]), abs=0.2)
+
+
+def test_variogram_is_of_the_raw_series_so_it_cycles_with_the_day():
+    ghi = TRUTH["ghi"]
+    half, whole = variogram(ghi.to_numpy(), np.array([72, 144]))
+    assert half == pytest.approx(ghi.diff(72).var() / ghi.diff().var(), rel=1e-3)
+    assert half > 5 * whole
+
+
+def test_days_without_data_are_no_history(tmp_path, capsys):
+    frame = weather(days=110)
+    frame = frame[(frame.index < 5 * 24) | (frame.index >= 72 * 24)]
+    assert inspect(write(tmp_path, frame.to_csv())) == 0
+    assert "on little: only 10 days with data, of 76," in capsys.readouterr().out
+
+
+def test_constant_weather_columns_are_named_as_such(tmp_path):
+    frame = TRUTH[:500].assign(temp_air=20)
+    assert inspect(write(tmp_path, frame.to_csv()), f"report={tmp_path / 'a.html'}") == 0
+    page = (tmp_path / "a.html").read_text(encoding="utf-8")
+    assert "Constant, so with no correlation: temp_air." in page and "No weather col" not in page
+
+
+def test_weather_runs_are_summarised(tmp_path, capsys):
+    hours = weather(days=20)
+    issued = (hours["time"] - pd.Timedelta("1h")).dt.floor("D") - pd.Timedelta("12h")
+    runs = hours.assign(issue_time=issued)[:240].to_csv(index=False)
+    words = [f"data.nwp={write(tmp_path, runs, 'nwp.csv')}", "data.nwp_delay=7h"]
+    path = write(tmp_path, hours.to_csv(index=False))
+    assert inspect(path, *words) == 0
+    printed = capsys.readouterr().out
+    for expected in ["Runs +10, .* at 12:00 UTC", "7 h after", "13 to 36 h", "Coverage +50 %"]:
+        assert re.search(expected, printed), expected
+    assert inspect(path, *words, f"out={tmp_path / 'nwp.csv'}") == 2
+
+
+def test_a_plants_page_speaks_of_power_and_fits_a_phone(tmp_path, capsys):
+    path = write(tmp_path, meter(weather(days=20)).to_csv(index=False))
+    words = ["data.power=power", "data.unit=kW", f"report={tmp_path / 'a.html'}"]
+    assert inspect(path, *words, "pv.kwp=5", "pv.azimuth=0", "pv.tilt=30") == 0
+    printed = capsys.readouterr().out
+    assert re.search(r"Peak +[34]\.\d+ kW", printed) and "Warning: pv.azimuth" in printed
+    with open_page(tmp_path / "a.html", width=390) as (page, problems):
+        text = page.inner_text("main")
+        assert page.evaluate("document.documentElement.scrollWidth") == 390
+    assert "The plant under a clear sky" in text and not problems
+    assert not re.search("GHI|W/m", printed + text)

@@ -143,7 +143,7 @@ def _is_steady(index: np.ndarray) -> bool:
 def _days_shorten_in_summer(days: Days) -> bool:
     """In the tropics the hemisphere hardly shows in the brightness, but it does in the length."""
     measured, expected = _lengths(days)
-    whole = (measured > 0) & (np.abs(measured - (1 - expected)) < 0.2)
+    whole = (days.peak > 0.05 * peak_of(days.peak)) & (np.abs(measured - (1 - expected)) < 0.2)
     if days.step > HOUR or whole.sum() < 120 or min(np.ptp(measured), np.ptp(expected)) < 1 / 24:
         return False
     return bool(pd.Series(measured[whole]).cov(pd.Series(expected[whole])) < -0.5 * expected.var())

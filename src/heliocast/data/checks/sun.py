@@ -38,6 +38,6 @@ def check_settings(
     days: Days, site: Site, source: Source, own_step: int, findings: Findings, site_stated: bool
 ) -> bool:
     """Say whether the settings are sound enough to look for a clock that was off at times."""
-    if not source.power and check_level(days, site, source, own_step, findings):
+    if check_level(days, site, source, own_step, findings):
         return False
     return days.timed and not check_timing(days, site, source, own_step, findings, site_stated)

@@ -32,10 +32,10 @@ LINE_TOLERANCE = 1.3  # what rounding leaves of a line's second differences
 MIN_LINE_RISE = 30
 MIN_SUN_CURVATURE = 20  # W/m² per hour squared; without it, a clear sky is straight too
 
-DIM_TIME = 40 * HOUR
+DIM_TIME = 46 * HOUR
 # Shares of the highest value that the sun allows:
 DIM, DIM_FOR_PLANT, SNOW, RECOVERED = 0.11, 0.14, 0.04, 0.35
-STRONG_NOON = 500  # W/m²; under a weaker sun, clouds alone can be that dim for days
+STRONG_NOON = 550  # W/m²; under a weaker sun, clouds alone can be that dim for days
 ANOTHER_UNIT = 12  # times the clear sky at noon
 
 
@@ -158,7 +158,7 @@ def too_dim(sensor: Sensor) -> list[Symptom]:
         limit = np.broadcast_to(level, share.shape).ravel()
         highest = pd.Series(share.ravel()).rolling(cells, min_periods=1).max().to_numpy()
         # Without most of its middays, a span with a gap would pass for a dark one.
-        seen = _trailing_sum(percent_seen.ravel(), cells) >= 80 * (cells * hours.step / DAY)
+        seen = _trailing_sum(percent_seen.ravel(), cells) >= 85 * (cells * hours.step / DAY)
         flag, bad = OUTAGE if sensor.is_power else SCALE, seen & (highest < limit)
         return Symptom(flag, hours, bad, good.ravel(), min(span, HINDSIGHT), hold=DAY)
 

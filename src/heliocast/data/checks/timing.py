@@ -63,7 +63,7 @@ def daily_lateness(days: Days, is_power: bool) -> Lateness:
         lit = np.sqrt(np.nan_to_num((light / peak - NOISE) / twilight).clip(0, 1))
         return lit @ np.cos(angles) + 1j * (lit @ np.sin(angles)), lit.sum(axis=1) * hours
 
-    offset = _night_offset(days, 0 if is_power else MAX_OFFSET)
+    offset = night_offset(days, 0 if is_power else MAX_OFFSET)
     measured, length = daylight(values - offset[:, None])
     expected, suns_length = daylight(days.clear_sky)
     night = (days.height == 0).sum(axis=1) >= MIN_NIGHT / days.step
@@ -80,10 +80,11 @@ def daily_lateness(days: Days, is_power: bool) -> Lateness:
     return Lateness(late, np.where(judged, suns_length - length, np.nan), whole)
 
 
-def _night_offset(days: Days, max_offset: float) -> np.ndarray:
+def night_offset(days: Days, max_offset: float) -> np.ndarray:
     """The level at which a sensor rests, if only before dawn or after dusk. Twilight changes."""
     hourly = days.hourly
-    dark = np.where(hourly.height < 0.01, hourly.values, np.nan)
+    unlit = (hourly.height < 0.01) | ((hourly.height < 0.05) & (hourly.values < max_offset))
+    dark = np.where(unlit, hourly.values, np.nan)
     higher, lower = np.maximum(dark[:, 1:], dark[:, :-1]), np.minimum(dark[:, 1:], dark[:, :-1])
     rests = (lower > 0.7 * higher) & (higher < np.maximum(0.25 * days.peak, max_offset)[:, None])
     return np.maximum(higher.max(axis=1, where=rests, initial=0), days.floor)

@@ -13,6 +13,7 @@ from matplotlib.patches import Patch
 
 from heliocast.core.clock import DAY, HOUR
 from heliocast.core.correlation import partial_autocorrelation
+from heliocast.core.target import Target, shown_unit
 from heliocast.data.checks.flags import FLAGS
 from heliocast.data.measurements import Measurements
 from heliocast.report.inspection.diagnostics import DayByHour, variogram
@@ -33,16 +34,18 @@ FLAG_COLOURS = {
     "stuck": "#f59e0b",
 }
 WIDE, HALF = (11.5, 3.6), (5.6, 3.2)
-MOST_LAGS = 48
+MAX_LAGS = 48
+MAX_VARIOGRAM_LAGS = 200
+LEARNING_DAYS = 14  # until then the curve is rough
 
 
-def heat_map(days: DayByHour) -> str:
+def heat_map(days: DayByHour, target: Target) -> str:
     figure, axes = _figure(WIDE)
-    top = max(1.0, float(np.quantile(np.nan_to_num(days.ghi), 0.999)))
+    top = max(target.per_mille, float(np.quantile(np.nan_to_num(days.values), 0.999)))
     colours = colormaps["inferno"].with_extremes(bad="#d5dae0")
     # The bent scale shows dim light, and so the edges of each day.
-    image = axes.imshow(days.ghi, colours, PowerNorm(0.6, 0, top), **_day_axes(axes, days))
-    figure.colorbar(image, label="GHI (W/m²)", pad=0.01)
+    image = axes.imshow(days.values, colours, PowerNorm(0.6, 0, top), **_day_axes(axes, days))
+    figure.colorbar(image, label=axis_label(target), pad=0.01)
     _legend(axes, [Patch(color="#d5dae0", label="missing or flagged")])
     return _data_url(figure)
 
@@ -53,7 +56,8 @@ def flag_map(days: DayByHour) -> str:
     spread = pd.DataFrame(days.flag.T).rolling(len(days.dates) // 500 + 1, min_periods=1).max()
     colours = ListedColormap([FLAG_COLOURS[name] for name in FLAGS])
     axes.imshow(spread.T, colours, vmin=-0.5, vmax=len(FLAGS) - 0.5, **_day_axes(axes, days))
-    _legend(axes, [Patch(color=c, label=name or "good") for name, c in FLAG_COLOURS.items()])
+    shown = [name for code, name in enumerate(FLAGS) if (days.flag == code).any()]
+    _legend(axes, [Patch(color=FLAG_COLOURS[name], label=name or "good") for name in shown])
     return _data_url(figure)
 
 
@@ -67,7 +71,7 @@ def daily_values(measurements: Measurements) -> str:
         rows = table["flag"] == name
         values = table["value"][rows].fillna(0)
         axes.plot(days[rows], values, "x", color=FLAG_COLOURS[name], markersize=4, label=name)
-    axes.set(ylabel="Daily mean GHI (W/m²)")
+    axes.set(ylabel=f"{axis_label(measurements.target)}, daily mean")
     _date_axis(axes)
     _legend(axes, [])
     return _data_url(figure)
@@ -106,21 +110,50 @@ def index_partial_autocorrelation(index: pd.Series, step: pd.Timedelta) -> str:
     return _data_url(figure)
 
 
-def index_variogram(index: pd.Series, step: pd.Timedelta) -> str:
+def series_variogram(measurements: Measurements) -> str:
+    """Over two cycles of the sun: days, or years where the data is daily."""
     figure, axes = _figure(HALF)
-    lags, label = _lags(step)
-    axes.plot(lags, variogram(index.to_numpy(), len(lags)), "o-", color=BLUE, markersize=3)
-    axes.axhline(index.var(), color="#5b6775", linestyle="--", label="variance")
-    axes.set(xlabel=label, ylabel="Semivariance", xlim=(0, None), ylim=(0, None))
-    _legend(axes, [])
+    values, step = measurements.table["observed"].to_numpy(float), measurements.step
+    last = min(2 * (365 if step == DAY else DAY // step), len(values) // 2)
+    lags = np.unique(np.linspace(1, last, MAX_VARIOGRAM_LAGS).round().astype(int))
+    unit, name = (DAY, "days") if step == DAY else (HOUR, "hours")
+    axes.plot(lags * (step / unit), variogram(values, lags), color=BLUE)
+    axes.set(xlabel=f"Lag ({name})", ylabel="Variance ratio", xlim=(0, None), ylim=(0, None))
     return _data_url(figure)
+
+
+def learned_curve(sky: pd.DataFrame, target: Target, step: pd.Timedelta) -> str:
+    """The curve on the brightest day of each quarter of the series, and what was measured."""
+    figure = Figure(figsize=WIDE, layout="constrained")
+    by_date = sky.groupby(pd.DatetimeIndex(sky.index).normalize())
+    energy = by_date["observed"].sum()[by_date.size() == DAY // step]
+    energy = energy.iloc[min(LEARNING_DAYS, len(energy) // 2) :]
+    parts = np.array_split(np.arange(len(energy)), min(4, len(energy)))
+    panels = figure.subplots(1, len(parts), sharey=True, squeeze=False)[0]
+    for axes, part in zip(panels, parts, strict=True):
+        date = energy.index[part[energy.iloc[part].argmax()]]
+        day = by_date.get_group(date)
+        hours = (day.index + step / 2 - date) / HOUR
+        axes.fill_between(hours, day["clear_sky"], color="#fde7bd", label="learned clear sky")
+        axes.plot(hours, day["observed"], color=BLUE, label="measured")
+        axes.set(title=f"{date:%Y-%m-%d}", xticks=range(0, 25, 6), xlim=(0, 24))
+        axes.spines[["top", "right"]].set_visible(False)
+    panels[0].set(ylabel=axis_label(target), ylim=(0, None))
+    figure.supxlabel("Local standard time (h)", fontsize="medium")
+    handles = panels[0].get_legend_handles_labels()[0]
+    figure.legend(handles=handles, ncols=2, frameon=False, loc="outside upper left")
+    return _data_url(figure)
+
+
+def axis_label(target: Target) -> str:
+    return f"{target.label[0].upper()}{target.label[1:]} ({shown_unit(target.unit)})"
 
 
 def _lags(step: pd.Timedelta) -> tuple[np.ndarray, str]:
     """Within a day they stop at six hours, for few pairs are both in daylight beyond that."""
     if step == DAY:
         return np.arange(1.0, 31), "Lag (days)"
-    count = int(np.clip(6 * HOUR // step, 2, MOST_LAGS))
+    count = int(np.clip(6 * HOUR // step, 2, MAX_LAGS))
     return np.arange(1, count + 1) * (step / HOUR), "Lag (hours)"
 
 
@@ -155,7 +188,7 @@ def _date_axis(axes: Axes) -> None:
 
 def _legend(axes: Axes, patches: list[Patch]) -> None:
     handles = [*axes.get_legend_handles_labels()[0], *patches]
-    axes.legend(handles=handles, ncols=6, frameon=False, loc="lower left", bbox_to_anchor=(0, 1))
+    axes.legend(handles=handles, ncols=8, frameon=False, loc="lower left", bbox_to_anchor=(0, 1))
 
 
 def _data_url(figure: Figure) -> str:
