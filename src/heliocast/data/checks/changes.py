@@ -8,7 +8,7 @@ from heliocast.core.clock import DAY, HOUR
 from heliocast.core.sun import SOLAR_CONSTANT
 from heliocast.data.checks.days import earlier, quantile
 from heliocast.data.checks.flags import CLOCK, SCALE, TILT
-from heliocast.data.checks.symptoms import STRONG_NOON, Sensor, Symptom, by_day
+from heliocast.data.checks.symptoms import Sensor, Symptom, by_day
 from heliocast.data.checks.timing import GROSS, MAX_OFFSET, night_offset, wrong_lateness
 
 # The days before, first and last, that show what is usual. The gap keeps a new fault out of them,
@@ -23,7 +23,8 @@ FAR_TOO_BRIGHT = 2.2  # times the clear-sky GHI at noon; this never becomes usua
 LOW = 0.6  # of the usual highest; thick smoke leaves more
 EVEN_OVERCAST = (0.12, 0.21)  # what a thick layer of cloud lets through, just as evenly
 CLOUDLESS_HOURS = 5
-CLOUDLESS_RANGE = 0.045  # of the logarithm of the index, over those hours
+# Of the index's logarithm over those hours, by the clear sky at noon. Winter's overcast is even too.
+CLOUDLESS_RANGE = {550: 0.03, 700: 0.075}
 # W/m² beyond what the sky can give at dawn or dusk, on two days in a row and on one:
 MIN_STRAY_LIGHT, SURE_STRAY_LIGHT = 2, 8
 MIN_SKEW = 0.2  # by which that logarithm rises or falls from noon to either end of a day
@@ -131,8 +132,7 @@ def _cloudless(sensor: Sensor, ratio: np.ndarray) -> np.ndarray:
     """The days whose brightest hours keep an even `ratio` to the clear sky, with noon in sight."""
     hours, level = sensor.days.hourly, np.log(ratio.clip(1e-9))
     runs = np.lib.stride_tricks.sliding_window_view(level, CLOUDLESS_HOURS, axis=1)
-    # Over snow, winter's overcast can be bright and even too.
-    limit = np.where(sensor.noon > STRONG_NOON, CLOUDLESS_RANGE, CLOUDLESS_RANGE / 1.5)
+    limit = np.interp(sensor.noon, *zip(*CLOUDLESS_RANGE.items(), strict=True))
     brightest = runs[..., 0] > np.fmax.reduce(level, axis=1)[:, None] - 0.2
     hidden = np.isnan(hours.values) & (hours.clear_sky > 0.9 * sensor.noon)
     return ((np.ptp(runs, axis=2) < limit) & brightest).any(axis=1) & ~hidden.any(axis=1)

@@ -64,7 +64,7 @@ def check_series(
     sun, raw = daylight(site, edges), columns["value"]
     health = judge(raw, sun, edges, site, bool(source.power), _trained_peaks(trained))
     days = health.sensor.days
-    timed = days.timed
+    timed = bool(health.shifted_days.any())
     if not (scope.live and trained):
         timed = check_settings(days, site, source, placed.layout.own_step, findings, site_stated)
     # Under wrong settings the sensor is not to blame, and the data page should show its values.
@@ -110,18 +110,19 @@ def _padded(
     own, reach = placed.own, placed.reach
     if scope.until is not None:
         reach = min(reach, own.floor(scope.until))
-    cells = placed.values.index[placed.values.filter(["value", "clear_sky"]).notna().any(axis=1)]
+    series = [placed.values[name] for name in ("value", "clear_sky") if name in placed.values]
+    cells = placed.values.index.to_numpy()[~np.all([np.isnan(s.to_numpy()) for s in series], 0)]
     # Room for whole solar days, and for the coarser intervals at both ends.
     margin = (2 * placed.grid.step + DAY) // own.step + 2
     first = min(cells.min(), reach) - margin if len(cells) else reach - margin
     last = (cells.max() if len(cells) else reach) + margin
     samples = placed.values.loc[first + 1 : last]
     at, columns = samples.index.to_numpy() - (first + 1), {}
-    for name in samples.columns.difference(["conflict", "flag"], sort=False):
+    for name in [name for name in samples if name not in ("conflict", "flag")]:
         columns[name] = np.full(last - first, np.nan)
         columns[name][at] = samples[name].to_numpy(float)
     given = np.full(last - first, GOOD, np.int8)
-    given[at[samples["conflict"].eq(True)]] = CONFLICT
+    given[at[samples["conflict"].eq(True).to_numpy()]] = CONFLICT
     if "flag" in samples:
         saved = flag_codes(samples["flag"])
         given[at[saved > GOOD]] = saved[saved > GOOD]
