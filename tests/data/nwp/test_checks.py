@@ -41,6 +41,8 @@ def test_a_wrong_zone_or_label_is_refused_with_the_forecasts_key(runs, tmp_path)
     wall = runs.assign(time=runs["time"].dt.tz_localize(None) + 3 * HOUR)
     with pytest.raises(HeliocastError, match=r"data\.nwp_timezone=UTC\+03:00"):
         load_with(wall, tmp_path, nwp_timezone="UTC")
+    with pytest.raises(HeliocastError, match="timestamps without offsets"):
+        load_with(runs.assign(time=runs["time"] + 3 * HOUR), tmp_path)
     with pytest.raises(HeliocastError, match=r"data\.nwp_label=start"):
         load_with(runs.assign(time=runs["time"] - HOUR), tmp_path)
 

@@ -1,5 +1,7 @@
 """Checks of weather forecasts against the sun and the measurements. They change no value."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -130,10 +132,14 @@ def _against_sun(ghi: np.ndarray, edges: pd.DatetimeIndex, site: Site, read_as: 
 
 
 def _about_forecasts(sentence: str) -> str:
+    """The checks name the keys of measurements, and some of those have no namesake."""
+    sentence = sentence.replace("data.ignore_offset=true", "timestamps without offsets")
     for key in ("unit", "label", "timezone", "ghi"):
         sentence = sentence.replace(f"data.{key}", f"data.nwp_{key}")
-    sentence = sentence.replace(", data.scale", "").replace("measured", "forecast")
-    sentence = sentence.replace("the sensor", "the file").replace("the logger", "the file")
+    sentence = re.sub(r"(,| and) data\.scale\b(?!=)", "", sentence)
+    sentence = re.sub(r"try data\.scale=", "multiply the file's values by ", sentence)
+    sentence = re.sub(r"(?<=[Tt]he )(sensor|logger)", "file", sentence)
+    sentence = sentence.replace("measured", "forecast")
     return f"In the weather forecasts of data.nwp: {sentence}"
 
 
