@@ -11,7 +11,6 @@ from pvlib import irradiance
 
 from heliocast.core.clock import DAY, HOUR
 from heliocast.core.sun import solar_position
-from heliocast.data.checks.flags import FLAGS
 from heliocast.data.load import load_measurements
 from heliocast.data.measurements import FLAG_MEMORY, Measurements
 from heliocast.data.reading.sources import make_source, resolve_sources
@@ -20,7 +19,7 @@ TABLES = ("", "surfrad", "hres", "sonderborg", "gefcom", "plants")
 SEED = 2026  # the checks were tuned on seeds below 10
 TRIALS = 4  # of each kind, at each site
 DEADLINE, WEEK = 2 * DAY, 7 * DAY
-RELEASED_FLAGS = ("", "missing", "conflict", "impossible", "stuck")
+READING_FLAGS = ("", "missing", "conflict")
 
 
 @dataclass(frozen=True)
@@ -143,9 +142,9 @@ def flagged_days(site: Measurements) -> tuple[dict[str, list[str]], int]:
     table = site.table[site.table["flag"] != "missing"]
     middles = pd.DatetimeIndex(table["start"] + site.step / 2)
     dates = middles.tz_convert(site.site.local_timezone).date
-    new = np.flatnonzero(
-        ~table["flag"].isin(RELEASED_FLAGS if not site.target.is_power else FLAGS[:3])
-    )
+    # Before these checks there were the limits and the stuck runs of GHI, and none for power.
+    known = READING_FLAGS if site.target.is_power else (*READING_FLAGS, "impossible", "stuck")
+    new = np.flatnonzero(~table["flag"].isin(known))
     new = new[solar_position(site.site, middles[new])["zenith"] < 85] if len(new) else new
     found = pd.Series(dates[new]).groupby(table["flag"].to_numpy()[new]).unique()
     return {str(flag): list(map(str, days)) for flag, days in found.items()}, len(set(dates))
@@ -163,7 +162,7 @@ def trials(site: Measurements, seed: int) -> Iterator[tuple[str, Trial, np.ndarr
             onset = random.integers(before, len(table) - after)
             part = table.iloc[onset - before : onset + after]
             flag = part["flag"].iloc[before:]
-            if flag.iloc[0] or not flag.isin(FLAGS[:2]).all() or (flag == "").mean() < 0.5:
+            if flag.iloc[0] or not flag.isin(READING_FLAGS).all() or (flag == "").mean() < 0.5:
                 continue
             values = part["value"].to_numpy()
             trial = Trial(site, pd.DatetimeIndex(part["end"]), values, before, random)

@@ -86,12 +86,12 @@ def test_inputs_know_no_future_at_any_step(step):
 
 
 @pytest.mark.parametrize("target", SERIES)
-@pytest.mark.parametrize("fault", ["dead", 1e-3, 0.1, 1e3, "early"])
+@pytest.mark.parametrize("fault", ["dead", 1e-3, 0.1, 0.25, 1e3, "early"])
 def test_a_fault_of_months_stays_flagged_also_in_a_short_live_file(target, fault):
     frame = YEAR[2000:6000] if target == "ghi" else meter(YEAR[2000:6000])
     keys, broken = SERIES[target][1], failed(frame, fault, FIRST)
-    assert by_end(load(broken, **keys))[FIRST + 2 * DAY :].isna().all()
-    live = load_live(load(frame[frame["time"] < FIRST], **keys), broken[-96:])
+    assert by_end(load(broken, **keys))[FIRST + 8 * DAY :].isna().all()
+    live = load_live(load(frame[frame["time"] < FIRST], **keys), broken[-240:])
     assert live.faults and by_end(live)[-24:].isna().all()
 
 
@@ -193,7 +193,7 @@ def test_near_greenwich_the_zone_is_blamed_before_the_longitude():
     site = Site("basel", 47.5, 7.6, 260.0, "Europe/Zurich")
     frame = weather(site, days=20, step="15min")
     local = frame.assign(time=frame["time"].dt.tz_convert("Etc/GMT+1").dt.tz_localize(None))
-    with pytest.raises(HeliocastError, match="Try data.timezone=UTC-01:00"):
+    with pytest.raises(HeliocastError, match=r"Try data.timezone=UTC-01:00"):
         load(local, site, timezone="UTC")
 
 

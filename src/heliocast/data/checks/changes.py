@@ -6,7 +6,7 @@ import numpy as np
 
 from heliocast.core.clock import DAY, HOUR
 from heliocast.core.sun import SOLAR_CONSTANT
-from heliocast.data.checks.days import earlier, quantile
+from heliocast.data.checks.days import Days, earlier, quantile
 from heliocast.data.checks.flags import CLOCK, SCALE, TILT
 from heliocast.data.checks.symptoms import Sensor, Symptom, by_day
 from heliocast.data.checks.timing import GROSS, MAX_OFFSET, night_offset, wrong_lateness
@@ -23,11 +23,14 @@ FAR_TOO_BRIGHT = 2.2  # times the clear-sky GHI at noon; this never becomes usua
 LOW = 0.6  # of the usual highest; thick smoke leaves more
 EVEN_OVERCAST = (0.12, 0.21)  # what a thick layer of cloud lets through, just as evenly
 CLOUDLESS_HOURS = 5
-# Of the index's logarithm over those hours, by the clear sky at noon. Winter's overcast is even too.
-CLOUDLESS_RANGE = {550: 0.03, 700: 0.075}
+# Of the index's logarithm over those hours, by the clear sky at noon: winter's overcast is even.
+CLOUDLESS_RANGE = {550: 0.03, 600: 0.045}
+MIN_SKEW = 0.2  # by which that logarithm rises or falls from noon to either end of a day
+
+# Shares of a wrong clock's least shift that must be beyond doubt. Coarse steps tell less.
+MIN_SHIFT, SURE_PLANT_SHIFT, PLANT_DOUBT_PER_HOUR = 0.6, 0.87, 0.22
 # W/m² beyond what the sky can give at dawn or dusk, on two days in a row and on one:
 MIN_STRAY_LIGHT, SURE_STRAY_LIGHT = 2, 8
-MIN_SKEW = 0.2  # by which that logarithm rises or falls from noon to either end of a day
 
 
 @dataclass(frozen=True)
@@ -62,9 +65,7 @@ def _too_bright(sensor: Sensor, light: Brightness) -> list[Symptom]:
     usual = np.maximum(light.usual, 1)
     high = fit & (_hours_above(light.index, HIGH * usual) | (light.top > FAR_TOO_BRIGHT))
     skew, roughness = _skew(light.index)
-    usual_skew = np.abs(
-        quantile(earlier(np.where(roughness < 0.1, skew, np.nan), *USUAL_DAYS), 0.5)
-    )
+    usual_skew = np.abs(_usual_median(np.where(roughness < 0.1, skew, np.nan), min_days=1))
     leans = np.abs(skew) - np.nan_to_num(usual_skew) > np.maximum(MIN_SKEW, 5 * roughness)
     leans &= (light.usual_days >= FIRST_DAYS) & _hours_above(light.index, 1.0)
     tilted = fit & ~high & (leans | _hours_above(light.index, TILTED * usual))
@@ -98,34 +99,41 @@ def _scaled_down(sensor: Sensor, light: Brightness) -> Symptom:
 def _shifted_clock(sensor: Sensor, light: Brightness) -> Symptom:
     """Light before dawn or after dusk, which neither clouds nor a roof's direction can cause."""
     days, late = sensor.days, sensor.lateness
-    wrong = wrong_lateness(days)
-    usual = _usual_median(late.hours)
+    wrong, usual = wrong_lateness(days), _usual_median(late.hours)
     moved, size, sure = np.abs(late.hours - usual), np.abs(late.hours), np.abs(late.sure)
+    usually_right = np.abs(usual) < wrong
     # A steady error of half an hour is a wrong label, which is no fault of the sensor.
-    news = late.whole & (~(moved < 0.7 * wrong) | (np.abs(usual) >= wrong))
-    proof = np.where(news & (size >= wrong), sure, 0) / wrong
+    news = late.whole & ~(usually_right & (moved < 0.7 * wrong))
+    proof = np.where(news & (size >= wrong), sure, 0)
     if sensor.is_power:
         # Against its own habits, a plant that wakes late shows a shift too.
         habit = moved - np.abs(late.shorter - _usual_median(late.shorter)) / 2
-        proof = np.fmax(
-            proof, np.where((np.abs(usual) < wrong) & (moved >= wrong), habit, 0) / wrong
-        )
-        once = (proof >= 0.87 + 0.22 * (days.step / HOUR)) & ~(light.top < 0.3 * light.usual_top)
+        proof = np.fmax(proof, np.where(usually_right & (moved >= wrong), habit, 0))
+        once = proof >= wrong * (SURE_PLANT_SHIFT + PLANT_DOUBT_PER_HOUR * (days.step / HOUR))
+        once &= ~(light.top < 0.3 * light.usual_top)
     else:
-        # An offset at night blurs dawn and dusk, and short nights do not always show it.
-        offset = np.fmax.reduce(earlier(night_offset(days, MAX_OFFSET), USUAL_DAYS[0], 0), axis=1)
-        offset = offset.clip(0, MAX_OFFSET)
-        stray = np.fmax.reduce(days.values - 1.2 * SOLAR_CONSTANT * days.height, axis=1) - offset
+        stray, offset = _stray_light(days)
         proof *= stray > MIN_STRAY_LIGHT
-        once = (proof >= 0.6) & (stray > SURE_STRAY_LIGHT) & (offset < SURE_STRAY_LIGHT)
-    way = np.sign(late.hours - np.where(np.abs(usual) < wrong, usual, 0))
-    twice = (proof >= 0.6) & (way * earlier(way * proof, 1, 1)[:, 0] >= 0.6)
-    bad = once | twice | (sure >= max(GROSS, wrong))
-    return by_day(CLOCK, days, bad, late.whole & (size < 0.6 * wrong), 2 * DAY)
+        once = (proof >= MIN_SHIFT * wrong) & (stray > SURE_STRAY_LIGHT)
+        once &= offset < SURE_STRAY_LIGHT
+    way = np.sign(late.hours - np.where(usually_right, usual, 0)) * (proof >= MIN_SHIFT * wrong)
+    twice = way * earlier(way, 1, 1)[:, 0] == 1
+    bad = (once | twice | (sure >= max(GROSS, wrong))) & ~(light.top < 0.05 * light.usual_top)
+    return by_day(CLOCK, days, bad, late.whole & (size < MIN_SHIFT * wrong), 2 * DAY)
 
 
-def _usual_median(values: np.ndarray) -> np.ndarray:
-    return quantile(earlier(values, *USUAL_DAYS), 0.5, min_count=7)
+def _stray_light(days: Days) -> tuple[np.ndarray, np.ndarray]:
+    """The most by which each day's GHI exceeds the sky's limit and the offset, and that offset.
+
+    An offset at night blurs dawn and dusk, and short nights do not always show it.
+    """
+    offsets = earlier(night_offset(days, MAX_OFFSET), USUAL_DAYS[0], 0)
+    offset = np.fmax.reduce(offsets, axis=1).clip(0, MAX_OFFSET)
+    return np.fmax.reduce(days.values - 1.2 * SOLAR_CONSTANT * days.height, axis=1) - offset, offset
+
+
+def _usual_median(values: np.ndarray, min_days: int = 7) -> np.ndarray:
+    return quantile(earlier(values, *USUAL_DAYS), 0.5, min_days)
 
 
 def _cloudless(sensor: Sensor, ratio: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from heliocast.data.checks.days import Days, earlier
 from heliocast.data.measurements import PeakHistory
 
 MIN_RISE = 1.05
-SUDDEN_RISE = 2.0  # counts only once it has lasted for PROOF_DAYS
+SUDDEN_RISE = 1.6  # within PROOF_DAYS; it counts only once it has lasted that long
 PROOF_DAYS = 21
 # Times the peak, beyond which a value is in another unit. Snow or winter can hide a new plant's
 # peak almost wholly, but not for SEASONED_DAYS.
@@ -57,8 +57,13 @@ def known_peaks(days: Days, trained: PeakHistory) -> Peaks:
             peak = max(peak, history[-1][1])
         seasoned = history and number - history[0][0] >= SEASONED_DAYS
         rise = MAX_RISE if seasoned else MAX_EARLY_RISE
-        new = lasting[day] if 0 < SUDDEN_RISE * peak < reached[day] else reached[day]
-        if new > MIN_RISE * peak and not 0 < rise * peak < highest[day]:
+        new = reached[day]
+        if new > MIN_RISE * peak > 0:
+            older = [value for since, value in history if since <= number - PROOF_DAYS]
+            new = lasting[day] if new > SUDDEN_RISE * max(older, default=history[0][1]) else new
+        # The first week of a live file is not whole, and the model may have seen the rest of it.
+        whole = day >= 7 or not trained
+        if whole and new > MIN_RISE * peak and not 0 < rise * peak < highest[day]:
             peak = float(new)
             history.append((number, peak))
         if peak:

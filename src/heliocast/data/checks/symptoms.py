@@ -34,8 +34,9 @@ MIN_SUN_CURVATURE = 20  # W/m² per hour squared; without it, a clear sky is str
 
 DIM_TIME = 46 * HOUR
 # Shares of the highest value that the sun allows:
-DIM, DIM_FOR_PLANT, SNOW, RECOVERED = 0.11, 0.14, 0.04, 0.35
-STRONG_NOON = 550  # W/m²; under a weaker sun, clouds alone can be that dim for days
+DIM, DIM_FOR_PLANT, DIM_WEEK, SNOW, RECOVERED = 0.11, 0.14, 0.31, 0.04, 0.35
+# W/m²; under a weaker sun, clouds alone can be DIM for two days, and DIM_WEEK for a week.
+STRONG_NOON, SUMMER_NOON = 550, 700
 ANOTHER_UNIT = 12  # times the clear sky at noon
 
 
@@ -149,11 +150,13 @@ def too_dim(sensor: Sensor) -> list[Symptom]:
     hours, peak, noon = sensor.days.hourly, sensor.peaks.known[:, None], sensor.noon
     allowed = peak * noon / PER_MILLE if sensor.is_power else np.minimum(peak, noon)
     share = hours.values / np.where(noon > 100, allowed, np.nan)
-    good = share > RECOVERED * np.maximum(hours.clear_sky / noon.clip(1), 0.1)
+    recovered = share > RECOVERED * np.maximum(hours.clear_sky / noon.clip(1), 0.1)
     midday = hours.clear_sky >= 0.7 * noon
     percent_seen = (100 * (midday & ~np.isnan(share)) / midday.sum(1, keepdims=True)).round()
 
-    def below(level: float | np.ndarray, span: pd.Timedelta) -> Symptom:
+    def below(
+        level: float | np.ndarray, span: pd.Timedelta, good: np.ndarray = recovered
+    ) -> Symptom:
         cells = max(span // hours.step, 1)
         limit = np.broadcast_to(level, share.shape).ravel()
         highest = pd.Series(share.ravel()).rolling(cells, min_periods=1).max().to_numpy()
@@ -163,7 +166,8 @@ def too_dim(sensor: Sensor) -> list[Symptom]:
         return Symptom(flag, hours, bad, good.ravel(), min(span, HINDSIGHT), hold=DAY)
 
     dim = DIM_FOR_PLANT if sensor.is_power else DIM
-    signs = [below(dim, 7 * DAY)]
+    summer = hours.timed & (noon > SUMMER_NOON)
+    signs = [below(np.where(summer, DIM_WEEK, dim), 7 * DAY, share > RECOVERED)]
     if hours.timed:
         signs.append(below(np.where(noon > STRONG_NOON, dim, SNOW), DIM_TIME))
     if hours.timed and sensor.is_power:
