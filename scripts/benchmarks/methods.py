@@ -18,7 +18,7 @@ from heliocast.forecast.pipeline import Pipeline
 from heliocast.models.box_jenkins import Order, fit_process
 from heliocast.models.examples import whole_windows
 from heliocast.training.config import compose_job
-from heliocast.training.run import Data
+from heliocast.training.run import SiteData
 
 STATSFORECAST = """
 import sys, time, pandas as pd
@@ -37,7 +37,7 @@ class Case:
 
     def __init__(self, *words: str) -> None:
         config = compose_job(words).config
-        (site,) = Data.load(config["data"]).sites
+        (site,) = SiteData.load(config["data"]).sites
         task = parse_task(config, site.step)
         (fold,) = plan_folds(config["split"], [site])
         self.pipeline = pipeline = Pipeline(config["model"], task, seed=0)

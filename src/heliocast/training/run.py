@@ -41,7 +41,7 @@ RESULTS = ("run.json", "config.yaml", "forecasts.parquet", "metrics.csv")
 TOTALS = ("totals.parquet", "totals_metrics.csv")
 
 
-class Data:
+class SiteData:
     """The sites of a run, and a hash of all that it can learn from them."""
 
     def __init__(self, sites: Sequence[Measurements]) -> None:
@@ -62,7 +62,7 @@ class Data:
         self.hash = digest.hexdigest()[:16]
 
     @classmethod
-    def load(cls, keys: Mapping[str, Any]) -> "Data":
+    def load(cls, keys: Mapping[str, Any]) -> "SiteData":
         return cls([load_measurements(source) for source in resolve_sources(keys)])
 
     def announce(self) -> None:
@@ -76,7 +76,7 @@ class Data:
 class PreparedRun:
     """A job that is ready to start: making one finds the mistakes, and writes nothing."""
 
-    def __init__(self, job: Job, folder: Path, data: Data) -> None:
+    def __init__(self, job: Job, folder: Path, data: SiteData) -> None:
         _check_keys(job)
         _check_pooling(data.sites)
         self.folder, self.data, self.config = folder, data, job.config
@@ -185,7 +185,7 @@ def run_job(job: Job, folder: Path, sites: Sequence[Measurements] | None = None)
 
     `sites` takes the place of the files that the `data.*` keys name.
     """
-    data = Data(sites) if sites else Data.load(job.source_keys)
+    data = SiteData(sites) if sites else SiteData.load(job.source_keys)
     try:
         run = PreparedRun(job, folder, data)
     except HeliocastError:
