@@ -28,7 +28,7 @@ CLOUDLESS_RANGE = {550: 0.03, 600: 0.045}
 MIN_SKEW = 0.2  # by which that logarithm rises or falls from noon to either end of a day
 
 # Shares of a wrong clock's least shift that must be beyond doubt. Coarse steps tell less.
-MIN_SHIFT, SURE_PLANT_SHIFT, PLANT_DOUBT_PER_HOUR = 0.6, 0.87, 0.22
+MIN_SHIFT, SURE_PLANT_SHIFT, PLANT_DOUBT_PER_HOUR = 0.6, 0.8, 0.6
 # W/m² beyond what the sky can give at dawn or dusk, on two days in a row and on one:
 MIN_STRAY_LIGHT, SURE_STRAY_LIGHT = 2, 8
 
