@@ -32,6 +32,9 @@ class Source:
         bounds=(-500, 9000),
     )
     timezone: str | None = key("the zone of timestamps without an offset: Europe/Berlin, UTC-06:00")
+    ignore_offset: bool | None = key(
+        "true if the timestamps' own offset is wrong: they are read in data.timezone", "flag"
+    )
     local_timezone: str | None = key("the zone of local days and clock hours")
     label: str | None = key(
         "the point of its interval that a timestamp names: start, middle or end"
@@ -45,7 +48,11 @@ class Source:
     )
     power: str | None = key("the column of a power meter, to forecast in place of GHI", "name")
     unit: str | None = key("that column's unit, such as W/m2, Wh/m2, MJ/m2, W, kW or kWh")
-    scale: float | None = key("a calibration factor (default: 1)", "number", bounds=(1e-9, 1e9))
+    scale: float | None = key(
+        "a calibration factor; -1 for a meter that counts production as negative",
+        "number",
+        bounds=(-1e9, 1e9),
+    )
     counter: bool | None = key("true if the column is a running sum, which may reset", "flag")
     where: str | None = key("COLUMN=VALUE: keep these rows of a long table", "name")
     step: str | None = key("average to this step, such as 15min or 1d")
@@ -66,9 +73,13 @@ class Source:
     nwp_time: tuple[str, ...] | None = key(
         "the column of the time that is forecast (default: found)", "name", many=True
     )
-    nwp_issue_time: str | None = key("the column of the run's issue time (default: found)", "name")
+    nwp_issue_time: str | None = key(
+        "the column of the run's issue time (default: found), or that time itself", "name"
+    )
     nwp_timezone: str | None = key("as data.timezone, for the forecasts")
-    nwp_label: str | None = key("as data.label, for the forecasts")
+    nwp_label: str | None = key(
+        "as data.label, for the forecasts; or accumulated, for sums since the run began"
+    )
     nwp_unit: str | None = key("as data.unit, for the forecast GHI")
     pv: Plant = field(default_factory=Plant)
 

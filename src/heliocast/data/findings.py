@@ -1,10 +1,14 @@
 """What reading and checking have to tell the user."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-LONGEST_QUOTE = 80
+from heliocast.core.errors import HeliocastError
+
+MAX_QUOTE_LENGTH = 80
+MAX_DROPPED_SHARE = 0.05
 
 
 @dataclass
@@ -28,17 +32,20 @@ class Findings:
         if times:
             self.repairs[repair] += int(times)
 
-    def drop_lines(self, why: str, lines: Sequence[int]) -> None:
-        """Report lines of a file that are left out, by their numbers."""
+    def drop_lines(self, why: str, lines: Sequence[int], total: float = math.inf) -> None:
+        """Report lines that are left out, by their numbers. Many of the `total` are refused."""
+        numbers = f"line {listing(map(str, lines), 5)}"
+        if len(lines) > max(2, MAX_DROPPED_SHARE * total):
+            raise HeliocastError(f"There are {len(lines):,} lines {why}: {numbers}. Fix the file.")
         if len(lines):
             self.count(f"lines {why} dropped", len(lines))
-            self.warn(f"Dropped lines {why}: line {listing(map(str, lines), 5)}.")
+            self.warn(f"Dropped {'a line' if len(lines) == 1 else 'lines'} {why}: {numbers}.")
 
 
 def quote(text: object) -> str:
     """A file's text in a message: short, and without control characters."""
     shown = str(text)
-    return repr(shown if len(shown) <= LONGEST_QUOTE else f"{shown[:LONGEST_QUOTE]}…")
+    return repr(shown if len(shown) <= MAX_QUOTE_LENGTH else f"{shown[:MAX_QUOTE_LENGTH]}…")
 
 
 def listing(items: Iterable[str], most: int = 30, separator: str = ", ") -> str:

@@ -16,6 +16,10 @@ class Layout:
         packed_clock: Whether clock times are written as 1430.
         own_step, own_phase: The file's intervals and their offset from midnight UTC, in seconds.
         categories: The values of each categorical `data.past` column.
+        minute_clock: Whether clock times are minutes after midnight.
+        columns: The file's name for `value`, `clear_sky` and each `past:NAME`.
+        sampling: `regular` if each row is an interval, `irregular` if rows come at any time, and
+            `mixed` if there are rows of both kinds.
     """
 
     format: str
@@ -25,3 +29,6 @@ class Layout:
     own_step: int = 0
     own_phase: int = 0
     categories: dict[str, list[str]] = field(default_factory=dict)
+    minute_clock: bool = False
+    columns: dict[str, str] = field(default_factory=dict)
+    sampling: str = "regular"

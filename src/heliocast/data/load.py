@@ -13,11 +13,13 @@ from heliocast.data.checks import remarks
 from heliocast.data.checks.flags import FLAGS, MISSING
 from heliocast.data.checks.series import check_series
 from heliocast.data.findings import Findings, quote
-from heliocast.data.grid.placement import Scope, coarse_grid, place
+from heliocast.data.grid.grids import coarse_grid
+from heliocast.data.grid.placement import Scope, place
 from heliocast.data.measurements import Measurements, Station
 from heliocast.data.nwp.load import load_runs
+from heliocast.data.reading.demo import find_demo
 from heliocast.data.reading.samples import read_files, read_frame, recent_rows
-from heliocast.data.reading.units import POWER
+from heliocast.data.reading.units import IRRADIANCE_UNIT
 from heliocast.data.reading.zones import standard_zone
 
 
@@ -65,31 +67,45 @@ def examine(
 ) -> tuple[Measurements, list[str]]:
     """The measurements as the settings give them, and what is plainly wrong with the settings."""
     findings, layout = Findings(), trained.layout if trained else None
+    if frame is None and (demo := find_demo(source.path)):
+        findings.note(demo.note)
     if frame is None:
-        extract = read_files(source, layout, scope.live, findings)
+        extract = read_files(source, trained, scope.live, findings)
     else:
         recent = (
             frame if scope.keep is None else recent_rows(frame, source, scope.until, scope.keep)
         )
-        extract = read_frame(source, layout, recent, findings)
+        extract = read_frame(source, trained, recent, findings)
     site = _locate(extract.source, findings)
     located = replace(
         extract.source,
         name=site.name,
         altitude=site.altitude,
         local_timezone=site.local_timezone,
-        unit=extract.source.unit or POWER,
+        unit=extract.source.unit or IRRADIANCE_UNIT,
     )
-    placed = place(replace(extract, source=located), layout, site.local_timezone, scope, findings)
-    if not scope.live and placed.values["value"].isna().all():
-        raise HeliocastError(
-            f"The column {quote(located.ghi)} holds no measurement. Choose another with data.ghi."
-        )
+    placed = place(replace(extract, source=located), layout, site, scope, findings)
+    if not scope.live:
+        _require_values(placed.values["value"], located)
     remarks.note_reading(source, placed.source, placed.layout, placed.own.step, findings)
     remarks.note_repairs(findings)
-    measurements = check_series(placed, site, extract.zone, trained, scope, findings)
+    site_stated = source.longitude is None
+    measurements = check_series(placed, site, extract.zone, trained, scope, findings, site_stated)
     nwp = load_runs(measurements, scope, findings) if source.nwp else None
     return replace(measurements, weather_columns=extract.weather, nwp=nwp), findings.faults
+
+
+def _require_values(values: pd.Series, source: Source) -> None:
+    column, key = (source.power, "data.power") if source.power else (source.ghi, "data.ghi")
+    if values.isna().all():
+        raise HeliocastError(
+            f"The column {quote(column)} holds no measurement. Choose another with {key}."
+        )
+    if source.power and values.quantile(0.99) < -0.1 * values.quantile(0.01):
+        raise HeliocastError(
+            f"The power in {quote(column)} is negative. If the meter counts production so, give "
+            f"data.scale={-(source.scale or 1):g}. Else choose another column with {key}."
+        )
 
 
 def _locate(source: Source, findings: Findings) -> Site:
@@ -102,6 +118,6 @@ def _locate(source: Source, findings: Findings) -> Site:
     if altitude is None:
         altitude = float(lookup_altitude(source.latitude, source.longitude))
         findings.note(f"The altitude, {altitude:g} m, is from a map; data.altitude changes it.")
-    stamps_zone = None if source.timezone in ("UTC", "Etc/UTC", "Etc/GMT") else source.timezone
-    zone = source.local_timezone or stamps_zone or standard_zone(source.longitude)
+    timestamps_zone = None if source.timezone in ("UTC", "Etc/UTC", "Etc/GMT") else source.timezone
+    zone = source.local_timezone or timestamps_zone or standard_zone(source.longitude)
     return Site(source.name or "site", source.latitude, source.longitude, altitude, zone)

@@ -41,7 +41,7 @@ def test_two_sites_in_one_table_are_refused():
         -120 + 0 * TRUTH.index,
     ],
 )
-def test_stamps_off_the_grid_are_snapped_and_counted(seconds):
+def test_timestamps_off_the_grid_are_snapped_and_counted(seconds):
     seconds = np.round(seconds)
     measurements = load(TRUTH.assign(time=TRUTH["time"] + pd.to_timedelta(seconds, "s")))
     assert_series(measurements, TRUTH)
@@ -49,7 +49,7 @@ def test_stamps_off_the_grid_are_snapped_and_counted(seconds):
 
 
 @pytest.mark.parametrize("stray", ["1970-01-01", "2099-06-01 12:03", "2023-12-04"])
-def test_stray_stamp_is_reported_and_builds_no_grid(stray):
+def test_stray_timestamp_is_reported_and_builds_no_grid(stray):
     row = pd.DataFrame({"time": [pd.Timestamp(stray, tz="UTC")], "ghi": 5.0})
     measurements = load(pd.concat([TRUTH[:99], row, TRUTH[99:]]))
     assert_series(measurements, TRUTH)

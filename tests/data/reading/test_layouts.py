@@ -208,8 +208,6 @@ def test_ambiguous_dates_are_refused_until_the_order_is_given(tmp_path):
         (lambda text: text.replace("+00:00", " IST"), "IST"),
         (lambda text: text.replace(":30:", ":77:"), "unreadable"),
         (lambda text: text.replace(".", "x"), "no numbers"),
-        (lambda text: text + TRUTH[["ghi", "time"]][:1].to_csv(index=False), "another order"),
-        (lambda text: text.replace("\n2023-10-29 05:00", '\n"2023-10-29 05:00'), "never closed"),
         (lambda text: re.sub(r" (..):(..):00\+00:00", r" \1:\2 - \1:59", text), "ranges"),
         (lambda text: text[:9], "no rows"),
         (lambda text: "\x89PNG\1\2\3\4" * 50, "not text"),

@@ -4,6 +4,7 @@ import gzip
 import json
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pvlib
 import pytest
@@ -21,7 +22,7 @@ PVGIS = (
     "Latitude (decimal degrees):\t48.1\nLongitude (decimal degrees):\t11.6\nElevation (m):\t520\n"
 )
 PVGIS_HOURLY = PVGIS + "Radiation database:\tSARAH\n\nSlope: {} deg. \ntime,G(i),T2m,Int\n"
-# The header, a row, the hours from an interval's end in UTC to its stamp, and the unit's factor.
+# The header, a row, the hours from an interval's end in UTC to its time, and the unit's factor.
 LAYOUTS = {
     "DWD": ("STATIONS_ID;MESS_DATUM;QN;GS_10;eor\n", "  17;{t:%Y%m%d%H%M};  2; {v};eor", 0, 0.36),
     "KNMI": (
@@ -103,11 +104,11 @@ LAYOUTS = {
 
 def written(name):
     header, row, hours, factor = LAYOUTS[name]
-    stamps = TRUTH["time"] + pd.Timedelta(hours=hours)
-    before = stamps - pd.Timedelta(hours=1)
+    timestamps = TRUTH["time"] + pd.Timedelta(hours=hours)
+    before = timestamps - pd.Timedelta(hours=1)
     return header + "".join(
         row.format(t=t, b=b, h=b.hour + 1, v=round(v * factor, 6)) + "\n"
-        for t, b, v in zip(stamps, before, TRUTH["ghi"], strict=True)
+        for t, b, v in zip(timestamps, before, TRUTH["ghi"], strict=True)
     )
 
 
@@ -127,10 +128,10 @@ def test_nsrdb_keeps_its_conventions_after_a_spreadsheet(tmp_path):
 
 
 def test_pvgis_json_and_a_tilted_plane(tmp_path):
-    stamps = (TRUTH["time"] - pd.Timedelta(minutes=30)).dt.strftime("%Y%m%d:%H%M")
+    timestamps = (TRUTH["time"] - pd.Timedelta(minutes=30)).dt.strftime("%Y%m%d:%H%M")
     inputs = {"location": {"latitude": 48.1, "longitude": 11.6, "elevation": 520}}
     inputs["mounting_system"] = {"fixed": {"slope": {"value": 0}}}
-    rows = pd.DataFrame({"time": stamps, "G(i)": TRUTH["ghi"], "Int": 0}).to_dict("records")
+    rows = pd.DataFrame({"time": timestamps, "G(i)": TRUTH["ghi"], "Int": 0}).to_dict("records")
     text = json.dumps({"inputs": inputs, "outputs": {"hourly": rows}, "meta": {"inputs": {}}})
     assert_series(load(write(tmp_path, text), site=None), TRUTH)
     for tilted in (
@@ -139,6 +140,19 @@ def test_pvgis_json_and_a_tilted_plane(tmp_path):
     ):
         with pytest.raises(HeliocastError, match="tilted"):
             load(write(tmp_path, tilted), site=None)
+
+
+def test_pvgis_epw_is_in_utc_at_its_stated_offset(tmp_path):
+    text = written("EPW").replace("x\nDATA", "COMMENTS 2,Irradiance Time Offset (h):-1.3333\nDATA")
+    expected = TRUTH.assign(time=TRUTH["time"] + pd.Timedelta(minutes=10))
+    assert_series(load(write(tmp_path, text), site=None), expected)
+
+
+def test_epw_codes_differ_by_column(tmp_path):
+    text = written("EPW").replace(",x,0,0,0,0,", ",x,99.9,9.9,999,99999,", 1)
+    text = text.replace(",x,0,0,0,0,", ",x,20,9.9,99,99950,")
+    past = load(write(tmp_path, text), site=None, past=["temp_air", "relative_humidity"]).past
+    np.testing.assert_array_equal(past[:2], [[np.nan, np.nan], [20, 99]])
 
 
 def test_pvgis_typical_year(tmp_path):
@@ -157,7 +171,7 @@ def test_pvgis_typical_year(tmp_path):
 @pytest.mark.parametrize(
     "place", ["37.70  105.92 2317 m version 1", "37.70 -105.92 2317 -7  version 1"]
 )
-def test_surfrad_and_solrad_are_west_in_utc_and_stamped_at_the_end(tmp_path, place):
+def test_surfrad_and_solrad_are_west_in_utc_and_timestamped_at_the_end(tmp_path, place):
     rows = "".join(
         f" 2016   1  1  1 17  {minute} 17.000  70.00 {value:7.1f} 0" + "     1.0 0" * 19 + "\n"
         for minute, value in enumerate([400, -9999.9, 402])
@@ -170,7 +184,7 @@ def test_surfrad_and_solrad_are_west_in_utc_and_stamped_at_the_end(tmp_path, pla
     }
 
 
-def test_gzipped_bsrn_is_stamped_at_the_start(tmp_path):
+def test_gzipped_bsrn_is_timestamped_at_the_start(tmp_path):
     head = "*U0001\n 21  6 2016  1\n*U0004\n -1 -1 -1\n 13  2\naddress\n"
     head += f"{'phone':20} fax\n{'ip':15} mail\n 138.100 191.600  520 XXXXX\n -1 -1 -1\n*U0100\n"
     rest = "   1.0  500  500    500   1.0  500  500"

@@ -7,9 +7,11 @@ from loading import load, write
 from synthetic import weather
 
 from heliocast.core.errors import HeliocastError
+from heliocast.core.source import SOURCE_KEYS
 from heliocast.data.load import load_measurements
 from heliocast.data.reading import delimited
 from heliocast.data.reading.sources import resolve_sources
+from heliocast.report.inspection.outputs import save_sites
 
 TABLE = (
     "Name;path;data.latitude;longitude;past;owner\n"
@@ -51,6 +53,14 @@ def test_bad_site_table(tmp_path, text, cause):
         ("step", 15),
         ("step", "7min"),
         ("lat", 1),
+        ("delay", 7),
+        ("nwp_delay", "-1h"),
+        ("nwp_lead", "soon"),
+        ("nwp_timezone", "Mars"),
+        ("nwp_unit", "kW"),
+        ("counter", "maybe"),
+        ("where", "roof"),
+        ("path", "~nobody-at-all/x.csv"),
     ],
 )
 def test_bad_key_is_named(key, value):
@@ -82,10 +92,51 @@ def test_limits(tmp_path, monkeypatch):
     (tmp_path / "bomb.gz").write_bytes(gzip.compress(bytes(2**24)) * 2000)
     with pytest.raises(HeliocastError, match="when unpacked"):
         load(tmp_path / "bomb.gz")
-    stamps = pd.date_range("2000-01-01", periods=30, freq="s", tz="UTC")
-    stamps = stamps.append([stamps + pd.Timedelta(days=300 * n) for n in range(1, 4)])
+    timestamps = pd.date_range("2000-01-01", periods=30, freq="s", tz="UTC")
+    timestamps = timestamps.append([timestamps + pd.Timedelta(days=300 * n) for n in range(1, 4)])
     with pytest.raises(HeliocastError, match="40,000,000 intervals"):
-        load(pd.DataFrame({"time": stamps, "ghi": 1.0}))
+        load(pd.DataFrame({"time": timestamps, "ghi": 1.0}))
     monkeypatch.setattr(delimited, "MAX_ROWS", 40)
     with pytest.raises(HeliocastError, match="40 rows"):
         load(write(tmp_path, weather(days=2).to_csv()))
+
+
+def test_notes_under_the_names_of_keys_stay_notes(tmp_path, caplog):
+    text = "name,path,ghi,country,where,power,delay,counter,nwp,pv_tilt\n"
+    table = write(
+        tmp_path, text + "a,a.csv,,DE,roof B,5 kWp,none,Smith,ECMWF,30\nb,b.csv,g,,,mains\n"
+    )
+    a, b = resolve_sources({"sites": table})
+    assert (a.where, a.power, a.delay, a.counter, a.nwp, b.power, b.ghi) == (*[None] * 6, "g")
+    assert "'roof B' is read as a note" in caplog.text
+    assert "Did you mean pv.tilt" in caplog.text
+
+
+def test_a_typed_target_replaces_the_tables(tmp_path):
+    table = write(tmp_path, "name,path,ghi,unit\na,a.csv,g,Wh/m2\n")
+    (source,) = resolve_sources({"sites": table, "power": "pac"})
+    assert (source.ghi, source.unit, source.power) == (None, None, "pac")
+
+
+def test_every_key_survives_a_site_table(tmp_path):
+    keys = {
+        **{
+            "path": tmp_path / "in" / "a.csv",
+            "latitude": -33.9,
+            "longitude": -70.6,
+            "altitude": -2,
+        },
+        **{"timezone": "-03:00", "ignore_offset": True, "local_timezone": "America/Santiago"},
+        **{"label": "start", "time": ["Date", "Time, local"], "date_order": "dmy", "power": "=P"},
+        **{"unit": "kWh", "scale": -1.5, "counter": False, "where": "id=a,kind=b", "step": "1h"},
+        **{"delay": "0min", "clear_sky": "bird", "past": ["t, air"], "nwp": tmp_path / "runs"},
+        **{"nwp_delay": "7h", "nwp_lead": "1d", "nwp_columns": ["a", "b"], "nwp_ghi": "ssrd"},
+        **{"nwp_time": ["d", "t"], "nwp_issue_time": "run", "nwp_timezone": "UTC"},
+        **{"nwp_label": "accumulated", "nwp_unit": "J/m2"},
+    }
+    assert set(SOURCE_KEYS) - set(keys) == {"ghi"}
+    plant = {"kwp": [4, 2.5], "tilt": 30, "azimuth": [90, 270], "losses": 0.1, "inverter_kw": 5}
+    (source,) = resolve_sources(keys | {"pv": plant})
+    for _ in range(2):
+        save_sites([(source, source)], tmp_path / "sites.csv")
+        assert resolve_sources({"sites": tmp_path / "sites.csv"}) == [source]

@@ -12,7 +12,7 @@ from heliocast.core.target import peak_of
 from heliocast.data.checks.days import Days
 from heliocast.data.daylight import daylight
 from heliocast.data.findings import Findings
-from heliocast.data.reading.units import POWER, UNITS, to_watts
+from heliocast.data.reading.units import IRRADIANCE_UNIT, UNITS, to_watts
 
 LIT_DAY = 20  # W/m², a day's mean extraterrestrial irradiance below which twilight dominates
 BRIGHT_DAY = 120  # the same, above which some day in weeks should come near the clear sky
@@ -156,14 +156,14 @@ def _lengths(days: Days) -> tuple[np.ndarray, np.ndarray]:
 
 def _other_unit(top: float, source: Source, seconds: int) -> str | None:
     """The units under which the brightest days would be clear ones."""
-    read = to_watts(source.unit or POWER, seconds)
-    would_be = {unit: top * to_watts(unit, seconds) / read for unit in UNITS if unit != "kW"}
+    read = to_watts(source.unit or IRRADIANCE_UNIT, seconds)
+    would_be = {unit: top * to_watts(unit, seconds) / read for unit in UNITS}
     fitting = [unit for unit, index in would_be.items() if CLEAR[0] <= index <= CLEAR[1]]
     fitting = [unit for unit in fitting if abs(would_be[unit] / top - 1) > 0.2]
     if not fitting:
         return None
     keys = " or ".join(f"data.unit={unit}" for unit in fitting)
-    return f"It was read as {source.unit or POWER}: try {keys}."
+    return f"It was read as {source.unit or IRRADIANCE_UNIT}: try {keys}."
 
 
 def _other_hemisphere(days: Days, site: Site, total: np.ndarray) -> str | None:

@@ -13,7 +13,6 @@ from heliocast.data.findings import Findings, listing, quote
 from heliocast.data.layout import Layout
 from heliocast.data.measurements import Fault
 from heliocast.data.periods import dates, periods, runs
-from heliocast.data.reading.sources import DEMO_FILE
 
 # What the flagged rows are like, and the likely cause.
 FLAG_MEANINGS = {
@@ -65,8 +64,6 @@ def note_reading(
     def origin(key: str) -> str:
         return "" if getattr(given, key) or stated[key] else f" (assumed; data.{key} changes it)"
 
-    if (read.path or "").endswith(DEMO_FILE):
-        findings.note("The demo data is satellite-derived (NSRDB), for Golden, Colorado.")
     name, column = ("Power", read.power) if read.power else ("GHI", read.ghi)
     findings.note(f"{name} is the column {quote(column)}, in {read.unit}{origin('unit')}.")
     findings.note(

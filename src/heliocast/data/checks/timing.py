@@ -10,7 +10,7 @@ from heliocast.core.source import Source
 from heliocast.core.sun import Site
 from heliocast.data.checks.days import Days
 from heliocast.data.findings import Findings, listing
-from heliocast.data.grid.placement import TO_END
+from heliocast.data.grid.grids import TO_END
 from heliocast.data.periods import dates, runs
 from heliocast.data.reading.zones import fixed_zone, offsets
 

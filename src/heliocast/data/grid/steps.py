@@ -1,4 +1,4 @@
-"""The length and phase of a file's intervals, judged from its stamps. Times are in seconds."""
+"""The length and phase of a file's intervals, judged from its timestamps. Times are in seconds."""
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ DAY_SECONDS = 86_400
 SIXTIETHS = np.array([1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30])
 USUAL_STEPS = np.r_[SIXTIETHS, 60 * SIXTIETHS, 3600 * np.array([1, 2, 3, 4, 6, 8, 12, 24])]
 STEADY_RUN = 24  # this many equal distances in a row are a step, not gaps
+MAX_JITTER = 10
 FIRST_SAMPLES = 200
 
 
@@ -18,27 +19,48 @@ def in_words(seconds: float) -> str:
     return format_duration(pd.Timedelta(seconds=seconds))
 
 
-def sample_steps(stamps: np.ndarray, expected: int | None) -> np.ndarray:
-    """The step at each of the sorted `stamps`, for a logger may be set anew.
+def sample_steps(timestamps: np.ndarray, expected: int | None) -> np.ndarray:
+    """The step at each of the sorted `timestamps`, for a logger may be set anew.
 
-    `expected` stands where the stamps are too few to tell a longer step from gaps.
+    `expected` stands where the timestamps are too few to tell a longer step from gaps.
     """
-    new = stamps[1:] > stamps[:-1]
-    distinct = stamps if new.all() else stamps[np.r_[True, new]]
+    new = timestamps[1:] > timestamps[:-1]
+    distinct = timestamps if new.all() else timestamps[np.r_[True, new]]
     distances = np.diff(distinct)
     distances.round(out=distances)
-    steady = runs(distances[1:] == distances[:-1])
-    firsts = steady[np.diff(steady)[:, 0] >= STEADY_RUN - 1, 0]
-    firsts = firsts[(distances[firsts] > 0) & (DAY_SECONDS % distances[firsts].clip(1) == 0)]
-    steps = distances[firsts].astype(int)
+    evened = _without_jitter(distances)
+    firsts = steady_runs(evened)[:, 0]
+    steps = evened[firsts].astype(int)
     if len(set(steps)) > 1:
-        return steps[(np.searchsorted(distinct[firsts], stamps) - 1).clip(0)]
+        return steps[(np.searchsorted(distinct[firsts], timestamps) - 1).clip(0)]
     step = steps[0] if len(steps) else _commonest_step(distances, expected)
-    return np.broadcast_to(step, len(stamps))
+    return np.broadcast_to(step, len(timestamps))
+
+
+def steady_runs(distances: np.ndarray) -> np.ndarray:
+    """The runs, as `periods.runs` gives them, of many equal distances that divide a day."""
+    steady = runs(distances[1:] == distances[:-1])
+    steady = steady[np.diff(steady)[:, 0] >= STEADY_RUN - 1]
+    steps = distances[steady[:, 0]]
+    return steady[(steps > 0) & (DAY_SECONDS % steps.clip(1) == 0)]
+
+
+def _without_jitter(distances: np.ndarray) -> np.ndarray:
+    """Distances a few seconds from a usual step, as that step."""
+    uneven = np.flatnonzero(distances.astype(int) % 60)
+    usual = USUAL_STEPS[_nearest_usual(distances[uneven])]
+    close = np.abs(distances[uneven] - usual) <= np.minimum(MAX_JITTER, 0.1 * usual)
+    evened = distances.copy()
+    evened[uneven[close]] = usual[close]
+    return evened
+
+
+def _nearest_usual(distances: np.ndarray) -> np.ndarray:
+    return np.searchsorted(np.sqrt(USUAL_STEPS[1:] * USUAL_STEPS[:-1]), distances)
 
 
 def _commonest_step(distances: np.ndarray, expected: int | None) -> int:
-    nearest = np.searchsorted(np.sqrt(USUAL_STEPS[1:] * USUAL_STEPS[:-1]), distances)
+    nearest = _nearest_usual(distances)
     close = np.abs(distances / USUAL_STEPS[nearest] - 1) <= 0.05
     counts = np.bincount(nearest[close], minlength=len(USUAL_STEPS))
     # Exports that overlap a few seconds apart give many short distances that span no time.
@@ -47,11 +69,12 @@ def _commonest_step(distances: np.ndarray, expected: int | None) -> int:
     if expected and (step is None or counts.max() < 3):
         return step if step and 1.5 * step < expected <= 60 * step else expected
     if step is None and not len(distances):
-        raise HeliocastError("There is only one stamp, so the step is unknown. Give data.step.")
+        raise HeliocastError("There is only one timestamp, so the step is unknown. Give data.step.")
     if step is None:
         raise HeliocastError(
-            f"The stamps are typically {in_words(max(1, np.median(distances)))} apart. The step "
-            "must be from a second to a day, and divide a day. Check data.time and data.date_order."
+            f"The timestamps are typically {in_words(max(1, np.median(distances)))} apart. "
+            "The step must be from a second to a day, and divide a day. "
+            "Check data.time and data.date_order."
         )
     return step
 

@@ -37,15 +37,16 @@ DATE = "|".join(
         r"(?:19|20)\d\d[01]\d[0-3]\d",
     ]
 )
-STAMP = rf"(?i)^(?P<before>|.*?[ ,'])(?P<date>{DATE})(?P<after>.*)$"
+TIMESTAMP = rf"(?i)^(?P<before>|.*?[ ,'])(?P<date>{DATE})(?P<after>.*)$"
 WEEKDAY = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b\.?|\bat\b|\buhr\b", re.IGNORECASE)
 CLOCK = re.compile(
     r"(?:(?P<hour>\d\d?)(?:[:.h時-](?P<minute>\d\d?)分?(?:[:.-](?P<second>\d\d(?:[.,]\d+)?))?|h|時)?"
     r"|(?P<packed>\d{4}|\d{6}))"
-    r" ?(?:(?P<half>[ap])\.? ?m\.?)? ?(?P<zone>[a-z]{0,5} ?[+-][^,;]*|[a-z]{1,5})?",
+    r" ?(?:(?P<half>[ap])(?:\.? ?m\.?|(?<=:\d\d[ap])$))?"
+    r" ?(?P<zone>[a-z]{0,5} ?[+-][^,;]*|[a-z]{1,5})?",
     re.IGNORECASE,
 )
-LONGEST_STAMP = 80
+MAX_TIMESTAMP_LENGTH = 80
 
 
 class AmbiguousDatesError(HeliocastError):
@@ -72,8 +73,8 @@ def parse_clock(text: str) -> tuple[float, str] | None:
 
 
 def clock_part(text: str) -> str | None:
-    """What a stamp holds besides its date, or None if `text` is no stamp."""
-    match = re.match(STAMP, text) if len(text) <= LONGEST_STAMP else None
+    """What a timestamp holds besides its date, or None if `text` is no timestamp."""
+    match = re.match(TIMESTAMP, text) if len(text) <= MAX_TIMESTAMP_LENGTH else None
     if not match:
         return None
     rest = f"{match['before']} {match['after']}".strip()

@@ -3,7 +3,8 @@
 import csv
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,11 @@ import pyarrow as pa
 import pyarrow.csv
 
 from heliocast.core.errors import HeliocastError
-from heliocast.data.findings import Findings, quote
+from heliocast.data.findings import Findings
 from heliocast.data.reading.limits import MAX_ROWS, require_within
+from heliocast.data.reading.lines import Lines, without_stray_quotes
+from heliocast.data.reading.parts import Part, find_parts
+from heliocast.data.reading.ragged import fit_rows
 from heliocast.data.reading.table import (
     HEAD_ROWS,
     SAMPLE_ROWS,
@@ -27,8 +31,7 @@ from heliocast.data.reading.table import (
 
 HEAD_BYTES = 2**19
 HEADER_BONUS = 0.3
-UNCLOSED = "A quotation mark is never closed, or a line is endless. Mend the file."
-MISFIT_SHARE = 0.01
+UNCLOSED = "A quotation mark is never closed, or a line is endless. Fix the file."
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,9 @@ class Dialect:
             raise HeliocastError(f"Line {reader.line_num} is no row of a table: {error}.") from None
         return rows, starts
 
+    def row(self, line: bytes) -> Row:
+        return next(iter(self.split([line.decode(errors="replace")])[0]), [])
+
 
 DIALECTS = (
     *map(Dialect, "\t;,|"),
@@ -64,25 +70,35 @@ DIALECTS = (
 )
 
 
-def text_table(text: bytes, live: bool, findings: Findings) -> Table:
+def text_tables(text: bytes, live: bool, findings: Findings) -> list[Table]:
+    """A table for each differing header. Its cells are indexed by their lines' numbers."""
     require_within(text.count(b"\n"), MAX_ROWS, "rows")
-    text = _unwrapped(text)
+    text = without_stray_quotes(_unwrapped(text), findings)
     dialect, rows, starts = _split_head(text)
     header = find_header(rows)
     text = dialect.separate(text)
     if b' "' in text:
         text = re.sub(b'(?<=[%s]) +"' % dialect.separator.encode(), b'"', text)
-    start = 0
-    for _ in range(starts[header.body]):
-        start = text.index(b"\n", start) + 1
+    lines = Lines(text)
+    first = replace(header, body=starts[header.body])
+    parts = find_parts(first, lines.without_values(), lambda n: dialect.row(lines[n]), len(lines))
 
-    def read(columns: Sequence[int]) -> dict[int, pd.Series]:
-        whole = _without_cut_line(text, dialect, header, max(columns), live, findings)
-        cells = _read_body(whole, start, dialect, header, columns, findings)
-        cells.index += starts[header.body]
-        return {column: cells[str(column)] for column in columns}
+    def table(part: Part) -> Table:
+        own = first if len(parts) == 1 else _header_of(lines, part, dialect)
+        body = Body(lines, replace(part, start=part.start + own.body), dialect, own)
+        read = partial(body.read, live=live, findings=findings)
+        return own.table(read, f"the part from line {part.start + 1}" if len(parts) > 1 else "")
 
-    return header.table(read)
+    return list(map(table, parts))
+
+
+def _header_of(lines: Lines, part: Part, dialect: Dialect) -> Header:
+    head = lines.between(part.start, min(part.stop, part.start + HEAD_ROWS))
+    rows, starts = dialect.split(
+        [f"{line}\n" for line in head.decode(errors="replace").split("\n")]
+    )
+    header = find_header(rows)
+    return replace(header, body=starts[header.body])
 
 
 def _unwrapped(text: bytes) -> bytes:
@@ -118,96 +134,97 @@ def _sense(rows: list[Row]) -> float:
     return float(share) + HEADER_BONUS * (len(rows[first]) in map(len, rows[:first]))
 
 
-def _without_cut_line(
-    text: bytes, dialect: Dialect, header: Header, last_needed: int, live: bool, findings: Findings
-) -> bytes:
-    """A logger may be in the middle of its last line, and `51` may be about to become `512.3`."""
-    end = text.rfind(b"\n") + 1
-    if not text[end:].strip():
-        return text
-    row = dialect.split([text[end:].decode(errors="replace")])[0][0]
-    whole = len(row) >= min(map(len, header.sample[:-1]), default=len(header.names))
-    whole &= text[end:].count(b'"') % 2 == 0
-    if whole and live and last_needed >= len(row) - 1:
-        earlier = text[max(0, end - HEAD_BYTES) : end].decode(errors="replace").splitlines()
-        rows = [*dialect.split(earlier[-SAMPLE_ROWS:])[0], row]
+@dataclass(frozen=True)
+class Body:
+    """The lines of `part`, which are the rows under `header`."""
+
+    lines: Lines
+    part: Part
+    dialect: Dialect
+    header: Header
+
+    def read(self, columns: Sequence[int], live: bool, findings: Findings) -> dict[int, pd.Series]:
+        """Text cells by line number. Arrow reads the regular rows, and hands over the others."""
+        wanted = list(dict.fromkeys(columns))
+        stop = self.part.stop
+        if self._is_cut(max(wanted), live):
+            findings.count("half-written last lines dropped", 1)
+            stop -= 1
+        cells, ragged = self._regular_rows(wanted, stop, findings)
+        repeats = {number + 1 for number in self.part.repeats}
+        rows = {
+            n: self.dialect.row(line.encode()) for n, line in ragged.items() if n not in repeats
+        }
+        cells = cells.drop(list(repeats), errors="ignore") if repeats else cells
+        if rows:
+            last = None if self.dialect.blanks else max(wanted)
+            width, total = len(self.header.names), len(cells) + len(rows)
+            rows = fit_rows(rows, self._row_at, width, last, total, findings)
+            fitted = {str(column): [row[column] for row in rows.values()] for column in wanted}
+            index = pd.Index(list(rows), dtype=int)
+            cells = pd.concat([cells, pd.DataFrame(fitted, index, dtype="str")]).sort_index()
+        return {column: cells[str(column)] for column in wanted}
+
+    def _row_at(self, line: int) -> Row:
+        within = self.part.start < line <= self.part.stop
+        return self.dialect.row(self.lines[line - 1]) if within else []
+
+    def _is_cut(self, last_needed: int, live: bool) -> bool:
+        """A logger may be in the middle of its last line, where `51` is about to become `512.3`."""
+        stop, header = self.part.stop, self.header
+        line = self.lines[stop - 1]
+        if line.endswith(b"\n") or not line.strip():
+            return False
+        row = self.dialect.row(line)
+        if len(row) < min(map(len, header.sample[:-1]), default=len(header.names)):
+            return True
+        if line.count(b'"') % 2:
+            return True
+        if not live or last_needed < len(row) - 1:
+            return False
+        rows = [self.dialect.row(self.lines[n]) for n in range(stop)[-SAMPLE_ROWS - 1 :]]
         decimals = {len(re.sub(r"^[^.,]*", "", cells[-1])) for cells in rows if cells}
-        whole = len(rows) > SAMPLE_ROWS and len(decimals) == 1 and min(decimals) > 1
-    if whole:
-        return text + b"\n"
-    findings.count("half-written last lines dropped", 1)
-    return text[:end]
+        return not (len(rows) > SAMPLE_ROWS and len(decimals) == 1 and min(decimals) > 1)
 
+    def _regular_rows(
+        self, wanted: list[int], stop: int, findings: Findings
+    ) -> tuple[pd.DataFrame, dict[int, str]]:
+        """The rows of the usual width, and the text of the other lines."""
+        header, first, ragged = self.header, self.part.start, {}
+        width, usual = len(header.names), len(header.sample[0])
+        spare_cells = any(any(row[width:]) for row in header.sample)
+        if usual > max(wanted) and not self.dialect.blanks and not spare_cells:
+            width = usual  # every row may end in a separator that the header lacks, or the reverse
 
-def _read_body(
-    text: bytes,
-    start: int,
-    dialect: Dialect,
-    header: Header,
-    columns: Sequence[int],
-    findings: Findings,
-) -> pd.DataFrame:
-    """Text cells by line number. Arrow reads the regular rows, and hands over the others."""
-    wanted = [str(column) for column in dict.fromkeys(columns)]
-    irregular: dict[int, str] = {}
-    width = named = len(header.names)
-    usual = len(header.sample[0])
-    spare_cells = any(any(row[named:]) for row in header.sample)
-    if usual > max(columns) and not dialect.blanks and not spare_cells:
-        width = usual  # every row may end in a separator that the header lacks, or the reverse
+        def set_aside(row: pyarrow.csv.InvalidRow) -> str:
+            ragged[first + row.number] = row.text
+            return "skip"
 
-    def set_aside(row: pyarrow.csv.InvalidRow) -> str:
-        irregular[row.number] = row.text
-        return "skip"
-
-    quotes = text.count(b'"', start)
-    try:
-        regular = pyarrow.csv.read_csv(
-            pa.BufferReader(memoryview(text)[start:] or b"\n"),
-            pyarrow.csv.ReadOptions(use_threads=False, column_names=list(map(str, range(width)))),
-            pyarrow.csv.ParseOptions(
-                delimiter=dialect.separator,
-                newlines_in_values=quotes > 0,
-                ignore_empty_lines=False,
-                invalid_row_handler=set_aside,
-            ),
-            pyarrow.csv.ConvertOptions(
-                include_columns=wanted, column_types=dict.fromkeys(wanted, pa.large_string())
-            ),
-        ).to_pandas()
-    except pa.ArrowInvalid as error:
-        raise HeliocastError(UNCLOSED) from error
-    total = len(regular) + len(irregular)
-    if (swallowed := text.count(b"\n", start) - total) > 0:
-        if quotes % 2:
-            raise HeliocastError(UNCLOSED)
-        findings.warn(f"{swallowed:,} lines lie inside quotation marks, and are not read as rows.")
-    regular.index = pd.RangeIndex(1, total + 1).difference(list(irregular))
-    if not irregular:
-        return regular
-    mended = _mend(irregular, dialect, named, total, findings)
-    cells = {name: [row[int(name)] for row in mended.values()] for name in wanted}
-    return pd.concat([regular, pd.DataFrame(cells, list(mended), dtype="str")]).sort_index()
-
-
-def _mend(
-    lines: dict[int, str], dialect: Dialect, width: int, total: int, findings: Findings
-) -> dict[int, Row]:
-    """Rows that lack only their last cells, or have empty ones to spare. Others are dropped."""
-    mended, misfits = {}, []
-    for number, line in lines.items():
-        row = dialect.split([line])[0][0]
-        # Between blanks, a cell that is left out moves its neighbours.
-        moved = dialect.blanks and len(row) < width and "number" in map(kind, row)
-        if not (moved or any(row[width:])):
-            mended[number] = row + [""] * (width - len(row))
-        elif is_data(row):
-            misfits.append(line)
-    if len(misfits) > max(1, MISFIT_SHARE * total) or len(misfits) == total:
-        raise HeliocastError(
-            f"{len(misfits):,} rows do not have the header's {width} columns, such as "
-            f"{quote(misfits[0])}. If commas mark both decimals and columns, save the file with "
-            "semicolons; if the columns change, split it into files that each have a header."
-        )
-    findings.count("rows with the wrong number of cells dropped", len(misfits))
-    return mended
+        start, end = self.lines.edges[[first, stop]]
+        quoted = self.lines.text.find(b'"', start, end) >= 0
+        names = list(map(str, wanted))
+        try:
+            cells = pyarrow.csv.read_csv(
+                pa.BufferReader(memoryview(self.lines.text)[start:end] or b"\n"),
+                pyarrow.csv.ReadOptions(
+                    use_threads=False, column_names=list(map(str, range(width)))
+                ),
+                pyarrow.csv.ParseOptions(
+                    delimiter=self.dialect.separator,
+                    newlines_in_values=quoted,
+                    ignore_empty_lines=False,
+                    invalid_row_handler=set_aside,
+                ),
+                pyarrow.csv.ConvertOptions(
+                    include_columns=names, column_types=dict.fromkeys(names, pa.large_string())
+                ),
+            ).to_pandas()
+        except pa.ArrowInvalid as error:
+            raise HeliocastError(UNCLOSED) from error
+        total = len(cells) + len(ragged)
+        if (swallowed := stop - first - total) > 0:
+            findings.warn(
+                f"{swallowed:,} lines lie inside quotation marks, and are not read as rows."
+            )
+        cells.index = pd.RangeIndex(first + 1, first + total + 1).difference(list(ragged))
+        return cells, ragged

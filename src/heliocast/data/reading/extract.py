@@ -1,6 +1,5 @@
-"""From one document to stamped values, by the keys, the file's own word and what was learned."""
+"""From one document to dated values, by the keys, the file's own word and what was learned."""
 
-import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,34 +8,34 @@ import pandas as pd
 
 from heliocast.core.errors import HeliocastError
 from heliocast.core.source import Source
-from heliocast.core.sun import CLEAR_SKY_MODELS
-from heliocast.data.findings import Findings, quote
+from heliocast.data.findings import Findings, listing
 from heliocast.data.layout import Layout
-from heliocast.data.reading.columns import (
-    NoColumnError,
-    find_ghi,
-    find_named,
-    find_time,
-    matching,
-)
+from heliocast.data.measurements import Station
+from heliocast.data.reading import long_tables, selection, statements
 from heliocast.data.reading.documents import Document
-from heliocast.data.reading.instants import on_one_year, read_stamps, to_instants
-from heliocast.data.reading.providers import CLEAN, SOLAR_ZONE
-from heliocast.data.reading.stamps import Habits, Stamps, parse_stamps
+from heliocast.data.reading.instants import on_one_year, read_timestamps, to_instants
+from heliocast.data.reading.providers import CLEAN
+from heliocast.data.reading.sources import require_one_target
 from heliocast.data.reading.table import Table
-from heliocast.data.reading.units import POWER, UNITS, find_unit
-from heliocast.data.reading.values import PAST, read_values
-from heliocast.data.reading.vocabulary import is_weather_name, stated_label, words
-from heliocast.data.reading.zones import find_zone, offsets, standard_zone
+from heliocast.data.reading.timestamps import Habits, Timestamps, parse_timestamps
+from heliocast.data.reading.units import (
+    IRRADIANCE_UNIT,
+    IRRADIANCE_UNITS,
+    METER_UNITS,
+    POWER_UNIT,
+    find_meter_unit,
+    find_unit,
+)
+from heliocast.data.reading.values import read_values
 
 
 @dataclass(frozen=True)
 class Extract:
-    """`values` has `stamp` (UTC), `value`, perhaps `clear_sky` and `flag`, and `past:NAME` columns.
+    """`values` has `timestamp` (UTC), `value`, perhaps `clear_sky` and `flag`, and `past:NAME`.
 
-    `units` has the unit of each column of irradiance. `zone` is None if the stamps carry offsets.
-    `length` is an interval's, where the file gives both its ends. `weather` names the columns
-    that could serve as `data.past`.
+    `units` has the unit of each column that is to be converted. `zone` is None if the timestamps
+    carry offsets. `length` is an interval's, where the file gives both its ends. `weather` names
+    the columns that could serve as `data.past`.
     """
 
     source: Source
@@ -49,71 +48,93 @@ class Extract:
 
 
 def extract(
-    document: Document, source: Source, trained: Layout | None, findings: Findings
+    document: Document, source: Source, trained: Station | None, findings: Findings
 ) -> Extract:
-    table, provider = document.table, document.provider
-    other_format = trained is not None and trained.format != provider.name
-    if provider is CLEAN:
-        # Our own table is already calibrated and converted, whatever its origin needed.
-        scale = None if other_format else source.scale
-        source = replace(source, time=None, ghi=None, label=None, unit=None, scale=scale)
-    time = _time_columns(document, source, trained)
-    columns = {"value": _ghi_column(document, source, time, other_format)}
-    weather = tuple(filter(is_weather_name, dict.fromkeys(table.names)))
+    table, layout = document.table, trained.layout if trained else None
+    source = _for_clean_table(table, source, trained) if document.provider is CLEAN else source
+    _require_consistent(source, trained)
+    time = selection.time_columns(document, source, trained)
+    value = selection.value_column(document, source, trained, time)
+    weather = selection.weather_names(document)
     if source.past == ("all",):
-        used = {source.clear_sky, *(table.names[n] for n in (*time, columns["value"]))}
+        used = {source.clear_sky, *(table.names[n] for n in (*time, value))}
         source = replace(source, past=tuple(name for name in weather if name not in used))
-    columns |= _further_columns(document, source, trained)
-    if columns.get("clear_sky") == columns["value"]:
+        findings.note(f"data.past=all found these columns: {listing(source.past or ['none'])}.")
+    further = selection.further_columns(document, source, trained, findings)
+    columns = {"value": value} | {key: n for key, n in further.items() if n is not None}
+    if columns.get("clear_sky") == value:
         raise HeliocastError(
             "data.clear_sky names the measurements, which are not known in advance. "
             "Name a column of modelled clear sky, or leave that key out."
         )
     starts = [n for n in _start_columns(table, time) if n not in columns.values()]
-    cells = table.read([*time, *columns.values(), *starts])
-    habits = Habits(source.timezone, source.date_order, bool(trained and trained.packed_clock))
-    stamps = read_stamps(table, {n: cells[n] for n in time}, habits, findings)
+    where = long_tables.where_columns(table, source.where)
+    needed = [*time, *columns.values(), *starts, *where]
+    labels = long_tables.label_columns(table, set(needed))
+    cells = long_tables.keep_rows(table, table.read([*needed, *labels]), where)
 
-    stated = _statements(document, source, time, columns["value"], stamps)
-    source = _settle(source, stated, trained, findings)
-    if provider.typical:
-        stamps = on_one_year(stamps, findings)
-    instants, zone = to_instants(stamps, source, findings)
-    stamped = ~np.isnat(instants)
-    _require_one_header(table, {n: column[~stamped] for n, column in cells.items()})
-    rows = slice(None) if stamped.all() else stamped
-    values, decimal = read_values(
-        {k: cells[n][rows] for k, n in columns.items()}, trained, findings
-    )
-    values["stamp"] = pd.Series(instants[rows], copy=False)
-    if source.clear_sky not in (None, *CLEAR_SKY_MODELS) and "clear_sky" not in values:
-        values["clear_sky"] = np.nan
+    times = {n: cells[n] for n in time}
+    timestamps = read_timestamps(table, times, _habits(source, layout), findings, cells[value])
+    if not (dated := ~np.isnat(timestamps.wall)).all():
+        cells, timestamps = {n: each[dated] for n, each in cells.items()}, timestamps[dated]
+    beside = {n: cells[n] for n in labels}
+    long_tables.require_one_series(table, beside, timestamps.wall, cells[value])
+
+    in_rows = long_tables.unit_in_rows(table, {n: cells[n] for n in (*labels, *where)})
+    stated = statements.statements_of(document, source, time, value, timestamps.has_clock, in_rows)
+    if source.ignore_offset or not np.isnan(timestamps.offset).any():
+        stated["timezone"] = None
+    before = _stated_before(trained, stated, [table.names[n] for n in (value, *time)])
+    source = statements.settle(source, stated, before, findings)
+    instants, zone = _instants(document, timestamps, source, findings)
+    target = "power" if source.power else "ghi"
+    chosen = {key: cells[n] for key, n in columns.items()}
+    values, decimal = read_values(chosen, target, layout, findings)
+    values = _with_gaps(values, [key for key in further if key not in columns], layout)
+    values["timestamp"] = pd.Series(instants, copy=False)
+    if (skipped := np.isnat(instants)).any():
+        values = values[~skipped].reset_index(drop=True)
     length = None
     if starts:
-        first = parse_stamps({"stamp": cells[starts[0]].iloc[:1]}, stamps.habits)
-        length = pd.Timedelta(stamps.wall[0] - first.wall[0])
-    layout = Layout(provider.name, stated, decimal, stamps.habits.packed_clock)
-    resolved = replace(
-        source,
-        time=tuple(table.names[n] for n in time),
-        date_order=stamps.habits.date_order,
+        first = parse_timestamps({"timestamp": cells[starts[0]].iloc[:1]}, timestamps.habits)
+        length = pd.Timedelta(timestamps.wall[0] - first.wall[0])
+
+    habits, names = timestamps.habits, {key: table.names[n] for key, n in columns.items()}
+    found = Layout(document.provider.name, stated, decimal, habits.packed_clock)
+    found = replace(found, minute_clock=habits.minute_clock, columns=names)
+    resolved: dict[str, Any] = {target: names["value"]}
+    resolved |= {"time": tuple(table.names[n] for n in time), "date_order": habits.date_order}
+    units = _units(table, columns, source)
+    return Extract(replace(source, **resolved), found, values, units, zone, length, weather)
+
+
+def _for_clean_table(table: Table, source: Source, trained: Station | None) -> Source:
+    """Our own table is already filtered, converted and calibrated, whatever its origin needed."""
+    converted: dict[str, Any] = dict.fromkeys(
+        ["time", "ghi", "label", "unit", "counter", "where", "ignore_offset"]
     )
-    named: dict[str, Any] = {"power" if source.power else "ghi": table.names[columns["value"]]}
-    resolved = replace(resolved, **named)
-    units = _units(document, columns, source.unit or POWER)
-    return Extract(resolved, layout, values, units, zone, length, weather)
+    if trained and trained.layout.format != CLEAN.name:
+        converted["scale"] = None
+    names = [name.lower() for name in table.names]
+    if source.power or "ghi" not in names:
+        converted |= {"power": "power", "unit": POWER_UNIT}
+    return replace(source, **converted)
 
 
-def _time_columns(document: Document, source: Source, trained: Layout | None) -> list[int]:
-    table, names = document.table, source.time
-    if document.provider.reader and table.names[0] == "time" and not table.preamble:
-        return [0]
-    if not names or (trained and not set(names) <= set(table.names)):
-        names = ()
-    if len(names) == 1 and not matching(table, names[0]):
-        names = tuple(names[0].split(","))
-    found = [find_named(table, name.strip(), "data.time") for name in names]
-    return found or find_time(table, source)
+def _require_consistent(source: Source, trained: Station | None) -> None:
+    """These keys may come from a saved model and from the command line, so they meet only here."""
+    if trained and bool(source.power) != bool(trained.source.power):
+        target = "a meter's power" if trained.source.power else "irradiance"
+        raise HeliocastError(
+            f"This model forecasts {target}, and the data is of the other kind. "
+            "Check data.path, data.power and data.ghi, or train a model on this data."
+        )
+    require_one_target(source)
+    if source.ignore_offset and not source.timezone:
+        raise HeliocastError(
+            "data.ignore_offset=true needs the zone that the clock really follows. "
+            "Give it too, as in data.timezone=America/Denver."
+        )
 
 
 def _start_columns(table: Table, time: list[int]) -> list[int]:
@@ -122,103 +143,57 @@ def _start_columns(table: Table, time: list[int]) -> list[int]:
     return [table.names.index("start")] if paired else []
 
 
-def _ghi_column(document: Document, source: Source, time: list[int], other_format: bool) -> int:
-    table, provider = document.table, document.provider
-    if source.power:
-        return find_named(table, source.power, "data.power")
-    if source.ghi and (source.ghi in table.names or not other_format):
-        return find_named(table, source.ghi, "data.ghi")
-    names = list(map(words, table.names))
-    known = [names.index(words(name)) for name in provider.ghi if words(name) in names]
-    column = known[0] if known else find_ghi(table, time)
-    if source.ghi and source.unit != POWER and not _stated_unit(document, column):
-        cause = f"There is no column {quote(source.ghi)} in {source.unit}, as there was before."
-        raise NoColumnError(cause, "data.ghi, and its unit with data.unit", table)
-    return column
+def _habits(source: Source, layout: Layout | None) -> Habits:
+    habits = Habits(source.timezone, source.date_order, ignore_offset=bool(source.ignore_offset))
+    if layout is None:
+        return habits
+    return replace(habits, packed_clock=layout.packed_clock, minute_clock=layout.minute_clock)
 
 
-def _further_columns(document: Document, source: Source, trained: Layout | None) -> dict[str, int]:
-    table, columns = document.table, {}
-    if source.clear_sky and source.clear_sky not in CLEAR_SKY_MODELS:
-        own = document.provider is CLEAN and "clear_sky" in table.names
-        name = "clear_sky" if own else source.clear_sky
-        # A live forecast goes on without the column, as it does where the column is empty.
-        if matching(table, name) or not trained:
-            columns["clear_sky"] = find_named(table, name, "data.clear_sky")
-    for typed in source.past or ():
-        for name in [typed] if matching(table, typed) else re.split(r" *[,;] *", typed):
-            shares = [column for column in table.names if column.startswith(f"{name}=")]
-            for wanted in shares or [name]:
-                columns[PAST + wanted] = find_named(table, wanted, "data.past")
-    if document.provider is CLEAN:
-        columns["flag"] = find_named(table, "flag", "data.path")
-    return columns
+def _stated_before(
+    trained: Station | None, stated: dict[str, Any], names: list[str]
+) -> dict[str, Any] | None:
+    """What the training file stated.
+
+    A model that was saved without `Layout.columns` was read by fewer rules. Where its own columns
+    state something only now, its keys already allow for that.
+    """
+    if trained is None:
+        return None
+    layout, source = trained.layout, trained.source
+    if not layout.columns and names == [source.power or source.ghi, *(source.time or ())]:
+        return {key: layout.stated[key] or stated[key] for key in stated}
+    return layout.stated
 
 
-def _require_one_header(table: Table, unstamped: dict[int, pd.Series]) -> None:
-    """Exports that were joined repeat their header, and its columns must not have moved."""
-    for column, cells in unstamped.items():
-        moved = cells[cells.astype("str").isin(set(table.names) - {table.names[column]})]
-        if len(moved):
-            raise HeliocastError(
-                f"Row {moved.index[0]} is a header with the columns in another order. "
-                "Split the file there, and point data.path at the folder of its parts."
-            )
+def _instants(
+    document: Document, timestamps: Timestamps, source: Source, findings: Findings
+) -> tuple[np.ndarray, str | None]:
+    provider = document.provider
+    if provider.typical:
+        timestamps = on_one_year(timestamps, findings)
+    if provider.earlier_clock and source.timezone == provider.timezone:
+        until, hours = provider.earlier_clock
+        ahead = (timestamps.wall < np.datetime64(until)) * np.timedelta64(hours, "h")
+        if ahead.any():
+            findings.note(f"Before {until}, {provider.name}'s timestamps are in UTC{hours:+d}.")
+        timestamps = replace(timestamps, wall=timestamps.wall - ahead)
+    return to_instants(timestamps, source, findings)
 
 
-def _stated_unit(document: Document, column: int) -> str | None:
-    """The unit in the column's name, under it, or in a line about it; else the provider's."""
-    table = document.table
-    lines = [" ".join(row).lstrip("# ") for row in table.preamble]
-    about = [line for line in lines if re.match(rf"{re.escape(table.names[column])}\s", line)]
-    return next(filter(None, map(find_unit, [table.describe(column), *about])), None) or (
-        document.provider.unit
-    )
+def _with_gaps(values: pd.DataFrame, absent: list[str], layout: Layout | None) -> pd.DataFrame:
+    """With an empty column for each that a live file lacks."""
+    for key in absent:
+        is_category = layout is not None and key.partition(":")[2] in layout.categories
+        values[key] = pd.Series(np.nan, values.index, "str" if is_category else float)
+    return values
 
 
-def _statements(
-    document: Document, source: Source, time: list[int], ghi: int, stamps: Stamps
-) -> dict[str, Any]:
-    """What the file says of itself."""
-    table, provider = document.table, document.provider
-    zone = find_zone(" ".join(map(table.describe, time))) or document.timezone or provider.timezone
-    if zone == SOLAR_ZONE:
-        zone = standard_zone(document.place.get("longitude", source.longitude or 0))
-    label = next(filter(None, (stated_label(table.names[n]) for n in time)), None)
-    return {
-        "timezone": zone if np.isnan(stamps.offset).any() else None,
-        "label": label or (provider.label if stamps.has_clock else None),
-        "unit": _stated_unit(document, ghi),
-    }
-
-
-def _settle(
-    source: Source, stated: dict[str, Any], trained: Layout | None, findings: Findings
-) -> Source:
-    """A key wins over the file, unless the file says other than the one that the key was for."""
-    before, settled = trained.stated if trained else None, {}
-    for key, said in stated.items():
-        given = getattr(source, key)
-        changed = before is not None and before[key] != said
-        settled[key] = said if said and (changed or not given) else given
-        if said and given and before is None and not _same(key, said, given):
-            say = findings.note if key == "label" else findings.warn
-            say(f"data.{key}={given} is used as given, though the file suggests {said}.")
-    if settled["unit"] not in (None, *UNITS):
-        raise HeliocastError(
-            f"The GHI is in {settled['unit']}. Give data.unit, one of {', '.join(UNITS)}, "
-            "and the factor that converts to it as data.scale."
-        )
-    return replace(source, **settled)
-
-
-def _same(key: str, said: str, given: str) -> bool:
-    if key == "timezone":
-        return set(offsets(said).values()) == set(offsets(given).values())
-    return said == given
-
-
-def _units(document: Document, columns: dict[str, int], unit: str) -> dict[str, str]:
-    own = {key: find_unit(document.table.describe(n)) for key, n in columns.items()}
-    units = {key: found for key, found in own.items() if found and found in UNITS}
-    return ({"clear_sky": unit} if "clear_sky" in columns else {}) | units | {"value": unit}
+def _units(table: Table, columns: dict[str, int], source: Source) -> dict[str, str]:
+    own = {key: find_unit(table.describe(n)) or "" for key, n in columns.items()}
+    units = {key: unit for key, unit in own.items() if unit in IRRADIANCE_UNITS}
+    units["value"] = source.unit or IRRADIANCE_UNIT
+    if "clear_sky" in columns:
+        metered = find_meter_unit(table.describe(columns["clear_sky"])) if source.power else None
+        units.setdefault("clear_sky", metered if metered in METER_UNITS else units["value"])
+    return units

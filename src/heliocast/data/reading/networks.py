@@ -1,7 +1,8 @@
-"""pvlib's readers, with stamps put back as each file has them and coordinates put right."""
+"""pvlib's readers, with timestamps put back as each file has them and coordinates put right."""
 
 import io
 import json
+import re
 import tempfile
 from collections.abc import Callable
 from functools import partial
@@ -23,14 +24,13 @@ def surfrad(text: str) -> Parsed:
     frame = frame.rename(columns=iotools.surfrad.VARIABLE_MAP)
     # Every station is in the United States, and older files drop the sign.
     place = {"longitude": -abs(header["longitude"]), "altitude": header["elevation"]}
-    return _without_bad_ghi(frame), header | place
+    return frame, header | place
 
 
 def solrad(text: str) -> Parsed:
     # pvlib knows Madison's wider rows by the file's name.
     name = "msn.dat" if text.lstrip().startswith("Madison") else "solrad.dat"
-    frame, header = _through_file(iotools.read_solrad, text, name)
-    return _without_bad_ghi(frame), header
+    return _through_file(iotools.read_solrad, text, name)
 
 
 def bsrn(text: str) -> Parsed:
@@ -46,12 +46,20 @@ def nsrdb(text: str) -> Parsed:
 
 
 def tmy3(text: str) -> Parsed:
-    return iotools.read_tmy3(io.StringIO(text), map_variables=False)
+    frame, header = iotools.read_tmy3(io.StringIO(text), map_variables=False)
+    # pvlib moves 29 February to 1 March, which suits only a typical year.
+    days = pd.to_datetime(frame["Date (MM/DD/YYYY)"], format="%m/%d/%Y")
+    ends = pd.DatetimeIndex(days + pd.to_timedelta(frame["Time (HH:MM)"] + ":00"))
+    return frame.set_axis(ends.tz_localize(pd.DatetimeIndex(frame.index).tz)), header
 
 
 def epw(text: str) -> Parsed:
     frame, header = iotools.read_epw(io.StringIO(text))
-    return frame.set_axis(frame.index + HOUR), header
+    ends = pd.DatetimeIndex(frame.index) + HOUR
+    if match := re.search(r"\nCOMMENTS 2,Irradiance Time Offset \(h\): *(-?[\d.]+)", text):
+        # PVGIS writes hours of UTC whatever the header's zone, and how far from them it looked.
+        ends = ends.tz_localize(None).tz_localize("UTC") + (float(match[1]) * HOUR).round("s")
+    return frame.set_axis(ends), header
 
 
 def cams(text: str) -> Parsed:
@@ -95,7 +103,3 @@ def _through_file(reader: Callable[[Path], Parsed], text: str, name: str) -> Par
         path = Path(folder) / name
         path.write_text(text, encoding="ascii", errors="replace")
         return reader(path)
-
-
-def _without_bad_ghi(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.assign(ghi=frame["ghi"].mask(frame["ghi_flag"] == 1))

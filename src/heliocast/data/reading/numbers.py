@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from heliocast.core.errors import HeliocastError
 from heliocast.data.findings import quote
@@ -12,7 +13,9 @@ MISSING_CODES = (
     *(-99, -99.9, -99.99, -999, -999.9, -999.99, -6999, -7999, -9900, -9999, -9999.9, -9999.99),
     *(-32768, -99999, -999999, 9999, 9999.9, 99999, 999999),
 )
-LARGEST = 1e30  # NetCDF fills gaps with 9.97e36
+MAX_NUMBER = 1e30  # NetCDF fills gaps with 9.97e36
+MIN_QUICK_CELLS = 2000
+MAX_CHANGE_TO_CODE = 0.2
 MISSING_TEXT = r"(?i)|[-–—/*.?]+|[+-]?(nan|inf)|n\.?/?a\.?|nat|null|none|missing|m|<na>|#.*"
 PLAIN = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
 NUMBER = re.compile(r"[+−-]?(\d[\d.,'’\u00a0\u202f]*|[.,]\d+)([eE][+-]?\d+)?")
@@ -33,6 +36,8 @@ def parse_numbers(
     """
     if pd.api.types.is_numeric_dtype(cells):
         return cells.to_numpy(float, na_value=np.nan), np.zeros(len(cells), bool), mark
+    if (plain := _with_clear_points(cells)) is not None:
+        return plain, np.zeros(len(cells), bool), "."
     codes, uniques = pd.factorize(cells.astype("str"), use_na_sentinel=False)
     texts = pd.Series(uniques, dtype="str").fillna("").str.strip()
     if not texts.str.fullmatch(f"{PLAIN}|").all():
@@ -45,10 +50,29 @@ def parse_numbers(
     return values[codes], (~readable & ~is_missing(texts))[codes], mark
 
 
+def _with_clear_points(cells: pd.Series) -> np.ndarray | None:
+    """The quick way, for plain numbers of which one shows that the point is the decimal mark."""
+    if not isinstance(cells.dtype, pd.StringDtype) or len(cells) < MIN_QUICK_CELLS:
+        return None
+    if not cells.iloc[:MIN_QUICK_CELLS].str.fullmatch(r"-?\d+\.(\d\d?|\d{4,})").any():
+        return None
+    try:
+        values = pa.array(cells.mask(cells == "")).cast(pa.float64()).to_numpy(zero_copy_only=False)
+    except pa.ArrowInvalid:
+        return None
+    return np.where(np.isfinite(values), values, np.nan)
+
+
 def without_missing_codes(values: np.ndarray) -> np.ndarray:
+    """NaN for each code. A 9999 that follows a like value, as a pressure may, is a true one."""
     large = np.flatnonzero((values <= -99) | (values >= 9999))
-    bounded, clean = values[large].clip(-LARGEST, LARGEST).round(2), values.copy()
-    clean[large[np.isin(bounded, MISSING_CODES) | (np.abs(bounded) >= LARGEST / 2)]] = np.nan
+    bounded, clean = values[large].clip(-MAX_NUMBER, MAX_NUMBER).round(2), values.copy()
+    coded = large[np.isin(bounded, MISSING_CODES) | (np.abs(bounded) >= MAX_NUMBER / 2)]
+    clean[coded] = np.nan
+    if len(positive := coded[(values[coded] > 0) & (values[coded] < MAX_NUMBER / 2)]):
+        ratio = pd.Series(clean).ffill().to_numpy()[positive] / values[positive]
+        true = positive[np.abs(ratio - 1) < MAX_CHANGE_TO_CODE]
+        clean[true] = values[true]
     return clean
 
 

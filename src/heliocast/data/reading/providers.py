@@ -1,23 +1,27 @@
-"""Each provider's conventions, as data, and what any file's header says of its site."""
+"""Each provider's conventions, as data."""
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
 
-from heliocast.data.reading import networks
-from heliocast.data.reading.table import Row
-from heliocast.data.reading.vocabulary import words
-from heliocast.data.reading.zones import find_zone, fixed_zone
+from heliocast.data.reading import networks, quality
 
 SOLAR_ZONE = "the longitude's standard offset"
 
 
 @dataclass(frozen=True)
 class Provider:
-    """`signature` is sought in the file's first lines. `ghi` lists the names that it may use.
+    """A kind of file, and what it leaves unsaid.
 
-    A `typical` file may splice its months from different years.
+    Attributes:
+        signature: A pattern that is sought in the file's first lines.
+        ghi: The names that its GHI column may have.
+        typical: Whether it may splice its months from different years.
+        time: The time column, where it has several.
+        weather: A pattern for the whole names of its weather columns.
+        rules: Its quality flags and missing-value codes.
+        earlier_clock: A date, and the hours that its clock was ahead of `timezone` before that.
+        alternatives: Whether a file's tables cover the same time at different steps.
     """
 
     name: str
@@ -28,15 +32,60 @@ class Provider:
     ghi: tuple[str, ...] = ()
     reader: Callable[[str], networks.Parsed] | None = None
     typical: bool = False
+    time: str = ""
+    weather: str = ""
+    rules: quality.Rules | None = None
+    earlier_clock: tuple[str, int] | None = None
+    alternatives: bool = False
 
 
 PLAIN = Provider("table", "")
-CLEAN = Provider("Heliocast", r"\A\W*start\W+end\W+ghi\W+flag\b", None, "end", "W/m2", ("ghi",))
+CLEAN = Provider(
+    "Heliocast", r"\A\W*start\W+end\W+(ghi|power)\W+flag\b", None, "end", "W/m2", ("ghi",)
+)
 STATION = r"\A.*\n *-?\d+\.\d+ +-?\d+\.\d+ +\d+ +"
+EPW = Provider(
+    "EPW",
+    r"\ALOCATION,.*\nDESIGN",
+    None,
+    "end",
+    "W/m2",
+    reader=networks.epw,
+    typical=True,
+    weather=r"\w+_sky_cover|visibility|snow_depth|aerosol_\w+",
+    rules=quality.epw,
+)
+DWD = Provider(
+    "DWD",
+    r"\bMESS.DATUM\b",
+    "UTC",
+    "end",
+    "J/cm2",
+    ("GS_10", "FG_LBERG", "FG_STRAHL"),
+    time="MESS_DATUM",
+    weather=r"(DS|SD|LS|TT|TM5|TD|RF|PP|FF|DD|RWS)_10|(ATMO|FD|SD)_(LBERG|STRAHL)",
+)
+NASA = Provider("NASA POWER", "NASA/POWER", label="start", weather=r"T2M\w*|QV2M|PRECTOT\w*|PS")
 PROVIDERS = (
     CLEAN,
-    Provider("SURFRAD", STATION + "m version", "UTC", "end", "W/m2", reader=networks.surfrad),
-    Provider("SOLRAD", STATION + r"-?\d+ +version", "UTC", "end", "W/m2", reader=networks.solrad),
+    Provider(
+        "SURFRAD",
+        STATION + "m version",
+        "UTC",
+        "end",
+        "W/m2",
+        reader=networks.surfrad,
+        rules=quality.noaa,
+    ),
+    Provider(
+        "SOLRAD",
+        STATION + r"-?\d+ +version",
+        "UTC",
+        "end",
+        "W/m2",
+        reader=networks.solrad,
+        rules=quality.noaa,
+    ),
     Provider("BSRN", r"\A\*[UC]0001", "UTC", "start", "W/m2", reader=networks.bsrn),
     Provider(
         "MIDC",
@@ -55,9 +104,22 @@ PROVIDERS = (
         True,
     ),
     Provider(
-        "TMY3", r"Time \(HH:MM\)\W+ETR ", None, "end", "W/m2", reader=networks.tmy3, typical=True
+        "TMY3",
+        r"Time \(HH:MM\)\W+ETR ",
+        None,
+        "end",
+        "W/m2",
+        reader=networks.tmy3,
+        typical=True,
+        weather=r"(TotCld|OpqCld|RHum|Wdir|Wspd|Hvis|Pwat|AOD|Lprecip depth) \(.*",
     ),
-    Provider("EPW", r"\ALOCATION,.*\nDESIGN", None, "end", "W/m2", (), networks.epw, True),
+    replace(
+        EPW,
+        name="PVGIS EPW",
+        signature=EPW.signature + r"(?s:.*)\nCOMMENTS 2,Irradiance Time Offset",
+        label="middle",
+    ),
+    EPW,
     Provider(
         "CAMS", r"# Title: CAMS", "UTC", "end", "Wh/m2", ("GHI", "Clear sky GHI"), networks.cams
     ),
@@ -71,31 +133,39 @@ PROVIDERS = (
         reader=networks.pvgis,
         typical=True,
     ),
+    replace(DWD, signature=DWD.signature + r".*\bGS.10\b", earlier_clock=("2000-01-01", 1)),
+    DWD,
     Provider(
-        "DWD",
-        r"\bMESS.DATUM\b",
+        "KNMI",
+        r"STN\W+YYYYMMDD",
         "UTC",
         "end",
         "J/cm2",
-        ghi=("GS_10", "FG_LBERG", "FG_STRAHL"),
+        ("Q",),
+        weather="DD|DDVEC|FH|FF|FG|FX|T|TG|TD|SQ|SP|DR|RH|P|PG|VV|N|NG|U|UG",
+        rules=quality.knmi,
     ),
-    Provider("KNMI", r"STN\W+YYYYMMDD", "UTC", "end", "J/cm2", ("Q",)),
     Provider("INMET", r"CODIGO \(WMO\)", "UTC", "end", "kJ/m2"),
-    Provider("JMA", "ダウンロードした時刻", "Asia/Tokyo", "end", "MJ/m2"),
+    Provider(
+        "JMA",
+        "ダウンロードした時刻",
+        "Asia/Tokyo",
+        "end",
+        "MJ/m2",
+        weather=".*(日照時間|風速|風向|気圧|積雪|降雪|視程|露点|天気).*",
+        rules=quality.jma,
+    ),
     Provider("Campbell TOA5", r"(?m)^\W*TOA5", label="end"),
     Provider("HOBO", r"Plot Title:|LGR S/N", label="end"),
-    Provider("Open-Meteo", r"utc_offset_seconds", label="end"),
-    Provider("NASA POWER", r"NASA/POWER(?s:.*) in LST", SOLAR_ZONE, "start"),
-    Provider("NASA POWER", r"NASA/POWER(?s:.*) in UTC", "UTC", "start"),
-    Provider("NASA POWER", r"NASA/POWER", label="start"),
+    Provider("Open-Meteo", r"utc_offset_seconds", label="end", alternatives=True),
+    replace(NASA, signature=r"NASA/POWER(?s:.*) in LST", timezone=SOLAR_ZONE),
+    replace(NASA, signature=r"NASA/POWER(?s:.*) in UTC", timezone="UTC"),
+    NASA,
+    Provider("SMA", r"Version CSV\d\|Tool", label="end"),
+    Provider("SolarEdge", r'"timeUnit"\s*:', label="start"),
+    Provider("Enphase", r"\A\W*Date/Time\W+Energy Produced", label="start"),
 )
 SIGNATURE_LENGTH = 2**14
-PLACE_WORDS = {
-    "latitude": "latitude|lat|latitud|breite",
-    "longitude": "longitude|lon|long|lng|longitud|länge",
-    "altitude": "altitude|elevation|alt|elev|altitud|höhe",
-}
-DECIMAL = r"[+-]?\d+(?:[.,]\d+)?"
 
 
 def identify(head: str) -> Provider:
@@ -103,40 +173,3 @@ def identify(head: str) -> Provider:
     return next(
         (known for known in PROVIDERS if re.search(known.signature, head, re.IGNORECASE)), PLAIN
     )
-
-
-def stated_place(preamble: list[Row]) -> dict[str, float]:
-    """Coordinates in decimal degrees, from `Latitude: 48.1` or from a row of names over values."""
-    text = "\n".join(f"{name}: {value}" for name, value in _pairs(preamble))
-    text += "\n" + "\n".join("\t".join(row) for row in preamble)
-    text = re.sub(r"Elevation from MERRA-2.*=", "Elevation:", text)  # NASA POWER
-    place = {}
-    for key, names in PLACE_WORDS.items():
-        value = rf"({DECIMAL})(?![\d.,]*(?:° ?\d|[:'x]| x))[ °]*([NSEW]\b|south|west)?"
-        if match := re.search(rf"(?i)\b(?:{names})\b(?: ?\([^)]*\))?[:=\t ]+{value}", text):
-            number = float(match[1].replace(",", "."))
-            negative = (match[2] or " ")[0].upper() in "SW"
-            place[key] = -abs(number) if negative else number
-    return place if {"latitude", "longitude"} <= place.keys() else {}
-
-
-def stated_zone(preamble: list[Row]) -> str | None:
-    lines = [line.partition(":")[::2] for line in map(" ".join, preamble)]
-    for name, value in [*_pairs(preamble), *lines, *(row[:2] for row in preamble if len(row) > 1)]:
-        per_hour = {"utc offset seconds": 3600, "time zone": 1, "timezone": 1}.get(words(name))
-        if per_hour and re.fullmatch(DECIMAL, value.strip()):
-            hours = float(value.replace(",", ".")) / per_hour
-            return fixed_zone(hours) if abs(hours) <= 14 else None
-        if per_hour and (zone := find_zone(value)):
-            return zone
-    return None
-
-
-def _pairs(preamble: list[Row]) -> list[tuple[str, str]]:
-    """Names over their values, in rows of more than two cells."""
-    return [
-        pair
-        for names, values in pairwise(preamble)
-        if sum(map(bool, names)) > 2 and not any(re.fullmatch(DECIMAL, name) for name in names)
-        for pair in zip(names, values, strict=False)
-    ]

@@ -20,10 +20,11 @@ Found = tuple[tuple[str, ...], pd.DataFrame, list[dict]]
 
 def json_tables(text: bytes, findings: Findings) -> list[Table]:
     """Every table in the text, longest first. The plain values around it are its preamble."""
-    by_path: dict[tuple[str, ...], list[Found]] = defaultdict(list)
-    for found in _search(_parse(text.decode(errors="replace"), findings), (), []):
-        by_path[found[0]].append(found)
-    groups = sorted(by_path.values(), key=lambda group: -sum(len(rows) for _, rows, _ in group))
+    alike: dict[tuple, list[Found]] = defaultdict(list)
+    for path, rows, around in _search(_parse(text.decode(errors="replace"), findings), (), []):
+        own_units = [key for key in path if around and f"{key}_units" in around[0]]
+        alike[len(path), frozenset(rows), *own_units].append((path, rows, around))
+    groups = sorted(alike.values(), key=lambda group: -sum(len(rows) for _, rows, _ in group))
     return [_table(group) for group in groups]
 
 
@@ -41,7 +42,7 @@ def _parse(text: str, findings: Findings) -> Any:
             damaged.append(number)
     if len(damaged) > len(records) or not all(isinstance(each, dict | list) for each in records):
         raise HeliocastError(f"The JSON is damaged or cut short: {cause}. Export it again.")
-    findings.drop_lines("that are not valid JSON", damaged)
+    findings.drop_lines("that are not valid JSON", damaged, len(records) + len(damaged))
     return records
 
 
@@ -105,7 +106,7 @@ def _is_row(node: Any) -> bool:
 def _is_date(value: Any) -> bool:
     """A timestamp as text, or a number large enough to be Unix time."""
     text = str(value).removesuffix(".0")
-    return kind(text) == "stamp" or (text.isdigit() and len(text) >= 9)
+    return kind(text) == "timestamp" or (text.isdigit() and len(text) >= 9)
 
 
 def _is_dated(node: dict) -> bool:
@@ -128,9 +129,11 @@ def _flat(record: dict, prefix: str = "") -> dict[str, Any]:
 
 
 def _table(group: list[Found]) -> Table:
-    """Tables under one path are joined. What tells them apart, as a meter's name, is a column."""
+    """Like tables are joined. What tells them apart, as a meter's name, is a column."""
     path, _, around = group[0]
-    facts = [_facts(objects) for _, _, objects in group]
+    facts = [
+        _facts(objects) | {"series": ".".join(filter(None, keys))} for keys, _, objects in group
+    ]
     differing = {key for each in facts for key in each if each[key] != facts[0].get(key)}
     require_within(len(differing), MAX_COLUMNS, "columns")
     parts = [

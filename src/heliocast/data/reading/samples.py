@@ -1,6 +1,9 @@
-"""All of a source's files, or a frame, as one list of stamped samples."""
+"""All of a source's files, or a frame, as one list of timestamped samples."""
 
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,80 +13,136 @@ from heliocast.core.clock import DAY
 from heliocast.core.errors import HeliocastError
 from heliocast.core.source import Source
 from heliocast.data.findings import Findings, listing
-from heliocast.data.layout import Layout
-from heliocast.data.reading.columns import NoColumnError
+from heliocast.data.measurements import Station
+from heliocast.data.reading.columns import NoColumnError, has_times
 from heliocast.data.reading.content import contents
 from heliocast.data.reading.dates import AmbiguousDatesError
 from heliocast.data.reading.documents import Document, open_documents, table_document
 from heliocast.data.reading.extract import Extract, extract
 from heliocast.data.reading.limits import MAX_ROWS, require_within
 from heliocast.data.reading.numbers import without_missing_codes
+from heliocast.data.reading.selection import time_columns, value_column
 from heliocast.data.reading.sources import make_source
-from heliocast.data.reading.table import NoRowsError, frame_table
-from heliocast.data.reading.units import JOULES, WATTS
+from heliocast.data.reading.statements import statements_of
+from heliocast.data.reading.table import NO_ROWS, NoRowsError, Table, frame_table
+from heliocast.data.reading.tables import errors_in
+from heliocast.data.reading.units import is_energy, to_watts
 
+Item = TypeVar("Item")
 SAME_PLACE = 0.1  # degrees
 CLEAR_SKY_AHEAD = 32 * DAY
-SPARE_ROWS = 10  # so that a few stray stamps cannot pass for the latest data
+SPARE_ROWS = 10  # so that a few stray timestamps cannot pass for the latest data
+
+
+class NoTimesError(HeliocastError):
+    """A table of something else, such as notes on the site. In a folder it is passed over."""
 
 
 def read_frame(
-    source: Source, trained: Layout | None, frame: pd.DataFrame, findings: Findings
+    source: Source, trained: Station | None, frame: pd.DataFrame, findings: Findings
 ) -> Extract:
     return _read(table_document(frame_table(frame)), source, trained, findings)
 
 
-def read_files(source: Source, trained: Layout | None, live: bool, findings: Findings) -> Extract:
+def read_files(source: Source, trained: Station | None, live: bool, findings: Findings) -> Extract:
     if source.path is None:
         raise HeliocastError("Coordinates are given but no file. Name one with data.path.")
-    extracts, undecided, passed_over, rows = {}, {}, {}, 0
-    for name, content in contents(source.path):
+    passed_over, rows = {}, 0
+
+    def read(name: str, content: bytes, source: Source) -> Extract | None:
+        nonlocal rows
         try:
-            extracts[name] = _read_file(content, source, trained, live, findings)
-            rows += len(extracts[name].values)
-            require_within(rows, MAX_ROWS, "rows")
-        except AmbiguousDatesError:
-            undecided[name] = content
-        except NoRowsError as error:
+            with errors_in(name):
+                part = _read_file(content, source, trained, live, findings)
+        except (NoRowsError, NoTimesError) as error:
             passed_over[name] = error
-        except HeliocastError as error:
-            raise HeliocastError(f"{name}: {error}") from error
-    orders = {part.source.date_order for part in extracts.values()} - {None}
-    decided = replace(source, date_order=orders.pop()) if len(orders) == 1 else source
-    for name, content in undecided.items():
-        try:
-            extracts[name] = _read_file(content, decided, trained, live, findings)
-        except HeliocastError as error:
-            raise HeliocastError(f"{name}: {error}") from error
+            return None
+        rows += len(part.values)
+        require_within(rows, MAX_ROWS, "rows")
+        return part
+
+    extracts = _read_each(contents(source.path), read, source)
     if not extracts:
-        raise NoRowsError(f"{listing(passed_over, 3) or source.path}: ")
+        errors = sorted(passed_over.values(), key=lambda error: str(error).endswith(NO_ROWS))
+        raise errors[0] if errors else NoRowsError(f"{source.path}: {NO_ROWS}")
     if passed_over:
         findings.warn(f"Passed over files without rows of data: {listing(passed_over, 5)}.")
     if len(extracts) > 1:
         findings.note(f"Joined {len(extracts):,} files.")
-    return _join(dict(sorted(extracts.items(), key=lambda item: item[1].values["stamp"].min())))
+    return _join(extracts)
+
+
+def _read_each(
+    items: Iterable[tuple[str, Item]],
+    read: Callable[[str, Item, Source], Extract | None],
+    source: Source,
+) -> dict[str, Extract]:
+    """By name. Where dates such as 01/02/2024 leave their order open, the other items decide."""
+    extracts, undecided = {}, []
+    for name, item in items:
+        try:
+            extracts[name] = read(name, item, source)
+        except AmbiguousDatesError:
+            undecided.append((name, item))
+    orders = {part.source.date_order for part in extracts.values() if part} - {None}
+    decided = replace(source, date_order=orders.pop()) if len(orders) == 1 else source
+    extracts |= {name: read(name, item, decided) for name, item in undecided}
+    return {name: part for name, part in extracts.items() if part}
 
 
 def _read_file(
-    content: bytes, source: Source, trained: Layout | None, live: bool, findings: Findings
+    content: bytes, source: Source, trained: Station | None, live: bool, findings: Findings
 ) -> Extract:
-    """A workbook's sheets are joined, but for those without the columns."""
-    sheets, refusals = {}, []
-    for number, document in enumerate(open_documents(content, live, findings), 1):
+    """A file's sheets and parts are joined, each read by its own header."""
+    documents = list(open_documents(content, live, findings))
+    several, refusals = len(documents) > 1, {}
+    varying = _varying_keys(documents, source) if several and not trained else {}
+    chosen: list[Table] = []
+
+    def read(name: str, document: Document, source: Source) -> Extract | None:
+        table = document.table
+        continues = table.part and all(table.names == each.names for each in chosen)
+        if chosen and document.provider.alternatives and not continues:
+            return None
         try:
-            sheets[f"sheet {number}"] = _read(document, source, trained, findings)
+            with errors_in(table.part if several else ""):
+                own = replace(source, **varying.get(table.part, {}))
+                part = _read(document, own, trained, findings)
         except (NoColumnError, NoRowsError) as error:
-            refusals.append(error)
+            refusals[name] = error if has_times(table) else NoTimesError(str(error))
+            return None
+        chosen.append(table)
+        return part
+
+    named = ((each.table.part or f"table {n}", each) for n, each in enumerate(documents, 1))
+    parts = _read_each(named, read, source)
     pa.default_memory_pool().release_unused()  # Arrow would keep the memory of the cells' text
-    if not sheets:
-        raise refusals[0] if refusals else NoRowsError()
-    if len(sheets) > 1:
-        findings.note(f"Joined {len(sheets)} sheets.")
-    return _join(sheets)
+    if not parts:
+        errors = sorted(refusals.values(), key=lambda error: isinstance(error, NoTimesError))
+        raise errors[0] if errors else NoRowsError()
+    lacking = [name for name, error in refusals.items() if isinstance(error, NoColumnError)]
+    if lacking and not documents[0].provider.alternatives:
+        findings.warn(f"Passed over {listing(lacking, 5)}, for lack of the columns.")
+    if len(parts) > 1:
+        findings.note(f"Joined {listing(parts, 5)}, each read by its own header.")
+    return _join(parts)
+
+
+def _varying_keys(documents: list[Document], source: Source) -> dict[str, dict[str, Any]]:
+    """For each part, the keys to unset: none can hold for all if the headers differ in it."""
+    stated = {}
+    for document in documents:
+        with suppress(HeliocastError):
+            time = time_columns(document, source, None)
+            value = value_column(document, source, None, time)
+            stated[document.table.part] = statements_of(document, source, time, value)
+    first = next(iter(stated.values()), {})
+    varying = {key for said in stated.values() for key in said if said[key] != first[key]}
+    return {part: {key: None for key in varying if said[key]} for part, said in stated.items()}
 
 
 def _read(
-    document: Document, source: Source, trained: Layout | None, findings: Findings
+    document: Document, source: Source, trained: Station | None, findings: Findings
 ) -> Extract:
     place = document.place
     typed = {key: getattr(source, key) for key in place if getattr(source, key) is not None}
@@ -99,6 +158,7 @@ def _read(
 
 def _join(parts: dict[str, Extract]) -> Extract:
     """The latest part speaks for all, because live files will be like it."""
+    parts = dict(sorted(parts.items(), key=lambda item: item[1].values["timestamp"].min()))
     last_name, last = list(parts.items())[-1]
     if len(parts) == 1:
         return last
@@ -109,15 +169,14 @@ def _join(parts: dict[str, Extract]) -> Extract:
                 f"{name} and {last_name} differ in their {difference}, so they are not one series. "
                 "Narrow data.path with a glob, or give the key that holds for both."
             )
-        factors = WATTS | JOULES
-        ratios = {key: factors[unit] / factors[last.units[key]] for key, unit in part.units.items()}
+        ratios = {k: to_watts(u, 1) / to_watts(last.units[k], 1) for k, u in part.units.items()}
         frames.append(part.values.assign(**{k: part.values[k] * r for k, r in ratios.items()}))
     return replace(last, values=pd.concat(frames, ignore_index=True))
 
 
 def _difference(one: Extract, other: Extract) -> str | None:
     def kinds(part: Extract) -> dict[str, bool]:
-        return {key: unit in JOULES for key, unit in part.units.items()}
+        return {key: is_energy(unit) for key, unit in part.units.items()}
 
     for key in ("latitude", "longitude"):
         here, there = getattr(one.source, key), getattr(other.source, key)
@@ -135,10 +194,11 @@ def recent_rows(
     names = [name for name in (*(source.time or ())[:1], "end", "time") if name in frame]
     times = frame.index if isinstance(frame.index, pd.DatetimeIndex) or not names else None
     times = pd.Index(frame[names[0]]) if times is None and frame.columns.is_unique else times
-    ghi = frame.get(source.ghi if source.ghi in frame else "ghi")
-    if not isinstance(times, pd.DatetimeIndex) or not isinstance(ghi, pd.Series):
+    column = source.power or source.ghi
+    values = frame.get(column if column in frame else "power" if source.power else "ghi")
+    if not isinstance(times, pd.DatetimeIndex) or not isinstance(values, pd.Series) or source.where:
         return frame
-    if not times.is_monotonic_increasing or not pd.api.types.is_numeric_dtype(ghi):
+    if not times.is_monotonic_increasing or not pd.api.types.is_numeric_dtype(values):
         return frame
     margin = 2 * DAY  # for any zone and label
     stop = last = len(frame)
@@ -146,7 +206,7 @@ def recent_rows(
         bounds = pd.DatetimeIndex([until - margin, until + CLEAR_SKY_AHEAD]).floor("s")
         stop, last = times.searchsorted(bounds.tz_convert(times.tz)).tolist()
     reach = 4 * SPARE_ROWS
-    while reach < stop and _count_values(ghi.iloc[stop - reach : stop]) < SPARE_ROWS:
+    while reach < stop and _count_values(values.iloc[stop - reach : stop]) < SPARE_ROWS:
         reach *= 2
     if reach >= stop:
         return frame

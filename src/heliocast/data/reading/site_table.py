@@ -1,18 +1,37 @@
 """The site table: a CSV with a `name` column and a column for each `data.*` key."""
 
+import logging
+import os
+import re
 import unicodedata
-from collections.abc import Collection
 from difflib import get_close_matches
 from pathlib import Path
 
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import FORMULA_STARTS
+from heliocast.core.paths import as_path
+from heliocast.core.plant import PV_KEYS
+from heliocast.core.source import SOURCE_KEYS
 from heliocast.data.findings import quote
 from heliocast.data.reading.content import to_utf8
 from heliocast.data.reading.delimited import Dialect
 from heliocast.data.reading.limits import require_within
 
+log = logging.getLogger(__name__)
+
 MAX_TABLE_BYTES = 2**24
+KEYS = (*SOURCE_KEYS, *PV_KEYS)
+NWP_KEYS = [key for key in SOURCE_KEYS if key.startswith("nwp_")]
+PATH_KEYS = ("path", "nwp")
+FLAG_WORDS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+# These keys are also everyday headings for notes. A cell is a setting only if it has this form.
+SETTING_FORMS = {
+    "power": r"(?![\d.,\s]+([km]?(w|va)\s?(p|ac|dc)?)?$).*",  # anything but a rating
+    "counter": "|".join(FLAG_WORDS),
+    "where": r".+=.+",
+    "delay": r"0|\d+(\.\d+)?\s*(s|min|h|d|w)",
+    "nwp": r".*[./\\*].*",
+}
 
 
 def read_site_rows(path: Path) -> list[dict[str, str]]:
@@ -37,23 +56,54 @@ def read_site_rows(path: Path) -> list[dict[str, str]]:
     )
 
 
-def read_site_table(path: Path, keys: Collection[str]) -> dict[str, dict[str, str]]:
+def read_site_table(path: Path) -> dict[str, dict[str, str]]:
     """The keys of each site by its name, with paths made absolute. Other columns are notes."""
     sites: dict[str, dict[str, str]] = {}
-    for row in read_site_rows(path):
-        name = unicodedata.normalize("NFC", row.pop("name", ""))
-        for column in row.keys() - set(keys):
-            if meant := get_close_matches(column, keys, n=1, cutoff=0.81):
-                raise HeliocastError(f"{path} has a column {column}. Did you mean {meant[0]}?")
+    rows = read_site_rows(path)
+    _check_spelling(path, {column for row in rows for column in row} - {"name", *KEYS})
+    noted = {}
+    for row in rows:
+        name = unicodedata.normalize("NFC", row.get("name", ""))
         if not name or name in sites:
             problem = f"two rows named {quote(name)}" if name else "a row without a name"
             raise HeliocastError(f"{path} has {problem}. Give each site a name of its own.")
-        sites[name] = {key: value for key, value in row.items() if key in keys and value}
-        for key in sites[name].keys() & {"path", "nwp"}:
-            sites[name][key] = str(path.parent / Path(sites[name][key]).expanduser())
+        sites[name] = settings_in(row, path.parent)
+        noted |= {key: row[key] for key in KEYS if row.get(key) and key not in sites[name]}
+        for key in sites[name].keys() & PATH_KEYS:
+            sites[name][key] = str(path.parent / as_path(f"data.{key}", sites[name][key]))
     if not sites:
         raise HeliocastError(f"The site table {path} has no sites. Add a row for each.")
+    for key, cell in noted.items():
+        log.warning(
+            "Warning: in %s, %s is read as a note, and not as data.%s.", path, quote(cell), key
+        )
     return sites
+
+
+def settings_in(row: dict[str, str], folder: Path) -> dict[str, str]:
+    """A row's cells that are keys, as opposed to notes."""
+
+    def is_setting(key: str, cell: str) -> bool:
+        if key == "power" and row.get("ghi"):
+            return False
+        if key == "nwp" and (os.path.lexists(folder / cell) or any(map(row.get, NWP_KEYS))):
+            return True
+        return bool(re.fullmatch(SETTING_FORMS.get(key, ".*"), cell, re.IGNORECASE | re.DOTALL))
+
+    return {
+        key: cell for key, cell in row.items() if key in KEYS and cell and is_setting(key, cell)
+    }
+
+
+def _check_spelling(path: Path, columns: set[str]) -> None:
+    """Refuse a misspelt key. One that may well be a note, as `country` or `pv_tilt`, is not."""
+    for column in sorted(columns):
+        for meant in get_close_matches(column, KEYS, n=1, cutoff=0.81):
+            doubt = f"{path} has a column {column}. Did you mean {meant}?"
+            if meant.startswith(("nwp", "pv.", "ignore_")):
+                log.warning("Warning: %s", doubt)
+            elif meant not in SETTING_FORMS:
+                raise HeliocastError(doubt)
 
 
 def _site_row(path: Path, names: list[str], row: list[str]) -> dict[str, str]:

@@ -23,11 +23,11 @@ from heliocast.data.findings import Findings, listing
 from heliocast.data.reading.columns import find_named
 from heliocast.data.reading.content import contents
 from heliocast.data.reading.documents import Document, open_documents
-from heliocast.data.reading.instants import read_stamps, to_instants
-from heliocast.data.reading.stamps import Habits
-from heliocast.data.reading.table import NoRowsError
+from heliocast.data.reading.instants import read_timestamps, to_instants
+from heliocast.data.reading.statements import stated_timezone
+from heliocast.data.reading.table import NO_ROWS, NoRowsError
+from heliocast.data.reading.timestamps import Habits
 from heliocast.data.reading.values import read_numbers
-from heliocast.data.reading.zones import find_zone
 
 __all__ = ["errors_in", "find_named", "read_documents", "read_numbers", "read_times"]
 
@@ -50,7 +50,7 @@ def read_documents(path: str, findings: Findings, *, live: bool = False) -> Iter
         found |= bool(documents)
         yield from (replace(document, name=name) for document in documents)
     if not found:
-        raise NoRowsError(f"{listing(empty, 3) or path}: ")
+        raise NoRowsError(f"{listing(empty, 3) or path}: {NO_ROWS}")
     if empty:
         findings.warn(f"Passed over files without rows of data: {listing(empty, 5)}.")
 
@@ -71,10 +71,9 @@ def read_times(
             column's name, the file's header or its provider states. With none, they are refused.
         date_order: `dmy`, `mdy` or `ymd`, for dates that leave it open.
     """
-    named = find_zone(" ".join(map(document.table.describe, cells)))
-    zone = timezone or named or document.timezone or document.provider.timezone
-    stamps = read_stamps(document.table, cells, Habits(zone, date_order), findings)
-    instants, _ = to_instants(stamps, Source(timezone=zone), findings)
+    zone = timezone or stated_timezone(document, list(cells), None)
+    timestamps = read_timestamps(document.table, cells, Habits(zone, date_order), findings)
+    instants, _ = to_instants(timestamps, Source(timezone=zone), findings)
     return pd.DatetimeIndex(np.asarray(instants), tz="UTC")
 
 

@@ -1,32 +1,67 @@
-"""Units of irradiance, and of energy per interval."""
+"""Units of irradiance and of a meter's power, each also as energy per interval."""
 
 import re
 import unicodedata
 from typing import Any
 
-POWER = "W/m2"
-WATTS = {POWER: 1.0, "kW/m2": 1e3, "kW": 1.0}
-JOULES = {"Wh/m2": 3600.0, "kWh/m2": 3.6e6, "J/m2": 1.0, "J/cm2": 1e4, "kJ/m2": 1e3, "MJ/m2": 1e6}
-UNITS = (*WATTS, *JOULES)
-SPELLING = re.compile(
+IRRADIANCE_UNIT, POWER_UNIT = "W/m2", "kW"
+LANGLEY = 41_840.0  # J/m²
+# The factor to W/m², or for a meter to kW. That of an energy is yet to be divided by its seconds.
+RATES = {"W/m2": 1.0, "kW/m2": 1e3, "Ly/min": LANGLEY / 60, "Ly/day": LANGLEY / 86_400}
+RATES |= {"W": 1e-3, "kW": 1.0, "MW": 1e3}
+ENERGIES = {"Wh/m2": 3600.0, "kWh/m2": 3.6e6, "J/m2": 1.0, "J/cm2": 1e4, "kJ/m2": 1e3, "MJ/m2": 1e6}
+ENERGIES |= {"Ly": LANGLEY, "Wh": 3.6, "kWh": 3600.0, "MWh": 3.6e6}
+METER_UNITS = ("W", "kW", "MW", "Wh", "kWh", "MWh")
+IRRADIANCE_UNITS = tuple(unit for unit in RATES | ENERGIES if unit not in METER_UNITS)
+UNITS = tuple(unit for unit in IRRADIANCE_UNITS if "Ly" not in unit)  # common enough to suggest
+LIGHT_UNITS = {"lux": r"k?lux|k?lx", "µmol/m2/s": r"[uμ]mol"}
+
+PER_AREA = re.compile(
     r"(?<![a-z])([km]?)(w(?:atts?)?[ .·-]?h(?:r|ours?)?|w(?:atts?)?|j(?:oules?)?)"
-    r"[ _.·*]*(?:/|per|p)?[ _]*(c?m)(?:eters?|etres?)?(?:\^|\*\*|_)?[-−]?(?:[2?]|[^\x00-\x7f])"
+    r"[ _.·*]*(?:/|per|p)?[ _(]*(?:(c?m)(?:eters?|etres?)?(?:\^|\*\*|_)?[-−]?"
+    r"(?:[2?]|[^\x00-\x7f]|[*·.x]c?m\b)|sq(?:uare)?[ ._]*(c?m))"
+)
+LANGLEYS = re.compile(r"(?<![a-z])(?:ly|langleys?|cal ?/ ?cm\^?2)(?![a-z])(?: ?/ ?(d|min))?")
+METER = re.compile(
+    r"(?<![A-Za-z])(?<!\w/)(kilo|mega|[km])?(?:w|watts?)(?:[ ._·-]?(h|hr|hours?))?(?![a-z/])",
+    re.IGNORECASE,
 )
 
 
 def find_unit(text: str) -> str | None:
-    """The unit that `text` spells, as in `GHI (W/m²)`, `ghi_mj_m2` or `Wh m-2`.
+    """The unit of irradiance that `text` spells, as in `GHI (W/m²)`, `ghi_mj_m2` or `Wh m-2`.
 
-    One that we do not convert, such as `W/cm2`, is returned too, for the caller to refuse.
+    One that we do not convert, such as `W/cm2` or `lux`, is returned too, for the caller to refuse.
     """
-    match = SPELLING.search(unicodedata.normalize("NFKC", text).lower().replace("â", ""))
-    if not match:
+    text = unicodedata.normalize("NFKC", text).lower().replace("â", "")
+    if match := PER_AREA.search(text):
+        prefix, quantity = match[1], match[2]
+        base = "J" if quantity[0] == "j" else "Wh" if "h" in quantity else "W"
+        return f"{'M' if (prefix, base) == ('m', 'J') else prefix}{base}/{match[3] or match[4]}2"
+    if match := LANGLEYS.search(text):
+        return {"d": "Ly/day", "min": "Ly/min", None: "Ly"}[match[1]]
+    if re.search(r"\bmj ?/ ?(hr|hour|day)\b", text):  # NASA POWER leaves out the area
+        return "MJ/m2"
+    spelled = (u for u, names in LIGHT_UNITS.items() if re.search(rf"(\b|_)({names})(\b|_)", text))
+    return next(spelled, None)
+
+
+def find_meter_unit(text: str) -> str | None:
+    """The last unit of power or energy in `text`, as in `Pac(W)`, `yield_kwh` or `powerKW`."""
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[KM]?W)", " ", unicodedata.normalize("NFKC", text))
+    matches = [] if find_unit(text) else list(METER.finditer(spaced))
+    if not matches:
         return None
-    prefix, quantity, length = match.groups()
-    base = "J" if quantity[0] == "j" else "Wh" if "h" in quantity else "W"
-    return f"{'M' if (prefix, base) == ('m', 'J') else prefix}{base}/{length}2"
+    match = matches[-1]
+    milli = match[0].startswith("mW")
+    prefix = "m" if milli else {"": "", "k": "k", "m": "M"}[(match[1] or "")[:1].lower()]
+    return f"{prefix}Wh" if match[2] else f"{prefix}W"
+
+
+def is_energy(unit: str) -> bool:
+    return unit in ENERGIES
 
 
 def to_watts(unit: str, seconds: Any) -> Any:
-    """The factor from `unit`, over an interval of `seconds` (or an array of them), to mean W/m²."""
-    return WATTS[unit] if unit in WATTS else JOULES[unit] / seconds
+    """The factor from `unit`, over `seconds` (or an array of them), to mean W/m², or to kW."""
+    return RATES[unit] if unit in RATES else ENERGIES[unit] / seconds

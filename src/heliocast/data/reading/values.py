@@ -6,50 +6,61 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.errors import HeliocastError
-from heliocast.data.findings import Findings, quote
+from heliocast.data.findings import MAX_DROPPED_SHARE, Findings, listing, quote
 from heliocast.data.layout import Layout
 from heliocast.data.reading.numbers import is_missing, parse_numbers, without_missing_codes
 
-UNREADABLE_SHARE = 0.05
 PAST = "past:"  # keeps the user's names apart from ours
 
 
 def read_values(
-    cells: dict[str, pd.Series], trained: Layout | None, findings: Findings
+    cells: dict[str, pd.Series], target: str, trained: Layout | None, findings: Findings
 ) -> tuple[pd.DataFrame, str | None]:
-    """The values, and the decimal mark that they showed."""
+    """The values, and the decimal mark that they showed. `target` is `ghi` or `power`."""
     values: dict[str, Any] = {}
     decimal, categories = (trained.decimal, trained.categories) if trained else (None, None)
     for key, column in cells.items():
         numbers, unreadable, decimal = parse_numbers(column, decimal)
         wordy = unreadable.sum() > np.isfinite(numbers).sum()
-        name = "ghi" if key == "value" else key.removeprefix(PAST)
+        name = target if key == "value" else key.removeprefix(PAST)
         if key == "flag" or (
             key.startswith(PAST) and (wordy if categories is None else name in categories)
         ):
             texts = column.astype("str").fillna("").str.strip()
             values[key] = texts.mask(is_missing(texts)).array
             continue
-        values[key] = _checked(column, numbers, unreadable, name, findings)
+        # A live forecast goes on without a further input, whatever has become of it.
+        needed = key == "value" or trained is None
+        values[key] = _checked(column, numbers, unreadable, name, needed, findings)
     return pd.DataFrame(values, copy=False), decimal
 
 
 def read_numbers(cells: pd.Series, name: str, findings: Findings) -> np.ndarray:
     """Floats, with NaN for empty cells, words and codes such as -999. Garbled ones are refused."""
     numbers, unreadable, _ = parse_numbers(cells)
-    return _checked(cells, numbers, unreadable, name, findings)
+    return _checked(cells, numbers, unreadable, name, True, findings)
 
 
 def _checked(
-    cells: pd.Series, numbers: np.ndarray, unreadable: np.ndarray, name: str, findings: Findings
+    cells: pd.Series,
+    numbers: np.ndarray,
+    unreadable: np.ndarray,
+    name: str,
+    needed: bool,
+    findings: Findings,
 ) -> np.ndarray:
     words = cells[unreadable].astype("str")
     misread = words[words.str.contains(r"\d")]
-    if len(misread) > max(1, UNREADABLE_SHARE * np.isfinite(numbers).sum()):
+    if needed and len(misread) > max(1, MAX_DROPPED_SHARE * np.isfinite(numbers).sum()):
         raise HeliocastError(
             f"The {name} column holds {len(misread):,} cells that are no numbers, such as "
-            f"{quote(misread.iloc[0])} in row {misread.index[0]}. "
+            f"{quote(misread.iloc[0])} in line {misread.index[0]}. "
             "Fix them, or choose another column."
+        )
+    if len(misread):
+        findings.warn(
+            f"Cells of {name} that are no numbers, such as {quote(misread.iloc[0])}, are read as "
+            f"missing: line {listing(map(str, misread.index), 5)}."
         )
     values = without_missing_codes(numbers)
     coded = np.isnan(values).sum() - np.isnan(numbers).sum()

@@ -12,13 +12,14 @@ import pandas as pd
 from heliocast.core.errors import HeliocastError
 from heliocast.data.reading.content import ZIP
 from heliocast.data.reading.limits import MAX_SHEET_CELLS, require_within
-from heliocast.data.reading.table import HEAD_ROWS, NoRowsError, Table, find_header
+from heliocast.data.reading.parts import Part, find_parts
+from heliocast.data.reading.table import HEAD_ROWS, Header, NoRowsError, Row, Table, find_header
 
 WORKBOOK_STARTS = (ZIP, b"\xd0\xcf\x11\xe0")
 
 
-def sheet_tables(content: bytes) -> Iterator[Table]:
-    """Each sheet that holds rows of data."""
+def sheet_tables(content: bytes) -> Iterator[list[Table]]:
+    """Each sheet that holds rows of data, as a table for each of its differing headers."""
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
@@ -28,9 +29,9 @@ def sheet_tables(content: bytes) -> Iterator[Table]:
         sheets = [workbook.get_sheet_by_name(name) for name in workbook.sheet_names]
     except (CalamineError, zipfile.error) as error:
         raise HeliocastError(f"Cannot open the workbook: {error}. Save it as CSV.") from error
-    for sheet in sheets:
+    for number, sheet in enumerate(sheets, 1):
         try:
-            yield _table(sheet.to_python())
+            yield _tables(sheet.to_python(), f"sheet {number}")
         except NoRowsError:
             continue
 
@@ -46,14 +47,25 @@ def _require_modest_sheets(content: bytes) -> None:
                 require_within(columns * int(size[2]), MAX_SHEET_CELLS, "cells in a sheet")
 
 
-def _table(rows: list[list[Any]]) -> Table:
-    header = find_header([[_text(cell) for cell in row] for row in rows[:HEAD_ROWS]])
-    body, numbers = rows[header.body :], range(header.body + 1, len(rows) + 1)
+def _tables(rows: list[list[Any]], sheet: str) -> list[Table]:
+    def row_at(number: int) -> Row:
+        return [_text(cell) for cell in rows[number]]
 
-    def read(columns: Sequence[int]) -> dict[int, pd.Series]:
-        return {n: pd.Series([_text(row[n]) for row in body], numbers, "str") for n in columns}
+    def header_of(part: Part) -> Header:
+        return find_header(list(map(row_at, range(part.start, part.stop)[:HEAD_ROWS])))
 
-    return header.table(read)
+    def table(part: Part) -> Table:
+        header, repeats = header_of(part), set(part.repeats)
+        body = [n for n in range(part.start + header.body, part.stop) if n not in repeats]
+
+        def read(columns: Sequence[int]) -> dict[int, pd.Series]:
+            lines = pd.Index(body) + 1
+            return {c: pd.Series([_text(rows[n][c]) for n in body], lines, "str") for c in columns}
+
+        return header.table(read, f"{sheet} from row {part.start + 1}" if part.start else sheet)
+
+    texts = (n for n, row in enumerate(rows) if all(isinstance(cell, str) for cell in row))
+    return list(map(table, find_parts(header_of(Part(0, len(rows))), texts, row_at, len(rows))))
 
 
 def _text(cell: Any) -> str:

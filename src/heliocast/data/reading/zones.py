@@ -1,4 +1,4 @@
-"""Time zones as files state them, and wall-clock stamps as instants."""
+"""Time zones as files state them, and wall-clock timestamps as instants."""
 
 import re
 from datetime import datetime, timedelta
@@ -19,6 +19,23 @@ ABBREVIATIONS = {
     **{"AEST": 10.0, "AEDT": 11.0, "NZST": 12.0, "NZDT": 13.0, "HST": -10.0, "AKST": -9.0},
     **{"AKDT": -8.0, "PST": -8.0, "PDT": -7.0, "MST": -7.0, "MDT": -6.0, "CST": -6.0},
     **{"CDT": -5.0, "EST": -5.0, "EDT": -4.0},
+}
+# A header that names both of a zone's times means a clock that follows summer time.
+SUMMER_TIME_ZONES = {
+    ("EST", "EDT"): "America/New_York",
+    ("CST", "CDT"): "America/Chicago",
+    ("MST", "MDT"): "America/Denver",
+    ("PST", "PDT"): "America/Los_Angeles",
+    ("AST", "ADT"): "America/Halifax",
+    ("AKST", "AKDT"): "America/Anchorage",
+    ("GMT", "BST"): "Europe/London",
+    ("WET", "WEST"): "Europe/Lisbon",
+    ("CET", "CEST"): "Europe/Berlin",
+    ("MEZ", "MESZ"): "Europe/Berlin",
+    ("EET", "EEST"): "Europe/Athens",
+    ("ACST", "ACDT"): "Australia/Adelaide",
+    ("AEST", "AEDT"): "Australia/Sydney",
+    ("NZST", "NZDT"): "Pacific/Auckland",
 }
 OFFSET = r"([+-]) ?(\d{1,2})(?::?([0-5]\d)|(\.\d+))?"
 REFERENCE_DAYS = (datetime(2024, 1, 15), datetime(2024, 7, 15))
@@ -47,7 +64,8 @@ def standard_offset(zone: str) -> float:
 def parse_offset(text: str, zone: str | None = None) -> float | None:
     """Hours ahead of UTC, from `+05:30`, `GMT-5` or `EDT`. `zone` says whose `CST` is meant."""
     text = text.upper()
-    if match := re.fullmatch(rf"(?:UTC|GMT)? ?{OFFSET}(?: ?[\[(]?[A-Z][A-Z/_ ]+[\])]?)?", text):
+    name = r"UTC|GMT|[A-Z]{3,5}(?=[+-]\d\d:?\d\d)"  # as in CEST+0200
+    if match := re.fullmatch(rf"(?:{name})? ?{OFFSET}(?: ?[\[(]?[A-Z][A-Z/_ ]+[\])]?)?", text):
         hours = int(match[2]) + int(match[3] or 0) / 60 + float(match[4] or 0)
         return None if hours > 14 else -hours if match[1] == "-" else hours
     return (offsets(zone) if zone else {}).get(text, ABBREVIATIONS.get(text))
@@ -58,6 +76,10 @@ def find_zone(text: str) -> str | None:
     for name in re.findall(r"[A-Z][a-z]+(?:/[\w+-]+)+", text):
         if name in _zone_names():
             return name
+    abbreviations = set(re.findall("[A-Z]+", text.upper()))
+    for pair, zone in SUMMER_TIME_ZONES.items():
+        if abbreviations.issuperset(pair):
+            return zone
     words = "|".join(word for word in ABBREVIATIONS if len(word) > 2)
     pattern = rf"(?<![A-Z])(?:(?:UTC|GMT) ?{OFFSET}|{words})(?![A-Z])"
     match = re.search(pattern, text.upper().replace("−", "-"))
@@ -81,7 +103,7 @@ def localize(wall: np.ndarray, zone: str, findings: Findings) -> np.ndarray:
         known = index.dropna()
         first = ~times.duplicated(keep="first" if known[0] <= known[-1] else "last")
         repeated = times.tz_localize(zone, ambiguous=first, nonexistent="NaT")
-        # The stamp at the very start of a skipped hour is a true instant: the hour's end.
+        # The timestamp at the very start of a skipped hour is a true instant: the hour's end.
         edge = repeated.isna() & (times.minute == 0)
         instants[unclear] = np.where(
             edge, to_utc(times, zone).tz_convert(None), repeated.tz_convert(None)

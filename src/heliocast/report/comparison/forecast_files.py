@@ -1,5 +1,6 @@
 """Reading forecast tables, ours or another tool's, down to the rows that can be scored."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,7 +11,19 @@ import pyarrow.parquet as pq
 
 from heliocast.core.errors import HeliocastError
 from heliocast.core.quantiles import quantile_levels
+from heliocast.core.source import Source
 from heliocast.core.target import GHI, POWER
+from heliocast.data.findings import Findings, quote
+from heliocast.data.reading.dates import AmbiguousDatesError
+from heliocast.data.reading.documents import Document
+from heliocast.data.reading.instants import to_instants
+from heliocast.data.reading.numbers import parse_numbers
+from heliocast.data.reading.statements import stated_timezone
+from heliocast.data.reading.table import NoRowsError
+from heliocast.data.reading.tables import read_documents
+from heliocast.data.reading.timestamps import Habits, parse_timestamps
+from heliocast.data.reading.units import METER_UNITS, RATES, find_meter_unit, find_unit
+from heliocast.data.reading.vocabulary import bare_name
 from heliocast.evaluate.metrics import (
     MAX_ZENITH,
     daily_hours,
@@ -31,6 +44,7 @@ FLAGS = ("scored", "fallback")
 VALUES = ("forecast", "observed", "reference", "clear_sky", "nwp")
 NUMBERS = (*VALUES, "lead_minutes", "zenith", "peak")
 TRUTHS = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
+WRITE_TIMES = "Write times as 2024-01-31T12:00Z."
 EPOCH = pd.Timestamp(0, tz="UTC")
 SECOND = pd.Timedelta(seconds=1)
 
@@ -50,7 +64,9 @@ class Forecasts:
 def read_forecasts(path: Path) -> dict[str, Forecasts]:
     """The forecasts in a CSV or Parquet file, by run."""
     try:
-        return _by_run(_read_columns(path), Path(path.name.removesuffix(".gz")).stem)
+        is_parquet = path.name.lower().endswith(PARQUET_SUFFIXES)
+        table, notes = (_read_parquet(path), []) if is_parquet else _read_text(path)
+        return _by_run(table, Path(path.name.removesuffix(".gz")).stem, notes)
     except HeliocastError as error:
         raise HeliocastError(f"{path}: {error}") from None
     except (OSError, ValueError, EOFError, pa.ArrowException) as error:
@@ -60,11 +76,11 @@ def read_forecasts(path: Path) -> dict[str, Forecasts]:
 
 def frame_forecasts(table: pd.DataFrame, name: str) -> dict[str, Forecasts]:
     """The forecasts in a frame, by run. `name` is for a frame with no run or model column."""
-    return _by_run(table[_useful_columns(list(table.columns))].reset_index(drop=True), name)
+    return _by_run(table[_useful_columns(list(table.columns))].reset_index(drop=True), name, [])
 
 
-def _by_run(table: pd.DataFrame, default_name: str) -> dict[str, Forecasts]:
-    notes = _clean(table)
+def _by_run(table: pd.DataFrame, default_name: str, notes: list[str]) -> dict[str, Forecasts]:
+    notes = list(dict.fromkeys([*notes, *_clean(table)]))
     names = table.get("run", table.get("model"))
     if names is None or len(names.cat.categories) == 1:
         name = default_name if names is None else str(names.iloc[0])
@@ -73,27 +89,62 @@ def _by_run(table: pd.DataFrame, default_name: str) -> dict[str, Forecasts]:
     return {str(name): _scorable(rows, str(name), notes) for name, rows in runs}
 
 
-def _read_columns(path: Path) -> pd.DataFrame:
-    if path.name.lower().endswith(PARQUET_SUFFIXES):
-        with pq.ParquetFile(path) as file:
-            names = _useful_columns(file.schema_arrow.names)
-            arrow = file.read(names, use_threads=False)
-        return arrow.to_pandas(
-            strings_to_categorical=True,
-            ignore_metadata=True,
-            use_threads=False,
-            split_blocks=True,  # with self_destruct: no second copy of the table is held
-            self_destruct=True,
-        )
-    names = _useful_columns(list(pd.read_csv(path, nrows=0).columns))
-    measured = [*NUMBERS, *quantile_levels(names)]
-    return pd.read_csv(
-        path,
-        usecols=names,
-        dtype=dict.fromkeys([*TEXTS, *TIMES, *FLAGS], "category"),
-        keep_default_na=False,  # NA is a fine name for a site
-        na_values={name: ["", "NA", "NaN", "nan", "null", "None"] for name in measured},
+def _read_parquet(path: Path) -> pd.DataFrame:
+    """Only the columns that are needed, because a run's own table may be very large."""
+    with pq.ParquetFile(path) as file:
+        own = {_plain_name(name): name for name in reversed(file.schema_arrow.names)}
+        names = _useful_columns(list(reversed(own)))
+        arrow = file.read([own[name] for name in names], use_threads=False).rename_columns(names)
+    return arrow.to_pandas(
+        strings_to_categorical=True,
+        ignore_metadata=True,
+        use_threads=False,
+        split_blocks=True,  # with self_destruct: no second copy of the table is held
+        self_destruct=True,
     )
+
+
+def _read_text(path: Path) -> tuple[pd.DataFrame, list[str]]:
+    """The rows of any table that the reader can open, and what had to be assumed or dropped."""
+    findings = Findings()
+    try:
+        parts = [_read_part(each, findings) for each in read_documents(str(path), findings)]
+    except NoRowsError:
+        raise HeliocastError(
+            "it cannot be read, for it has no rows of times and numbers. Leave it out of runs=."
+        ) from None
+    notes = [f"was repaired: {warning.rstrip('.')}" for warning in findings.warnings]
+    return pd.concat(parts, ignore_index=True), notes
+
+
+def _read_part(document: Document, findings: Findings) -> pd.DataFrame:
+    table, plain = document.table, list(map(_plain_name, document.table.names))
+    columns = {name: plain.index(name) for name in _useful_columns(plain)}
+    cells = table.read(list(columns.values()))
+    frame = pd.DataFrame({name: cells[n].astype("str").str.strip() for name, n in columns.items()})
+    frame = frame.mask(frame == "")
+    # Without a time or a forecast, a row is an empty line or a footer.
+    dated = frame["end"].astype("str").str.contains(r"\d")
+    frame = frame[dated | (frame["forecast"].notna() & dated[::-1].cummax()[::-1])]
+    for name, n in columns.items():
+        if name in TIMES and (zone := stated_timezone(document, [n], None)):
+            frame[name] = _instants(frame[name], zone)[0]
+        elif name in VALUES or name in quantile_levels([name]):
+            unit = find_unit(table.describe(n)) or find_meter_unit(table.describe(n))
+            if unit and unit not in RATES:
+                raise HeliocastError(f"the column {name} is in {unit}. Convert it to W/m2 or kW.")
+            if unit:
+                frame[name] = _floats(frame[name]) * RATES[unit]
+            if unit in METER_UNITS and "unit" not in columns:
+                frame["unit"] = POWER.unit
+    return frame
+
+
+def _plain_name(name: str) -> str:
+    """`Issue Time (UTC)` is `issue_time`, and `Q2.5` is `q2.5`."""
+    if quantile := re.match(r"(?i)q\d[\d.]*(?= *([\[(]|$))", name.strip()):
+        return quantile[0].lower()
+    return bare_name(name).replace(" ", "_")
 
 
 def _useful_columns(names: list[str]) -> list[str]:
@@ -138,21 +189,24 @@ def _clean(table: pd.DataFrame) -> list[str]:
     return notes
 
 
-def _instants(column: pd.Series) -> tuple[pd.Series, bool]:
-    """UTC instants, and whether the file gave their zone."""
-    if column.dtype.kind == "M" and not column.hasnans:
-        zoned = column.dt.tz is not None
-        return (column.dt.tz_convert if zoned else column.dt.tz_localize)("UTC"), zoned
-    codes, stamps = pd.factorize(column, use_na_sentinel=False)
-    texts = pd.Index(stamps).astype(str).fillna("").str.strip()
-    instants = pd.to_datetime(texts, utc=True, format="ISO8601", errors="coerce")
-    if instants.hasnans:
+def _instants(column: pd.Series, zone: str = "UTC") -> tuple[pd.Series, bool]:
+    """UTC instants, and whether all had an offset. Those without one are in `zone`."""
+    if isinstance(column.dtype, pd.DatetimeTZDtype) and not column.hasnans:
+        return column.dt.tz_convert("UTC"), True
+    codes, cells = pd.factorize(column, use_na_sentinel=False)
+    try:
+        timestamps = parse_timestamps({"timestamp": pd.Series(np.asarray(cells))}, Habits(zone))
+    except AmbiguousDatesError:
         raise HeliocastError(
-            f"'{texts[instants.isna()][0]}' in the column {column.name} is not a time. "
-            "Write times as 2024-01-31T12:00Z."
+            f"{quote(cells[0])} in the column {column.name} could be day-first or month-first. "
+            f"{WRITE_TIMES}"
+        ) from None
+    instants, assumed = to_instants(timestamps, Source(timezone=zone), Findings())
+    if (unread := np.isnat(instants)).any():
+        raise HeliocastError(
+            f"{quote(cells[unread][0])} in the column {column.name} is not a time. {WRITE_TIMES}"
         )
-    zoned = bool(texts.str.contains(r"[T ].*(?:Z|[+-]\d\d(?::?\d\d)?)$").all())
-    return pd.Series(instants[codes], index=column.index), zoned
+    return pd.Series(pd.DatetimeIndex(instants, tz="UTC")[codes], column.index), assumed is None
 
 
 def _flags(column: pd.Series) -> np.ndarray:
@@ -166,13 +220,13 @@ def _flags(column: pd.Series) -> np.ndarray:
 
 
 def _floats(column: pd.Series) -> pd.Series:
-    values = pd.to_numeric(column.astype(object), errors="coerce")
-    if (wrong := values.isna() & column.notna()).any():
+    values, wrong, _ = parse_numbers(column)
+    if wrong.any():
         raise HeliocastError(
-            f"'{column[wrong].iloc[0]}' in the column {column.name} is not a number. "
+            f"{quote(column[wrong].iloc[0])} in the column {column.name} is not a number. "
             "Write numbers as 512.3, and leave missing ones empty."
         )
-    return values
+    return pd.Series(values, column.index)
 
 
 def _scorable(table: pd.DataFrame, name: str, notes: list[str]) -> Forecasts:

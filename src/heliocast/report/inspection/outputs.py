@@ -2,7 +2,7 @@
 
 import os
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,13 +10,14 @@ import pandas as pd
 
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import atomic, csv_text, write_text
+from heliocast.core.plant import PV_KEYS
 from heliocast.core.source import SOURCE_KEYS, Source
 from heliocast.data.measurements import Measurements
-from heliocast.data.reading.site_table import read_site_rows
+from heliocast.data.reading.site_table import PATH_KEYS, read_site_rows, settings_in
 
 
 def clean_table(measurements: Measurements) -> pd.DataFrame:
-    """`start, end, ghi, flag`, then any columns that `data.clear_sky` and `data.past` name."""
+    """`start, end, ghi, flag` (or `power`), then what `data.clear_sky` and `data.past` name."""
     table = measurements.table.drop(columns="observed")
     table = table.rename(columns={"value": measurements.target.name})
     return table.join(measurements.past.drop(columns=list(table), errors="ignore"))
@@ -43,7 +44,8 @@ def save_sites(sites: list[tuple[Source, Source]], path: Path) -> None:
         if earlier is None:
             rows.append(row)
         elif (path.parent / earlier.get("path", "")).resolve() == Path(str(given.path)).resolve():
-            earlier.update({key: "" for key in earlier if key in SOURCE_KEYS} | row)
+            stale = settings_in(earlier, path.parent).keys() & SOURCE_KEYS
+            earlier.update(dict.fromkeys(stale, "") | row)
         else:
             raise HeliocastError(
                 f"{path} already has a site {row['name']}, with another file. "
@@ -59,12 +61,20 @@ def save_sites(sites: list[tuple[Source, Source]], path: Path) -> None:
 def _site_row(given: Source, resolved: Source, folder: Path) -> dict[str, str]:
     # The files of a folder may differ in what they say of themselves, which a key would override.
     one_file = Path(str(given.path)).is_file()
-    values = asdict(replace(resolved, step=given.step) if one_file else given)
+    source = replace(resolved, step=given.step) if one_file else given
+    values = {key: getattr(source, key) for key in ("name", *SOURCE_KEYS)}
+    values |= {key: getattr(given.pv, key.removeprefix("pv.")) for key in PV_KEYS}
     values.update(latitude=resolved.latitude, longitude=resolved.longitude)
-    with suppress(ValueError):  # on Windows, another drive has no relative path
-        values["path"] = os.path.relpath(values["path"], folder.resolve())
-    for key in ("time", "past"):
-        if names := values[key]:
-            quoted = ",".join(f'"{name}"' if "," in name else name for name in names)
-            values[key] = f"[{quoted}]" if len(names) > 1 else names[0]
-    return {key: str(values[key]) for key in ("name", *SOURCE_KEYS) if values[key] is not None}
+    for key in PATH_KEYS:
+        with suppress(ValueError):  # on Windows, another drive has no relative path
+            values[key] = values[key] and os.path.relpath(values[key], folder.resolve())
+    if values["nwp"] and not settings_in({"nwp": values["nwp"]}, folder):
+        values["nwp"] = f"./{values['nwp']}"  # a bare word would pass for a note
+    return {key: _cell(value) for key, value in values.items() if value not in (None, ())}
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, tuple):
+        items = [f'"{item}"' if "," in str(item) else str(item) for item in value]
+        return f"[{','.join(items)}]" if len(value) > 1 else str(value[0])
+    return str(value).lower() if isinstance(value, bool) else str(value)
