@@ -234,7 +234,7 @@ def test_real_files_give_their_true_values_from_the_command_line(shared, tmp_pat
 def test_real_files_that_deserve_a_warning_or_a_refusal(shared):
     keys = {"latitude": 18.84, "longitude": -99.236, "timezone": "Etc/GMT+6", "ghi": "I_glo_Avg"}
     shifted = load(shared / "formats" / "logger-clock-shift.csv", site=None, **keys)
-    assert "(60 minutes) ahead from 2011-04-13 to 2011-10-31" in shifted.warnings[-1]
+    assert "(60 minutes) ahead from 2011-04-13 to 2011-10-31" in " ".join(shifted.warnings)
     for name, cause in [("pvgis-tilted.csv", "tilted"), ("open-meteo-no-ghi.csv", "precipitation")]:
         with pytest.raises(HeliocastError, match=cause):
             load(shared / "formats" / name, site=None)

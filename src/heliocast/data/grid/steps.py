@@ -68,6 +68,13 @@ def _commonest_step(distances: np.ndarray, expected: int | None) -> int:
     step = int(USUAL_STEPS[counts.argmax()]) if counts.any() else None
     if expected and (step is None or counts.max() < 3):
         return step if step and 1.5 * step < expected <= 60 * step else expected
+    if (
+        step is None
+        and len(set(distances)) == 1
+        and distances[0]
+        and DAY_SECONDS % distances[0] == 0
+    ):
+        return int(distances[0])
     if step is None and not len(distances):
         raise HeliocastError("There is only one timestamp, so the step is unknown. Give data.step.")
     if step is None:
