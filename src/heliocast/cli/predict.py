@@ -16,9 +16,9 @@ from heliocast.core.plant import PV_KEYS
 from heliocast.core.source import DATA_KEYS
 from heliocast.data.reading.content import would_read
 from heliocast.data.reading.sources import resolve_sources
-from heliocast.forecast.live.forecaster import Forecaster, load, pretrained
-from heliocast.forecast.live.issue import parse_at
-from heliocast.models.registry import import_plugin
+from heliocast.forecast.live.forecaster import load_issuer, log_remarks, plant_keys, shipped_issuer
+from heliocast.forecast.live.issued import Request, in_timezone
+from heliocast.forecast.live.issuer import Issuer, parse_at
 
 KEYS: dict[str, Key | str] = {
     "run": "a run's folder, or a copy of its model folder",
@@ -53,8 +53,11 @@ def run(words: Sequence[str]) -> int:
     timezone = values.get("timezone") or "UTC"
     require_timezone(timezone, "timezone")
     at = parse_at(values.get("at"), timezone) if values.get("timezone") else values.get("at")
-    issued = _forecaster(values)._issue(None, at, section(values, "pv"), data)
-    table = issued.in_timezone(timezone)
+    issued = _forecaster(values).issue(
+        Request(data | {"pv": plant_keys(section(values, "pv"))}, at)
+    )
+    log_remarks(issued)
+    table = in_timezone(issued.table, timezone)
     if "out" in targets:
         _write(table, targets["out"])
     elif len(table):
@@ -69,10 +72,10 @@ def run(words: Sequence[str]) -> int:
     return 0
 
 
-def _forecaster(values: dict[str, Any]) -> Forecaster:
+def _forecaster(values: dict[str, Any]) -> Issuer:
     task = {key: values[key] for key in ("horizon", "quantiles") if values.get(key)}
     if values.get("model") == "pretrained" and not values.get("run"):
-        return pretrained(**task)
+        return shipped_issuer(**task)
     if values.get("model") or not values.get("run"):
         raise HeliocastError("Give either run=, the folder of a trained run, or model=pretrained.")
     if task:
@@ -80,9 +83,7 @@ def _forecaster(values: dict[str, Any]) -> Forecaster:
             f"A trained model keeps the {next(iter(task))} that it was trained with. "
             "Leave that key out, or train again with it."
         )
-    if values.get("plugin"):
-        import_plugin(values["plugin"])
-    return load(values["run"])
+    return load_issuer(values["run"], values.get("plugin"))
 
 
 def _target(key: str, name: str, data: dict[str, Any]) -> Path:

@@ -1,8 +1,8 @@
-"""A fitted model, ready for new measurements."""
+"""A fitted model, ready for new measurements: the public face of an issuer."""
 
+import json
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +10,12 @@ import pandas as pd
 
 from heliocast.core.errors import HeliocastError
 from heliocast.core.plant import parse_plant
-from heliocast.forecast.engine import Engine
-from heliocast.forecast.live.frames import Data, one_source, split_data
-from heliocast.forecast.live.issue import (
-    Issued,
-    choose_site,
-    issue_forecast,
-    live_source,
-    parse_at,
-    read_latest,
-)
-from heliocast.forecast.live.power import power_columns
+from heliocast.forecast.live.frames import Data, split_data
+from heliocast.forecast.live.issued import Issued, Request
+from heliocast.forecast.live.issuer import Issuer, Trained
+from heliocast.forecast.live.shipped import Shipped
 from heliocast.forecast.storage import load_engine
+from heliocast.models.registry import import_plugin
 
 log = logging.getLogger(__name__)
 
@@ -29,90 +23,89 @@ log = logging.getLogger(__name__)
 class Forecaster:
     """Issues forecasts. `heliocast.load`, `heliocast.pretrained` and `Run.forecaster` give one."""
 
+    def __init__(self, issuer: Issuer) -> None:
+        self._issuer = issuer
+
+    def __repr__(self) -> str:
+        return f"<Forecaster {self._issuer}>"
+
     def forecast(
         self,
-        data: Data,
+        data: Data = None,
         *,
         at: str | pd.Timestamp | None = None,
         pv: Mapping[str, Any] | None = None,
         **keys: Any,
     ) -> pd.DataFrame:
-        """One forecast table, as `heliocast predict` writes it.
+        """One site's forecast table, as `heliocast predict` writes it.
 
         Args:
             data: A frame of measurements, or the path of a file, a folder or a glob.
-            at: The issue time, or "now". Default: the end of the last complete interval.
+            at: The issue time, or "now". Default: the end of the last complete interval, plus
+                `data.delay`.
             pv: The `pv.*` keys without their prefix, for plant power.
             keys: `data.*` keys without their prefix, such as `site`. They win over saved ones.
+                `nwp` takes weather forecast runs, as a path or a frame.
+
+        Returns:
+            A row for each interval, with means in the column `unit`, W/m² or kW. Its `attrs` hold
+            plain values: `model_id`; `warnings`, a list of `{"kind", "message"}`; and `totals`, a
+            list with a record for each local day, in kWh/m² or kWh.
         """
+        nwp = keys.pop("nwp") if isinstance(keys.get("nwp"), pd.DataFrame) else None
         frame, keys = split_data(data, keys)
-        return self._issue(frame, at, pv, keys).table
-
-    def _issue(
-        self, frame: pd.DataFrame | None, at: Any, pv: Any, keys: Mapping[str, Any]
-    ) -> Issued:
-        plant = parse_plant(pv)
-        planes = plant.planes if plant else []
-        issued = self._irradiance(frame, at, keys)
-        if planes and len(issued.table):
-            for name, power in power_columns(plant, issued.site, issued.table).items():
-                issued.table[name] = power
-        return issued
-
-    def _irradiance(self, frame: pd.DataFrame | None, at: Any, keys: Mapping[str, Any]) -> Issued:
-        raise NotImplementedError
+        issued = self._issuer.issue(Request(keys | {"pv": plant_keys(pv)}, at, frame, nwp))
+        log_remarks(issued)
+        totals = issued.totals.drop(columns=["run", "model", "site", "issue_time", "observed"])
+        issued.table.attrs = {
+            "model_id": issued.model_id,
+            "warnings": [warning._asdict() for warning in issued.warnings],
+            "totals": json.loads(totals.to_json(orient="records")),
+        }
+        return issued.table
 
 
-class Trained(Forecaster):
-    def __init__(self, engine: Engine) -> None:
-        self._engine = engine
+def load(run: str | Path, plugin: str | None = None) -> Forecaster:
+    """A saved model. No code in its folder is run.
 
-    def __repr__(self) -> str:
-        sites = ", ".join(site.name for site in self._engine.sites)
-        return f"<Forecaster {self._engine.run} for {sites}>"
-
-    def _irradiance(self, frame: pd.DataFrame | None, at: Any, keys: Mapping[str, Any]) -> Issued:
-        engine = self._engine
-        number = choose_site(engine, keys.get("site"))
-        source = live_source(engine.stations[number].source, keys, frame)
-        when = parse_at(at, engine.sites[number].local_timezone)
-        return issue_forecast(
-            engine, read_latest(engine, number, source, frame, when), number, when
-        )
-
-
-class Shipped(Forecaster):
-    def __init__(self, task: Mapping[str, Any]) -> None:
-        self._task = task
-
-    def __repr__(self) -> str:
-        return "<Forecaster pretrained>"
-
-    def _irradiance(self, frame: pd.DataFrame | None, at: Any, keys: Mapping[str, Any]) -> Issued:
-        from heliocast.forecast.live import (
-            zero_shot,  # it needs torch, which many trained models do not
-        )
-
-        source = replace(one_source(keys, frame), past=None)
-        measurements = zero_shot.read_new_site(source, frame, None)
-        when = parse_at(at, measurements.site.local_timezone)
-        if when is not None:
-            measurements = zero_shot.read_new_site(source, frame, when)
-        for note in measurements.notes:
-            log.info(note)
-        engine = zero_shot.shipped_engine(measurements, self._task)
-        return issue_forecast(engine, measurements, 0, when)
-
-
-def load(run: str | Path) -> Forecaster:
-    """The model of a run's folder, or of a copy of its `model` folder. No code in it is run."""
-    return Trained(load_engine(run))
+    Args:
+        run: A run's folder, or a copy of its `model` folder.
+        plugin: The module that defines a model of your own, such as `mine`. It is imported.
+    """
+    return Forecaster(load_issuer(run, plugin))
 
 
 def pretrained(horizon: str = "3h", quantiles: Sequence[float] = ()) -> Forecaster:
-    """The shipped model, which forecasts for any site from its coordinates and latest data."""
+    """The shipped model, which forecasts for any site from its coordinates and latest data.
+
+    Args:
+        horizon: How far ahead, such as `6h`.
+        quantiles: Levels between 0 and 1, such as `[0.1, 0.9]`.
+    """
+    return Forecaster(shipped_issuer(horizon, quantiles))
+
+
+def load_issuer(run: str | Path, plugin: str | None = None) -> Trained:
+    if plugin:
+        import_plugin(str(plugin))
+    return Trained(load_engine(run))
+
+
+def shipped_issuer(horizon: str = "3h", quantiles: Sequence[float] = ()) -> Shipped:
     try:
         levels = [float(level) for level in quantiles]
     except (TypeError, ValueError):
         raise HeliocastError("quantiles takes a list of fractions, such as [0.1,0.9].") from None
     return Shipped({"horizon": horizon, "quantiles": levels})
+
+
+def plant_keys(pv: Any) -> dict[str, Any]:
+    """The `pv.*` keys that are given, checked."""
+    return {key: value for key, value in vars(parse_plant(pv)).items() if value is not None}
+
+
+def log_remarks(issued: Issued, prefix: str = "") -> None:
+    for note in issued.notes:
+        log.info("%s%s", prefix, note)
+    for warning in issued.warnings:
+        log.warning("Warning: %s%s", prefix, warning.message)

@@ -1,152 +1,148 @@
 """One forecast, through the code that the backtest uses."""
 
-import logging
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from math import ceil
 
 import numpy as np
 import pandas as pd
 
-from heliocast.core.clock import DAY, MINUTE, Period, format_duration, parse_instant
-from heliocast.core.errors import HeliocastError, did_you_mean
-from heliocast.core.source import Source
-from heliocast.core.sun import Site
-from heliocast.data.load import load_measurements, outage
+from heliocast.core.clock import DAY, HOUR, MINUTE, Period, parse_duration, to_utc, to_wall
+from heliocast.core.errors import HeliocastError
+from heliocast.core.plant import Plant, orientation_warning
 from heliocast.data.measurements import Measurements
-from heliocast.data.reading.sources import DEMO_FILE, demo_path
-from heliocast.data.reading.table import NoRowsError
+from heliocast.data.reading.sources import demo_path
 from heliocast.features.issues import daily_issue_times
 from heliocast.features.preprocessor import FeatureStore
-from heliocast.features.timeline import Timeline
 from heliocast.forecast.engine import Engine
-from heliocast.forecast.live.frames import one_source, overridden
+from heliocast.forecast.live import caveats
+from heliocast.forecast.live.energy import with_plant
+from heliocast.forecast.live.issued import Caveat, Issued, Request
+from heliocast.forecast.live.weather import no_runs, runs_in_hand
 
-log = logging.getLogger(__name__)
-
-SAME_PLACE = 0.1  # degrees
-INPUTS = ("step", "clear_sky", "past")
+DEMO_HOUR = 10 * HOUR
 
 
 @dataclass(frozen=True)
-class Issued:
-    table: pd.DataFrame
-    site: Site
-    timeline: Timeline
-    totals: pd.DataFrame
+class Inputs:
+    """An engine, and what has been read for its site of that `number`.
 
-    def in_timezone(self, timezone: str) -> pd.DataFrame:
-        stamps = ("issue_time", "start", "end")
-        return self.table.assign(**{key: self.table[key].dt.tz_convert(timezone) for key in stamps})
+    The weather forecasts that `measurements.source` names are read once the issue time is known.
+    """
 
-
-def choose_site(engine: Engine, name: str | None) -> int:
-    names = [site.name for site in engine.sites]
-    name = name[0] if isinstance(name, list) else name
-    if name is None and len(names) > 1:
-        raise HeliocastError(
-            f"This model serves several sites. Set data.site to one of: {', '.join(names)}."
-        )
-    if name is not None and name not in names:
-        raise HeliocastError(
-            f"This model was not trained on data.site={name}. {did_you_mean(name, names)}"
-        )
-    return 0 if name is None else names.index(name)
+    engine: Engine
+    number: int
+    measurements: Measurements
+    at: pd.Timestamp | None
+    warnings: tuple[Caveat, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
-def live_source(saved: Source, keys: Mapping[str, Any], frame: pd.DataFrame | None) -> Source:
-    """The settings saved at training, under the `data.*` keys given now."""
-    own_data = frame is not None or keys.get("path") or keys.get("sites")
-    if saved.path == DEMO_FILE and not own_data:
-        keys = {**keys, "path": demo_path()}
-    elif not own_data:
-        raise HeliocastError("Name the file of the latest measurements with data.path.")
-    elif saved.path == DEMO_FILE and frame is None and not keys.get("latitude"):
-        log.warning("Warning: this model is for the demo site, in Golden, Colorado.")
-    source = overridden(saved, one_source({**keys, "site": saved.name}, frame))
-    # How a frame was read once says nothing of the inputs that this model needs.
-    if frame is not None:
-        source = replace(source, **{key: getattr(saved, key) for key in INPUTS if key not in keys})
-    moved = [
-        key
-        for key in ("latitude", "longitude")
-        if abs(getattr(source, key) - getattr(saved, key)) > SAME_PLACE
-    ]
-    if moved or source.step != saved.step:
-        key = moved[0] if moved else "step"
-        raise HeliocastError(
-            f"This model was trained with data.{key}={getattr(saved, key)}. Leave that key out, "
-            "train another model, or use model=pretrained."
-        )
-    return source
+def issue_forecast(inputs: Inputs, request: Request) -> Issued:
+    """At `at` rounded down to the step, or else as soon as the last measurement is in hand."""
+    engine, measurements, task = inputs.engine, inputs.measurements, inputs.engine.task
+    site, warnings, notes = engine.sites[inputs.number], [*inputs.warnings], [*inputs.notes]
+    plant = _plant(measurements, request, warnings)
+    delay = _delay(engine, measurements)
+    asked_at = inputs.at or _default_time(measurements, delay, notes)
+    when = _issue_time(inputs, asked_at)
 
+    runs = None
+    has_runs = bool(measurements.source.nwp) or request.nwp is not None
+    if has_runs and (task.nwp or plant):
+        runs = runs_in_hand(measurements, request.nwp, when, inputs.at, engine.memory, warnings)
+    if has_runs and not task.nwp:
+        use = "gives only the plant's air temperature and wind" if plant else "is ignored"
+        notes.append(f"This model was trained without weather forecasts, so data.nwp {use}.")
+    for_model = (no_runs() if runs is None else runs) if task.nwp else None
 
-def parse_at(at: Any, timezone: str) -> pd.Timestamp | None:
-    if at is None:
-        return None
-    return pd.Timestamp.now("UTC") if at == "now" else parse_instant(at, "at", timezone)
-
-
-def read_latest(
-    engine: Engine, number: int, source: Source, frame: pd.DataFrame | None, at: pd.Timestamp | None
-) -> Measurements:
-    """As much of the data as can bear on a forecast. One issued daily may be a day old."""
-    keep = engine.memory + 2 * engine.task.step + 2 * DAY
-    try:
-        return load_measurements(
-            source, frame, trained=engine.stations[number], live=True, until=at, keep=keep
-        )
-    except NoRowsError:
-        if at is None:
-            raise
-        return outage(
-            source, engine.stations[number], at
-        )  # as when a log has just been started anew
-
-
-def issue_forecast(
-    engine: Engine, measurements: Measurements, number: int, at: pd.Timestamp | None
-) -> Issued:
-    """From the last complete interval, or from the last one that ends by `at`."""
-    site = engine.sites[number]
-    for warning in measurements.warnings:
-        log.warning("Warning: %s", warning)
-    when = _issue_time(engine, measurements, site, at)
-    timeline = engine.timeline(measurements, Period(when, when), number)
+    timeline = engine.timeline(
+        replace(measurements, nwp=for_model), Period(when, when), inputs.number
+    )
     row = np.array([timeline.row_ending(when)])
-    table, totals = engine.forecast(FeatureStore(timeline, engine.task), row, live=True)
-    if table.empty:
-        log.info("No interval of this horizon lies within the model's hours: the table is empty.")
-    if measurements.finer is None and engine.reads_inside and table["forecast"].any():
-        log.warning("Warning: this model was trained on a finer file, and may be less sharp now.")
-    known = measurements.table["end"][measurements.table["value"].notna()]
-    age = when - known[known <= when].max()
+    table, totals = engine.forecast(FeatureStore(timeline, task), row, live=True)
+    age = _data_age(measurements, when, task.delay * task.step)
     table["data_age_minutes"] = age / MINUTE if pd.notna(age) else np.nan
-    if table["fallback"].any():
-        log.warning(
-            "Warning: climatology or a modelled clear sky stands in, wholly or in part, for "
-            "%d of %d intervals. %s",
-            table["fallback"].sum(),
-            len(table),
-            _describe(age, when),
-        )
-    return Issued(table, site, timeline, totals)
+    if task.nwp:  # a run may have been issued within the step that began at the issue time
+        table["nwp_age_minutes"] = table["nwp_age_minutes"].clip(lower=0)
+    if table.empty:
+        notes.append("No interval of this horizon is within the model's hours: the table is empty.")
+
+    target = engine.stations[inputs.number].target
+    issued = Issued(table, totals, site, target, timeline, when, asked_at, engine.provenance.id)
+    warnings += caveats.of_reading(engine, measurements, when)
+    warnings += caveats.of_forecast(engine, measurements, issued, age, delay, has_runs)
+    issued = replace(issued, warnings=tuple(warnings), notes=tuple(notes))
+    if plant:
+        issued = with_plant(issued, plant, runs)
+    return replace(issued, table=_in_order(issued.table))
 
 
-def _describe(age: pd.Timedelta, when: pd.Timestamp) -> str:
-    if pd.isna(age):
-        return f"The data hold no recent measurement up to {when:%Y-%m-%d %H:%M} UTC."
-    rounded = age.round("D" if age > 3 * DAY else "h" if age > DAY / 8 else "s")
-    return f"The data are {format_duration(rounded)} old." if age else "The data are up to date."
+def _plant(measurements: Measurements, request: Request, warnings: list[Caveat]) -> Plant | None:
+    """The plant whose power follows from the irradiance. With a meter, `pv.*` is only a prior."""
+    plant = measurements.source.pv
+    if not plant or measurements.target.is_power:
+        return None
+    try:
+        _ = plant.planes
+    except HeliocastError as error:
+        if request.keys.get("pv"):
+            raise
+        warnings.append(Caveat("plant", str(error)))  # a site table's note must not stop forecasts
+        return None
+    if warning := orientation_warning(plant, measurements.site.latitude):
+        warnings.append(Caveat("plant", warning))
+    return plant
 
 
-def _issue_time(
-    engine: Engine, measurements: Measurements, site: Site, at: pd.Timestamp | None
+def _delay(engine: Engine, measurements: Measurements) -> pd.Timedelta:
+    """How late the measurements are expected, in whole steps."""
+    stated = parse_duration(measurements.source.delay or 0, "data.delay", zero=True)
+    return max(engine.task.delay, ceil(stated / engine.task.step)) * engine.task.step
+
+
+def _default_time(
+    measurements: Measurements, delay: pd.Timedelta, notes: list[str]
 ) -> pd.Timestamp:
-    when = measurements.table["end"].iloc[-1] if at is None else at
-    grid, issue_at = measurements.grid, engine.task.issue_at
-    edge = grid.floor(when)
+    grid, zone = measurements.grid, measurements.site.local_timezone
+    last = len(measurements.table) + delay // grid.step
+    due: pd.Timestamp = grid.edges(last, last)[0]
+    if measurements.source.path and is_demo(measurements.source.path) and grid.step < DAY:
+        day = to_wall(pd.DatetimeIndex([due - DEMO_HOUR]), zone).normalize()
+        morning: pd.Timestamp = to_utc(day + DEMO_HOUR, zone)[0]
+        notes.append(
+            "The demo data end at night, so this forecast is issued on their last morning. "
+            "at= chooses another time."
+        )
+        return morning
+    if pd.Timestamp.now("UTC") - due > max(DAY, 2 * grid.step):
+        notes.append("This forecast follows the end of the data. at=now gives one for the present.")
+    if grid.step >= DAY and measurements.finer:  # which may reach far into the next day
+        return max(due, measurements.finer.table["end"].iloc[-1])
+    return due
+
+
+def is_demo(path: str) -> bool:
+    return path.startswith(str(demo_path().parent))
+
+
+def _issue_time(inputs: Inputs, asked_at: pd.Timestamp) -> pd.Timestamp:
+    grid, issue_at = inputs.measurements.grid, inputs.engine.task.issue_at
+    edge = grid.floor(asked_at)
     if issue_at is not None:
-        daily = map(grid.floor, daily_issue_times(site, issue_at, when, when + grid.step))
+        site = inputs.engine.sites[inputs.number]
+        daily = map(grid.floor, daily_issue_times(site, issue_at, asked_at, asked_at + grid.step))
         edge = max(each for each in daily if each <= edge)
     return grid.edges(edge, edge)[0]
+
+
+def _data_age(measurements: Measurements, when: pd.Timestamp, unread: pd.Timedelta) -> pd.Timedelta:
+    """Since the last good measurement that the model reads; NaT if there is none."""
+    known = measurements.table["end"][measurements.table["value"].notna()]
+    return when - known[known <= when - unread].max()
+
+
+def _in_order(table: pd.DataFrame) -> pd.DataFrame:
+    """Scripts may count columns, so `unit` and those after it come last."""
+    names = list(table.columns)
+    later = names[names.index("unit") : names.index("data_age_minutes")]
+    return table[[*(name for name in names if name not in later), *later]]

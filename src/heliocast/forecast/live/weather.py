@@ -1,0 +1,38 @@
+"""The weather forecast runs that a live forecast can use."""
+
+import pandas as pd
+
+from heliocast.core.errors import HeliocastError
+from heliocast.data.findings import Findings
+from heliocast.data.measurements import Measurements
+from heliocast.data.nwp.load import TIME_COLUMNS, Window, read_runs
+from heliocast.forecast.live.issued import Caveat
+
+
+def runs_in_hand(
+    measurements: Measurements,
+    frame: pd.DataFrame | None,
+    when: pd.Timestamp,
+    at: pd.Timestamp | None,
+    memory: pd.Timedelta,
+    warnings: list[Caveat],
+) -> pd.DataFrame:
+    """The runs of `data.nwp`, or of a `frame`, for a forecast with the issue time `when`.
+
+    An issue time is rounded down to the step. A run that arrives later within that step, but by
+    the time of asking, is in hand all the same: one fetched at 10:07 serves a forecast at 10:08.
+    """
+    grid, findings, now = measurements.grid, Findings(), at or pd.Timestamp.now("UTC")
+    until = now if grid.floor(now) == grid.floor(when) else when
+    window = Window(True, when - memory, until)
+    runs = read_runs(measurements.source, measurements.site, grid, window, findings, frame)
+    if findings.faults:
+        raise HeliocastError("\n".join(findings.faults))
+    warnings += [Caveat("nwp", sentence) for sentence in findings.warnings]
+    arrival = runs["available_time"]
+    return runs.assign(available_time=arrival.where(arrival <= when, when))
+
+
+def no_runs() -> pd.DataFrame:
+    times = {name: pd.Series(dtype="datetime64[us, UTC]") for name in TIME_COLUMNS}
+    return pd.DataFrame(times | {"ghi": pd.Series(dtype=float)})
