@@ -16,7 +16,7 @@ from heliocast.data.measurements import FLAG_MEMORY, Measurements
 from heliocast.data.reading.sources import make_source, resolve_sources
 
 TABLES = ("", "surfrad", "hres", "sonderborg", "gefcom", "plants")
-SEED = 2026  # the checks were tuned on seeds below 10
+SEED = 2027  # the checks were not tuned on it
 TRIALS = 4  # of each kind, at each site
 DEADLINE, WEEK = 2 * DAY, 7 * DAY
 READING_FLAGS = ("", "missing", "conflict")
@@ -134,7 +134,7 @@ def real_sites(shared: Path) -> Iterator[tuple[str, Measurements]]:
     for table in TABLES:
         for source in resolve_sources({"sites": shared / "data" / table / "sites.csv"}):
             site = load_measurements(replace(source, nwp=None, clear_sky=None))
-            yield f"{table} {source.name}".strip(), site.finer or site
+            yield " ".join(dict.fromkeys([table, str(source.name)])).strip(), site.finer or site
 
 
 def flagged_days(site: Measurements) -> tuple[dict[str, list[str]], int]:

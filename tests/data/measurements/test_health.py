@@ -149,6 +149,14 @@ def test_a_counters_jump_is_impossible_and_sets_no_peak():
     assert max(peak for _, peak in measurements.peaks) < 5
 
 
+def test_a_spike_is_no_new_unit_but_days_of_them_are():
+    spiked = load(GHI.assign(ghi=GHI["ghi"].mask(GHI.index == 1000, 1e6)))
+    assert spiked.table["flag"].value_counts().to_dict() == {"": len(GHI) - 1, "impossible": 1}
+    days = load(GHI, step="1d").table.dropna()[["start", "value"]].rename(columns={"value": "ghi"})
+    days["ghi"] *= np.where(days["start"].between(FIRST, LAST), 1e3, 1)
+    assert [fault.kind for fault in load(days).faults] == ["scale"]
+
+
 def test_a_plant_that_starts_under_snow_is_read_once_it_is_free():
     frame = failed(meter(YEAR[:3000]), 0.01, YEAR["time"][0], pd.Timestamp("2023-01-20T00:00Z"))
     assert (by_end(load(frame, **POWER), "flag")["2023-02-05":] == "").all()

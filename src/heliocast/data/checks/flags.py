@@ -12,12 +12,21 @@ from heliocast.data.periods import runs
 
 # In rising order: where several apply, the last one is shown.
 FLAGS = (
-    *("", "missing", "conflict"),
-    *("tilt", "scale", "dead", "outage", "clock", "noisy"),
-    *("impossible", "interpolated", "stuck"),
+    "",
+    "missing",
+    "conflict",
+    "impossible",
+    "tilt",
+    "scale",
+    "dead",
+    "outage",
+    "clock",
+    "noisy",
+    "interpolated",
+    "stuck",
 )
-GOOD, MISSING, CONFLICT, TILT, SCALE, DEAD, OUTAGE, CLOCK, NOISY = range(9)
-IMPOSSIBLE, INTERPOLATED, STUCK = range(9, len(FLAGS))
+GOOD, MISSING, CONFLICT, IMPOSSIBLE, TILT, SCALE, DEAD, OUTAGE, CLOCK, NOISY = range(10)
+INTERPOLATED, STUCK = range(10, len(FLAGS))
 
 MIN_GHI = -50  # W/m²; QCRad's -4 would discard an ordinary thermal offset
 PERIHELION = 1412  # W/m²

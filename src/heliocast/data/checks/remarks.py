@@ -90,8 +90,8 @@ def remark_on_flags(
     for code, (meaning, cause) in FLAG_MEANINGS.items():
         if not counts[code]:
             continue
-        # Missing rows and nights do not end a period, nor do the values that a fault makes absurd.
-        passed = (flag == MISSING) | (flag == IMPOSSIBLE) | (calendar.height == 0)
+        # Missing rows and nights do not end a period.
+        passed = (flag == MISSING) | (calendar.height == 0)
         rows = np.flatnonzero((flag == code) | ~passed)
         spans = rows[runs(flag[rows] == code) - [0, 1]] + [0, 1]
         when = calendar.when(spans) if cause else periods(spans, calendar.edges)

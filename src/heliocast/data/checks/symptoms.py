@@ -142,7 +142,9 @@ def another_unit(sensor: Sensor) -> Symptom:
     days = sensor.days
     usual = days.values < 1.5 * sensor.unit * (PER_MILLE if sensor.is_power else days.clear_sky)
     good = usual & (days.clear_sky > 100)
-    return Symptom(SCALE, days, sensor.off_scale.ravel(), good.ravel(), DAY / 2)
+    # One value alone is a spike.
+    bad = _trailing_sum(sensor.off_scale.ravel(), 2) >= (2 if days.timed else 1)
+    return Symptom(SCALE, days, bad, (good & ~sensor.off_scale).ravel(), DAY / 2)
 
 
 def too_dim(sensor: Sensor) -> list[Symptom]:
