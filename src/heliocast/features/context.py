@@ -68,7 +68,7 @@ class Context:
     def moves(self) -> Features:
         """Whether the clear-sky index is known at each row, and how it moved."""
         move, known = self._move, np.isfinite(self.timeline.index)
-        return Features.of({"known": known, "move": 5 * move, "move size": _roughness(move)})
+        return Features.of({"known": known, "move": 5 * move, "move size": log_size(move)})
 
     @cached_property
     def recent(self) -> Features:
@@ -87,10 +87,10 @@ class Context:
                 **{f"mean {name}": centred(mean) for name, mean in means.items()},
                 **{name: self.moves[name] for name in self.moves.names},
                 "move sign": np.tanh(30 * move),
-                "move change": _roughness(move - shifted(move, 1)),
-                "from clear": _roughness(index - 1),
+                "move change": log_size(move - shifted(move, 1)),
+                "from clear": log_size(index - 1),
                 **{
-                    f"variability {name}": _roughness(variability[name])
+                    f"variability {name}": log_size(variability[name])
                     for name in ("1h", "3h", "1d", "3d")
                 },
                 **{f"max {name}": centred(span.max().to_numpy()) for name, span in spans.items()},
@@ -146,6 +146,6 @@ class Context:
         }
 
 
-def _roughness(move: np.ndarray) -> np.ndarray:
+def log_size(move: np.ndarray) -> np.ndarray:
     """On a log scale, where a steady clear sky stands apart from a nearly steady one."""
     return np.log(np.abs(move) + 0.005) + 3

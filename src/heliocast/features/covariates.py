@@ -17,7 +17,6 @@ MIN_CLEAR_SKY = 50.0  # W/m²
 MAX_DEVIATIONS = 5.0  # a broken sensor must not swamp the other inputs
 RANKS = np.linspace(0.005, 0.995, 23)
 RANK_SPREAD = 12**-0.5  # the standard deviation of a uniform rank
-MAX_RANKED = 20_000
 
 
 class Covariates:
@@ -56,28 +55,30 @@ class Covariates:
         return np.nan_to_num(timeline.inputs.reindex(columns=names).to_numpy(np.float32))
 
     def nwp(self, runs: Runs) -> Features:
-        """Entries by variables, as ranks, which tames rain and unseen seasons."""
+        """Entries by variables, as ranks at their site, which tames rain and unseen seasons."""
         names = [str(name) for name in self.state.get("nwp_names", [])]
-        values = runs.variables.reindex(columns=names)
+        values = runs.variables.reindex(columns=names).to_numpy(float)
         table = np.zeros(values.shape, dtype=np.float32)
-        for column, quantiles in enumerate(self.state.get("nwp_quantiles", [])):
-            knots, which = np.unique(quantiles, return_inverse=True)
-            ranks = np.bincount(which, RANKS) / np.bincount(which)
-            table[:, column] = (np.interp(values[names[column]], knots, ranks) - 0.5) / RANK_SPREAD
-        return Features(tuple(names), np.nan_to_num(table))
+        for site, by_variable in enumerate(self.state.get("nwp_quantiles", [])):
+            here = np.flatnonzero(runs.site == site)
+            for column, quantiles in enumerate(by_variable):
+                knots, which = np.unique(quantiles, return_inverse=True)
+                ranks = np.bincount(which, RANKS) / np.bincount(which)
+                table[here, column] = np.interp(values[here, column], knots, ranks - 0.5)
+        return Features(tuple(names), np.nan_to_num(table / RANK_SPREAD))
 
 
 def _fit_ranks(timeline: Timeline) -> State:
-    """From the forecasts that were in hand for the measured daylight."""
-    rows = np.flatnonzero(timeline.sunlit & np.isfinite(timeline.observed))
-    rows = rows[:: len(rows) // MAX_RANKED + 1]
-    entries = timeline.runs.as_of(timeline.start[rows], timeline.slot[rows])
-    table = timeline.runs.variables.iloc[entries[entries >= 0]].sort_index(axis=1)
+    """From the forecasts that were in hand for the measured daylight. A site may have none."""
+    runs, rows = timeline.runs, np.flatnonzero(timeline.sunlit & np.isfinite(timeline.observed))
+    entries = runs.as_of(timeline.start[rows], timeline.slot[rows])
+    table = runs.variables.iloc[entries[entries >= 0]].sort_index(axis=1).astype(float)
+    table = table.loc[:, table.min() < table.max()]
     if table.empty:
         return {}
-    quantiles = table.astype(float).quantile(RANKS).T
-    varied = quantiles[quantiles[RANKS[0]] < quantiles[RANKS[-1]]]
-    return {"nwp_names": varied.index.to_numpy(str), "nwp_quantiles": varied.to_numpy(float)}
+    site = runs.site[entries[entries >= 0]]
+    quantiles = [table[site == n].quantile(RANKS).T for n in range(timeline.site.max() + 1)]
+    return {"nwp_names": table.columns.to_numpy(str), "nwp_quantiles": np.nan_to_num(quantiles)}
 
 
 def _normalised(timeline: Timeline, names: list[str]) -> np.ndarray:

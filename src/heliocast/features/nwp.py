@@ -7,13 +7,16 @@ import numpy as np
 
 from heliocast.core.clock import HOUR
 from heliocast.core.sun import clear_sky_index
-from heliocast.features.context import Context, known_days, same_time_of_day, window_rows
+from heliocast.features.context import Context, known_days, log_size, same_time_of_day, window_rows
 from heliocast.features.known import INDEX_SPREAD, LOW_CLEAR_SKY, TYPICAL_INDEX, centred
 from heliocast.features.named import Features, joined
 from heliocast.features.running import running_means
 from heliocast.features.runs import AROUND, Runs
 from heliocast.features.task import Task
 
+CLEAR_INDEX, CLEAR_ERROR = 0.85, 0.15
+CHANGES = {" change": (-2, 2), " trend": (-6, 6), " since yesterday": (-24, 0)}  # hours
+CHANGE_GAIN = 3.0
 HOURS = AROUND.tolist()
 MEMORY = 4 * HOUR  # in which the sky forgets the last measurement by a factor of e
 # For models that can take only a few inputs.
@@ -62,14 +65,16 @@ class NwpFeatures:
         index = centred(clear_sky_index(value, clear, timeline.sunlit[future]))
         index = np.where(missing, persisted, np.where(np.isnan(index), sky["ghi index"], index))
         hours = (timeline.end[future] - timeline.runs.available(entries)) / np.timedelta64(1, "h")
-        errors = self._errors.take(last_rows[:, None])
+        errors, usual = self._errors.take(last_rows[:, None]), self._usual.take(future)
         of_run = {
             "run lead": np.log(hours.clip(3, 240) / 18),
-            "usual error": self._usual_error[future],
+            **{name: usual[name] for name in usual.names},
+            "below clear": (usual["highest forecast"] - index).clip(-1, 1),
+            "near clear": log_size(INDEX_SPREAD * (usual["highest forecast"] - index)),
             **{name: errors[name] * fade for name in ("last error", "error 1h")},
             "error 3h": errors["error 3h"] * fading(task, steps, 2),
             "error 1d": errors["error 1d"] * fading(task, steps, 6),
-            **{name: errors[name] for name in ("error 10d", "error size")},
+            **{name: errors[name] for name in ("error 10d", "error size", "clear error")},
             **sky,
         }
         columns = {name: np.where(missing, 0, each) for name, each in of_run.items()}
@@ -92,13 +97,29 @@ class NwpFeatures:
                 "last error": self._error,
                 **{f"error {name}": mean for name, mean in means.items()},
                 "error size": np.log(size + 0.1) + 0.7,
+                "clear error": running_means(self._clear_error, sun, windows)["10d"],
             }
         )
 
     @cached_property
-    def _usual_error(self) -> np.ndarray:
+    def _clear_error(self) -> np.ndarray:
+        """Where clear sky was forecast and came: a matter of haze, snow and calibration."""
+        error = INDEX_SPREAD * self._error
+        clear = (self.timeline.index - error > CLEAR_INDEX) & (np.abs(error) < CLEAR_ERROR)
+        return np.where(clear, 3 * error / CLEAR_ERROR, np.nan)
+
+    @cached_property
+    def _usual(self) -> Features:
         """At each row's time of day, on the days that are measured at any lead."""
-        return same_time_of_day(self._error, self.task, known_days(self.task), 0.0)[0]
+        task, days = self.task, known_days(self.task)
+        forecast = self.timeline.index_of(self.timeline.latest_nwp)
+        return Features.of(
+            {
+                "usual error": same_time_of_day(self._error, task, days, 0.0)[0],
+                "usual clear error": same_time_of_day(self._clear_error, task, days, 0.0)[0],
+                "highest forecast": centred(same_time_of_day(forecast, task, days, 0.0)[1]),
+            }
+        )
 
 
 def _sky(runs: Runs, around: np.ndarray) -> dict[str, np.ndarray]:
@@ -122,19 +143,26 @@ def _sky(runs: Runs, around: np.ndarray) -> dict[str, np.ndarray]:
         "ghi index after": index([1, 2, 3], own),
         "ghi index of day": of_day,
         "ghi index range": np.ptp([own, *neighbours.values()], axis=0),
+        "ghi index bend": log_size(INDEX_SPREAD * (index([-1, 1], own) - own)),
     }
 
 
 def _variables(variables: Features, around: np.ndarray) -> list[Features]:
-    """Each variable at the lead, its change over four hours, and its mean over six."""
+    """Each variable at the lead, its mean over six hours, and its changes."""
     entries = around[..., HOURS.index(0)]
 
     def at(hours: int) -> np.ndarray:
         other = around[..., HOURS.index(hours)]
         return variables.values.take(np.where(other < 0, entries, other), axis=0)
 
-    here = at(0)
-    forms = {"": here, " change": at(2) - at(-2), " around": (at(-3) + here + at(3)) / 3}
+    def change(first: int, last: int) -> np.ndarray:
+        return 2 * np.tanh(CHANGE_GAIN * (at(last) - at(first)) / (last - first) ** 0.5)
+
+    forms = {
+        "": at(0),
+        " around": (at(-3) + at(0) + at(3)) / 3,
+        **{suffix: change(*hours) for suffix, hours in CHANGES.items()},
+    }
     return [
         Features(tuple(name + suffix for name in variables.names), values)
         for suffix, values in forms.items()

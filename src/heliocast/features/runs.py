@@ -14,7 +14,7 @@ EPOCH = np.datetime64("1900-01-01T00:00:00")
 ONE_SECOND = np.timedelta64(1, "s")
 TIMES = ["issue_time", "available_time", "end"]
 # A lead is also told the forecast for so many hours around it, or steps where those are longer.
-AROUND = np.array([-9, -6, -3, -2, -1, 0, 1, 2, 3, 6, 9])
+AROUND = np.array([-24, -9, -6, -3, -2, -1, 0, 1, 2, 3, 6, 9])
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +29,7 @@ class Runs:
         issued: The run's issue time.
         value: The forecast of the target, per mille of its peak.
         ghi, clear_ghi: The forecast and the clear-sky irradiance, in W/m².
+        site: The site's number in the run.
         variables: The run's other variables.
     """
 
@@ -37,6 +38,7 @@ class Runs:
     value: np.ndarray
     ghi: np.ndarray
     clear_ghi: np.ndarray
+    site: np.ndarray
     variables: pd.DataFrame
 
     def as_of(self, issue_times: np.ndarray, slots: np.ndarray) -> np.ndarray:
@@ -61,6 +63,7 @@ def build_runs(
     table: pd.DataFrame | None,
     sun: dict[str, np.ndarray],
     task: Task,
+    site: int,
     to_target: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
 ) -> Runs:
     """The entries that the task's forecasts can use.
@@ -96,15 +99,16 @@ def build_runs(
         ghi.clip(0),
         sun["clear_ghi"][slots],
     )
-    return _closed([columns], [variables])
+    return _closed([(*columns, np.full(len(used), site))], [variables])
 
 
 def join_runs(parts: Sequence[Runs], offsets: Sequence[int]) -> Runs:
     """Several sites' runs as one, with each site's slots moved by its offset."""
-    columns = [
-        tuple(c[:-1] for c in (p.keys + offset * SLOT, p.issued, p.value, p.ghi, p.clear_ghi))
-        for p, offset in zip(parts, offsets, strict=True)
-    ]
+    columns = []
+    for part, offset in zip(parts, offsets, strict=True):
+        keys = part.keys + offset * SLOT
+        arrays = keys, part.issued, part.value, part.ghi, part.clear_ghi, part.site
+        columns.append(tuple(array[:-1] for array in arrays))
     return _closed(columns, [part.variables.iloc[:-1] for part in parts])
 
 
@@ -112,7 +116,7 @@ def _variables(table: pd.DataFrame) -> pd.DataFrame:
     """In the forms that say most about clouds."""
     table = table.astype(np.float32)
     if "temp_air" in table and "temp_dew" in table:
-        table["dew point spread"] = table["temp_air"] - table.pop("temp_dew")
+        table["dew point spread"] = table["temp_air"] - table["temp_dew"]
     if "wind_direction" in table:
         angle, speed = np.radians(table.pop("wind_direction")), table.get("wind_speed", 1.0)
         table["east wind"], table["north wind"] = speed * np.sin(angle), speed * np.cos(angle)
@@ -120,7 +124,7 @@ def _variables(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _closed(parts: Sequence[tuple[np.ndarray, ...]], variables: list[pd.DataFrame]) -> Runs:
-    nothing = [-SLOT], [np.datetime64("NaT", "us")], [np.nan], [0.0], [0.0]
-    keys, issued, value, ghi, clear = map(np.concatenate, zip(*parts, nothing, strict=True))
+    nothing = [-SLOT], [np.datetime64("NaT", "us")], [np.nan], [0.0], [0.0], [0]
+    keys, issued, value, ghi, clear, site = map(np.concatenate, zip(*parts, nothing, strict=True))
     table = pd.concat([*variables, pd.DataFrame(index=[0])], ignore_index=True)
-    return Runs(keys, issued, value, ghi, clear, table)
+    return Runs(keys, issued, value, ghi, clear, site, table)

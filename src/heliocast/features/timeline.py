@@ -101,7 +101,7 @@ def build_timeline(
     rows = pd.RangeIndex(first, last + _padding(task))
     model = "bird" if measurements.source.clear_sky == "bird" else "ineichen"
     sun = sun_and_calendar(measurements.site, grid, rows, model)
-    clear_sky, missing, runs = _expected(measurements, rows, sun, task)
+    clear_sky, missing, runs = _expected(measurements, rows, sun, task, site_number)
     # A tilted plane can be bright under a low sun.
     high = task.daily or target.is_power or sun["zenith"] < LOW_SUN_ZENITH
 
@@ -158,20 +158,24 @@ def _padding(task: Task) -> int:
 
 
 def _expected(
-    measurements: Measurements, rows: pd.RangeIndex, sun: dict[str, np.ndarray], task: Task
+    measurements: Measurements,
+    rows: pd.RangeIndex,
+    sun: dict[str, np.ndarray],
+    task: Task,
+    site: int,
 ) -> tuple[np.ndarray, np.ndarray, Runs]:
     """The target under a clear sky, where its column is missing, and under the forecast weather."""
     target = measurements.target
     if not target.is_power:
-        return *_clear_ghi(measurements, rows, sun), build_runs(measurements.nwp, sun, task)
+        return *_clear_ghi(measurements, rows, sun), build_runs(measurements.nwp, sun, task, site)
     # A row's curve must be the same for every forecast of it, so it is as old as the earliest.
     arguments = measurements, rows.start, rows.stop, task.span
     if measurements.nwp is None:
-        curve, runs = clear_sky_power(*arguments), build_runs(measurements.nwp, sun, task)
+        curve, runs = clear_sky_power(*arguments), build_runs(measurements.nwp, sun, task, site)
     else:
         response = plant_response(*arguments)
         curve = response.clear_sky
-        runs = build_runs(measurements.nwp, sun, task, response.power)
+        runs = build_runs(measurements.nwp, sun, task, site, response.power)
     curve = np.where(sun["dark"], 0, curve / target.per_mille)
     return curve, np.zeros(len(rows), bool), replace(runs, value=runs.value / target.per_mille)
 

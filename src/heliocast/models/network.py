@@ -14,14 +14,16 @@ from heliocast.features.batch import Batch
 from heliocast.features.context import context_history
 from heliocast.features.known import INDEX_SPREAD, TYPICAL_INDEX
 from heliocast.features.named import Features, joined
-from heliocast.features.nwp import fading
+from heliocast.features.nwp import CHANGES, fading
 from heliocast.models.base import Model
 
 WEIGHTS = "weights."
 STEPS_AN_EPOCH = 64
 PERSISTENCE_GAIN = 5
 PERSISTENCE_STEPS = 3
-MIN_SEASONAL_HISTORY = 330 * DAY  # with less, the season would be extrapolated
+SEASONAL = ("season", "temp_")
+MIN_SEASONAL_DAYS = 300
+MIN_DAYS_PER_CHANGE = 30
 # A first guess at the centred clear-sky index, which a network need only correct.
 PRIOR = {"index": 0.6, "ghi index of day": 0.2, "error 10d": 0.3, "last error": 0.5}
 
@@ -112,9 +114,8 @@ class Network(Model):
         """Size the network, and leave its weights at their seeded start."""
         self.state = {"sites": np.array(batch.timeline.site.max() * self.by_site + 1)}
         if self.task.nwp:
-            ends = batch.timeline.end[batch.last_rows]
-            self.state["seasonal"] = np.array(np.ptp(ends) >= MIN_SEASONAL_HISTORY)
-            self.state["ahead"] = np.array(self.ahead(batch[:1]).names)
+            days = np.ptp(batch.timeline.end[batch.last_rows]) / DAY
+            self.state["ahead"] = np.array(_affordable(self._ahead(batch[:1]).names, days))
         inputs = self.inputs(batch[:1])
         sizes = [*inputs.past.shape[1:], inputs.recent.shape[1], *inputs.ahead.shape[1:]]
         self.state["shape"] = np.array([*sizes, 1 + len(self.levels)])
@@ -169,9 +170,11 @@ class Network(Model):
             )
         if self.day_of_year:
             recent.append(batch.season_of_year)
-        return Inputs(_tensor(past), _tensor(recent), torch.from_numpy(self.ahead(batch).values))
+        ahead = self._ahead(batch)
+        chosen = ahead.select(self.state["ahead"]) if "ahead" in self.state else ahead.values
+        return Inputs(_tensor(past), _tensor(recent), torch.from_numpy(chosen))
 
-    def ahead(self, batch: Batch) -> Features:
+    def _ahead(self, batch: Batch) -> Features:
         """The features of each lead."""
         parts = [batch.ahead, _persistence(batch)] if self.context else []
         if self.task.nwp:
@@ -188,14 +191,23 @@ class Network(Model):
             "wanted": batch.wanted & ~timeline.dark[future] | batch.in_sequence,
             **{name: each[:, None] for name, each in self._sites(batch).items()},
         }
-        if self.state["seasonal"]:
-            season = batch.season_of_year
-            columns |= {"season sine": season[:, :1], "season cosine": season[:, 1:]}
-        return Features.of(columns)
+        season = batch.season_of_year
+        return Features.of(columns | {"season sine": season[:, :1], "season cosine": season[:, 1:]})
 
     def _sites(self, batch: Batch) -> dict[str, np.ndarray]:
         count, site = int(self.state["sites"]), batch.site
         return {f"site {number}": site == number for number in range(count)} if count > 1 else {}
+
+
+def _affordable(names: tuple[str, ...], days: float) -> list[str]:
+    """The features of a lead that so long a history can teach. With more, a network overfits."""
+    changes = [name for name in names if name.endswith(tuple(CHANGES))]
+    left_out = {"last"}  # a day later, it would only tell the training days apart
+    if days < MIN_DAYS_PER_CHANGE * len(changes):
+        left_out.update(changes)
+    if days < MIN_SEASONAL_DAYS:
+        left_out.update(name for name in names if name.startswith(SEASONAL))
+    return [name for name in names if name not in left_out]
 
 
 def _persistence(batch: Batch) -> Features:
