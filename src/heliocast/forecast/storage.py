@@ -14,7 +14,7 @@ from heliocast.core.files import atomic, write_json
 from heliocast.core.paths import as_path
 from heliocast.core.settings import tuples
 from heliocast.data.measurements import Station, station_from
-from heliocast.data.reading.sources import DEMO_FILE
+from heliocast.data.reading.demo import find_demo
 from heliocast.features.task import Task
 from heliocast.forecast.engine import Engine, Provenance
 from heliocast.forecast.migrations import FORMAT, migrated
@@ -124,7 +124,8 @@ def _read(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
 
 def _portable(station: Station) -> Station:
     """Without its paths, which mean nothing on another machine, unless one names the demo."""
-    path = DEMO_FILE if str(station.source.path).endswith(DEMO_FILE) else None
+    demo = find_demo(station.source.path)
+    path = demo.file if demo else None
     return replace(station, source=replace(station.source, path=path, nwp=None))
 
 

@@ -77,7 +77,9 @@ class LeadHead(nn.Module):
         self.prior, self.fading, self.wanted = map(names.index, ("prior", "fading", "wanted"))
         self.from_past = nn.Linear(size, size, bias=False)
         self.from_ahead = nn.Linear(len(names), size)
-        self.hidden = nn.Sequential(nn.SiLU(), nn.Dropout(LEAD_DROPOUT), nn.Linear(size, size), nn.SiLU())
+        self.hidden = nn.Sequential(
+            nn.SiLU(), nn.Dropout(LEAD_DROPOUT), nn.Linear(size, size), nn.SiLU()
+        )
         self.output = nn.Linear(size, 1 + len(levels))
         with torch.no_grad():
             self.output.weight *= 0.1
