@@ -1,9 +1,11 @@
 """A failing sensor or meter is flagged, from the past alone, and a sound one is not."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pvlib
 import pytest
 from failing import failed, meter, on_plane
 from hypothesis import given
@@ -155,6 +157,10 @@ def test_a_spike_is_no_new_unit_but_days_of_them_are():
     days = load(GHI, step="1d").table.dropna()[["start", "value"]].rename(columns={"value": "ghi"})
     days["ghi"] *= np.where(days["start"].between(FIRST, LAST), 1e3, 1)
     assert [fault.kind for fault in load(days).faults] == ["scale"]
+
+
+def test_the_even_overcast_of_a_typical_year_is_no_change_of_scale():
+    assert not load(Path(pvlib.__file__).with_name("data") / "703165TY.csv", site=None).faults
 
 
 def test_a_plant_that_starts_under_snow_is_read_once_it_is_free():

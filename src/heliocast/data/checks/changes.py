@@ -45,8 +45,11 @@ class Brightness:
     cloudless: np.ndarray
 
 
-def changes(sensor: Sensor) -> tuple[Symptom, list[Symptom]]:
-    """The sign of a shifted clock, and those of a changed level."""
+def changes(sensor: Sensor, modelled: bool) -> tuple[Symptom, list[Symptom]]:
+    """The sign of a shifted clock, and those of a changed level.
+
+    GHI that is `modelled` from cloud cover is as even under clouds as without them.
+    """
     hours = sensor.days.hourly
     high_sun = hours.clear_sky > np.maximum(0.3 * sensor.noon, 150)
     index = hours.values / np.where(high_sun, hours.clear_sky, np.nan)
@@ -56,7 +59,8 @@ def changes(sensor: Sensor) -> tuple[Symptom, list[Symptom]]:
     cloudless = _cloudless(sensor, index / usual if sensor.is_power else index)
     light = Brightness(index, usual, top, usual_top[:, 0], usual_days, cloudless)
     too_bright = _plant_too_bright if sensor.is_power else _too_bright
-    return _shifted_clock(sensor, light), [*too_bright(sensor, light), _scaled_down(sensor, light)]
+    levels = too_bright(sensor, light) + ([] if modelled else [_scaled_down(sensor, light)])
+    return _shifted_clock(sensor, light), levels
 
 
 def _too_bright(sensor: Sensor, light: Brightness) -> list[Symptom]:
@@ -93,6 +97,11 @@ def _scaled_down(sensor: Sensor, light: Brightness) -> Symptom:
     usual = _dullest_week(light.top) if sensor.is_power else np.minimum(light.usual_top, 1.05)
     overcast = (light.top > EVEN_OVERCAST[0] * usual) & (light.top < EVEN_OVERCAST[1] * usual)
     low = light.cloudless & (light.top < LOW * usual) & (light.top > 0.05 * usual) & ~overcast
+    if not sensor.is_power:
+        # Where such a day was lately followed by a bright one, it is what overcast looks like here.
+        even = earlier(light.cloudless & (light.top < LOW), USUAL_DAYS[0], 1) == 1
+        bright = earlier(light.top, USUAL_DAYS[0], 1) > 0.8
+        low &= ~(np.maximum.accumulate(even, axis=1) & bright).any(axis=1)
     return by_day(SCALE, hours, low, light.top > LOW * usual, 2 * DAY, hold=3 * DAY)
 
 

@@ -37,8 +37,12 @@ def judge(
     site: Site,
     is_power: bool,
     trained: PeakHistory = (),
+    modelled: bool = False,
 ) -> Health:
-    """Judge a regular series in W/m² or kW, whose `edges` reach a day past it on each side."""
+    """Judge a regular series in W/m² or kW, whose `edges` reach a day past it on each side.
+
+    `trained` is the history that a model kept, and `modelled` says that no sensor measured it.
+    """
     days = by_days(values, sun, edges, site)
     peaks, step = known_peaks(days, trained), days.step / days.parts
     if is_power:
@@ -54,7 +58,7 @@ def judge(
     signs = [symptoms.no_light(sensor), symptoms.another_unit(sensor), *symptoms.too_dim(sensor)]
     shifted = np.zeros(len(days.dates), bool)
     if days.timed:
-        clock, levels = changes(sensor)
+        clock, levels = changes(sensor, modelled)
         signs += [clock, symptoms.restless_nights(sensor), *levels]
         shifted = (clock.bad & ~clock.good).reshape(days.values.shape)[:, -1]
     return Health(sensor, [beyond, stuck], faults + _verdicts(signs, len(values)), shifted)

@@ -66,10 +66,11 @@ def note_reading(
 
     name, column = ("Power", read.power) if read.power else ("GHI", read.ghi)
     findings.note(f"{name} is the column {quote(column)}, in {read.unit}{origin('unit')}.")
-    findings.note(
+    label = (
         f"Timestamps name the {read.label} of {format_duration(own)} intervals{origin('label')}. "
-        f"Local days are in {read.local_timezone}."
     )
+    days = f"Local days are in {read.local_timezone}."
+    findings.note(days if layout.sampling == "irregular" else label + days)
     if stated["timezone"] and not given.timezone:
         findings.note(f"The timestamps are in {read.timezone}, as the file or its format says.")
     if read.date_order and not given.date_order:

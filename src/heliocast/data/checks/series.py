@@ -24,6 +24,8 @@ from heliocast.data.measurements import Fault, Measurements, PeakHistory, Statio
 from heliocast.data.periods import runs
 from heliocast.data.reading.values import PAST
 
+MODELLED_FORMATS = ("CAMS", "EPW", "NASA POWER", "NSRDB", "Open-Meteo", "PVGIS", "TMY3")
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -62,7 +64,8 @@ def check_series(
     source, step = replace(placed.source, timezone=zone), placed.own.step
     edges, columns, given, complete = _padded(placed, scope)
     sun, raw = daylight(site, edges), columns["value"]
-    health = judge(raw, sun, edges, site, bool(source.power), _trained_peaks(trained))
+    modelled = placed.layout.format in MODELLED_FORMATS
+    health = judge(raw, sun, edges, site, bool(source.power), _trained_peaks(trained), modelled)
     days = health.sensor.days
     timed = bool(health.shifted_days.any())
     if not (scope.live and trained):
