@@ -1,0 +1,1 @@
+"""Running unattended: the archive, live scores, retraining and the HTTP routes."""

@@ -1,0 +1,23 @@
+"""Plants, files and a clock for running the service in tests and benchmarks."""
+
+import pandas as pd
+from synthetic import site_keys, weather
+
+KW_PER_W_M2 = 0.005
+
+
+def meter(start, days, step="1h", seed=0):
+    """Columns `time` (the interval's end, UTC) and `power`, of a flat plant of 5 kW in Munich."""
+    sky = weather(start=start, days=days, step=step, seed=seed)
+    return pd.DataFrame({"time": sky["time"], "power": (sky["ghi"] * KW_PER_W_M2).round(4)})
+
+
+def write_sites(folder, names, start, days, step="1h", **columns):
+    """A meter's file for each name, and their site table, whose path is returned."""
+    rows = []
+    for seed, name in enumerate(names):
+        meter(start, days, step, seed).to_csv(folder / f"meter{seed}.csv", index=False)
+        keys = {"path": f"meter{seed}.csv", "power": "power", "unit": "kW", "label": "end"}
+        rows.append({"name": name, **keys, **site_keys(), **columns})
+    pd.DataFrame(rows).to_csv(folder / "sites.csv", index=False)
+    return folder / "sites.csv"
