@@ -123,3 +123,40 @@ def test_groups_plant_keys_and_a_name_are_arguments(tmp_path, monkeypatch):
 def test_a_wrong_argument_is_named(arguments, said):
     with pytest.raises(heliocast.HeliocastError, match=said):
         heliocast.train(weather(), "cliper", **arguments)
+
+
+@pytest.fixture
+def meter(tmp_path, monkeypatch):
+    """A 10 kW plant's file, and a weather forecast for each day, issued two days ahead."""
+    monkeypatch.chdir(tmp_path)
+    frame = weather()
+    frame[["time"]].assign(**{"AC power": frame["ghi"] / 100}).to_csv("meter.csv", index=False)
+    issued = frame["time"].dt.floor("1D") - pd.Timedelta("2D")
+    frame.assign(issue_time=issued).to_parquet("runs.parquet")
+
+
+def test_the_manuals_plant_learns_from_all_the_data(meter):
+    page = (Path(__file__).parents[1] / "docs/api.md").read_text(encoding="utf-8")
+    names = {"heliocast": heliocast}
+    exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    run = names["run"]
+    assert run.forecasts.empty and run.totals.empty
+    assert set(zip(run.metrics["split"], run.metrics["unit"], strict=True)) == {
+        ("validation", "kW")
+    }
+
+
+def test_a_meters_file_frame_and_series_give_the_same_totals(meter):
+    keys = {"power": "AC power", "unit": "kW", **site_keys()}
+    read = heliocast.read("meter.csv", **keys)
+    assert list(read) == ["start", "end", "power", "flag"]
+    plain = pd.read_csv("meter.csv", index_col="time", parse_dates=True)["AC power"]
+    settings = QUICK | {"horizon": "tomorrow", "issue_at": "10:00"}
+    runs = [
+        heliocast.train(data, "cliper", settings=settings, **keys) for data in ("meter.csv", plain)
+    ]
+    for data in (read, read.set_index("end")["power"]):
+        runs.append(heliocast.train(data, "cliper", settings=settings))
+    assert set(runs[0].totals["unit"]) == {"kWh"}
+    for run in runs[1:]:
+        np.testing.assert_allclose(run.totals["forecast"], runs[0].totals["forecast"], rtol=1e-5)

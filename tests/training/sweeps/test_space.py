@@ -97,6 +97,7 @@ def test_an_experiment_needs_the_flag_or_one_model(study, capsys):
         ("model=cliper plugin=./mine.py", "plugin is not a key"),
         ("model=constant model.diary=${hydra:runtime.output_dir}", "Only callbacks"),
         pytest.param(f"model=cliper {'x' * 300}=1", "is not a key", id="long key"),
+        ("model=cliper data.path=~no-such-user/x.csv", "unknown user"),
         ("model=null", "names no file"),
         ("model=cliper name=", "one line"),
         ("model=cliper logger=cvs", "Did you mean csv?"),
