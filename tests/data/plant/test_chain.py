@@ -157,8 +157,3 @@ def test_a_plant_that_faces_the_pole_gets_a_warning(latitude, keys, facing):
         assert f"faces {facing}" in warning and "clockwise from north" in warning
     else:
         assert warning is None
-
-
-def test_a_forecast_logs_that_warning(caplog):
-    power(azimuth=0)
-    assert "faces north" in caplog.text

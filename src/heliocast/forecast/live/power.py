@@ -1,17 +1,13 @@
 """The columns that `pv.*` adds to a forecast of irradiance."""
 
-import logging
-
 import numpy as np
 import pandas as pd
 
-from heliocast.core.plant import Plant, orientation_warning
+from heliocast.core.plant import Plant
 from heliocast.core.quantiles import quantile_levels
 from heliocast.core.sun import Site
 from heliocast.data.plant.chain import AIR_TEMPERATURE, INVERTER_EFFICIENCY, ac_power
 from heliocast.data.plant.sky import ALBEDO, sky_over
-
-log = logging.getLogger(__name__)
 
 
 def power_columns(
@@ -29,9 +25,6 @@ def power_columns(
         forecasts: A forecast table of GHI with at least one row.
         temp_air, wind_speed: Forecasts for the table's rows, in °C and m/s; NaN where unknown.
     """
-    log.info(_assumptions(plant, temp_air is not None and bool(np.isfinite(temp_air).any())))
-    if warning := orientation_warning(plant, site.latitude):
-        log.warning(warning)
     levels = list(quantile_levels(forecasts.columns))
     sky = sky_over(site, pd.DatetimeIndex(forecasts["start"]), pd.DatetimeIndex(forecasts["end"]))
     ghi = forecasts[["forecast", *levels]].to_numpy(float).T
@@ -40,7 +33,8 @@ def power_columns(
     return dict(zip(["power_kw", *(f"power_{level}_kw" for level in levels)], power, strict=True))
 
 
-def _assumptions(plant: Plant, has_temperature: bool) -> str:
+def assumptions(plant: Plant, has_temperature: bool) -> str:
+    """A sentence on what `power_columns` takes for granted."""
     planes = " plus ".join(
         f"{kwp:g} kWp at tilt {tilt:g}° and azimuth {azimuth:g}°"
         for kwp, tilt, azimuth in plant.planes
