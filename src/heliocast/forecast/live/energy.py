@@ -10,8 +10,7 @@ from heliocast.core.quantiles import quantile_levels
 from heliocast.data.plant.chain import ac_power
 from heliocast.data.plant.sky import sky_over
 from heliocast.forecast.live.issued import Issued
-from heliocast.forecast.live.power import _assumptions as assumptions
-from heliocast.forecast.live.power import power_columns
+from heliocast.forecast.live.power import assumptions, power_columns
 from heliocast.forecast.totals import ONE_HOUR
 
 
