@@ -1,78 +1,75 @@
-"""`heliocast predict`: one forecast from a saved model. It loads neither Lightning nor Hydra."""
+"""`heliocast predict`: live forecasts from a saved model. It loads neither Lightning nor Hydra."""
 
-import json
-from collections.abc import Sequence
-from pathlib import Path
+import logging
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
+from heliocast.cli.outputs import Outputs, SiteForecast
 from heliocast.cli.words import help_text, parse_words, section
-from heliocast.core.clock import require_timezone
 from heliocast.core.errors import HeliocastError
-from heliocast.core.files import atomic, csv_text, write_text
 from heliocast.core.keys import Key
 from heliocast.core.plant import PV_KEYS
 from heliocast.core.source import DATA_KEYS
-from heliocast.data.reading.content import would_read
-from heliocast.data.reading.sources import resolve_sources
+from heliocast.data.findings import listing
 from heliocast.forecast.live.forecaster import load_issuer, log_remarks, plant_keys, shipped_issuer
-from heliocast.forecast.live.issued import Request, in_timezone
-from heliocast.forecast.live.issuer import Issuer, parse_at
+from heliocast.forecast.live.issue import issue_forecast
+from heliocast.forecast.live.issued import Request
+from heliocast.forecast.live.issuer import Issuer, named_sites, parse_at, site_rows
+from heliocast.service.bulletin import Bulletin
 
+log = logging.getLogger(__name__)
+
+EXIT_SOME_FAILED = 3
 KEYS: dict[str, Key | str] = {
     "run": "a run's folder, or a copy of its model folder",
     "model": "pretrained, in place of run=, for a site with no history",
-    "at": "issue at this time, or now (default: the end of the last complete interval)",
-    "out": "write a .csv, .json or .parquet file (default: print the forecast)",
+    "at": "issue at this time, or now (default: as soon as the last measurement is in hand)",
+    "out": "write a .csv, .json or .parquet file, or - for standard output (default: print it)",
+    "format": "evcc, emhass or json: write that JSON feed in place of the table",
+    "totals": "write each day's energy to a .csv, .json or .parquet file",
     "plot": "draw the forecast in a .png, .svg or .pdf file",
-    "timezone": "the zone of the stamps that are written (default: UTC), and of at=",
+    "archive": "add the forecast to this SQLite file, which heliocast report can score",
+    "timezone": "the zone of the timestamps that are written (default: UTC), and of at=",
     **PV_KEYS,
-    "horizon": "with model=pretrained: up to 6h (default: 3h)",
+    "horizon": "with model=pretrained: up to 6h, or 48h with data.nwp (default: 3h)",
     "quantiles": "with model=pretrained: levels such as [0.1,0.5,0.9]",
     "plugin": "the module that defines a model of your own",
     **DATA_KEYS,
 }
 HELP = (
     help_text(
-        "Issue a forecast. The file is read as at training, unless data.* keys say otherwise.",
+        "Issue a forecast for one site, or for every site of data.sites.\n"
+        "Files are read as at training, unless data.* keys say otherwise.",
         KEYS,
         "heliocast predict run=outputs/RUN data.path=latest.csv out=forecast.csv",
     )
     + "\n\nExit codes: 0, a forecast was issued, with or without fallback; 2, a mistake in the"
-    "\ninput or the settings; 130, interrupted; 1, a fault in Heliocast."
+    f"\ninput or the settings; {EXIT_SOME_FAILED}, some sites failed and the others were issued; "
+    "130, interrupted;\n1, a fault in Heliocast."
 )
-ENDINGS = {"out": (".csv", ".json", ".parquet"), "plot": (".png", ".svg", ".pdf")}
-NOT_PRINTED = ["run", "model", "site", "issue_time", "start", "observed", "scored", "zenith"]
 
 
 def run(words: Sequence[str]) -> int:
-    values = parse_words(words, KEYS, lists=("data.time", "data.past", "quantiles"))
-    data = section(values, "data")
-    targets = {key: _target(key, values[key], data) for key in ENDINGS if values.get(key)}
-    timezone = values.get("timezone") or "UTC"
-    require_timezone(timezone, "timezone")
-    at = parse_at(values.get("at"), timezone) if values.get("timezone") else values.get("at")
-    issued = _forecaster(values).issue(
-        Request(data | {"pv": plant_keys(section(values, "pv"))}, at)
-    )
-    log_remarks(issued)
-    table = in_timezone(issued.table, timezone)
-    if "out" in targets:
-        _write(table, targets["out"])
-    elif len(table):
-        _print(table)
-    if "plot" in targets and len(table):
-        from heliocast.report.plots.latest import latest_figure  # matplotlib is slow to import
-
-        zone = values.get("timezone") or issued.site.local_timezone
-        figure = latest_figure(issued.table, issued.timeline, zone)
-        with atomic(targets["plot"]) as scratch:
-            figure.savefig(scratch, format=targets["plot"].suffix[1:].lower())
-    return 0
+    values = parse_words(words, KEYS, lists=("quantiles",))
+    keys = section(values, "data") | {"pv": plant_keys(section(values, "pv"))}
+    outputs = Outputs.parse(values, _input_paths(keys))
+    # A mistake in at= is no site's own, and every site is asked at the same "now".
+    at: Any = parse_at(values.get("at"), values.get("timezone") or "UTC")
+    if values.get("at") != "now" and not values.get("timezone"):
+        at = values.get("at")  # without an offset, it is on each site's own clock
+    issuer = _issuer(values)
+    names = issuer.site_names(keys)
+    outputs.require_room_for(len(names))
+    if not named_sites(keys) and (others := [n for n in site_rows(keys) if n not in names]):
+        log.warning("Warning: left out, as the model was not trained on them: %s.", listing(others))
+    forecasts = _issue(issuer, names, keys, at)
+    outputs.write(forecasts, several=len(names) > 1, is_pretrained=not values.get("run"))
+    return 0 if len(forecasts) == len(names) else EXIT_SOME_FAILED
 
 
-def _forecaster(values: dict[str, Any]) -> Issuer:
+def _issuer(values: Mapping[str, Any]) -> Issuer:
     task = {key: values[key] for key in ("horizon", "quantiles") if values.get(key)}
     if values.get("model") == "pretrained" and not values.get("run"):
         return shipped_issuer(**task)
@@ -86,40 +83,39 @@ def _forecaster(values: dict[str, Any]) -> Issuer:
     return load_issuer(values["run"], values.get("plugin"))
 
 
-def _target(key: str, name: str, data: dict[str, Any]) -> Path:
-    path = Path(name).expanduser()
-    if path.suffix.lower() not in ENDINGS[key]:
-        raise HeliocastError(f"{key}={name} must end in one of: {', '.join(ENDINGS[key])}.")
-    sources = resolve_sources(data) if data.get("sites") else []
-    inputs = [data.get("path"), data.get("sites"), *(source.path for source in sources)]
-    if any(would_read(str(Path(each).expanduser()), path) for each in inputs if each):
+def _issue(
+    issuer: Issuer, names: list[str | None], keys: dict[str, Any], at: str | pd.Timestamp | None
+) -> list[SiteForecast]:
+    """The forecast of each site that can have one. Whatever stops one site stops no other."""
+    if len(names) == 1:
+        return [_issue_site(issuer, Request(keys | {"site": names[0]}, at), prefix="")]
+    if keys.get("path") or not keys.get("sites"):
         raise HeliocastError(
-            f"{key}={name} would overwrite the measurements, or be read as part of them. "
-            "Name a file elsewhere."
+            "Several sites need a file each. Name a site table with data.sites and leave data.path "
+            "out, or name one site with data.site."
         )
-    return path
+    forecasts, failed = [], []
+    for name in names:
+        try:
+            forecasts.append(_issue_site(issuer, Request(keys | {"site": name}, at), f"{name}: "))
+        except Exception as error:
+            is_fault = not isinstance(error, HeliocastError)
+            log.error("Error at %s: %s", name, error, exc_info=is_fault)
+            failed.append(str(name))
+    if not forecasts:
+        raise HeliocastError(f"None of the {len(names)} sites has a forecast.")
+    if failed:
+        log.error("No forecast for %d of %d sites: %s.", len(failed), len(names), listing(failed))
+    return forecasts
 
 
-def _write(table: pd.DataFrame, path: Path) -> None:
-    if path.suffix.lower() == ".parquet":
-        with atomic(path) as scratch:
-            table.to_parquet(scratch, index=False)
-        return
-    plain = table.round(dict.fromkeys(table.select_dtypes("float"), 4))
-    for name in table.select_dtypes("datetimetz"):
-        plain[name] = table[name].map(pd.Timestamp.isoformat)
-    if path.suffix.lower() == ".csv":
-        write_text(path, csv_text(plain))
-    else:
-        rows = json.loads(plain.to_json(orient="records"))
-        write_text(path, json.dumps(rows, indent=1, ensure_ascii=False) + "\n")
+def _issue_site(issuer: Issuer, request: Request, prefix: str) -> SiteForecast:
+    inputs = issuer.read(request)
+    issued = issue_forecast(inputs, request)
+    log_remarks(issued, prefix)
+    return SiteForecast(issued, Bulletin.of(inputs, issued))
 
 
-def _print(table: pd.DataFrame) -> None:
-    first = table.iloc[0]
-    print(f"{first['site']}: {first['run']}, issued {first['issue_time']}. Irradiance is in W/m².")
-    shown = table.drop(columns=[*NOT_PRINTED, "reference"])
-    digits = {
-        name: 2 if str(name).startswith("power") else 1 for name in shown.select_dtypes("float")
-    }
-    print(shown.round(digits).to_string(index=False))
+def _input_paths(keys: Mapping[str, Any]) -> list[str]:
+    rows = [keys, *site_rows(keys).values()]
+    return [row[key] for row in rows for key in ("path", "nwp", "sites") if row.get(key)]

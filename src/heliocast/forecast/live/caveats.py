@@ -8,8 +8,12 @@ import pandas as pd
 from heliocast.core.clock import DAY, HOUR, format_duration
 from heliocast.data.measurements import Measurements
 from heliocast.data.plant.curve import CURVE_MEMORY
+from heliocast.features.context import context_history
+from heliocast.features.timeline import Timeline
+from heliocast.features.view import kept_rows
 from heliocast.forecast.engine import Engine
 from heliocast.forecast.live.issued import Caveat, Issued
+from heliocast.forecast.pipeline import Pipeline
 
 MAX_ISSUE_AGE = HOUR  # which leaves a scheduled job time to start
 MIN_HISTORY = 0.9  # of the daylight that a model reads
@@ -68,24 +72,33 @@ def _stale(issued: Issued, age: pd.Timedelta, delay: pd.Timedelta) -> str | None
 
 def _short_history(engine: Engine, measurements: Measurements, issued: Issued) -> str | None:
     """Rows that a file lacks at night, or beyond what the model reads, are not missed."""
-    when, timeline, step = issued.issue_time, issued.timeline, engine.task.step
-    begins = measurements.table["start"].iloc[0]
+    when, timeline, task = issued.issue_time, issued.timeline, engine.task
+    begins, row = measurements.table["start"].iloc[0], timeline.row_ending(when)
     if issued.target.is_power and when - begins < MIN_HISTORY * CURVE_MEMORY:
-        needed = engine.memory
-        reader = f"the plant's clear-sky curve is learned from {format_duration(CURVE_MEMORY)}"
+        needed, reader = CURVE_MEMORY + task.span * task.step, "the plant's clear-sky curve"
     else:
-        rows = engine.task.delay + max(each.history for each in engine.method.pipelines())
-        needed, last = rows * step, timeline.row_ending(when)
-        read = slice(last - rows + 1, last + 1)
-        held = timeline.start[read] >= begins.to_datetime64()
-        lit = timeline.sunlit[read]
+        last = row - task.delay
+        first = min(_first_read(each, timeline, last) for each in engine.method.pipelines())
+        lit = timeline.sunlit[first : last + 1]
+        held = timeline.start[first : last + 1] >= begins.to_datetime64()
         if (lit & held).sum() >= MIN_HISTORY * lit.sum():
             return None
-        reader = f"this model reads {_roughly(needed, up=True)}"
+        needed, reader = (row + 1 - first) * task.step, "this model"
     return (
-        f"The data begin {_roughly(when - begins)} before the issue time, but {reader}, so the "
-        f"forecast may be worse than in the backtest. Give it {_roughly(needed, up=True)} of data."
+        f"The data begin {_roughly(when - begins)} before the issue time, but {reader} reads "
+        f"{_roughly(needed, up=True)}. Give it that much history, or the forecast may be worse "
+        "than in the backtest."
     )
+
+
+def _first_read(pipeline: Pipeline, timeline: Timeline, last: int) -> int:
+    """The earliest row that the model reads while no value is missing."""
+    kept = np.flatnonzero(kept_rows(timeline, pipeline.task)[: last + 1])
+    lags = kept[max(len(kept) - pipeline.preprocessor.lags, 0) :]
+    further = pipeline.models[0].further_history
+    if pipeline.reads_nwp and pipeline.models[0].learns:  # of the weather forecast's late errors
+        further = max(further, context_history(pipeline.task))
+    return max(int(lags.min(initial=last + 1 - further)), 0)
 
 
 def _coarse_data(engine: Engine, measurements: Measurements, issued: Issued) -> str | None:

@@ -10,7 +10,7 @@ from heliocast.core.clock import DAY, HOUR, MINUTE, Period, parse_duration, to_u
 from heliocast.core.errors import HeliocastError
 from heliocast.core.plant import Plant, orientation_warning
 from heliocast.data.measurements import Measurements
-from heliocast.data.reading.sources import demo_path
+from heliocast.data.reading.demo import find_demo
 from heliocast.features.issues import daily_issue_times
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.forecast.engine import Engine
@@ -106,7 +106,7 @@ def _default_time(
     grid, zone = measurements.grid, measurements.site.local_timezone
     last = len(measurements.table) + delay // grid.step
     due: pd.Timestamp = grid.edges(last, last)[0]
-    if measurements.source.path and is_demo(measurements.source.path) and grid.step < DAY:
+    if find_demo(measurements.source.path) and grid.step < DAY:
         day = to_wall(pd.DatetimeIndex([due - DEMO_HOUR]), zone).normalize()
         morning: pd.Timestamp = to_utc(day + DEMO_HOUR, zone)[0]
         notes.append(
@@ -119,10 +119,6 @@ def _default_time(
     if grid.step >= DAY and measurements.finer:  # which may reach far into the next day
         return max(due, measurements.finer.table["end"].iloc[-1])
     return due
-
-
-def is_demo(path: str) -> bool:
-    return path.startswith(str(demo_path().parent))
 
 
 def _issue_time(inputs: Inputs, asked_at: pd.Timestamp) -> pd.Timestamp:

@@ -10,13 +10,13 @@ import pandas as pd
 from heliocast.core.clock import DAY, parse_instant
 from heliocast.core.errors import HeliocastError, did_you_mean
 from heliocast.core.paths import as_path
-from heliocast.core.plant import PV_KEYS
-from heliocast.core.source import SOURCE_KEYS, Source
+from heliocast.core.source import Source
 from heliocast.data.findings import listing
 from heliocast.data.load import load_measurements, outage
 from heliocast.data.measurements import Measurements, Station
+from heliocast.data.reading.demo import demo_path
 from heliocast.data.reading.site_table import read_site_table
-from heliocast.data.reading.sources import DEMO_FILE, as_names, demo_path
+from heliocast.data.reading.sources import as_names
 from heliocast.data.reading.table import NoRowsError
 from heliocast.forecast.engine import Engine
 from heliocast.forecast.live.frames import one_source, overridden
@@ -95,7 +95,7 @@ def site_rows(keys: Mapping[str, Any]) -> dict[str, dict[str, str]]:
     """The rows of `data.sites` by name, as text. One that holds a mistake raises nothing yet."""
     if not keys.get("sites"):
         return {}
-    return read_site_table(as_path("data.sites", keys["sites"]), [*SOURCE_KEYS, *PV_KEYS])
+    return read_site_table(as_path("data.sites", keys["sites"]))
 
 
 def parse_at(at: Any, timezone: str) -> pd.Timestamp | None:
@@ -110,7 +110,7 @@ def _live_source(saved: Source, request: Request) -> Source:
     if request.frame is None and not (keys.get("path") or keys.get("sites")):
         if saved.path is None:
             raise HeliocastError("Name the file of the latest measurements with data.path.")
-        keys["path"] = demo_path().with_name(saved.path)  # only a demo file's name is saved
+        keys["path"] = demo_path(saved.path)  # only a demo file's name is saved
     source = overridden(saved, one_source({**keys, "site": saved.name}, request.frame))
     source = replace(source, **{key: getattr(saved, key) for key in FITTED_KEYS if key not in keys})
     changed = {
@@ -133,7 +133,7 @@ def _departures(saved: Source, source: Source, request: Request) -> tuple[Caveat
     """Where the request differs from the training in a way that the model cannot allow for."""
     caveats = []
     other_file = request.frame is None and Path(source.path or "").name != saved.path
-    if saved.path == DEMO_FILE and other_file and not request.keys.get("latitude"):
+    if saved.path and other_file and not request.keys.get("latitude"):
         caveats.append(Caveat("settings", "This model is for the demo site, in Golden, Colorado."))
     trained, given = (each.clear_sky or "ineichen" for each in (saved, source))
     if given != trained:

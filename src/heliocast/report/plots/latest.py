@@ -1,40 +1,86 @@
 """A live forecast, drawn after the latest measurements."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from heliocast.core.clock import HOUR
-from heliocast.features.timeline import Timeline
-from heliocast.report.plots.days import CLEAR, FORECAST, MEASURED, draw_interval, drawable
+from heliocast.forecast.live.issued import Issued
+from heliocast.forecast.live.outlook import outlook, range_columns
+from heliocast.report.plots.days import (
+    CLEAR,
+    FORECAST,
+    LATER,
+    MEASURED,
+    axis_label,
+    draw_interval,
+    drawable,
+)
+
+MAX_LINES = 2  # of energy, in a title
+MAX_MARKERS = 60
 
 
-def latest_figure(forecasts: pd.DataFrame, timeline: Timeline, timezone: str) -> Figure:
-    """Each value stands at the middle of its interval, on the clock of `timezone`."""
-    issued = forecasts["issue_time"].iloc[0].tz_convert(timezone)
-    before = max(forecasts["end"].iloc[-1] - issued, 12 * HOUR, 14 * timeline.step)
-    middles = pd.DatetimeIndex(timeline.end - timeline.step / 2, tz="UTC")
-    shown = middles > issued - before
-    ahead = forecasts.set_index("end").reindex(pd.DatetimeIndex(timeline.end[shown], tz="UTC"))
-    times = middles[shown]
-    figure = Figure(figsize=(9, 4), dpi=110, layout="constrained")
-    axes = figure.subplots()
-    axes.plot(times, timeline.clear_sky[shown], color=CLEAR, ls="--", lw=1, label="Clear sky")
-    measured = np.where(times < issued, timeline.measured[shown], np.nan)
-    axes.plot(times, measured, color=MEASURED, marker=".", ms=4, label="Measured")
-    draw_interval(axes, times, ahead)
-    axes.plot(times, ahead["forecast"], color=FORECAST, marker=".", label="Forecast")
-    if forecasts["fallback"].any():
-        leaning = ahead["forecast"].where(ahead["fallback"].eq(True))
-        axes.plot(times, leaning, "o", mec=FORECAST, mfc="white", ms=5, label="Fallback")
-    axes.axvline(issued, color=CLEAR, lw=1)
-    locator = AutoDateLocator(tz=issued.tz)
-    axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=issued.tz))
-    title = f"{drawable(forecasts['site'].iloc[0])}: {forecasts['model'].iloc[0]}"
-    axes.set_title(f"{title}, issued {issued:%Y-%m-%d %H:%M}", parse_math=False)
-    axes.set(xlabel=f"Time ({timezone})", ylabel="GHI (W/m²)", ylim=(0, None))
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False)
+def latest_figure(forecasts: Sequence[Issued], timezone: str | None = None) -> Figure:
+    """A part for each site, on the clock of `timezone` or else on its own.
+
+    Each value stands at the middle of its interval. No forecast may be empty.
+    """
+    heights = [6.2 if "power_kw" in issued.table else 4.4 for issued in forecasts]
+    figure = Figure(figsize=(9, sum(heights)), dpi=110, layout="constrained")
+    parts = figure.subfigures(len(forecasts), height_ratios=heights, squeeze=False)
+    for part, issued in zip(parts.flat, forecasts, strict=True):
+        _draw_site(part, issued, timezone or issued.site.local_timezone)
     return figure
+
+
+def _draw_site(part: SubFigure, issued: Issued, timezone: str) -> None:
+    table, timeline, when = issued.table, issued.timeline, issued.issue_time.tz_convert(timezone)
+    last = table["end"].iloc[-1]
+    before = max(last - when, 12 * HOUR, 14 * timeline.step)
+    ends = pd.DatetimeIndex(timeline.end, tz="UTC")
+    shown = (ends > when - before) & (ends <= last)
+    ahead, times = table.set_index("end").reindex(ends[shown]), ends[shown] - timeline.step / 2
+    band, scale = range_columns(table) or (), issued.target.per_mille
+
+    panels = part.subplots(2 if "power_kw" in table else 1, sharex=True, squeeze=False)[:, 0]
+    axes = panels[-1]
+    axes.plot(times, timeline.clear_sky[shown] * scale, "--", color=CLEAR, lw=1, label="Clear sky")
+    measured = np.where(times < when, timeline.measured[shown] * scale, np.nan)
+    axes.plot(times, measured, color=MEASURED, marker=".", ms=3, label="Measured")
+    if "nwp" in table and table["nwp"].notna().any():
+        axes.plot(times, ahead["nwp"], ":", color=LATER, label="Weather forecast")
+    _draw_forecast(axes, times, ahead[["forecast", "fallback", *band]])
+    axes.set(xlabel=f"Time ({timezone})", ylabel=axis_label(table))
+    if "power_kw" in table:
+        names = {"power_kw": "forecast", "fallback": "fallback"}
+        names |= {f"power_{level}_kw": level for level in band}
+        _draw_forecast(panels[0], times, ahead[list(names)].rename(columns=names))
+        panels[0].set_ylabel("Plant power (kW)")
+    for panel in panels:
+        panel.axvline(when, color=CLEAR, lw=1)
+        panel.set_ylim(bottom=0)
+        panel.spines[["top", "right"]].set_visible(False)
+    locator = AutoDateLocator(tz=when.tz)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=when.tz))
+    axes.legend(frameon=False, ncols=6, loc="upper center", bbox_to_anchor=(0.5, -0.2), fontsize=9)
+
+    part.suptitle("\n".join(outlook(issued)[:MAX_LINES]), x=0.01, ha="left", weight="bold")
+    about = f"{drawable(issued.site.name)}: {table['model'].iloc[0]}, issued {when:%Y-%m-%d %H:%M}"
+    if kinds := dict.fromkeys(warning.kind.replace("_", " ") for warning in issued.warnings):
+        about += f". Warnings: {', '.join(kinds)}"
+    panels[0].set_title(about, loc="left", fontsize=10, parse_math=False)
+
+
+def _draw_forecast(axes: Axes, times: pd.DatetimeIndex, ahead: pd.DataFrame) -> None:
+    draw_interval(axes, times, ahead)
+    marker = "." if ahead["forecast"].count() <= MAX_MARKERS else ""
+    axes.plot(times, ahead["forecast"], color=FORECAST, marker=marker, label="Forecast")
+    if (fallback := ahead["fallback"].eq(True)).any():
+        leaning = ahead["forecast"].where(fallback)
+        axes.plot(times, leaning, "o", mec=FORECAST, mfc="white", ms=4, label="Fallback")

@@ -1,5 +1,6 @@
 """Live forecasts from saved models."""
 
+import io
 import json
 import shutil
 import subprocess
@@ -8,6 +9,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from predicting import NOON, backtest, predict
 from runs import train
 from synthetic import MUNICH, site_keys, weather
 
@@ -16,7 +18,6 @@ from heliocast.cli.main import main
 from heliocast.core.sun import Site
 
 SYDNEY = Site("sydney", -33.87, 151.21, 40.0, "Australia/Sydney")
-NOON = pd.Timestamp("2023-05-08T11:00Z")
 
 
 @pytest.fixture(scope="module")
@@ -30,17 +31,6 @@ def write_up_to(path, end):
     frame = weather(step="15min")
     frame[frame["time"] <= end].to_csv(path, index=False)
     return path
-
-
-def predict(run, path, *words):
-    out = path.with_name("forecast.parquet")
-    assert main(["predict", f"run={run}", f"data.path={path}", f"out={out}", *words]) == 0
-    return pd.read_parquet(out)
-
-
-def backtest(run, issue_time):
-    table = pd.read_parquet(run / "forecasts.parquet")
-    return table[table["issue_time"] == issue_time].reset_index(drop=True)
 
 
 def test_at_ignores_what_came_later(run):
@@ -91,9 +81,9 @@ def test_a_day_across_a_clock_change_has_96_intervals(site, change, tmp_path):
     out = tmp_path / "day.csv"
     words = [f"run={tmp_path}", f"data.path={tmp_path / 'site.csv'}", f"at={change}", f"out={out}"]
     assert main(["predict", *words, f"timezone={site.local_timezone}"]) == 0
-    stamps = pd.read_csv(out)["end"]
-    assert stamps.str[-6:].nunique() == 2
-    assert (pd.to_datetime(stamps, utc=True).diff().dropna() == pd.Timedelta("15min")).sum() == 95
+    ends = pd.read_csv(out)["end"]
+    assert ends.str[-6:].nunique() == 2
+    assert (pd.to_datetime(ends, utc=True).diff().dropna() == pd.Timedelta("15min")).sum() == 95
 
 
 def test_formats_agree_and_the_plot_is_drawn(run, tmp_path, capsys):
@@ -113,7 +103,7 @@ def test_a_copied_model_forecasts_in_a_new_process_without_the_trainer(run, tmp_
     words = ["predict", "run=copy", "data.path=latest.csv", "out=f.parquet"]
     script = (
         f"import sys; from heliocast.cli.main import main; assert main({words}) == 0;"
-        "assert not {'lightning', 'hydra', 'sklearn', 'matplotlib'} & set(sys.modules)"
+        "assert not {'lightning', 'hydra', 'fastapi', 'sklearn', 'matplotlib'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
     table = pd.read_parquet(tmp_path / "f.parquet")
@@ -152,7 +142,7 @@ def test_a_save_that_is_cut_short_keeps_the_good_model(run, tmp_path, monkeypatc
 
 
 @pytest.mark.parametrize(
-    ("words", "mend"),
+    ("words", "fix"),
     [
         (["run=nowhere"], "no saved model"),
         (["run=null"], "model=pretrained"),
@@ -167,11 +157,22 @@ def test_a_save_that_is_cut_short_keeps_the_good_model(run, tmp_path, monkeypatc
         (["data.latitude=10"], "data.latitude=48.1"),
         (["data.site=other"], "data.site=other"),
         (["plto=x.png"], "plot"),
+        ([f"out={'x' * 300}.csv"], "too long"),
+        (["data.path=~nobody-here/x.csv"], "nobody-here"),
+        (["plugin=./mine.py"], "write mine"),
+        (["pv=10"], "pv is not a key"),
+        (["pv.kwp=5", "pv.tilt=30", "pv.azimuth=-90"], "clockwise from north"),
+        (["data.power=ghi", "data.unit=kW"], "without data.power"),
+        (["format=xml"], "evcc"),
+        (["format=evcc"], "pv.kwp"),
+        (["format=json", "out=f.csv"], ".json"),
+        (["out=f.csv", "totals=./f.csv"], "of its own"),
+        (["data.site=[site,other]"], "data.sites"),
     ],
 )
-def test_mistakes_name_their_mend(run, words, mend, capsys):
+def test_mistakes_name_their_fix(run, words, fix, capsys):
     assert main(["predict", f"run={run}", f"data.path={run / 'site.csv'}", *words]) == 2
-    assert mend in capsys.readouterr().err
+    assert fix in capsys.readouterr().err
 
 
 def test_the_measurements_are_never_overwritten(run, capsys):
@@ -229,10 +230,42 @@ def test_a_clear_sky_column_is_used_ahead_unless_it_is_a_placeholder(tmp_path):
 
 
 def test_only_the_demos_model_falls_back_to_the_demo(tmp_path):
-    train(tmp_path / "own", weather(), data__site="demo")
-    assert main(["predict", f"run={tmp_path / 'own'}"]) == 2
-    heliocast.train(model="cliper", settings={"split.test_length": "2d"}, folder=tmp_path / "demo")
-    assert main(["predict", f"run={tmp_path / 'demo'}"]) == 0
+    train(tmp_path, weather(), data__site="demo")
+    assert main(["predict", f"run={tmp_path}"]) == 2
+
+
+@pytest.mark.parametrize(("keys", "unit"), [({}, "W/m2"), ({"power": "ac_power_2"}, "kW")])
+def test_a_first_forecast_on_the_demo_shows_daylight(tmp_path, capsys, keys, unit):
+    split = {"split.test_length": "2d", "split.train_length": "20d", "figures": False}
+    heliocast.train(model="cliper", settings=split, folder=tmp_path, **keys)
+    assert main(["predict", f"run={tmp_path}", "out=-"]) == 0
+    printed = capsys.readouterr()
+    table = pd.read_csv(io.StringIO(printed.out[printed.out.index("run,model") :]))
+    assert (table["forecast"] > 0).all() and (table["unit"] == unit).all()
+    assert "last morning" in printed.err and "demo site" not in printed.err
+
+
+def test_mistakes_in_python_are_named(run):
+    for call, fix in [
+        (lambda: heliocast.load(None), "folder of a run"),
+        (lambda: heliocast.load(run, plugin="./mine.py"), "write mine"),
+        (lambda: heliocast.load(run).forecast(run / "site.csv", pv=10), "pv.kwp"),
+    ]:
+        with pytest.raises(heliocast.HeliocastError, match=fix):
+            call()
+
+
+def test_load_imports_the_plugin_that_is_named(run, tmp_path, monkeypatch):
+    (tmp_path / "named_at_load.py").write_text("")
+    monkeypatch.syspath_prepend(tmp_path)
+    heliocast.load(run, plugin="named_at_load")
+    assert sys.modules.pop("named_at_load")
+
+
+def test_added_columns_follow_the_released_ones(run):
+    table = predict(run, run / "site.csv", "pv.kwp=5", "pv.tilt=30", "pv.azimuth=180")
+    released = ["fallback", "q10", "q90", "data_age_minutes", "power_kw", "power_q10_kw"]
+    assert list(table)[13:] == [*released, "power_q90_kw", "unit"]
 
 
 def test_a_pooled_model_serves_each_of_its_sites(tmp_path):

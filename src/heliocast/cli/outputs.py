@@ -1,0 +1,178 @@
+"""Where `heliocast predict` puts its forecasts: files, feeds, an archive or the terminal."""
+
+import json
+import os
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from math import floor, log10
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from heliocast.core.clock import require_timezone
+from heliocast.core.errors import HeliocastError, require_choice
+from heliocast.core.files import atomic, csv_text, write_text
+from heliocast.core.paths import as_path
+from heliocast.core.quantiles import quantile_levels
+from heliocast.core.target import shown_unit
+from heliocast.data.reading.content import would_read
+from heliocast.forecast.live.caveats import days_covered
+from heliocast.forecast.live.issued import Issued, in_timezone
+from heliocast.forecast.live.outlook import beyond_horizon, outlook, range_columns
+from heliocast.service.archive import Archive
+from heliocast.service.bulletin import Bulletin
+from heliocast.service.feeds import FORMATS, feed
+
+STANDARD_OUTPUT = "-"
+TABLES = (".csv", ".json", ".parquet")
+ENDINGS = {"out": TABLES, "totals": TABLES, "plot": (".png", ".svg", ".pdf"), "archive": ()}
+NOT_PRINTED = [
+    *("run", "model", "site", "issue_time", "start", "observed", "reference", "scored", "zenith"),
+    *("unit", "peak", "nwp_age_minutes"),
+]
+MAX_PRINTED_QUANTILES = 5
+MAX_PLOTTED_SITES = 12
+
+
+class SiteForecast(NamedTuple):
+    issued: Issued
+    bulletin: Bulletin
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """`files` has a path for each key of `ENDINGS` that names one. `piped` is for programs."""
+
+    files: dict[str, Path]
+    piped: bool
+    format: str | None
+    timezone: str | None
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any], inputs: Sequence[str]) -> "Outputs":
+        """From the command's keys. No output may land among the paths `inputs`."""
+        names = {key: values[key] for key in ENDINGS if values.get(key)}
+        form, endings = values.get("format") or None, ENDINGS
+        if form:
+            require_choice("format", form, FORMATS)
+            names.setdefault("out", STANDARD_OUTPUT)
+            endings = ENDINGS | {"out": (".json",)}
+        if piped := names.get("out") == STANDARD_OUTPUT:
+            del names["out"]
+        files = {key: _file(key, name, endings[key], inputs) for key, name in names.items()}
+        if len({path.resolve() for path in files.values()}) < len(files):
+            raise HeliocastError(f"Give each of {', '.join(files)} a file of its own.")
+        require_timezone(values.get("timezone") or "UTC", "timezone")
+        return cls(files, piped, form, values.get("timezone") or None)
+
+    def require_room_for(self, sites: int) -> None:
+        if sites > 1 and self.format not in (None, "json"):
+            raise HeliocastError(f"format={self.format} holds one site. Name it with data.site.")
+        if sites > MAX_PLOTTED_SITES and "plot" in self.files:
+            raise HeliocastError(
+                f"plot= draws up to {MAX_PLOTTED_SITES} sites. Choose them with data.site=[a,b]."
+            )
+
+    def write(self, sites: Sequence[SiteForecast], several: bool, is_pretrained: bool) -> None:
+        """`several` says that more than one site was asked for, however many have a forecast."""
+        files, zone = self.files, self.timezone or "UTC"
+        forecasts, bulletins = zip(*sites, strict=True)
+        table = in_timezone(_joined([issued.table for issued in forecasts]), zone)
+        text = None
+        if self.format:
+            feeds = [feed(bulletin, self.format, zone) for bulletin in bulletins]
+            text = _json(feeds if several else feeds[0])
+        if "archive" in files:
+            Archive(files["archive"], create=True).add(bulletins)
+        if "totals" in files:
+            totals = _joined([issued.totals for issued in forecasts])
+            _write_table(in_timezone(totals, zone), files["totals"])
+        if "plot" in files:
+            _plot([each for each in forecasts if len(each.table)], files["plot"], self.timezone)
+        if self.piped:
+            sys.stdout.write(text or csv_text(_plain(table)))
+        elif text:
+            write_text(files["out"], text)
+        elif "out" in files:
+            _write_table(table, files["out"])
+        else:
+            whole = "archive" not in files
+            print("\n\n".join(_printed(each, zone, whole, is_pretrained) for each in forecasts))
+
+
+def _file(key: str, name: str, endings: Sequence[str], inputs: Sequence[str]) -> Path:
+    path = as_path(key, name)
+    if endings and path.suffix.lower() not in endings:
+        raise HeliocastError(f"{key}={name} must end in one of: {', '.join(endings)}.")
+    # Path's own expanduser raises on an unknown user, which is that site's mistake.
+    if any(would_read(os.path.expanduser(each), path) for each in inputs):  # noqa: PTH111
+        raise HeliocastError(
+            f"{key}={name} would overwrite an input, or be read as part of one. "
+            "Name a file elsewhere."
+        )
+    return path
+
+
+def _joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Only some sites may have a plant, so the widest table gives the order of the columns."""
+    joined = pd.concat(tables, ignore_index=True)
+    widest = max(tables, key=lambda table: table.shape[1]).columns
+    return joined[[*widest, *joined.columns.drop(widest)]]
+
+
+def _plain(table: pd.DataFrame) -> pd.DataFrame:
+    plain = table.round(dict.fromkeys(table.select_dtypes("float"), 4))
+    for name in table.select_dtypes("datetimetz"):
+        plain[name] = table[name].map(pd.Timestamp.isoformat)
+    return plain
+
+
+def _write_table(table: pd.DataFrame, path: Path) -> None:
+    if path.suffix.lower() == ".parquet":
+        with atomic(path) as scratch:
+            table.to_parquet(scratch, index=False)
+    elif path.suffix.lower() == ".csv":
+        write_text(path, csv_text(_plain(table)))
+    else:
+        write_text(path, _json(json.loads(_plain(table).to_json(orient="records"))))
+
+
+def _json(content: Any) -> str:
+    return json.dumps(content, indent=1, ensure_ascii=False) + "\n"
+
+
+def _plot(forecasts: Sequence[Issued], path: Path, timezone: str | None) -> None:
+    from heliocast.report.plots.latest import latest_figure  # matplotlib is slow to import
+
+    if forecasts:
+        with atomic(path) as scratch:
+            latest_figure(forecasts, timezone).savefig(scratch, format=path.suffix[1:].lower())
+
+
+def _printed(issued: Issued, timezone: str, whole: bool, is_pretrained: bool) -> str:
+    """The energy, and if `whole` also the intervals."""
+    table, target = in_timezone(issued.table, timezone), issued.target
+    if table.empty:
+        return "\n".join([f"{issued.site.name}: nothing to forecast.", *outlook(issued)])
+    when = issued.issue_time.tz_convert(timezone)
+    lines = [
+        f"{issued.site.name}: {table['run'].iloc[0]}, issued {when}, for {days_covered(issued)}.",
+        *outlook(issued),
+    ]
+    if lacking := beyond_horizon(issued):
+        fix = "give horizon=48h and data.nwp" if is_pretrained else "train with horizon=2d"
+        lines.append(f"The horizon is too short for {lacking}: {fix}.")
+    if not whole:
+        return "\n".join(lines)
+    levels = list(quantile_levels(table.columns))
+    kept = levels if len(levels) <= MAX_PRINTED_QUANTILES else range_columns(table) or ()
+    hidden = [name for q in levels if q not in kept for name in (q, f"power_{q}_kw")]
+    shown = table.drop(columns=[*NOT_PRINTED, *hidden], errors="ignore")
+    decimals = max(2 - floor(log10(target.peak)), 1)
+    floats = shown.select_dtypes("float")
+    digits = {name: 2 if str(name).startswith("power") else decimals for name in floats}
+    quantity = "Power" if target.is_power else "Irradiance"
+    unit = f"{quantity} is in {shown_unit(target.unit)}, as the mean of each interval."
+    return "\n".join([*lines, "", unit, shown.round(digits).to_string(index=False)])
