@@ -39,7 +39,7 @@ def run(shared: Path) -> list[dict]:
         {
             "figure": "lyngby read, checked and averaged, over pandas.read_csv's time",
             "value": round(ours / theirs, 2),
-            "target": "<= 5",
+            "target": "<= 3",
         },
         {
             "figure": "ten times the rows, over the time for lyngby",

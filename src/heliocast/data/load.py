@@ -47,7 +47,7 @@ def load_measurements(
 
 def outage(source: Source, trained: Station, at: pd.Timestamp) -> Measurements:
     """One missing interval up to `at`, for a source that has been read before."""
-    site = _locate(source, Findings())
+    site = locate_site(source, Findings())
     grid = coarse_grid(source, trained.layout, site.local_timezone)
     start, end = grid.edges(grid.floor(at) - 1, grid.floor(at))
     row = {"start": start, "end": end, "value": np.nan, "observed": np.nan, "flag": FLAGS[MISSING]}
@@ -76,7 +76,7 @@ def examine(
             frame if scope.keep is None else recent_rows(frame, source, scope.until, scope.keep)
         )
         extract = read_frame(source, trained, recent, findings)
-    site = _locate(extract.source, findings)
+    site = locate_site(extract.source, findings)
     located = replace(
         extract.source,
         name=site.name,
@@ -108,7 +108,8 @@ def _require_values(values: pd.Series, source: Source) -> None:
         )
 
 
-def _locate(source: Source, findings: Findings) -> Site:
+def locate_site(source: Source, findings: Findings) -> Site:
+    """The site of a source's coordinates, with its altitude and local zone if none is given."""
     if source.latitude is None or source.longitude is None:
         raise HeliocastError(
             "The data does not say where the site is. Give data.latitude and data.longitude in "

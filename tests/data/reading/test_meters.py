@@ -54,6 +54,7 @@ def test_every_unit_gives_kilowatts(unit, factor):
         ("acPowerKW", "kW"),
         ("GridMs.W.phsA [kW]", "kW"),
         ("Output (watt hours)", "Wh"),
+        ("Yield (K Wh)", "kWh"),
         ("P (mW)", "mW"),
         ("Yield (kWh/kWp)", None),
         ("power (W/m2)", None),

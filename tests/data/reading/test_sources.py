@@ -112,6 +112,13 @@ def test_notes_under_the_names_of_keys_stay_notes(tmp_path, caplog):
     assert "Did you mean pv.tilt" in caplog.text
 
 
+def test_a_bad_row_stops_only_its_own_site(tmp_path):
+    table = write(tmp_path, "name,path\na,a.csv\nb,~nobody-at-all/b.csv\n")
+    assert resolve_sources({"sites": table, "site": "a"})[0].name == "a"
+    with pytest.raises(HeliocastError, match=r"Site b: data\.path"):
+        resolve_sources({"sites": table})
+
+
 def test_a_typed_target_replaces_the_tables(tmp_path):
     table = write(tmp_path, "name,path,ghi,unit\na,a.csv,g,Wh/m2\n")
     (source,) = resolve_sources({"sites": table, "power": "pac"})

@@ -162,7 +162,7 @@ def _best_timestamp(table: Table, columns: list[int], source: Source) -> int:
 
 def _clock(cell: str) -> float:
     if kind(cell) == "number":
-        return float(cell.replace(",", ".")) > 1e8 or not cell.isdigit()
+        return not cell.isdigit() or float(cell) > 1e8
     return (parse_clock(clock_part(cell) or "") or (0, ""))[0]
 
 

@@ -22,6 +22,16 @@ UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
+UNPACKING_ERRORS = (
+    OSError,
+    EOFError,
+    RuntimeError,
+    ValueError,
+    OverflowError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.error,
+)
 ZIP = b"PK\x03\x04"
 WORKBOOK_PARTS = {"[Content_Types].xml", "content.xml"}
 NOT_DATA = re.compile(
@@ -93,7 +103,9 @@ def _unpack(path: Path) -> Iterator[tuple[str, bytes]]:
             yield from _zip_members(path.name, packed)
         else:
             yield path.name, packed
-    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.error) as error:
+    except HeliocastError:
+        raise
+    except UNPACKING_ERRORS as error:
         raise HeliocastError(
             f"Cannot read {path}: {getattr(error, 'strerror', None) or error}. "
             "Check that data.path names a whole, readable file."

@@ -23,7 +23,15 @@ from heliocast.data.reading.workbook import WORKBOOK_STARTS, sheet_tables
 from heliocast.data.reading.zones import fixed_zone
 
 # What pvlib's readers raise on a file that is not quite as its provider writes it.
-READER_ERRORS = (ValueError, LookupError, TypeError, AttributeError, NameError, StopIteration)
+READER_ERRORS = (
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    NameError,
+    StopIteration,
+    ArithmeticError,
+)
 JSON_START = re.compile(rb'\s*(\{\s*["}]|\[\s*[\[\]{"])')
 
 
@@ -97,7 +105,9 @@ def _read_parquet(content: bytes) -> pd.DataFrame:
         require_within(size.num_rows, MAX_ROWS, "rows")
         require_within(8 * size.num_rows * size.num_columns, MAX_BYTES, "bytes when unpacked")
         return file.read().to_pandas()
-    except (pa.ArrowException, OSError) as error:
+    except HeliocastError:
+        raise
+    except (pa.ArrowException, OSError, *READER_ERRORS) as error:
         raise HeliocastError(f"The Parquet file is damaged: {quote(error)}.") from error
 
 
@@ -112,13 +122,13 @@ def _provider_documents(
         endings = [*([] if live else endings), text[: text.rfind(b"\n") + 1]]
     for attempt in endings:
         try:
-            frame, header = provider.reader(attempt.decode())
+            document = _network_document(*provider.reader(attempt.decode()), provider)
         except HeliocastError:
             raise
         except READER_ERRORS:
             continue
         findings.count("half-written last lines dropped", attempt is not text)
-        return [_network_document(frame, header, provider)]
+        return [document]
     if provider.name in ("MIDC", "NSRDB", "TMY3"):  # plain tables, perhaps saved by a spreadsheet
         return _continued(text_tables(text, live, findings), provider)
     raise HeliocastError(

@@ -16,7 +16,7 @@ from heliocast.data.reading.documents import Document
 from heliocast.data.reading.instants import on_one_year, read_timestamps, to_instants
 from heliocast.data.reading.providers import CLEAN
 from heliocast.data.reading.sources import require_one_target
-from heliocast.data.reading.table import Table
+from heliocast.data.reading.table import NoRowsError, Table
 from heliocast.data.reading.timestamps import Habits, Timestamps, parse_timestamps
 from heliocast.data.reading.units import (
     IRRADIANCE_UNIT,
@@ -92,7 +92,9 @@ def extract(
     values, decimal = read_values(chosen, target, layout, findings)
     values = _with_gaps(values, [key for key in further if key not in columns], layout)
     values["timestamp"] = pd.Series(instants, copy=False)
-    if (skipped := np.isnat(instants)).any():
+    if (skipped := np.isnat(instants)).all():
+        raise NoRowsError
+    if skipped.any():
         values = values[~skipped].reset_index(drop=True)
     length = None
     if starts:

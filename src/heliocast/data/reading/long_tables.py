@@ -86,7 +86,8 @@ def require_one_series(
         sides = first[np.stack([after - 1, after]).clip(0, len(first) - 1)]
         gaps = np.abs(seconds[sides] - seconds[second])
         nearest = np.take_along_axis(sides, gaps.argmin(axis=0)[None], axis=0)[0]
-        differ = (values.iloc[nearest].to_numpy() != values.iloc[second].to_numpy()).mean() > 0.25
+        ours, theirs = (_texts(values.iloc[rows]).to_numpy() for rows in (second, nearest))
+        differ = (ours != theirs).mean() > 0.25
         # A state such as "cloudy" also comes and goes, but never at the time of another row.
         coincide = (gaps.min(axis=0) <= 0.25 * np.median(np.diff(seconds[first]))).mean() > 0.8
         alternate = len(np.unique(after)) > max(MIN_SERIES_ROWS - 1, 0.1 * len(second))

@@ -1,6 +1,7 @@
 """JSON as tables: lists of records or of rows, columns as lists, or values by their timestamps."""
 
 import json
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
@@ -30,6 +31,7 @@ def json_tables(text: bytes, findings: Findings) -> list[Table]:
 
 def _parse(text: str, findings: Findings) -> Any:
     """One value, or a value on each line, where a damaged line costs only itself."""
+    text = re.sub(r"(?i)\\ud[89a-f][\da-f]{2}", r"\\ufffd", text)  # half a character is no text
     try:
         return json.loads(text, parse_int=float)
     except (ValueError, RecursionError) as error:
@@ -49,7 +51,7 @@ def _parse(text: str, findings: Findings) -> Any:
 def _search(node: Any, path: tuple[str, ...], around: list[dict]) -> Iterator[Found]:
     if not node or not isinstance(node, dict | list) or len(path) > MAX_DEPTH:
         return
-    rows = _from_object(node) if isinstance(node, dict) else _from_list(node)
+    rows = _from_object(node) if isinstance(node, dict) else _from_list(node, path)
     if rows is not None and not rows.empty:
         yield path, rows, [*around, node] if isinstance(node, dict) else around
     elif isinstance(node, dict):
@@ -81,14 +83,14 @@ def _from_object(node: dict) -> pd.DataFrame | None:
     return pd.DataFrame(columns) if len(columns) > 1 else None
 
 
-def _from_list(node: list) -> pd.DataFrame | None:
+def _from_list(node: list, path: tuple[str, ...]) -> pd.DataFrame | None:
     if all(map(_is_row, node)):
         named = all(isinstance(cell, str) and kind(cell) == "text" for cell in node[0])
         names = node[0] if named else [f"column{n + 1}" for n in range(len(node[0]))]
         return _frame([dict(zip(names, row, strict=False)) for row in node[named:]])
     records = [each for each in node if isinstance(each, dict)]
     holds_table = records and any(
-        len(rows) > 1 and _has_dates(rows) for _, rows, _ in _search(records[0], (), [])
+        len(rows) > 1 and _has_dates(rows) for _, rows, _ in _search(records[0], (*path, ""), [])
     )
     return None if holds_table else _frame([_flat(each) for each in records])
 

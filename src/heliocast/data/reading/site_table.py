@@ -4,12 +4,13 @@ import logging
 import os
 import re
 import unicodedata
+from contextlib import suppress
 from difflib import get_close_matches
+from functools import lru_cache
 from pathlib import Path
 
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import FORMULA_STARTS
-from heliocast.core.paths import as_path
 from heliocast.core.plant import PV_KEYS
 from heliocast.core.source import SOURCE_KEYS
 from heliocast.data.findings import quote
@@ -70,13 +71,12 @@ def read_site_table(path: Path) -> dict[str, dict[str, str]]:
         sites[name] = settings_in(row, path.parent)
         noted |= {key: row[key] for key in KEYS if row.get(key) and key not in sites[name]}
         for key in sites[name].keys() & PATH_KEYS:
-            sites[name][key] = str(path.parent / as_path(f"data.{key}", sites[name][key]))
+            with suppress(RuntimeError):  # an unknown ~user is refused once the site is chosen
+                sites[name][key] = str(path.parent / Path(sites[name][key]).expanduser())
     if not sites:
         raise HeliocastError(f"The site table {path} has no sites. Add a row for each.")
     for key, cell in noted.items():
-        log.warning(
-            "Warning: in %s, %s is read as a note, and not as data.%s.", path, quote(cell), key
-        )
+        _warn_once(f"in {path}, {quote(cell)} is read as a note, and not as data.{key}.")
     return sites
 
 
@@ -101,9 +101,15 @@ def _check_spelling(path: Path, columns: set[str]) -> None:
         for meant in get_close_matches(column, KEYS, n=1, cutoff=0.81):
             doubt = f"{path} has a column {column}. Did you mean {meant}?"
             if meant.startswith(("nwp", "pv.", "ignore_")):
-                log.warning("Warning: %s", doubt)
+                _warn_once(doubt)
             elif meant not in SETTING_FORMS:
                 raise HeliocastError(doubt)
+
+
+@lru_cache(maxsize=256)
+def _warn_once(sentence: str) -> None:
+    """A service reads its table again for every forecast."""
+    log.warning("Warning: %s", sentence)
 
 
 def _site_row(path: Path, names: list[str], row: list[str]) -> dict[str, str]:

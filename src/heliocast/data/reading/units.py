@@ -23,7 +23,7 @@ PER_AREA = re.compile(
 )
 LANGLEYS = re.compile(r"(?<![a-z])(?:ly|langleys?|cal ?/ ?cm\^?2)(?![a-z])(?: ?/ ?(d|min))?")
 METER = re.compile(
-    r"(?<![A-Za-z])(?<!\w/)(kilo|mega|[km])?(?:w|watts?)(?:[ ._·-]?(h|hr|hours?))?(?![a-z/])",
+    r"(?<![A-Za-z])(?<!\w/)(kilo ?|mega ?|k ?|m)?(?:w|watts?)(?:[ ._·-]?(h|hr|hours?))?(?![a-z/])",
     re.IGNORECASE,
 )
 

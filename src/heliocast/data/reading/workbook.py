@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from heliocast.core.errors import HeliocastError
-from heliocast.data.reading.content import ZIP
+from heliocast.data.reading.content import UNPACKING_ERRORS, ZIP
 from heliocast.data.reading.limits import MAX_SHEET_CELLS, require_within
 from heliocast.data.reading.parts import Part, find_parts
 from heliocast.data.reading.table import HEAD_ROWS, Header, NoRowsError, Row, Table, find_header
@@ -27,7 +27,9 @@ def sheet_tables(content: bytes) -> Iterator[list[Table]]:
             _require_modest_sheets(content)
         workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
         sheets = [workbook.get_sheet_by_name(name) for name in workbook.sheet_names]
-    except (CalamineError, zipfile.error) as error:
+    except HeliocastError:
+        raise
+    except (CalamineError, *UNPACKING_ERRORS) as error:
         raise HeliocastError(f"Cannot open the workbook: {error}. Save it as CSV.") from error
     for number, sheet in enumerate(sheets, 1):
         try:
