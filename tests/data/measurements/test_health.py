@@ -10,9 +10,10 @@ import pytest
 from failing import failed, meter, on_plane
 from hypothesis import given
 from hypothesis import strategies as st
-from loading import by_end, load, load_live
+from loading import by_end, load, load_live, write
 from synthetic import MUNICH, weather
 
+import heliocast
 from heliocast.core.errors import HeliocastError
 from heliocast.core.sun import Site, sun_table
 from heliocast.data.grid.placement import Scope
@@ -213,6 +214,27 @@ def test_near_greenwich_the_zone_is_blamed_before_the_longitude():
     local = frame.assign(time=frame["time"].dt.tz_convert("Etc/GMT+1").dt.tz_localize(None))
     with pytest.raises(HeliocastError, match=r"Try data.timezone=UTC-01:00"):
         load(local, site, timezone="UTC")
+
+
+def test_a_longitude_from_the_files_header_is_not_blamed(tmp_path):
+    frame = weather(days=20, step="15min")
+    late = frame.assign(time=(frame["time"] + pd.Timedelta("90min")).dt.tz_localize(None))
+    header = "# Latitude: 48.1\n# Longitude: 11.6\n"
+    path = write(tmp_path, header + late.to_csv(index=False))
+    for site, advised in [(MUNICH, True), (None, False)]:
+        with pytest.raises(HeliocastError, match=r"data.timezone=") as refusal:
+            load(path, site, timezone="UTC")
+        assert ("data.longitude=" in str(refusal.value)) == advised
+
+
+def test_a_live_forecast_warns_of_a_failed_sensor_and_falls_back(caplog):
+    forecaster = heliocast.load(Path(__file__).parents[2] / "saved" / "ar")
+    frame = sunny("2023-05-20", 15)[:-13]
+    assert not forecaster.forecast(frame)["fallback"].any()
+    for fault, cause in [("dead", "seems dead"), (1e-3, "The unit"), ("early", "The clock")]:
+        caplog.clear()
+        assert forecaster.forecast(failed(frame, fault, FIRST))["fallback"].all()
+        assert cause in caplog.text
 
 
 def test_hour_sums_at_every_third_hour_are_no_clock_error():

@@ -149,7 +149,7 @@ def _cloudless(sensor: Sensor, ratio: np.ndarray) -> np.ndarray:
     """The days whose brightest hours keep an even `ratio` to the clear sky, with noon in sight."""
     hours, level = sensor.days.hourly, np.log(ratio.clip(1e-9))
     runs = np.lib.stride_tricks.sliding_window_view(level, CLOUDLESS_HOURS, axis=1)
-    limit = np.interp(sensor.noon, *zip(*CLOUDLESS_RANGE.items(), strict=True))
+    limit = np.interp(sensor.noon, list(CLOUDLESS_RANGE), list(CLOUDLESS_RANGE.values()))
     brightest = runs[..., 0] > np.fmax.reduce(level, axis=1)[:, None] - 0.2
     hidden = np.isnan(hours.values) & (hours.clear_sky > 0.9 * sensor.noon)
     return ((np.ptp(runs, axis=2) < limit) & brightest).any(axis=1) & ~hidden.any(axis=1)

@@ -1,6 +1,6 @@
 """A series laid out by solar days, as the checks against the sun need it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from math import ceil
 
@@ -60,10 +60,11 @@ class Days:
     @cached_property
     def hourly(self) -> "Days":
         parts = _parts(self.step, HOUR)
-        arrays = {
-            name: _means(getattr(self, name), parts) for name in ("values", "height", "clear_sky")
-        }
-        return replace(self, **arrays, step=parts * self.step, parts=parts * self.parts)
+        values, height, clear = (
+            _means(a, parts) for a in (self.values, self.height, self.clear_sky)
+        )
+        step = parts * self.step
+        return Days(values, height, clear, self.dates, step, self.first, parts * self.parts)
 
     def _of_night(self, values: np.ndarray, share: float) -> np.ndarray:
         cells = (self.height == 0).sum(axis=1) - TWILIGHT // self.step

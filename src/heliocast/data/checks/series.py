@@ -121,7 +121,7 @@ def _padded(
     last = (cells.max() if len(cells) else reach) + margin
     samples = placed.values.loc[first + 1 : last]
     at, columns = samples.index.to_numpy() - (first + 1), {}
-    for name in [name for name in samples if name not in ("conflict", "flag")]:
+    for name in [name for name in samples.columns if name not in ("conflict", "flag")]:
         columns[name] = np.full(last - first, np.nan)
         columns[name][at] = samples[name].to_numpy(float)
     given = np.full(last - first, GOOD, np.int8)

@@ -120,10 +120,10 @@ def check_timing(
             if source.power or used.sum() < 2 * FEW_DAYS or abs(typical) < DOUBTFUL:
                 return False
             wrong = np.inf
-    late = (typical + 12) % 24 - 12
-    fixes = _fixes(late, days, used, site, source, own_step, site_stated)
+    shift = (typical + 12) % 24 - 12
+    fixes = _fixes(shift, days, used, site, source, own_step, site_stated)
     (findings.faults if abs(typical) >= wrong else findings.warnings).append(
-        f"The measured days lie {_size(late)} {'after' if late > 0 else 'before'} the sun's at "
+        f"The measured days lie {_size(shift)} {'after' if shift > 0 else 'before'} the sun's at "
         f"longitude {site.longitude:g}, so the time zone, the longitude or the label is wrong. "
         f"Try {', or '.join(fixes)}."
     )

@@ -133,7 +133,7 @@ def learned_curve(sky: pd.DataFrame, target: Target, step: pd.Timedelta) -> str:
     for axes, part in zip(panels, parts, strict=True):
         date = energy.index[part[energy.iloc[part].argmax()]]
         day = by_date.get_group(date)
-        hours = (day.index + step / 2 - date) / HOUR
+        hours = (pd.DatetimeIndex(day.index) - date + step / 2) / HOUR
         axes.fill_between(hours, day["clear_sky"], color="#fde7bd", label="learned clear sky")
         axes.plot(hours, day["observed"], color=BLUE, label="measured")
         axes.set(title=f"{date:%Y-%m-%d}", xticks=range(0, 25, 6), xlim=(0, 24))
