@@ -56,7 +56,7 @@ def test_every_site_repeats_its_backtest(run, predict, tmp_path):
 
 @pytest.mark.parametrize(
     "harm",
-    [{"path": "gone.csv"}, {"path": "junk.csv"}, {"latitude": "north"}],
+    [{"path": "gone.csv"}, {"path": "junk.csv"}, {"latitude": "north"}, {"path": "~no-one/x"}],
 )
 def test_one_bad_site_stops_no_other(predict, tmp_path, harm):
     (tmp_path / "junk.csv").write_text("a,b\n1,2\n3,4\n")

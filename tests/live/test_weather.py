@@ -91,4 +91,7 @@ def test_a_power_model_repeats_its_backtest(tmp_path):
     train_with_runs(tmp_path, frame, data__power="power", data__unit="kW")
     table = heliocast.load(tmp_path).forecast(frame, at=NOON, nwp=RUNS)
     np.testing.assert_allclose(table["forecast"], backtest(tmp_path, NOON)["forecast"], atol=1e-4)
-    assert (table["unit"] == "kW").all() and kinds(table) == {"short_history"}
+    assert (table["unit"] == "kW").all() and not kinds(table)
+    recent = heliocast.load(tmp_path).forecast(frame[400:], at=NOON, nwp=RUNS)
+    assert kinds(recent) == {"short_history"}
+    assert "clear-sky curve reads 76d" in recent.attrs["warnings"][0]["message"]

@@ -99,7 +99,7 @@ class Outputs:
             _write_table(table, files["out"])
         else:
             whole = "archive" not in files
-            print("\n\n".join(_printed(each, zone, whole, is_pretrained) for each in forecasts))
+            print("\n\n".join(_printed(each, zone, whole, is_pretrained) for each in sites))
 
 
 def _file(key: str, name: str, endings: Sequence[str], inputs: Sequence[str]) -> Path:
@@ -151,8 +151,9 @@ def _plot(forecasts: Sequence[Issued], path: Path, timezone: str | None) -> None
             latest_figure(forecasts, timezone).savefig(scratch, format=path.suffix[1:].lower())
 
 
-def _printed(issued: Issued, timezone: str, whole: bool, is_pretrained: bool) -> str:
+def _printed(site: SiteForecast, timezone: str, whole: bool, is_pretrained: bool) -> str:
     """The energy, and if `whole` also the intervals."""
+    issued = site.issued
     table, target = in_timezone(issued.table, timezone), issued.target
     if table.empty:
         return "\n".join([f"{issued.site.name}: nothing to forecast.", *outlook(issued)])
@@ -163,7 +164,9 @@ def _printed(issued: Issued, timezone: str, whole: bool, is_pretrained: bool) ->
     ]
     if lacking := beyond_horizon(issued):
         fix = "give horizon=48h and data.nwp" if is_pretrained else "train with horizon=2d"
-        lines.append(f"The horizon is too short for {lacking}: {fix}.")
+        if site.bulletin.setup.task.hours:
+            fix += " and without hours="
+        lines.append(f"The horizon does not cover {lacking}: {fix}.")
     if not whole:
         return "\n".join(lines)
     levels = list(quantile_levels(table.columns))

@@ -33,7 +33,7 @@ KEYS: dict[str, Key | str] = {
     "archive": "add the forecast to this SQLite file, which heliocast report can score",
     "timezone": "the zone of the timestamps that are written (default: UTC), and of at=",
     **PV_KEYS,
-    "horizon": "with model=pretrained: up to 6h, or 48h with data.nwp (default: 3h)",
+    "horizon": "with model=pretrained: up to 6h (default: 3h); with data.nwp, 48h (default)",
     "quantiles": "with model=pretrained: levels such as [0.1,0.5,0.9]",
     "plugin": "the module that defines a model of your own",
     **DATA_KEYS,

@@ -74,7 +74,8 @@ def _short_history(engine: Engine, measurements: Measurements, issued: Issued) -
     """Rows that a file lacks at night, or beyond what the model reads, are not missed."""
     when, timeline, task = issued.issue_time, issued.timeline, engine.task
     begins, row = measurements.table["start"].iloc[0], timeline.row_ending(when)
-    if issued.target.is_power and when - begins < MIN_HISTORY * CURVE_MEMORY:
+    is_short = when - begins < MIN_HISTORY * CURVE_MEMORY
+    if issued.target.is_power and is_short and not _holds_all_history(engine, issued, begins):
         needed, reader = CURVE_MEMORY + task.span * task.step, "the plant's clear-sky curve"
     else:
         last = row - task.delay
@@ -86,9 +87,16 @@ def _short_history(engine: Engine, measurements: Measurements, issued: Issued) -
         needed, reader = (row + 1 - first) * task.step, "this model"
     return (
         f"The data begin {_roughly(when - begins)} before the issue time, but {reader} reads "
-        f"{_roughly(needed, up=True)}. Give it that much history, or the forecast may be worse "
-        "than in the backtest."
+        f"{_roughly(needed, up=True)}. With less history the forecast may be worse."
     )
+
+
+def _holds_all_history(engine: Engine, issued: Issued, begins: pd.Timestamp) -> bool:
+    """Whether the data reach back as far as the training file did. A new plant has no more."""
+    peaks = next(each.peaks for each in engine.stations if each.site == issued.site)
+    if not peaks or engine.provenance.trained_from is None:
+        return False
+    return begins <= pd.Timestamp(peaks[0][0], unit="D", tz="UTC") + DAY
 
 
 def _first_read(pipeline: Pipeline, timeline: Timeline, last: int) -> int:

@@ -75,11 +75,11 @@ def load(run: str | Path, plugin: str | None = None) -> Forecaster:
     return Forecaster(load_issuer(run, plugin))
 
 
-def pretrained(horizon: str = "3h", quantiles: Sequence[float] = ()) -> Forecaster:
+def pretrained(horizon: str | None = None, quantiles: Sequence[float] = ()) -> Forecaster:
     """The shipped model, which forecasts for any site from its coordinates and latest data.
 
     Args:
-        horizon: How far ahead, such as `6h`.
+        horizon: How far ahead, such as `6h`. Default: 3 h, or 48 h with weather forecasts.
         quantiles: Levels between 0 and 1, such as `[0.1, 0.9]`.
     """
     return Forecaster(shipped_issuer(horizon, quantiles))
@@ -91,7 +91,7 @@ def load_issuer(run: str | Path, plugin: str | None = None) -> Trained:
     return Trained(load_engine(run))
 
 
-def shipped_issuer(horizon: str = "3h", quantiles: Sequence[float] = ()) -> Shipped:
+def shipped_issuer(horizon: str | None = None, quantiles: Sequence[float] = ()) -> Shipped:
     try:
         levels = [float(level) for level in quantiles]
     except (TypeError, ValueError):

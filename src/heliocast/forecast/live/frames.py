@@ -61,4 +61,4 @@ def one_source(keys: Mapping[str, Any], frame: pd.DataFrame | None) -> Source:
 def overridden(source: Source, typed: Source) -> Source:
     values = {field.name: getattr(typed, field.name) for field in fields(Source)}
     given = {key: value for key, value in values.items() if value is not None}
-    return replace(source, **given | {"pv": source.pv | typed.pv})
+    return replace(replace(source, **given), pv=source.pv | typed.pv)

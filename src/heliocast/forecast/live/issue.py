@@ -9,7 +9,7 @@ import pandas as pd
 from heliocast.core.clock import DAY, HOUR, MINUTE, Period, parse_duration, to_utc, to_wall
 from heliocast.core.errors import HeliocastError
 from heliocast.core.plant import Plant, orientation_warning
-from heliocast.data.measurements import Measurements
+from heliocast.data.measurements import FLAG_MEMORY, Measurements
 from heliocast.data.reading.demo import find_demo
 from heliocast.features.issues import daily_issue_times
 from heliocast.features.preprocessor import FeatureStore
@@ -49,7 +49,8 @@ def issue_forecast(inputs: Inputs, request: Request) -> Issued:
     runs = None
     has_runs = bool(measurements.source.nwp) or request.nwp is not None
     if has_runs and (task.nwp or plant):
-        runs = runs_in_hand(measurements, request.nwp, when, inputs.at, engine.memory, warnings)
+        reach = engine.memory - FLAG_MEMORY if task.nwp else 2 * DAY  # flags read no runs
+        runs = runs_in_hand(measurements, request.nwp, when, inputs.at, reach, warnings)
     if has_runs and not task.nwp:
         use = "gives only the plant's air temperature and wind" if plant else "is ignored"
         notes.append(f"This model was trained without weather forecasts, so data.nwp {use}.")
@@ -64,6 +65,8 @@ def issue_forecast(inputs: Inputs, request: Request) -> Issued:
     table["data_age_minutes"] = age / MINUTE if pd.notna(age) else np.nan
     if task.nwp:  # a run may have been issued within the step that began at the issue time
         table["nwp_age_minutes"] = table["nwp_age_minutes"].clip(lower=0)
+    if task.nwp and has_runs and inputs.at is None and table["nwp"].isna().all():
+        notes.append("Weather forecasts that arrived after the last measurement need at=now.")
     if table.empty:
         notes.append("No interval of this horizon is within the model's hours: the table is empty.")
 
@@ -71,6 +74,8 @@ def issue_forecast(inputs: Inputs, request: Request) -> Issued:
     issued = Issued(table, totals, site, target, timeline, when, asked_at, engine.provenance.id)
     warnings += caveats.of_reading(engine, measurements, when)
     warnings += caveats.of_forecast(engine, measurements, issued, age, delay, has_runs)
+    if measurements.source.path is None and request.frame is None:  # no sensor, so none is late
+        warnings = [warning for warning in warnings if warning.kind != "stale"]
     issued = replace(issued, warnings=tuple(warnings), notes=tuple(notes))
     if plant:
         issued = with_plant(issued, plant, runs)

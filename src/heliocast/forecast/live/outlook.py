@@ -5,7 +5,7 @@ from math import floor, log10
 import numpy as np
 import pandas as pd
 
-from heliocast.core.clock import DAY, HOUR, to_wall
+from heliocast.core.clock import HOUR, to_wall
 from heliocast.core.quantiles import quantile_levels
 from heliocast.core.target import POWER, shown_unit
 from heliocast.forecast.live.issued import Issued
@@ -29,10 +29,10 @@ def outlook(issued: Issued) -> list[str]:
 
 def beyond_horizon(issued: Issued) -> str | None:
     """The totals that the horizon does not reach, in words, if tomorrow's is among them."""
-    today, days = _today(issued), set(issued.totals["day"])
-    if f"{today + DAY:%Y-%m-%d}" in days:
+    ahead = set(issued.totals["days_ahead"])
+    if 1 in ahead:
         return None
-    return "tomorrow's total" if f"{today:%Y-%m-%d}" in days else "today's and tomorrow's totals"
+    return "tomorrow's total" if 0 in ahead else "today's and tomorrow's totals"
 
 
 def range_columns(table: pd.DataFrame) -> tuple[str, str] | None:
@@ -78,7 +78,7 @@ def _so_far(issued: Issued, today: pd.Timestamp) -> float | None:
 
 def _horizon_line(issued: Issued) -> str:
     table, target = issued.table, issued.target
-    hours = (table["end"] - table["start"]) / HOUR
+    hours = (table["end"] - table["start"]).to_numpy() / ONE_HOUR
     if "power_kw" in table:
         energy, unit = table["power_kw"] @ hours, POWER.energy_unit
     else:
