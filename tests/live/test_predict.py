@@ -210,7 +210,8 @@ def test_a_daily_issue_off_the_grid_is_todays(tmp_path):
 def test_outside_its_hours_a_model_gives_an_empty_table(tmp_path):
     train(tmp_path, weather(), hours=["08:00", "17:00"])
     words = ["at=2023-05-08T22:00Z", "pv.kwp=1", "pv.tilt=0", "pv.azimuth=0"]
-    assert predict(tmp_path, tmp_path / "site.csv", *words).empty
+    table = predict(tmp_path, tmp_path / "site.csv", *words)
+    assert table.empty and "power_kw" in table
 
 
 def test_a_clear_sky_column_is_used_ahead_unless_it_is_a_placeholder(tmp_path):

@@ -59,7 +59,7 @@ def run(words: Sequence[str]) -> int:
     at: Any = parse_at(values.get("at"), values.get("timezone") or "UTC")
     if values.get("at") != "now" and not values.get("timezone"):
         at = values.get("at")  # without an offset, it is on each site's own clock
-    issuer = _issuer(values)
+    issuer = choose_issuer(values)
     names = issuer.site_names(keys)
     outputs.require_room_for(len(names))
     if not named_sites(keys) and (others := [n for n in site_rows(keys) if n not in names]):
@@ -69,7 +69,7 @@ def run(words: Sequence[str]) -> int:
     return 0 if len(forecasts) == len(names) else EXIT_SOME_FAILED
 
 
-def _issuer(values: Mapping[str, Any]) -> Issuer:
+def choose_issuer(values: Mapping[str, Any]) -> Issuer:
     task = {key: values[key] for key in ("horizon", "quantiles") if values.get(key)}
     if values.get("model") == "pretrained" and not values.get("run"):
         return shipped_issuer(**task)

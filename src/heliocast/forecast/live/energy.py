@@ -21,6 +21,8 @@ def with_plant(issued: Issued, plant: Plant, runs: pd.DataFrame | None) -> Issue
     air, wind = _weather(runs, pd.DatetimeIndex(table["end"]))
     if len(table):
         table = table.assign(**power_columns(plant, issued.site, table, air, wind))
+    else:
+        table = table.assign(power_kw=0.0, **{f"power_{level}_kw": 0.0 for level in levels})
     names = ["energy_kwh", *(f"energy_{level}_kwh" for level in levels)]
     days = totals.set_index("day")[["forecast", *levels]]
     energy = [_energy(issued, plant, runs, str(day), ghi) for day, ghi in days.iterrows()]

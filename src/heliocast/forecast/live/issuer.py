@@ -65,7 +65,7 @@ class Trained(Issuer):
     def read(self, request: Request) -> Inputs:
         number = self._number(request.keys)
         station = self.engine.stations[number]
-        source = _live_source(station.source, request)
+        source = live_source(station.source, request)
         at = parse_at(request.at, station.site.local_timezone)
         # A forecast that is issued daily may be a day old.
         keep = self.engine.memory + 2 * self.engine.task.step + 2 * DAY
@@ -104,7 +104,7 @@ def parse_at(at: Any, timezone: str) -> pd.Timestamp | None:
     return pd.Timestamp.now("UTC") if at == "now" else parse_instant(at, "at", timezone)
 
 
-def _live_source(saved: Source, request: Request) -> Source:
+def live_source(saved: Source, request: Request) -> Source:
     """The settings saved at training, under the `data.*` and `pv.*` keys given now."""
     keys = {key: value for key, value in request.keys.items() if value is not None}
     if request.frame is None and not (keys.get("path") or keys.get("sites")):
