@@ -47,6 +47,7 @@ SPLIT_KEYS = {
     "split.test_length": Key("a duration, in place of one of those; 0d learns from all the data"),
     "split.train_length": Key("learn from this much history (default: all of it)"),
     "split.validation_length": Key("validate on this much (default: the history's last 20 %)"),
+    "split.validation_folds": Key("cross-validate on this many time-ordered folds", "number"),
     "split.refit_every": Key("refit through the test period, such as every 30d"),
 }
 RUN_KEYS = {

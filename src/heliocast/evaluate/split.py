@@ -2,14 +2,15 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
+from typing import Annotated, Any
 
 import pandas as pd
 
 from heliocast.core.clock import DAY, Grid, Period, format_duration, parse_duration, parse_instant
 from heliocast.core.errors import HeliocastError
+from heliocast.core.settings import Range, check
 from heliocast.data.measurements import Measurements
 
 log = logging.getLogger(__name__)
@@ -20,6 +21,7 @@ MIN_HISTORY = 3 * DAY
 MIN_STEPS = 30
 WHOLE_DAYS_FROM = 10 * DAY
 MAX_REFITS = 1000
+MAX_VALIDATION_FOLDS = 100
 DAYLIGHT = 20.0  # W/m²; a plant's first light is any power at all
 NO_TIME = pd.Timedelta(0)
 INSTANT = pd.Timedelta(microseconds=1)
@@ -29,13 +31,15 @@ INSTANT = pd.Timedelta(microseconds=1)
 class Fold:
     """A fit, and the issue times that it serves. A refit learns from `history`.
 
-    With `split.test_length=0d`, `test` is empty.
+    With `split.test_length=0d`, `test` is empty. With `split.validation_folds`, this is the last
+    of those folds, and `earlier` has the others, which serve no test period.
     """
 
     train: Period
     validation: Period
     history: Period
     test: Period
+    earlier: tuple["Fold", ...] = ()
 
 
 def plan_folds(
@@ -56,7 +60,8 @@ def plan_folds(
         max(site.table["end"].iloc[-1] for site in sites),
     )
     if lengths.get("test_length") == NO_TIME:
-        return [_fold_without_test(keys, sites, data, lengths, zone)]
+        fold = _fold_without_test(keys, sites, data, lengths, zone)
+        return [_cross_validated(fold, keys.get("validation_folds"), lengths, zone)]
     test = _test_period(keys, lengths.get("test_length"), sites, data, zone)
     _require_history(sites, data, test.start - delay, lengths.get("train_length"))
     starts = [test.start]
@@ -70,7 +75,39 @@ def plan_folds(
     # The end is exclusive, but the data's last moment is an issue time like any other.
     end = test.end + INSTANT if test.end == data.end and not _end_is_set(keys) else test.end
     tests = [Period(*pair) for pair in pairwise([*starts, end])]
-    return [_fold(each, Period(data.start, each.start - delay), lengths, zone) for each in tests]
+    first, *later = (
+        _fold(each, Period(data.start, each.start - delay), lengths, zone) for each in tests
+    )
+    return [_cross_validated(first, keys.get("validation_folds"), lengths, zone), *later]
+
+
+def _cross_validated(
+    fold: Fold, count: int | None, lengths: Mapping[str, pd.Timedelta], zone: str
+) -> Fold:
+    """Validate on `count` periods in a row, each with a fit on what precedes it.
+
+    They share `split.validation_length`, or else all but the first of `count + 1` equal parts of
+    the history, as in scikit-learn's `TimeSeriesSplit`.
+    """
+    if count is None:
+        return fold
+    check("split.validation_folds", count, Annotated[int, Range(above=1, max=MAX_VALIDATION_FOLDS)])
+    whole, parts = (
+        (fold.validation, count) if "validation_length" in lengths else (fold.history, count + 1)
+    )
+    edges = [whole.start, *(_cut(whole, 1 - n / parts, zone) for n in range(1, parts)), whole.end]
+    if any(start >= end for start, end in pairwise(edges)):
+        raise HeliocastError(
+            f"split.validation_folds={count} leaves a fold empty in the period from {whole}. "
+            "Give fewer folds, or a longer period."
+        )
+    folds = []
+    for start, end in pairwise(edges[-count - 1 :]):
+        first = max(fold.train.start, start - lengths.get("train_length", start - fold.train.start))
+        folds.append(
+            Fold(Period(first, start), Period(start, end), Period(first, end), Period(end, end))
+        )
+    return replace(folds[-1], history=fold.history, test=fold.test, earlier=tuple(folds[:-1]))
 
 
 def _fold_without_test(

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 
 import numpy as np
 import pandas as pd
@@ -37,7 +38,8 @@ class Backtest:
     ) -> None:
         self.engine, self.folds, self.trainers = engine, folds, trainers
         self.max_zenith = max_zenith
-        period = Period(folds[0].train.start, folds[-1].test.end)
+        start = min(fold.train.start for fold in (*folds[0].earlier, folds[0]))
+        period = Period(start, folds[-1].test.end)
         timelines = [engine.timeline(site, period, number) for number, site in enumerate(sites)]
         self.timeline = join_timelines(timelines)
         self._check_windows(folds[0].history.end - min(site.grid.anchor for site in sites))
@@ -47,6 +49,7 @@ class Backtest:
     def run(self, validation: Sink, test: Sink) -> None:
         """Hand over the forecasts in pieces. The engine is left as the last fold fitted it."""
         engine, fitter = self.engine, LightningFitter(self.trainers)
+        self._cross_validate(fitter, validation)
         for number, fold in enumerate(self.folds, start=1):
             if len(self.folds) > 1:
                 log.info("Fit %d of %d, for %s.", number, len(self.folds), fold.test)
@@ -55,12 +58,22 @@ class Backtest:
             engine.fit(split, own)
             # Later folds validate within the test period, so the first one alone may rank settings.
             if number == 1 and split.validation:
-                self._forecast(split.validation, "validation", validation)
+                self._forecast(engine, split.validation, "validation", validation)
             split = self._split(fold, validated=False)
             engine.fit(split, own.labelled("refit"))
             del split  # with its copies of the data
             store = FeatureStore(self.timeline, engine.task)
-            self._forecast(Stretch(store, self._issues(fold.test)), "test", test)
+            self._forecast(engine, Stretch(store, self._issues(fold.test)), "test", test)
+
+    def _cross_validate(self, fitter: LightningFitter, sink: Sink) -> None:
+        """Forecast the validation folds before the last one."""
+        for number, fold in enumerate(self.folds[0].earlier, start=1):
+            log.info("Validation fold %d, from %s.", number, fold.validation)
+            # An unfitted copy, since a fit keeps the settings that the one before it has tuned.
+            engine, split = deepcopy(self.engine), self._split(fold, validated=True)
+            engine.fit(split, fitter.labelled(f"validation fold {number}"))
+            if split.validation:
+                self._forecast(engine, split.validation, "validation", sink)
 
     def _split(self, fold: Fold, validated: bool) -> Split:
         engine, validation = self.engine, fold.validation if validated else None
@@ -75,9 +88,9 @@ class Backtest:
             fold.history,
         )
 
-    def _forecast(self, stretch: Stretch, name: str, sink: Sink) -> None:
+    def _forecast(self, engine: Engine, stretch: Stretch, name: str, sink: Sink) -> None:
         def forecast(rows: np.ndarray) -> None:
-            sink(self.engine.forecast(stretch.store, rows, self.max_zenith))
+            sink(engine.forecast(stretch.store, rows, self.max_zenith))
 
         self.trainers.evaluate(forecast, stretch.issue_rows, self._piece, name)
 
