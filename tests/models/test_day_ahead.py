@@ -5,6 +5,7 @@ from runs import train
 from scipy import optimize, stats
 from sklearn.linear_model import QuantileRegressor
 from sklearn.metrics import mean_pinball_loss
+from statsmodels.robust.robust_linear_model import RLM
 from synthetic import weather
 
 from heliocast.core.errors import HeliocastError
@@ -109,6 +110,21 @@ def test_the_student_profile_maximises_its_likelihood(prepared):
         lambda x: -stats.t.logpdf(values, 4, x[1:], np.exp(x[0])).sum(), np.r_[0, np.full(10, 5)]
     )
     assert model.profiles(values)[0, :, 0] == pytest.approx(best.x[1:], abs=1e-3)
+
+
+@pytest.mark.parametrize("basis", ["spline", "fourier", "dummy"])
+def test_weighted_least_squares_matches_statsmodels(prepared, basis):
+    keys = {"basis": basis, "knots": 2, "harmonics": 2, "estimator": "weighted_least_squares"}
+    model, _ = prepared("sdp", task=DAY_AHEAD, **keys)
+    rng = np.random.default_rng(0)
+    values = 800 - rng.gamma(0.7, [[[50]], [[200]], [[100]], [[1]]], (4, 21, 10))
+    values[1, 0, :3] = values[2, :5] = values[3] = np.nan  # odd and even counts, and none
+    *profiles, empty = model.profiles(values)[..., 0]
+    design = np.tile(model.functions, (21, 1))
+    for days, profile in zip(values, profiles, strict=False):
+        peer = RLM(days.ravel(), design, missing="drop").fit(conv="coefs", maxiter=200)
+        assert profile == pytest.approx(model.functions @ peer.params, abs=0.01)
+    assert np.isnan(empty).all()
 
 
 def test_a_profile_keeps_to_the_sun_when_the_clocks_change(tmp_path):

@@ -18,6 +18,8 @@ ITERATIONS = 80  # fixed, so that a profile does not depend on the others in its
 CELLS_AT_ONCE = 100_000
 MAX_TERMS = 300
 MAX_DAYS = 366
+HUBER_LIMIT = 1.345  # in standard deviations: 95 % efficiency where errors are normal
+NORMAL_MAD = 0.6745  # the median absolute value of a standard normal variable
 RIDGE = 1e-6  # the relative weight of a slot with no measurement, which keeps a fit determined
 
 
@@ -27,7 +29,7 @@ class Sdp(Model):
     basis: Literal["spline", "fourier", "dummy"]
     knots: int
     harmonics: int
-    estimator: Literal["median", "least_squares", "student_t"]
+    estimator: Literal["median", "least_squares", "weighted_least_squares", "student_t"]
     degrees_of_freedom: Positive
 
     learns = False
@@ -75,6 +77,7 @@ class Sdp(Model):
         centre = {
             "median": lambda: fits.quantile(0.5),
             "least_squares": lambda: fits.mean,
+            "weighted_least_squares": fits.huber,
             "student_t": lambda: fits.student(self.degrees_of_freedom),
         }[self.estimator]()
         outputs = np.stack([centre, *map(fits.quantile, self.task.quantiles)], axis=2)
@@ -111,6 +114,20 @@ class Fits:
         """Hunter and Lange's majorisation of the pinball loss."""
         tilt = (2 * level - 1) * self.known.sum(axis=1)
         return self._iterate(lambda errors: self.known / (np.abs(errors) + self.tiny), tilt)
+
+    def huber(self) -> np.ndarray:
+        """Least squares with Huber's weights, and a scale from the median error, as R's `rlm`."""
+        count = self.known.sum(axis=(1, 2))[:, None]
+        middle = np.hstack([(count - 1) // 2, count // 2]).clip(0)
+
+        def reweigh(errors: np.ndarray) -> np.ndarray:
+            sizes = np.abs(errors)
+            ordered = np.sort(np.where(self.known, sizes, sizes.max()).reshape(len(sizes), -1))
+            scale = np.take_along_axis(ordered, middle, axis=1).mean(axis=1) / NORMAL_MAD
+            limit = np.maximum(HUBER_LIMIT * scale[:, None, None], self.tiny)
+            return self.known * limit / np.maximum(sizes, limit)
+
+        return self._iterate(reweigh, 0.0)
 
     def student(self, freedom: float) -> np.ndarray:
         """Maximum likelihood of the profile and one scale, by expectation-maximisation."""
