@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from heliocast.core.quantiles import quantile_levels
 from heliocast.core.target import GHI
 from heliocast.evaluate.metrics import ALL, DAY_MINUTES
 from heliocast.evaluate.ranking import SPREAD
@@ -128,12 +129,17 @@ def _profile_charts(comparison: Comparison) -> Figures:
     for title, curves in comparison.profiles.items():
         hours = list(curves.index)
         series = [Series("Measured", "line", hours, curves.iloc[:, 0].to_numpy(), BLACK)]
-        series += [
-            Series(run, "line", hours, curves[run].to_numpy(), _colour(comparison, run))
-            for run in curves.columns[1:]
-        ]
+        note = ""
+        for run in curves.columns.unique(level=0)[1:]:
+            own = pd.DataFrame(curves[run])
+            forecast, *band = own.to_numpy().T
+            series.append(Series(run, "line", hours, forecast, _colour(comparison, run), *band))
+            if band:
+                note = "Shaded from the {} to the {} quantile".format(
+                    *quantile_levels(own.columns).values()
+                )
         y_title = quantity_text(comparison.formats.unit)
-        charts.append(Chart(series, "Local hour", y_title, title, from_zero=True))
+        charts.append(Chart(series, "Local hour", y_title, title, from_zero=True, note=note))
     return {"profiles": charts} if charts else {}
 
 

@@ -112,6 +112,7 @@ def compare(
     if baseline and not baseline.entry:
         details.add_reference(baseline)
     chosen_leads = [rows.leads[lead] for lead in rows.chosen_leads]
+    settings = swept_settings(in_order, baseline.entry if baseline else None)
     swept_leads = [ALL] if rows.once_a_day or len(rows.leads) == 1 else [*chosen_leads, ALL]
     tables = {
         "leaderboard": board,
@@ -121,7 +122,7 @@ def compare(
         "totals": daily_totals([entries[run] for run in featured], rows),
         **details.tables(),
         "intervals": board[board["quantiles"].notna()].filter(["run", *INTERVAL_COLUMNS]),
-        "sweep": sweep_table(swept_settings(in_order), leads, swept_leads, score),
+        "sweep": sweep_table(settings, leads, swept_leads, score),
         "left_out": pd.DataFrame(left_out, columns=list(LeftOut._fields)),
     }
     return Comparison(
@@ -174,7 +175,7 @@ class _Details:
             if seed is entry.seeds[0]:
                 self.excerpt.add(entry.name, forecasts)
                 if self.profiles:
-                    self.profiles.add(entry.name, forecasts["forecast"])
+                    self.profiles.add(entry.name, forecasts)
             self._add(entry.name, forecasts)
             yield forecasts
 

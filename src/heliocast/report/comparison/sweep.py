@@ -14,13 +14,16 @@ BOX = ("low_whisker", "lower_quartile", "median", "upper_quartile", "high_whiske
 COLUMNS = ["setting", "value", "lead_minutes", "runs", "lowest", *BOX, "highest", "median_sd"]
 
 
-def swept_settings(entries: Sequence[Entry]) -> pd.DataFrame:
+def swept_settings(entries: Sequence[Entry], reference: Entry | None) -> pd.DataFrame:
     """A row a run, and a column for each setting that differs between runs.
 
     A model's own keys count only where they differ between runs of that model: two models'
-    defaults are no sweep.
+    defaults are no sweep. A reference that is its model's only run is the line across the boxes,
+    and in none of them.
     """
     runs = [entry for entry in entries if entry.origins[0].is_run]
+    if reference and sum(run.model == reference.model for run in runs) == 1:
+        runs = [run for run in runs if run is not reference]
     settings = pd.DataFrame([run.settings for run in runs], index=[run.name for run in runs])
     settings = settings.drop(columns=["name", "seed", "model.kind"], errors="ignore")
     settings["model"] = [run.model for run in runs]
