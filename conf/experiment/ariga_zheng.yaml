@@ -4,6 +4,8 @@ data:
   step: 1d
   past: all
 horizon: 1d
+score:
+  rank_by: mae
 
 hydra:
   sweeper:

@@ -9,6 +9,8 @@ split:
   validation_length: 7d
 score:
   max_zenith: 90.83
+  rank_by: rmse
+  reference: persistence transforms=[transmissivity]
 
 hydra:
   sweeper:

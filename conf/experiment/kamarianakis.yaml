@@ -5,6 +5,8 @@ data:
 horizon: 24h
 issue_at: "17:00"
 hours: ["08:00", "17:00"]
+score:
+  rank_by: lnq_r
 
 hydra:
   sweeper:

@@ -9,6 +9,7 @@ split:
   train_length: 365d
 score:
   max_zenith: 80
+  rank_by: nrmse
 model:
   night: drop
   night_zenith: 80

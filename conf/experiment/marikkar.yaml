@@ -3,6 +3,8 @@
 data:
   step: 10min+
 horizon: 1h
+score:
+  rank_by: rmse
 
 hydra:
   sweeper:

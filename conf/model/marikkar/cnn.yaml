@@ -18,3 +18,4 @@ model:
   learning_rate: 0.005
   weight_decay: 0.0
   schedule: constant
+  patience: null  # the paper searches the number of epochs, so all of them run

@@ -17,4 +17,4 @@ model:
   weight_decay: 0.0
   schedule: step
   drop_period: 10
-  patience: 12
+  patience: null  # the paper searches the number of epochs, so all of them run
