@@ -9,9 +9,12 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 from sklearn.neighbors import KNeighborsRegressor
 
+from heliocast.core.clock import Period
 from heliocast.evaluate.split import plan_folds
-from heliocast.features.batch import sequence_batch
+from heliocast.features.batch import make_batch
 from heliocast.features.issues import issue_rows
+from heliocast.features.preprocessor import FeatureStore
+from heliocast.features.split import Split
 from heliocast.features.task import parse_task
 from heliocast.features.timeline import build_timeline
 from heliocast.forecast.pipeline import Pipeline
@@ -38,23 +41,26 @@ class Case:
     def __init__(self, *words: str) -> None:
         config = compose_job(words).config
         (site,) = SiteData.load(config["data"]).sites
-        task = parse_task(config, site.step)
+        task = parse_task(config, [site])
         (fold,) = plan_folds(config["split"], [site])
         self.pipeline = pipeline = Pipeline(config["model"], task, seed=0)
-        self.model = pipeline.models[0]
-        span = fold.history.start, fold.test.end
-        self.timeline = build_timeline(site, span, pipeline.history, task.leads)
-        known = self.timeline.known_between(*fold.history, pipeline.history, task.leads)
-        pipeline.prepare(known)
-        (self.train,) = pipeline.examples(
-            known, issue_rows(known, task, [site.site], *fold.history)
-        )
-        self.rows = issue_rows(self.timeline, task, [site.site], *fold.test)
+        self.model, self.preprocessor = pipeline.models[0], pipeline.preprocessor
+        period = Period(fold.history.start, fold.test.end)
+        self.timeline = build_timeline(site, period, pipeline.history, task)
+        known = Split(self.timeline, task, [site.site], pipeline.history, fold.history).train
+        self.preprocessor.fit(known.store.timeline)
+        (self.train,) = self.preprocessor.examples(*known)
+        self.rows = issue_rows(self.timeline, task, [site.site], fold.test)
+
+    def store(self) -> FeatureStore:
+        """A new one each time, so that no timed run finds the features of the one before."""
+        return FeatureStore(self.timeline, self.pipeline.task)
 
     def fit_and_forecast(self) -> np.ndarray:
         self.model.state = {}
-        self.pipeline.fit(0, self.train)
-        return self.pipeline.predict(self.timeline, self.rows)[..., 0]
+        self.model.fit(self.train)
+        self.pipeline.state = {"fitted": np.array([True])}
+        return self.pipeline.predict(self.store(), self.rows)[..., 0]
 
 
 def sarima(shared: Path) -> list[dict]:
@@ -69,7 +75,7 @@ def sarima(shared: Path) -> list[dict]:
 def gaussian_process(shared: Path) -> list[dict]:
     site = f"data.sites={shared}/data/sites.csv", "data.site=saint-pierre"
     case = Case("experiment=lauret", "model=gp", "horizon=1h", *site)
-    (test,) = case.pipeline.examples(case.timeline, case.rows)
+    (test,) = case.preprocessor.examples(case.store(), case.rows)
     window, forecasts = case.model.window, {}
 
     def theirs() -> None:
@@ -96,7 +102,8 @@ def seasonal_neighbours(shared: Path) -> list[dict]:
     settings = "model.window=6", "model.seasons=4", "model.neighbours=15"
     case = Case("experiment=hans_klages", "model=snnr", *site, *settings)
     ages, train = case.model.ages, whole_windows(case.train, case.model.lags)
-    week = sequence_batch(case.pipeline.view(case.timeline), case.rows, 12)
+    view = case.preprocessor.view(case.store())
+    week = make_batch(view, case.rows, np.arange(12) + 1, in_sequence=True)
     patterns, past = train.lags(ages), week.past(case.model.lags)
 
     def theirs() -> np.ndarray:

@@ -1,6 +1,8 @@
 """The five studies on their stand-in stations: the tables of docs/studies.md."""
 
 from collections.abc import Iterable
+from contextlib import redirect_stdout
+from io import StringIO
 from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -8,6 +10,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 
+from heliocast.cli.main import main
 from heliocast.training.config import Composer, compose_job
 from heliocast.training.run import run_job
 from heliocast.training.sweeps.space import SearchSpace
@@ -15,25 +18,39 @@ from heliocast.training.sweeps.space import SearchSpace
 QUIET = "figures=false", "++trainer.enable_progress_bar=false"
 STATIONS = ("bon", "dra", "fpk", "gwn", "psu", "sxf", "tbl")
 TEST_WEEKS = ("2024-03-01", "2024-07-01", "2024-11-01")
+SURFRAD_LEADS = ["15", "60", "180"]
 DRAWS = 2  # settings of each grid, for each of those weeks
-PROFILES = ("tsknn", "sdp", "tsknn_ro")
-# A day-ahead model's history is chosen on 2020, up to the sensor's fault in December.
-TUNING = "split.test_start=2020-01-01", "split.test_end=2020-12-01"
-TEST = ("split.test_start=2021-01-01",)
+ESTIMATORS = "median,least_squares,weighted_least_squares,student_t"
 
 
 class Study:
-    def __init__(self, shared: Path, experiment: str, site: str) -> None:
-        table = "data/surfrad/sites.csv" if site in STATIONS else "data/sites.csv"
-        self.words = f"experiment={experiment}", f"data.sites={shared / table}", f"data.site={site}"
+    def __init__(self, shared: Path, experiment: str, site: str, *words: str) -> None:
+        table = shared / ("data/surfrad/sites.csv" if site in STATIONS else "data/sites.csv")
+        self.words = f"experiment={experiment}", f"data.sites={table}", f"data.site={site}", *words
 
-    def scores(self, metric: str, model: str, *words: str) -> pd.Series:
-        """The test score at each lead in minutes, and at `all`."""
+    def scores(self, score: str, model: str, *words: str) -> pd.Series:
+        """One run's test score at each lead in minutes, and at `all`."""
         with TemporaryDirectory() as folder:
             job = compose_job([*self.words, f"model={model}", *words, *QUIET])
-            metrics = run_job(job, Path(folder))
-        rows = metrics[(metrics["split"] == "test") & (metrics["site"] == "all")]
-        return rows.set_index(rows["lead_minutes"].astype(str))[metric]
+            return by_lead(run_job(job, Path(folder)), "test")[score]
+
+    def sweep(self, score: str, *words: str) -> pd.DataFrame:
+        """A row a run, as the sweep ranks them: `rank`, `validation`, and the test's leads."""
+        with TemporaryDirectory() as folder, redirect_stdout(StringIO()) as printed:
+            if main(["train", "-m", *self.words, *words, *QUIET, f"hydra.sweep.dir={folder}"]):
+                raise RuntimeError(f"The sweep failed:\n{printed.getvalue()}")
+            rows = {}
+            for entry in pd.read_csv(Path(folder, "ranking.csv")).itertuples():
+                metrics = pd.read_csv(Path(folder, entry.folders, "metrics.csv"))
+                validation = by_lead(metrics, "validation").loc["all", score]
+                test = by_lead(metrics, "test")[score]
+                rows[entry.run] = {"rank": entry.rank, "validation": validation, **test}
+        return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def by_lead(metrics: pd.DataFrame, split: str) -> pd.DataFrame:
+    rows = metrics[(metrics["split"] == split) & (metrics["site"] == "all")]
+    return rows.set_index(rows["lead_minutes"].astype(str))
 
 
 def line(figure: str, values: Iterable[float], digits: int, target: str = "") -> dict:
@@ -41,34 +58,37 @@ def line(figure: str, values: Iterable[float], digits: int, target: str = "") ->
     return {"figure": figure, "value": text, "target": target}
 
 
-def marikkar(shared: Path) -> list[dict]:
-    study = Study(shared, "marikkar", "temixco")
+def ranking_lines(
+    title: str, ranking: pd.DataFrame, leads: list[str], digits: int, factor: float = 1
+) -> list[dict]:
     return [
         line(
-            f"temixco {name}, RMSE at 10, 30, 60 min",
-            study.scores("rmse", name)[["10", "30", "60"]],
-            1,
+            f"{title}, rank {row['rank']:.0f}: {run}; validation, and test at {', '.join(leads)}",
+            factor * row[["validation", *leads]],
+            digits,
         )
-        for name in ("cnn", "lstm", "ar", "mar")
+        for run, row in ranking.iterrows()
     ]
 
 
+def marikkar(shared: Path) -> list[dict]:
+    ranking = Study(shared, "marikkar", "temixco").sweep("rmse")
+    return ranking_lines("temixco RMSE", ranking, ["10", "30", "60"], 1)
+
+
 def hans_klages(shared: Path) -> list[dict]:
-    rows = []
-    for name in ("persistence", "nnr", "snnr", "arima", "sarima"):
-        weeks = [
-            Study(shared, "hans_klages", site).scores("rmse", name, f"split.test_start={start}")
-            for site in STATIONS
-            for start in TEST_WEEKS
-        ]
-        mean = np.mean([week[["15", "60", "180"]] for week in weeks], axis=0)
-        rows.append(line(f"SURFRAD {name}, mean RMSE of 21 weeks at 15, 60, 180 min", mean, 1))
-    return rows
+    weeks = [
+        Study(shared, "hans_klages", site).sweep("rmse", f"split.test_start={start}")
+        for site, start in product(STATIONS, TEST_WEEKS)
+    ]
+    means = pd.concat(weeks).groupby(level=0).mean().sort_values("validation")
+    means["rank"] = means["validation"].rank()
+    return ranking_lines("SURFRAD mean RMSE of 21 weeks", means, SURFRAD_LEADS, 1)
 
 
 def hans_klages_grids(shared: Path) -> list[dict]:
     """How likely a setting drawn from each search space is to beat persistence."""
-    rng, leads = np.random.default_rng(0), ["15", "60", "180"]
+    rng, leads = np.random.default_rng(0), SURFRAD_LEADS
     names = "nnr", "snnr", "arima", "sarima"
     axes = {
         name: SearchSpace(Composer(), ["experiment=hans_klages", f"grid={name}"]).blocks[0]
@@ -76,11 +96,11 @@ def hans_klages_grids(shared: Path) -> list[dict]:
     }
     ratios: dict[str, list[pd.Series]] = {name: [] for name in names}
     for site, start in product(STATIONS, TEST_WEEKS):
-        study, week = Study(shared, "hans_klages", site), f"split.test_start={start}"
-        reference = study.scores("rmse", "persistence", week)[leads]
+        study = Study(shared, "hans_klages", site, f"split.test_start={start}")
+        reference = study.scores("rmse", "persistence")[leads]
         for name in names * DRAWS:
             words = [str(rng.choice(each)) for key, each in axes[name].items() if "." in key]
-            ratios[name].append(study.scores("rmse", name, week, *words)[leads] / reference)
+            ratios[name].append(study.scores("rmse", name, *words)[leads] / reference)
     return [
         line(
             f"SURFRAD grid={name}, % of {len(drawn)} settings below persistence at 15, 60, 180 min",
@@ -92,63 +112,51 @@ def hans_klages_grids(shared: Path) -> list[dict]:
 
 
 def lauret(shared: Path) -> list[dict]:
-    study = Study(shared, "lauret", "saint-pierre")
-    targets = dict.fromkeys(("persistence", "climatology", "ar"), "")
-    targets |= dict.fromkeys(("mlp", "gp", "svr"), "below persistence from 2 h")
+    ranking = Study(shared, "lauret", "saint-pierre").sweep("nrmse")
+    leads = [str(60 * hours) for hours in range(1, 7)]
+    ratios = ranking.loc[["mlp", "gp", "svr"], leads[1:]] / ranking.loc["persistence", leads[1:]]
     return [
-        line(
-            f"saint-pierre {name}, nRMSE % at 1 to 6 h",
-            100 * study.scores("nrmse", name).drop("all"),
-            1,
-            target,
-        )
-        for name, target in targets.items()
+        *ranking_lines("saint-pierre nRMSE %", ranking, leads, 2, factor=100),
+        line("The worst of mlp, gp, svr over persistence, 2 to 6 h", ratios.max(), 2, "below 1"),
     ]
 
 
 def kamarianakis(shared: Path) -> list[dict]:
-    study = Study(shared, "kamarianakis", "temixco")
-
-    def lnq_r(name: str, *words: str) -> float:
-        return study.scores("lnq_r", name, *words)["all"]
-
-    rows = [
-        line(f"temixco 2021 {name}, lnq_r", [lnq_r(name, *TEST)], 4)
-        for name in ("seasonal_persistence", *PROFILES)
-    ]
-    tuned = []
-    for name in PROFILES:
-        days = min(range(7, 57, 7), key=lambda days: lnq_r(name, f"model.days={days}", *TUNING))
-        tuned.append(lnq_r(name, f"model.days={days}", *TEST))
-        rows.append(line(f"temixco 2021 {name} on {days} days, the best in 2020", tuned[-1:], 4))
-    trees = lnq_r("gbm", *TEST)
-    gain = 100 * (1 - trees / min(tuned))
+    study = Study(shared, "kamarianakis", "temixco", "split.test_start=2021-01-01")
+    weeks = study.sweep("lnq_r", "grid=weeks")
+    estimators = study.sweep("lnq_r", "model=sdp", f"model.estimator={ESTIMATORS}")
+    others = study.sweep("lnq_r", "model=seasonal_persistence,gbm")
+    chosen = weeks.groupby(lambda run: run.split()[0])["all"].first()  # each model's first rank
+    gain = 100 * (1 - others.loc["gbm", "all"] / chosen.min())
     return [
-        *rows,
-        line("temixco 2021 gbm, lnq_r", [trees], 4),
-        line("gbm below the best of the three, %", [gain], 1, "at least 3"),
+        *ranking_lines("temixco lnq_r, grid=weeks", weeks, ["all"], 4),
+        *ranking_lines("temixco lnq_r, estimators", estimators, ["all"], 4),
+        *ranking_lines("temixco lnq_r, other models", others, ["all"], 4),
+        line("gbm below the best of the three at their chosen weeks, %", [gain], 1, "at least 3"),
     ]
+
+
+def ariga_zheng_lstm(shared: Path) -> list[dict]:
+    """The cross-validation whose first rank is the experiment's LSTM."""
+    ranking = Study(shared, "ariga_zheng", "tokyo").sweep("mae_kwh_m2", "grid=lstm_cv")
+    return ranking_lines("tokyo MAE in kWh/m², grid=lstm_cv", ranking, ["all"], 4)
 
 
 def ariga_zheng(shared: Path) -> list[dict]:
     study = Study(shared, "ariga_zheng", "tokyo")
-
-    def mae(name: str, *words: str) -> float:
-        return study.scores("mae_kwh_m2", name, *words)["all"]
-
-    rows = [
-        line(f"tokyo {name}, MAE in kWh/m²", [mae(name)], 3)
-        for name in ("moving_average", "exponential_smoothing")
+    windows = study.sweep("mae_kwh_m2", "grid=windows")
+    baselines = "model=moving_average,exponential_smoothing", "model.covariates=false"
+    one_day = windows["all"].filter(regex="(lasso|svr) .* window=1$").sort_index().to_numpy()
+    return [
+        *ranking_lines("tokyo MAE in kWh/m², grid=windows", windows, ["all"], 3),
+        *ranking_lines("tokyo MAE in kWh/m²", study.sweep("mae_kwh_m2", *baselines), ["all"], 3),
+        line("ARX over AR at 1 day: lasso, svr", one_day[1::2] / one_day[::2], 3, "below 1"),
     ]
-    for name in ("lasso", "svr", "lstm"):
-        for weather in (False, True):
-            words = [(f"model.covariates={weather}", f"model.window={n}") for n in (1, 7, 30, 365)]
-            figure = f"tokyo {name} {'ARX' if weather else 'AR'}, MAE at 1, 7, 30, 365 days"
-            target = "below AR at 1 day" if weather and name != "lstm" else ""
-            rows.append(line(figure, [mae(name, *each) for each in words], 3, target))
-    return rows
 
 
 def run(shared: Path) -> list[dict]:
-    studies = marikkar, hans_klages, hans_klages_grids, lauret, kamarianakis, ariga_zheng
-    return [row for study in studies for row in study(shared)]
+    parts = (
+        *(marikkar, hans_klages, hans_klages_grids, lauret),
+        *(kamarianakis, ariga_zheng_lstm, ariga_zheng),
+    )
+    return [row for part in parts for row in part(shared)]
