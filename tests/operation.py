@@ -3,6 +3,13 @@
 import pandas as pd
 from synthetic import site_keys, weather
 
+from heliocast.forecast.live.forecaster import load_issuer
+from heliocast.service.archive import Archive
+from heliocast.service.candidate import retrain
+from heliocast.service.retraining import Retrainer
+from heliocast.service.schedule import Service
+
+QUIET = {"figures": False, "logger": None}
 KW_PER_W_M2 = 0.005
 
 
@@ -21,3 +28,22 @@ def write_sites(folder, names, start, days, step="1h", **columns):
         rows.append({"name": name, **keys, **site_keys(), **columns})
     pd.DataFrame(rows).to_csv(folder / "sites.csv", index=False)
     return folder / "sites.csv"
+
+
+class Dial:
+    """A clock that stands where it is set."""
+
+    def __init__(self, time):
+        self.time = pd.Timestamp(time, tz="UTC")
+
+    def __call__(self):
+        return self.time
+
+
+def start_service(run, keys, archive, clock, retrain_every=None, launch=retrain):
+    """As `heliocast serve` builds it. By default a retraining runs in this process."""
+    issuer, archive, retrainer = load_issuer(run), Archive(archive, create=True), None
+    if retrain_every:
+        every = pd.Timedelta(retrain_every)
+        retrainer = Retrainer(issuer, run, archive, every, keys, launch=launch)
+    return Service(issuer, keys, archive, clock, retrainer=retrainer)

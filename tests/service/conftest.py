@@ -1,6 +1,6 @@
 import pandas as pd
 import pytest
-from operation import write_sites
+from operation import QUIET, write_sites
 
 import heliocast
 from heliocast.forecast.live.forecaster import load_issuer
@@ -8,17 +8,15 @@ from heliocast.forecast.live.issue import issue_forecast
 from heliocast.forecast.live.issued import Request
 from heliocast.service.bulletin import Bulletin
 
-QUIET = {"figures": False, "logger": None}
-
 
 @pytest.fixture(scope="session")
 def plants(tmp_path_factory):
-    """A folder with `sites.csv`: two plants' hourly meters from 1 April to 10 June 2023.
+    """A folder with `sites.csv`: two plants' hourly meters from 1 March to 29 June 2023.
 
     `run` is a model of both for two days ahead, which has learned up to 11 May.
     """
     folder = tmp_path_factory.mktemp("plants")
-    table = write_sites(folder, ["roof", "<b>barn</b> & co"], start="2023-04-01", days=70)
+    table = write_sites(folder, ["roof", "<b>barn</b> & co"], start="2023-03-01", days=120)
     settings = {"horizon": "2d", "quantiles": [0.1, 0.9], "split.test_start": "2023-05-11"}
     heliocast.train(None, "cliper", sites=table, settings=settings | QUIET, folder=folder / "run")
     return folder

@@ -16,6 +16,7 @@ COMMANDS = {
     "inspect": "read a file, and say what is in it and what is wrong with it",
     "predict": "issue a forecast from the latest measurements",
     "report": "compare runs on their common rows",
+    "serve": "forecast unattended, with an archive, a status page and feeds",
     "fetch": "download weather forecasts, or the benchmark's measurements",
 }
 EXIT_MISTAKE = 2

@@ -1,23 +1,31 @@
 """`heliocast report`: compare runs on their common rows."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from heliocast.cli.words import help_text, parse_words
+from heliocast.cli.words import help_text, parse_words, section
 from heliocast.core.errors import HeliocastError
+from heliocast.core.keys import Key
+from heliocast.core.source import DATA_KEYS
 
 if TYPE_CHECKING:
     from heliocast.report.comparison.compare import Comparison
+    from heliocast.report.comparison.contenders import GivenTable
 
-KEYS = {
-    "runs": "folders of runs or sweeps, globs, CSV or Parquet forecast tables; several as [a,b]",
+KEYS: dict[str, Key | str] = {
+    "runs": "runs, sweeps, globs, CSV or Parquet forecast tables, an archive; several as [a,b]",
     "out": "the page to write, with its tables and figures beside it (default: report.html)",
     "reference": "the run to measure skill against: its name, model or folder (default: CLIPER)",
     "score.rank_by": "the score to rank by, such as mae or crps (default: the runs' own, or rmse)",
     "figures": "the charts' files for a paper: pdf (default), svg, [pdf,svg] or false",
     "data.local_timezone": "the zone of days and hours for tables without a run (default: UTC)",
+    "data.sites": "for an archive: the site table of the measurements to score it against",
+    "data.path": "the same for one site; other data.* keys are taken too, as by predict",
+    "score.max_zenith": "for an archive: score rows with the sun's zenith below this (default: 85)",
 }
+TAKEN_KEYS = KEYS | DATA_KEYS
 HELP = help_text(
     "Score runs on their common rows, print a leaderboard and write a page that works offline.",
     KEYS,
@@ -29,9 +37,10 @@ MAX_LEFT_OUT = 10
 
 
 def run(words: Sequence[str]) -> int:
-    values = parse_words(words, KEYS, lists=["runs", "figures"])
+    values = parse_words(words, TAKEN_KEYS, lists=["runs", "figures"])
     # A repeated runs= adds to the list: dropping a run in silence would mislead.
-    runs = [run for word in words for run in parse_words([word], KEYS, ["runs"]).get("runs") or ()]
+    lists = (parse_words([word], TAKEN_KEYS, ["runs"]).get("runs") for word in words)
+    runs = [run for each in lists for run in each or ()]
     if not runs:
         raise HeliocastError("Name what to compare, such as runs=outputs/sweep or runs=[a,b].")
     out = Path(values.get("out") or "report.html").expanduser()
@@ -42,18 +51,36 @@ def run(words: Sequence[str]) -> int:
     # Imported late, so that --help and a mistyped key answer at once.
     from heliocast.report.comparison.compare import compare
     from heliocast.report.comparison.page import figures_folder, tables_folder, write_report
+    from heliocast.service.archive import is_archive
 
+    archives = [run for run in dict.fromkeys(runs) if is_archive(run)]
     comparison = compare(
-        runs,
+        [run for run in runs if run not in archives],
         values.get("data.local_timezone"),
         rank_by=values.get("score.rank_by"),
         reference=values.get("reference"),
+        given=_live_tables(archives, values),
     )
     write_report(comparison, out, figure_kinds)
     _show(comparison)
     figures = f" and its figures in {figures_folder(out)}" if figure_kinds else ""
     print(f"Wrote {out}, with its tables in {tables_folder(out)}{figures}")
     return 0
+
+
+def _live_tables(archives: Sequence[str], values: dict[str, Any]) -> list["GivenTable"]:
+    from heliocast.service.archive import Archive
+    from heliocast.service.reporting import live_tables
+
+    keys = {key: each for key, each in section(values, "data").items() if key != "local_timezone"}
+    zenith = values.get("score.max_zenith")
+    if not archives and (keys or zenith):
+        key = f"data.{next(iter(keys))}" if keys else "score.max_zenith"
+        raise HeliocastError(f"{key} is for an archive, and runs= names none. Leave it out.")
+    if zenith and not re.fullmatch(r"[1-9][0-9]*(\.[0-9]+)?", zenith):
+        raise HeliocastError(f"score.max_zenith={zenith} is not an angle. Give one such as 85.")
+    limit = {"max_zenith": float(zenith)} if zenith else {}
+    return [table for path in archives for table in live_tables(Archive(path), keys, **limit)]
 
 
 def _figure_kinds(words: Sequence[str]) -> list[str]:

@@ -32,6 +32,7 @@ from heliocast.service.packing import pack, unpack
 VERSION = 1
 APPLICATION_ID = int.from_bytes(b"HLCS")
 SQLITE_HEADER = b"SQLite format 3\0"
+SUFFIXES = (".db", ".sqlite", ".sqlite3")
 BUSY_SECONDS = 30
 FOREVER = 2**62
 # Times are seconds since 1970 in UTC. `texts` holds the JSON that many forecasts have in common.
@@ -246,14 +247,15 @@ class Archive:
             ) from None
 
 
-def is_archive(path: Path) -> bool:
-    """Whether it is a SQLite file, whatever its name."""
+def is_archive(name: str) -> bool:
+    """Whether it is a SQLite file, or is named as one."""
     try:
-        if not path.is_file():
-            return False
+        path = Path(name).expanduser()
+        if path.suffix.lower() in SUFFIXES or not path.is_file():
+            return path.suffix.lower() in SUFFIXES and not path.is_dir()
         with path.open("rb") as file:
             return file.read(len(SQLITE_HEADER)) == SQLITE_HEADER
-    except OSError:
+    except (OSError, RuntimeError, ValueError):
         return False
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from heliocast.core.clock import Grid
 from heliocast.data.measurements import Station
+from heliocast.data.reading.demo import find_demo
 from heliocast.features.issues import daily_issue_times
 from heliocast.features.task import Task
 from heliocast.forecast.engine import Provenance
@@ -42,7 +43,10 @@ class Bulletin:
     @classmethod
     def of(cls, inputs: Inputs, issued: Issued) -> Self:
         engine = inputs.engine
-        source = replace(inputs.measurements.source, path=None, nwp=None)
+        source = inputs.measurements.source
+        # As in a saved model, the only path that is kept is a demo file's name.
+        demo = find_demo(source.path)
+        source = replace(source, path=demo.file if demo else None, nwp=None)
         station = replace(engine.stations[inputs.number], source=source)
         setup = Setup(engine.run, engine.provenance, engine.task, station)
         return cls(setup, issued.issue_time, issued.table, issued.totals, issued.warnings)

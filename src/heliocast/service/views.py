@@ -1,0 +1,124 @@
+"""What the routes say of the service, as plain values that hold no path."""
+
+import json
+import threading
+from dataclasses import asdict, replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from heliocast.core.clock import MINUTE
+from heliocast.core.errors import HeliocastError
+from heliocast.forecast.live.issued import Caveat
+from heliocast.service.bulletin import Bulletin
+from heliocast.service.feeds import feed, records
+from heliocast.service.redaction import Redactor
+from heliocast.service.review import Review, review
+from heliocast.service.schedule import Service, SiteState
+
+MAX_REDACTED = 1024
+
+
+class UnavailableError(Exception):
+    """The site has no forecast yet, or its scores cannot be had. The message says why."""
+
+
+class Views:
+    """`run` is the model's folder, to be hidden like every other path."""
+
+    def __init__(self, service: Service, run: str | Path | None = None) -> None:
+        self.service = service
+        files = [path for each in service.sources.values() for path in (each.path, each.nwp)]
+        own = [run, service.keys.get("sites"), service.archive.path, service.archive.models]
+        self.redact = lru_cache(MAX_REDACTED)(Redactor([*files, *own]))
+        self._reviewing = threading.Lock()
+
+    def health(self) -> dict[str, str]:
+        """The cause, for each site that has no fresh forecast."""
+        causes = {name: self.service.staleness(each) for name, each in self.service.states.items()}
+        return {name: self.redact(cause) for name, cause in causes.items() if cause}
+
+    def site(self, name: str, state: SiteState) -> dict[str, Any]:
+        """Its state, and the age of its forecast, inputs and model."""
+        now, problems = self.service.now(), self.service.problems(name, state)
+        word = "stale" if self.service.staleness(state) else "warning" if problems else "ok"
+        if "times" not in state.derived:
+            state.derived["times"] = _times(state.bulletin)
+        times, bulletin = state.derived["times"], state.bulletin
+        return {
+            "name": name,
+            "state": word,
+            "problems": [self.redact(problem) for problem in problems],
+            "issue_time": bulletin and bulletin.issue_time.isoformat(),
+            **{f"{key}_age_minutes": _minutes(now, time) for key, time in times.items()},
+            "model_id": bulletin and bulletin.model_id,
+            "trained_until": bulletin and bulletin.setup.provenance.trained_until,
+        }
+
+    def forecast(self, state: SiteState, form: str) -> bytes:
+        """As JSON. It is encoded once for all who ask, but for its age."""
+        bulletin = self.bulletin(state)
+        if form not in state.derived:
+            warnings = (Caveat(kind, self.redact(text)) for kind, text in bulletin.warnings)
+            content = feed(replace(bulletin, warnings=tuple(warnings)), form, earlier=state.earlier)
+            state.derived[form] = encoded(content)
+        if form != "json":
+            return state.derived[form]
+        age = {
+            "age_minutes": _minutes(self.service.now(), bulletin.issue_time),
+            "stale": self.service.staleness(state) is not None,
+        }
+        return state.derived[form].removesuffix(b"}") + b"," + encoded(age).removeprefix(b"{")
+
+    def scores(self, state: SiteState) -> dict[str, Any]:
+        bulletin, recent = self.bulletin(state), self.review(state)
+        skill = recent.skill
+        return {
+            "site": bulletin.site,
+            "unit": bulletin.setup.station.target.unit,
+            "since": recent.since.isoformat(),
+            "skill": skill and asdict(skill) | {"fallen": skill.fallen, "text": str(skill)},
+            "scores": records(recent.scores),
+        }
+
+    def review(self, state: SiteState) -> Review:
+        """Worked out when first asked for, and kept until the next forecast. It reads files."""
+        service, bulletin = self.service, self.bulletin(state)
+        if "review" not in state.derived:
+            with self._reviewing:
+                if "review" not in state.derived:
+                    try:
+                        found = review(service.archive, bulletin, service.keys, service.now())
+                    except HeliocastError as error:
+                        found = self.redact(str(error))  # type: ignore[assignment]
+                    state.derived["review"] = found
+        if isinstance(state.derived["review"], str):
+            raise UnavailableError(state.derived["review"])
+        return state.derived["review"]
+
+    def bulletin(self, state: SiteState) -> Bulletin:
+        if state.bulletin is None:
+            raise UnavailableError(self.redact(self.service.staleness(state) or ""))
+        return state.bulletin
+
+
+def encoded(content: Any) -> bytes:
+    return json.dumps(content, separators=(",", ":"), allow_nan=False).encode()
+
+
+def _times(bulletin: Bulletin | None) -> dict[str, pd.Timestamp | None]:
+    """Of the forecast, its last good measurement, its newest weather run and its model's data."""
+    if bulletin is None:
+        return dict.fromkeys(["forecast", "data", "nwp", "model"])
+    times: dict[str, pd.Timestamp | None] = {"forecast": bulletin.issue_time}
+    for key in ("data", "nwp"):
+        ages = bulletin.table.get(f"{key}_age_minutes", pd.Series(dtype=float)).dropna()
+        times[key] = bulletin.issue_time - ages.min() * MINUTE if len(ages) else None
+    until = bulletin.setup.provenance.trained_until
+    return times | {"model": pd.Timestamp(until) if until else None}
+
+
+def _minutes(now: pd.Timestamp, then: pd.Timestamp | None) -> float | None:
+    return None if then is None else round((now - then) / MINUTE, 1)
