@@ -77,7 +77,7 @@ def _check(values: dict[str, Any]) -> None:
 
 
 def _service(values: dict[str, Any]) -> "Service":
-    from heliocast.cli.predict import _issuer as choose_issuer
+    from heliocast.cli.predict import choose_issuer
     from heliocast.data.fetch.client import Clock
     from heliocast.forecast.live.forecaster import plant_keys
     from heliocast.forecast.live.issuer import Trained

@@ -15,7 +15,7 @@ from heliocast.evaluate.metrics import MAX_ZENITH, scored_rows
 from heliocast.evaluate.significance import DayBootstrap
 from heliocast.forecast.engine import Provenance
 from heliocast.forecast.live.issued import Request
-from heliocast.forecast.live.issuer import _live_source as live_source
+from heliocast.forecast.live.issuer import live_source
 from heliocast.service.bulletin import Setup
 
 MIN_DAYS = 10
