@@ -187,6 +187,11 @@ def test_jma_quality_codes(tmp_path):
     np.testing.assert_array_equal(found.past[10:12], [[3.5, 10], [np.nan, 10]])
 
 
+def test_jma_weather_in_prose_is_no_input(tmp_path):
+    text = jma(["東京"], ",{v},8,3.5,8,晴{t:%d%H}").replace("雲量(10分比)", "天気概況(昼)")
+    assert list(load(write(tmp_path, text, encoding="cp932"), past="all").past) == ["風速(m/s)"]
+
+
 def test_jma_download_of_two_stations(tmp_path):
     path = write(tmp_path, jma(["東京", "大阪"], ",0.1,8,1,8,0,{v},8,1,8,0"), encoding="cp932")
     with pytest.raises(HeliocastError, match=r"東京 日射量.*大阪 日射量"):

@@ -152,7 +152,7 @@ PROVIDERS = (
         "Asia/Tokyo",
         "end",
         "MJ/m2",
-        weather=".*(日照時間|風速|風向|気圧|積雪|降雪|視程|露点|天気).*",
+        weather=".*(日照時間|風速|風向|気圧|積雪|降雪|視程|露点).*|天気",
         rules=quality.jma,
     ),
     Provider("Campbell TOA5", r"(?m)^\W*TOA5", label="end"),

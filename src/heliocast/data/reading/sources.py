@@ -13,7 +13,7 @@ from heliocast.core.plant import parse_plant
 from heliocast.core.source import DATA_KEYS, OR_COARSER, SOURCE_KEYS, Source
 from heliocast.core.sun import CLEAR_SKY_MODELS
 from heliocast.data.reading.dates import DATE_ORDERS
-from heliocast.data.reading.demo import IRRADIANCE, demo_keys, demo_path  # noqa: F401
+from heliocast.data.reading.demo import demo_keys, demo_path  # noqa: F401
 from heliocast.data.reading.long_tables import parse_where
 from heliocast.data.reading.site_table import FLAG_WORDS, PATH_KEYS, read_site_table
 from heliocast.data.reading.units import (
@@ -25,7 +25,6 @@ from heliocast.data.reading.units import (
 )
 
 LABELS = ("start", "middle", "end")
-DEMO_FILE = IRRADIANCE.file
 CHOICES = {"label": LABELS, "date_order": DATE_ORDERS}
 DURATIONS = ("delay", "nwp_delay", "nwp_lead")
 
