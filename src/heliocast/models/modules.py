@@ -10,6 +10,9 @@ from heliocast.models.network import Inputs, Shape
 
 AHEAD_GAIN = 0.1
 LEAD_DROPOUT = 0.1
+# A product is hard for a small network to learn, so it gives these features a weight outright.
+GATED = ("persistence", "last error", "error 3h", "index")
+GATE_GAIN = 0.5
 FIRST_SPREAD = 0.5  # of the quantiles before any training, in the model's units
 
 
@@ -80,6 +83,8 @@ class LeadHead(nn.Module):
         self.hidden = nn.Sequential(
             nn.SiLU(), nn.Dropout(LEAD_DROPOUT), nn.Linear(size, size), nn.SiLU()
         )
+        self.gated = [names.index(name) for name in GATED if name in names]
+        self.gates = nn.Linear(size, len(self.gated))
         self.output = nn.Linear(size, 1 + len(levels))
         with torch.no_grad():
             self.output.weight *= 0.1
@@ -89,11 +94,13 @@ class LeadHead(nn.Module):
 
     def forward(self, inputs: Inputs) -> Tensor:
         past, recent, ahead = inputs
-        code = self.from_past(self.dense(torch.cat([self.encoder(past), recent], dim=1)))
+        state = self.dense(torch.cat([self.encoder(past), recent], dim=1))
         # Most leads are night or not asked for, and need no work.
         issue, lead = ahead[..., self.wanted].nonzero(as_tuple=True)
         features = ahead[issue, lead]
-        faded = features[:, self.fading, None] * code.index_select(0, issue)
-        change = self.output(self.hidden(self.from_ahead(features) + faded))
+        faded = features[:, self.fading, None] * self.from_past(state).index_select(0, issue)
+        hidden = self.hidden(self.from_ahead(features) + faded)
+        weighed = (self.gates(hidden) * features[:, self.gated]).sum(dim=1, keepdim=True)
+        change = self.output(hidden) + GATE_GAIN * weighed
         outputs = change.new_zeros(*ahead.shape[:2], change.shape[1])
         return outputs.index_put((issue, lead), change) + ahead[..., self.prior, None]

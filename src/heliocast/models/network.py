@@ -25,7 +25,8 @@ SEASONAL = ("season", "temp_")
 MIN_SEASONAL_DAYS = 300
 MIN_DAYS_PER_CHANGE = 30
 # A first guess at the centred clear-sky index, which a network need only correct.
-PRIOR = {"index": 0.6, "ghi index of day": 0.2, "error 10d": 0.3, "last error": 0.5}
+PRIOR = {"index": 0.6, "ghi index of day": 0.2, "error 10d": 0.3, "last error": 0.2}
+PRIOR_PERSISTENCE = 0.6
 
 
 class Inputs(NamedTuple):
@@ -184,10 +185,14 @@ class Network(Model):
     def _for_each_lead(self, batch: Batch) -> Features:
         timeline, future, nwp = batch.timeline, batch.future_rows, batch.nwp
         index = nwp.select(PRIOR) @ np.array(list(PRIOR.values()), dtype=np.float32)
+        fade, recent = fading(self.task, future - batch.last_rows[:, None]), batch.recent
+        persistence = fade * recent["known"][:, None] * (recent["last index"][:, None] - index)
+        index += PRIOR_PERSISTENCE * fade * persistence
         guess = (TYPICAL_INDEX + INDEX_SPREAD * index).clip(0) * timeline.clear_sky[future]
         columns = {
             "prior": batch.transform(guess),
-            "fading": fading(self.task, future - batch.last_rows[:, None]),
+            "fading": fade,
+            "persistence": persistence,
             "wanted": batch.wanted & ~timeline.dark[future] | batch.in_sequence,
             **{name: each[:, None] for name, each in self._sites(batch).items()},
         }
