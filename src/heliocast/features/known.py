@@ -23,6 +23,7 @@ class KnownAhead:
     """
 
     step: pd.Timedelta
+    is_power: bool
     site: np.ndarray  # the site's number in the run
     start: np.ndarray
     end: np.ndarray

@@ -31,7 +31,6 @@ class Timeline(KnownAhead):
     after, so that a window is plain indexing and never reaches another site.
     """
 
-    is_power: bool
     covered: np.ndarray  # the end lies within the span of the site's file
     measured: np.ndarray  # the input: checked on earlier data alone, and zero in the dark
     observed: np.ndarray  # checked with hindsight

@@ -19,6 +19,9 @@ from heliocast.models.base import Model
 
 WEIGHTS = "weights."
 STEPS_AN_EPOCH = 64
+# A plant's curve and a weather forecast's errors drift with the season. With less than a year of
+# them a network learns that drift as if it were a law, unless its weights decay faster.
+MAX_DECAY_FACTOR = 20
 PERSISTENCE_GAIN = 5
 PERSISTENCE_STEPS = 3
 SEASONAL = ("season", "temp_")
@@ -77,6 +80,7 @@ class Network(Model):
     by_site: bool = True  # pooled sites are told apart
     module: nn.Module = field(init=False, repr=False)
     refit_epochs: int | None = field(default=None, init=False, repr=False)  # chosen on validation
+    decay_factor: float = field(default=1.0, init=False, repr=False)
 
     reads_nwp = True
 
@@ -114,8 +118,10 @@ class Network(Model):
     def fit(self, batch: Batch) -> None:
         """Size the network, and leave its weights at their seeded start."""
         self.state = {"sites": np.array(batch.timeline.site.max() * self.by_site + 1)}
+        days = np.ptp(batch.timeline.end[batch.last_rows]) / DAY
+        if batch.timeline.is_power or self.task.nwp:
+            self.decay_factor = min(max(365 / max(days, 1), 1) ** 2, MAX_DECAY_FACTOR)
         if self.task.nwp:
-            days = np.ptp(batch.timeline.end[batch.last_rows]) / DAY
             self.state["ahead"] = np.array(_affordable(self._ahead(batch[:1]).names, days))
         inputs = self.inputs(batch[:1])
         sizes = [*inputs.past.shape[1:], inputs.recent.shape[1], *inputs.ahead.shape[1:]]

@@ -93,7 +93,7 @@ class Learner(LightningModule):
         optimizer = torch.optim.AdamW(
             self.network.parameters(),
             settings.learning_rate,
-            weight_decay=settings.weight_decay,
+            weight_decay=settings.weight_decay * settings.decay_factor,
             fused=not self.trainer.gradient_clip_val,  # it refuses to clip under mixed precision
         )
         if settings.schedule == "constant":
