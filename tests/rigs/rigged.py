@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from lightning import Callback
+from lightning.pytorch.loggers import Logger
 
 from heliocast import Model
 from heliocast.models.mlp import Mlp
@@ -65,3 +67,27 @@ class Watched(Mlp):
     def inputs(self, batch):
         inputs, rows = super().inputs(batch), torch.tensor(batch.last_rows[:, None]).float()
         return inputs._replace(recent=torch.cat([inputs.recent, rows], dim=1))
+
+
+class DiaryLogger(Logger):
+    name = version = "diary"
+
+    def __init__(self, diary):
+        super().__init__()
+        self.diary = diary
+
+    def log_hyperparams(self, params):
+        pass
+
+    def log_metrics(self, metrics, step=None):
+        for name in metrics:
+            write(self.diary, f"logged {name}")
+
+
+class DiaryCallback(Callback):
+    def __init__(self, diary):
+        self.diary = diary
+
+    def on_train_end(self, trainer, module):
+        for _ in range(trainer.current_epoch):
+            write(self.diary, f"callback saw loss/train {trainer.callback_metrics['loss/train']}")

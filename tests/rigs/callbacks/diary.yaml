@@ -1,0 +1,3 @@
+diary:
+  _target_: rigged.DiaryCallback
+  diary: diary.txt

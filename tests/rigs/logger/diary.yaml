@@ -1,0 +1,3 @@
+diary:
+  _target_: rigged.DiaryLogger
+  diary: diary.txt

@@ -1,0 +1,107 @@
+"""Forecasts that rest on weather forecasts: which run is used, and what happens without one."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from runs import pooled, train
+from synthetic import weather
+from weather_runs import forecast_runs
+
+from heliocast import HeliocastError
+from heliocast.features.runs import build_runs
+from heliocast.features.task import Task
+
+HOUR = pd.Timedelta("1h")
+START = pd.Timestamp("2023-04-01T00:00Z")
+DAYS = 70
+TOMORROW = {"issue_at": "11:00", "horizon": "tomorrow"}
+
+
+def with_runs(folder, model, frame=None, runs=None, **keys):
+    folder.mkdir(exist_ok=True)
+    runs = forecast_runs(days=DAYS, hours=60, skill=0.6) if runs is None else runs
+    runs.to_csv(folder / "nwp.csv", index=False)
+    keys = {"data__nwp": str(folder / "nwp.csv"), "data__nwp_delay": "4h"} | keys
+    return train(folder, weather(days=DAYS) if frame is None else frame, model, **keys)
+
+
+def rmse(table, column="forecast"):
+    return np.sqrt(((table[column] - table["observed"])[table["scored"]] ** 2).mean())
+
+
+@given(st.lists(st.tuples(*[st.integers(0, 20)] * 3), min_size=1, max_size=12, unique_by=min))
+def test_the_newest_run_in_hand_is_that_of_a_plain_search(drawn):
+    rows = [
+        (issued, issued + late, issued + lead, 100.0 * number + lead)
+        for number, (issued, late, length) in enumerate({d[0]: d for d in drawn}.values())
+        for lead in range(1, length + 2)
+    ]
+    hours = pd.DataFrame(rows, columns=["issue_time", "available_time", "end", "ghi"])
+    table = hours.assign(**{name: START + hours[name] * HOUR for name in hours.columns[:3]})
+    ends = pd.date_range(START, periods=50, freq="1h").tz_convert(None).to_numpy()
+    runs = build_runs(table, {"end": ends, "clear_ghi": np.ones(50)}, Task(3600, 6), site=0)
+    for now, lead in np.ndindex(40, 6):
+        in_hand = hours[(hours["available_time"] <= now) & (hours["end"] == now + lead + 1)]
+        newest = in_hand.sort_values("issue_time")["ghi"].iloc[-1] if len(in_hand) else np.nan
+        found = runs.value[runs.as_of(ends[now : now + 1], np.array([now + lead + 1]))]
+        np.testing.assert_equal(found, [newest])
+
+
+@pytest.mark.parametrize("model", ["lstm", "gbm", "ar", "lasso"])
+def test_models_beat_the_raw_forecast_and_their_past_only_selves(model, tmp_path):
+    keys = {"horizon": "8h", "trainer__max_epochs": 4}
+    both = with_runs(tmp_path / "both", model, **keys)
+    alone = with_runs(tmp_path / "alone", model, model__covariates=False, **keys)
+    assert rmse(both) < 0.9 * min(rmse(both, "nwp"), rmse(alone))
+    skill = pooled(tmp_path / "both").loc["all", "skill_nwp"]
+    assert skill == pytest.approx(1 - rmse(both) / rmse(both, "nwp"))
+    assert set(both.loc[both["scored"], "basis"]) == {"measurements+nwp"}
+    assert set(alone.loc[alone["scored"], "basis"]) == {"measurements"}
+
+
+def test_outages_of_the_sensor_and_of_the_runs(tmp_path):
+    frame, runs = weather(days=DAYS), forecast_runs(days=DAYS, hours=30, skill=0.7)
+    dead = frame["time"].between("2023-05-22", "2023-05-29T00:00Z")
+    lost = runs["issue_time"].between("2023-06-01", "2023-06-05T00:00Z")
+    table = with_runs(tmp_path, "mlp", frame[~dead], runs[~lost], quantiles=[0.1, 0.9])
+    table["observed"] = frame.set_index("time")["ghi"].reindex(table["end"]).to_numpy()
+    table["scored"] = table["zenith"] < 85
+
+    def issued(first, last):
+        return table[table["issue_time"].between(first, f"{last}Z") & table["scored"]]
+
+    down = issued("2023-05-23T12:00Z", "2023-05-28T23:00")
+    assert set(down["basis"]) == {"nwp"} and down["fallback"].all()
+    assert rmse(down) < min(rmse(down, "nwp"), 0.6 * rmse(down, "reference"))
+    older = issued("2023-06-01T05:00Z", "2023-06-01T12:00")
+    assert set(older["basis"]) == {"measurements+nwp"} and older["nwp_age_minutes"].min() > 16 * 60
+    none = issued("2023-06-02T00:00Z", "2023-06-05T12:00")
+    assert set(none["basis"]) == {"measurements"} and none["fallback"].all()
+    assert none["nwp"].isna().all() and rmse(none) < 1.25 * rmse(none, "reference")
+
+
+@pytest.mark.parametrize(("start", "hours"), [("2023-02-20", 23), ("2023-09-25", 25)])
+def test_tomorrow_is_the_whole_next_local_day(start, hours, tmp_path):
+    table = train(tmp_path, weather(start=start), "climatology", **TOMORROW)
+    local = table[["issue_time", "start"]].apply(lambda times: times.dt.tz_convert("Europe/Berlin"))
+    assert set(local["start"].dt.date - local["issue_time"].dt.date) == {pd.Timedelta("1D")}
+    assert set(table.groupby("issue_time").size()) == {24, hours}
+
+
+def test_late_measurements_hold_for_references_and_for_the_fit(tmp_path):
+    frame, keys = weather(), {"split__test_start": "2023-05-01T00:00Z", "model__transforms": []}
+    table = train(tmp_path, frame, "persistence", data__delay="3h", **keys).query("zenith < 70")
+    known = frame.set_index("time")["ghi"][table["issue_time"] - 3 * HOUR]
+    np.testing.assert_allclose(table["forecast"], known, atol=1e-6)
+    assert '"trained_until": "2023-04-30T21:00:00+00:00"' in (tmp_path / "run.json").read_text()
+
+
+@pytest.mark.parametrize(
+    ("model", "keys", "fix"),
+    [("nwp", {}, "data.nwp"), ("ar", {"horizon": "tomorrow"}, "issue_at=")],
+)
+def test_what_is_missing_is_named(model, keys, fix, tmp_path):
+    with pytest.raises(HeliocastError, match=fix):
+        train(tmp_path, weather(), model, **keys)
