@@ -38,7 +38,7 @@ def archive():
     runs["available_time"] = runs["issue_time"] + pd.Timedelta("4h")
     # The later hours of each run arrive later still.
     far = runs["time"] - runs["issue_time"] > pd.Timedelta("7h")
-    return runs.assign(available_time=runs["available_time"] + far * pd.Timedelta("3h"))
+    return runs.assign(available_time=runs["available_time"] + far.astype(int) * pd.Timedelta("3h"))
 
 
 def backtest(folder, model, frame, runs):

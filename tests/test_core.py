@@ -2,11 +2,13 @@
 
 import ast
 import os
+import re
 import subprocess
 import sys
+import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from importlib.metadata import packages_distributions, requires
+from importlib.metadata import packages_distributions
 from pathlib import Path
 
 import numpy as np
@@ -23,19 +25,8 @@ from heliocast.forecast import storage
 from heliocast.training.datamodule import SolarDataModule
 
 PACKAGE = Path(heliocast.__file__).parent
-STAGES = [
-    "core",
-    "data",
-    "features",
-    "models",
-    "forecast",
-    "evaluate",
-    "report",
-    "training",
-    "service",
-    "api",
-    "cli",
-]
+STAGES = ["core", "data", "features", "models", "forecast", "evaluate", "report", "training"]
+STAGES += ["service", "api", "cli"]
 SAVED = Path(__file__).with_name("saved")
 
 
@@ -60,10 +51,12 @@ def test_all_that_is_imported_is_declared():
     def plain(name):
         return name.lower().replace("_", "-")
 
-    declared = {plain(line.split(">")[0].split("<")[0].strip()) for line in requires("heliocast")}
+    project = tomllib.loads(Path(__file__).parents[1].joinpath("pyproject.toml").read_text())
+    declared = {plain(re.split("[<>=]", line)[0]) for line in project["project"]["dependencies"]}
     tops = {name.split(".")[0] for path in PACKAGE.rglob("*.py") for name in imports(path)}
+    distributions = packages_distributions()
     for top in tops - sys.stdlib_module_names - {"heliocast"}:
-        assert declared & set(map(plain, packages_distributions()[top])), top
+        assert declared & set(map(plain, distributions[top])), top
 
 
 class Cheat(Model):

@@ -45,7 +45,10 @@ def test_validation_is_not_scored_on_the_errors_that_calibrated_it(tmp_path):
 
 @pytest.fixture(scope="module")
 def two_days(tmp_path_factory):
-    folder, frame = tmp_path_factory.mktemp("totals"), weather(start="2022-01-01", days=700)
+    folder, frame = (
+        tmp_path_factory.mktemp("totals"),
+        weather(start="2022-01-01", days=700, memory=0.6),
+    )
     table = train(folder, frame, "cliper", issue_at="10:00", horizon="48h", quantiles=[0.1, 0.9])
     return folder, frame, table, pd.read_parquet(folder / "totals.parquet")
 

@@ -81,6 +81,11 @@ class Batch:
         """The site's number in a pooled run, shape (issue times,)."""
         return self.timeline.site[self.last_rows]
 
+    @property
+    def days(self) -> float:
+        """The time from the first issue time to the last, in days."""
+        return float(np.ptp(self.timeline.end[self.last_rows]) / np.timedelta64(1, "D"))
+
     @cached_property
     def future_rows(self) -> np.ndarray:
         """The timeline's row of each issue time and lead."""

@@ -26,7 +26,7 @@ class Features:
         return self.values[..., self._place(name)]
 
     def select(self, names: Iterable[str]) -> np.ndarray:
-        return self.values.take([self._place(name) for name in names], axis=-1)
+        return self.values.take(np.fromiter(map(self._place, names), dtype=np.intp), axis=-1)
 
     def take(self, rows: np.ndarray) -> "Features":
         return Features(self.names, self.values.take(rows, axis=0))

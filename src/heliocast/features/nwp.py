@@ -16,6 +16,9 @@ from heliocast.features.task import Task
 
 CLEAR_INDEX, CLEAR_ERROR = 0.85, 0.15
 CHANGES = {" change": (-2, 2), " trend": (-6, 6), " since yesterday": (-24, 0)}  # hours
+MIN_DAYS_PER_CHANGE = 30
+SEASONAL = ("season", "temp_")
+MIN_SEASONAL_DAYS = 300
 CHANGE_GAIN = 3.0
 HOURS = AROUND.tolist()
 MEMORY = 4 * HOUR  # in which the sky forgets the last measurement by a factor of e
@@ -36,6 +39,15 @@ ESSENTIALS = (
 def fading(task: Task, steps: np.ndarray, slowness: float = 1.0) -> np.ndarray:
     """How much the last measurement still says, so many steps later: 1 at the first step."""
     return np.exp((1 - steps) / (slowness * max(MEMORY / task.step, 1)), dtype=np.float32)
+
+
+def affordable(names: Sequence[str], days: float) -> list[str]:
+    """The features of a lead that so long a history can teach. With more, a model overfits."""
+    changes = [name for name in names if name.endswith(tuple(CHANGES))]
+    left_out = set(changes if days < MIN_DAYS_PER_CHANGE * len(changes) else ())
+    if days < MIN_SEASONAL_DAYS:
+        left_out.update(name for name in names if name.startswith(SEASONAL))
+    return [name for name in names if name not in left_out]
 
 
 class NwpFeatures:
@@ -78,7 +90,9 @@ class NwpFeatures:
             **sky,
         }
         columns = {name: np.where(missing, 0, each) for name, each in of_run.items()}
-        own = Features.of({"index": index, "missing": missing, **columns})
+        angle = 2 * np.pi / 365.25 * timeline.day_of_year[future]
+        season = {"season sine": np.sin(angle), "season cosine": np.cos(angle)}
+        own = Features.of({"index": index, "missing": missing, **columns, **season})
         return TYPICAL_INDEX + INDEX_SPREAD * index, joined(own, *_variables(variables, around))
 
     @cached_property

@@ -1,4 +1,4 @@
-"""One linear layer on the lags. After ensemble deduction, this is Marikkar's MAR."""
+"""A linear layer on the lags (Lauret et al.). After ensemble deduction, Marikkar et al.'s MAR."""
 
 import logging
 from dataclasses import dataclass

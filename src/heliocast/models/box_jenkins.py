@@ -1,4 +1,7 @@
-"""Seasonal ARIMA by conditional least squares. Moving-average terms carry a plus sign."""
+"""Box and Jenkins's seasonal ARIMA, by conditional least squares.
+
+Moving-average terms carry a plus sign.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

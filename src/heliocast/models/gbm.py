@@ -14,6 +14,7 @@ from heliocast.core.settings import Count, Positive
 from heliocast.core.threads import threads_for
 from heliocast.features.batch import Batch
 from heliocast.features.context import context_history
+from heliocast.features.nwp import ESSENTIALS, MIN_SEASONAL_DAYS, affordable
 from heliocast.models.base import Model
 from heliocast.models.examples import sample
 
@@ -24,7 +25,7 @@ MIN_STEPS = 4  # trees times the learning rate
 PROFILE_DAYS = 7
 MAX_LEAVES = 4096
 FAR = 12 * HOUR  # beyond this, a weather forecast says all that the last hours would
-NWP_TRUST = 0.7
+START_RIDGE = 3  # examples
 WORK_PER_CELL = 50
 BAND_ENDS = (1, 4)  # the first leads lean on the latest values far more than later ones do
 
@@ -58,6 +59,9 @@ class Gbm(Model):
         return context_history(self.task)
 
     def fit(self, batch: Batch) -> None:
+        if self.task.nwp:
+            self.state["nwp"] = np.array(affordable(batch[:1].nwp.names, batch.days))
+            self.state["start"] = self._fit_start(batch)
         known = np.concatenate([piece.target_mask for piece in batch.pieces()])
         for band, pairs in _bands(known):
             issue, lead = self._bounded(batch, *pairs)
@@ -87,7 +91,17 @@ class Gbm(Model):
 
     def _start(self, batch: Batch) -> np.ndarray | float:
         """What the trees correct: they are slow to learn a straight line."""
-        return NWP_TRUST * batch.nwp["forecast"] if self.task.nwp else 0.0
+        return batch.nwp.select(ESSENTIALS) @ self.state["start"] if self.task.nwp else 0.0
+
+    def _fit_start(self, batch: Batch) -> np.ndarray:
+        """Ridge regression on the weather forecast's essentials. The trees add the intercept."""
+        batch = batch[:: len(batch) * batch.leads // self.max_examples + 1]
+        known = batch.target_mask
+        design, scale = batch.nwp.select(ESSENTIALS)[known].astype(float), batch.scale[known]
+        weight = scale**2 / np.mean(scale**2)
+        design -= np.average(design, axis=0, weights=weight)
+        gram = design.T * weight @ design + START_RIDGE * np.eye(len(ESSENTIALS))
+        return np.linalg.solve(gram, design.T @ (weight * batch.target[known]))
 
     def _parameters(self, cells: int) -> dict[str, Any]:
         return {
@@ -138,8 +152,11 @@ class Gbm(Model):
         early, held_out = (data.subset(np.flatnonzero(rows).tolist()) for rows in (~late, late))
         stop = lightgbm.early_stopping(PATIENCE, verbose=False)
         trial = lightgbm.train(data.params or {}, early, self.trees, [held_out], callbacks=[stop])
-        # One season's verdict is too early a stop for all the others.
-        return min(max(trial.best_iteration, round(MIN_STEPS / self.learning_rate)), self.trees)
+        # One season's verdict is too early a stop for all the others, unless there are no others
+        # and the trees have a regression to start from.
+        days = np.ptp(ends) / np.timedelta64(1, "D")
+        steps = 0 if self.task.nwp and days < MIN_SEASONAL_DAYS else MIN_STEPS
+        return min(max(trial.best_iteration, round(steps / self.learning_rate)), self.trees)
 
     def _features(self, batch: Batch, issue: np.ndarray, lead: np.ndarray) -> np.ndarray:
         steps, day = batch.future_rows - batch.last_rows[:, None], self.task.steps_in(DAY)
@@ -157,10 +174,8 @@ class Gbm(Model):
             batch.ahead.values[issue, lead],
             np.take_along_axis(profile, ranks, axis=1),
             np.column_stack([earlier[:, 0], steps[issue, lead], batch.site[issue]]),
-            batch.nwp.values[issue, lead],
+            batch.nwp.select(self.state.get("nwp", ()))[issue, lead],
         ]
-        if self.task.nwp:
-            parts.append(batch.season_of_year[issue])
         return np.hstack(parts, dtype=np.float32)
 
 

@@ -7,14 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from heliocast.core.clock import DAY
 from heliocast.core.errors import HeliocastError
 from heliocast.core.settings import Count, Positive
 from heliocast.features.batch import Batch
 from heliocast.features.context import context_history
 from heliocast.features.known import INDEX_SPREAD, TYPICAL_INDEX
 from heliocast.features.named import Features, joined
-from heliocast.features.nwp import CHANGES, fading
+from heliocast.features.nwp import affordable, fading
 from heliocast.models.base import Model
 
 WEIGHTS = "weights."
@@ -24,9 +23,6 @@ STEPS_AN_EPOCH = 64
 MAX_DECAY_FACTOR = 20
 PERSISTENCE_GAIN = 5
 PERSISTENCE_STEPS = 3
-SEASONAL = ("season", "temp_")
-MIN_SEASONAL_DAYS = 300
-MIN_DAYS_PER_CHANGE = 30
 # A first guess at the centred clear-sky index, which a network need only correct.
 PRIOR = {"index": 0.6, "ghi index of day": 0.2, "error 10d": 0.3, "last error": 0.2}
 PRIOR_PERSISTENCE = 0.6
@@ -118,11 +114,13 @@ class Network(Model):
     def fit(self, batch: Batch) -> None:
         """Size the network, and leave its weights at their seeded start."""
         self.state = {"sites": np.array(batch.timeline.site.max() * self.by_site + 1)}
-        days = np.ptp(batch.timeline.end[batch.last_rows]) / DAY
+        days = batch.days
         if batch.timeline.is_power or self.task.nwp:
             self.decay_factor = min(max(365 / max(days, 1), 1) ** 2, MAX_DECAY_FACTOR)
         if self.task.nwp:
-            self.state["ahead"] = np.array(_affordable(self._ahead(batch[:1]).names, days))
+            # Unfaded, the last index would only tell the training days apart.
+            names = [name for name in self._ahead(batch[:1]).names if name != "last"]
+            self.state["ahead"] = np.array(affordable(names, days))
         inputs = self.inputs(batch[:1])
         sizes = [*inputs.past.shape[1:], inputs.recent.shape[1], *inputs.ahead.shape[1:]]
         self.state["shape"] = np.array([*sizes, 1 + len(self.levels)])
@@ -202,23 +200,11 @@ class Network(Model):
             "wanted": batch.wanted & ~timeline.dark[future] | batch.in_sequence,
             **{name: each[:, None] for name, each in self._sites(batch).items()},
         }
-        season = batch.season_of_year
-        return Features.of(columns | {"season sine": season[:, :1], "season cosine": season[:, 1:]})
+        return Features.of(columns)
 
     def _sites(self, batch: Batch) -> dict[str, np.ndarray]:
         count, site = int(self.state["sites"]), batch.site
         return {f"site {number}": site == number for number in range(count)} if count > 1 else {}
-
-
-def _affordable(names: tuple[str, ...], days: float) -> list[str]:
-    """The features of a lead that so long a history can teach. With more, a network overfits."""
-    changes = [name for name in names if name.endswith(tuple(CHANGES))]
-    left_out = {"last"}  # a day later, it would only tell the training days apart
-    if days < MIN_DAYS_PER_CHANGE * len(changes):
-        left_out.update(changes)
-    if days < MIN_SEASONAL_DAYS:
-        left_out.update(name for name in names if name.startswith(SEASONAL))
-    return [name for name in names if name not in left_out]
 
 
 def _persistence(batch: Batch) -> Features:

@@ -1,5 +1,6 @@
 """The newest weather forecast in hand, as it is."""
 
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,6 +10,7 @@ from heliocast.features.batch import Batch
 from heliocast.models.base import Model
 
 
+@dataclass(kw_only=True, eq=False)
 class Nwp(Model):
     reads_nwp = True
     learns = False

@@ -1,4 +1,4 @@
-"""The last value. On the clear-sky index, this is smart persistence."""
+"""The last value. On the clear-sky index, this is smart persistence (Lauret et al.)."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The same time on the last known day."""
+"""The same time on the last known day: the benchmark of Kamarianakis et al."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,7 @@
-"""Nearest neighbours within each issue time's own last weeks, as in Kamarianakis et al."""
+"""Nearest neighbours within each issue time's own last weeks.
+
+The method is that of Martínez et al. (2019) and R's tsfknn, as Kamarianakis et al. use it.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
