@@ -20,7 +20,7 @@ from heliocast.data.measurements import Measurements
 from heliocast.data.plant.chain import ac_power
 from heliocast.data.plant.response import plant_response
 from heliocast.data.plant.sky import sky_over
-from heliocast.data.reading.sources import demo_path
+from heliocast.data.reading.demo import demo_path
 
 SYSTEM50 = Plant(kwp=(1.0,), tilt=(45.0,), azimuth=(158.0,))  # from the gallery of pvanalytics
 SYSTEM50_PEAK = 2.922  # kW
