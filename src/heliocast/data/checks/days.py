@@ -67,7 +67,7 @@ class Days:
         return Days(values, height, clear, self.dates, step, self.first, parts * self.parts)
 
     def _of_night(self, values: np.ndarray, share: float) -> np.ndarray:
-        cells = (self.height == 0).sum(axis=1) - TWILIGHT // self.step
+        cells = (self.height == 0).sum(axis=1) - max(TWILIGHT // self.step, 1)
         rank = np.ceil(share * cells).astype(int) - 1
         ranked = np.sort(values, axis=1)[np.arange(len(values)), rank.clip(0)]
         return np.where(rank >= 0, ranked, 0)
