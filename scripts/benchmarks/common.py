@@ -4,11 +4,12 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from statistics import median
 
 ROOT = Path(__file__).resolve().parents[2]
+ONE_THREAD = {"OMP_NUM_THREADS": "1"}
 PEERS = ["torch==2.13.0", "statsforecast", "neuralforecast", "pvlib"]
 
 
@@ -28,17 +29,23 @@ def side_by_side(*works: Callable[[], object], repeats: int = 5) -> list[float]:
     return [median(times) for times in zip(*rounds, strict=True)]
 
 
-def command(*words: object) -> str:
-    """Run a command to its end, and give what it printed."""
-    done = subprocess.run([*map(str, words)], capture_output=True, text=True, check=False)
+def command(*words: object, env: Mapping[str, str] | None = None) -> str:
+    """Run a command to its end with these further variables, and give what it printed."""
+    done = subprocess.run(
+        [*map(str, words)],
+        capture_output=True,
+        text=True,
+        check=False,
+        env=os.environ | dict(env or {}),
+    )
     if done.returncode:
         raise RuntimeError(f"{' '.join(map(str, words))} failed:\n{done.stderr[-3000:]}")
     return done.stdout
 
 
-def heliocast(*words: object) -> str:
+def heliocast(*words: object, env: Mapping[str, str] | None = None) -> str:
     """Run `heliocast` as a whole process."""
-    return command(sys.executable, "-m", "heliocast", *words)
+    return command(sys.executable, "-m", "heliocast", *words, env=env)
 
 
 def peers_python() -> Path:

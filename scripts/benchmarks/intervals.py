@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 from benchmarks.surfrad import LEADS, figure, scored, slashed
 
+from heliocast.core.clock import Period
 from heliocast.data.load import load_measurements
 from heliocast.data.reading.sources import resolve_sources
+from heliocast.features.task import Task
 from heliocast.features.timeline import build_timeline
 
 DECILES = np.arange(1, 10) / 10
-YEAR = pd.Timestamp("2023-01-01T00:00Z"), pd.Timestamp("2024-01-01T00:00Z")
+YEAR = Period(pd.Timestamp("2023-01-01T00:00Z"), pd.Timestamp("2024-01-01T00:00Z"))
 
 
 def cliper_error_deciles(index: np.ndarray, steps: int) -> np.ndarray:
@@ -26,10 +28,24 @@ def pinball(quantiles: np.ndarray, observed: np.ndarray) -> float:
 
 
 def run(shared: Path) -> list[dict]:
+    return [*three(shared), *nine(shared)]
+
+
+def three(shared: Path) -> list[dict]:
+    rows = scored(shared, "lstm", settings={"quantiles": [0.1, 0.5, 0.9]})
+    covered = 100 * rows["observed"].between(rows["q10"], rows["q90"])
+    coverage = covered.groupby([rows["site"], rows["lead_minutes"]]).mean().unstack()
+    return [
+        figure(f"{site}: coverage with three quantiles (%)", slashed(by_lead), "76 to 84")
+        for site, by_lead in coverage.iterrows()
+    ]
+
+
+def nine(shared: Path) -> list[dict]:
     table = scored(shared, "lstm", settings={"quantiles": DECILES})
     figures = []
     for source in resolve_sources({"sites": shared / "data/surfrad/sites.csv"}):
-        index = build_timeline(load_measurements(source), YEAR, 0, 0).index
+        index = build_timeline(load_measurements(source), YEAR, 0, Task(900, 1)).index
         coverage, gain = [], []
         for lead in LEADS:
             rows = table[(table["site"] == source.name) & (table["lead_minutes"] == lead)]

@@ -11,6 +11,7 @@ import heliocast
 
 STATIONS = ("bon", "dra", "fpk", "gwn", "psu", "sxf", "tbl")
 LEADS = (15, 60, 180)
+PERCENTILES = np.arange(1, 100) / 100
 QUIET = {"figures": False, "trainer.enable_progress_bar": False}
 
 
