@@ -1,15 +1,16 @@
-"""Make the weights of `model=pretrained` from SURFRAD 2023, with pvlib's clear sky.
+"""Make the weights of `model=pretrained`: from SURFRAD 2023, from HRES up to 2019, or both.
 
-Usage: python scripts/pretrain.py PATH/TO/surfrad/sites.csv
+Usage: python scripts/pretrain.py PATH/TO/surfrad/sites.csv --hres PATH/TO/hres/sites.csv
 """
 
-import sys
+import argparse
 from dataclasses import fields, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
+from pretrain_nwp import pretrain_nwp
 
 from heliocast.core.clock import DAY, format_duration
 from heliocast.core.files import atomic
@@ -17,7 +18,7 @@ from heliocast.data.load import load_measurements
 from heliocast.data.measurements import Measurements
 from heliocast.data.reading.sources import resolve_sources
 from heliocast.forecast.storage import load_engine
-from heliocast.models.pretrained import FOLDER, HORIZON, LAYOUT, LEVELS, STEPS, Pretrained
+from heliocast.models.pretrained import FOLDER, HORIZON, LAYOUT, LEVELS, NWP, STEPS, Pretrained
 from heliocast.training.config import compose_job
 from heliocast.training.literals import literal
 from heliocast.training.run import run_job
@@ -60,7 +61,19 @@ def pretrain(table: Path, step: str) -> dict[str, np.ndarray]:
     return network | {"climate": climate, "gain": gain}
 
 
+def save(name: str, arrays: dict[str, np.ndarray]) -> None:
+    with atomic(FOLDER / f"{name}.npz") as scratch, scratch.open("wb") as file:
+        np.savez(file, allow_pickle=False, **arrays)
+
+
 if __name__ == "__main__":
-    for step in map(format_duration, STEPS):
-        with atomic(FOLDER / f"{step}.npz") as scratch, scratch.open("wb") as file:
-            np.savez(file, allow_pickle=False, **pretrain(Path(sys.argv[1]), step))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("surfrad", nargs="?", type=Path, help="for the past-only networks")
+    parser.add_argument("--hres", type=Path, help="for the network that reads weather forecasts")
+    tables = parser.parse_args()
+    if not (tables.surfrad or tables.hres):
+        parser.error("name at least one site table")
+    for step in map(format_duration, STEPS if tables.surfrad else ()):
+        save(step, pretrain(tables.surfrad, step))
+    if tables.hres:
+        save(NWP, pretrain_nwp(tables.hres))

@@ -62,13 +62,13 @@ def test_a_night_alone_gives_climatology():
 
 
 @pytest.mark.parametrize(
-    ("task", "step", "mend"),
+    ("task", "step", "advice"),
     [
         ({}, "3h", "15min, 30min and 1h"),
         ({"horizon": "7h"}, "1h", "6h"),
         ({"quantiles": [0.001]}, "1h", "0.01"),
     ],
 )
-def test_what_it_does_not_cover_is_refused(task, step, mend):
-    with pytest.raises(heliocast.HeliocastError, match=mend):
+def test_what_it_does_not_cover_is_refused(task, step, advice):
+    with pytest.raises(heliocast.HeliocastError, match=advice):
         heliocast.pretrained(**task).forecast(weather(step=step), **site_keys())

@@ -111,6 +111,10 @@ class Batch:
         return self._view.affine[1][self.future_rows]
 
     @property
+    def is_power(self) -> bool:
+        return self._view.timeline.is_power
+
+    @property
     def is_transformed(self) -> bool:
         return bool(self._view.chain.steps)
 
@@ -190,6 +194,11 @@ class Batch:
     def recent(self) -> Features:
         """Summaries of the last hours and days: (issue times, features)."""
         return self._view.context.recent.take(self.last_rows)
+
+    @property
+    def track_record(self) -> Features:
+        """The last month's measurements and forecast errors: (issue times, features)."""
+        return self._view.track_record.take(self.last_rows)
 
     def design(self, window: int, day_of_year: bool = False, nwp: bool = False) -> np.ndarray:
         """A regression's inputs: lags, weather over the window, and the last interval's inside."""

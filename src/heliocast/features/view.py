@@ -14,6 +14,7 @@ from heliocast.features.nwp import NwpFeatures
 from heliocast.features.running import carry_forward
 from heliocast.features.task import Task
 from heliocast.features.timeline import Timeline
+from heliocast.features.track_record import track_record
 from heliocast.features.transforms import Chain
 
 MIN_DAYLIGHT = 4 * HOUR  # bounds the history of a model that drops the night
@@ -112,3 +113,7 @@ class View:
     def nwp_variables(self) -> Features:
         """A row for each entry of the timeline's runs."""
         return self.covariates.nwp(self.timeline.runs)
+
+    @cached_property
+    def track_record(self) -> Features:
+        return track_record(self.timeline, self.task)

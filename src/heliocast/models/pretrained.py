@@ -6,19 +6,31 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import nn
 
-from heliocast.core.clock import HOUR, MINUTE, format_duration
+from heliocast.core.clock import DAY, HOUR, MINUTE, format_duration
 from heliocast.core.errors import HeliocastError
 from heliocast.core.settings import Count, Fraction
 from heliocast.features.batch import Batch
 from heliocast.features.task import Task
+from heliocast.features.track_record import record_history
 from heliocast.features.transforms import State
 from heliocast.models.lstm import Lstm
-from heliocast.models.network import WEIGHTS, Shape
+from heliocast.models.network import WEIGHTS, Inputs, Shape
+from heliocast.models.pretrained_nwp import (
+    Correction,
+    Handover,
+    lead_features,
+    past_share,
+    spread_factor,
+)
 
 FOLDER = Path(__file__).resolve().parent / "weights"
 STEPS = (15 * MINUTE, 30 * MINUTE, HOUR)
 HORIZON = 6 * HOUR
+NWP_HORIZON = 48 * HOUR
+NWP = "nwp"  # the name of the weights that correct a weather forecast
 LEVELS = (0.01, 0.025, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.975, 0.99)
 # The weights were learned on these inputs and no others.
 LAYOUT = {"transforms": ["clear_sky_index"], "covariates": False, "strategy": "direct"}
@@ -41,15 +53,18 @@ class Pretrained(Lstm):
 
     learns = False
     fixed_keys = LAYOUT
-    reads_nwp = False
 
     def __post_init__(self) -> None:
         task = self.task
-        require_step(task.step)
-        if task.span * task.step > HORIZON:
+        require_step(task.step, task.nwp)
+        if not task.nwp and task.span * task.step > HORIZON:
             raise HeliocastError(
-                f"model=pretrained reaches {format_duration(HORIZON)} ahead. "
-                "Shorten horizon, or train another model."
+                f"model=pretrained reaches {format_duration(HORIZON)} ahead, or 48h with weather "
+                "forecasts. Shorten horizon, give data.nwp, or train another model."
+            )
+        if task.leads * task.step > NWP_HORIZON and not task.tomorrow:
+            raise HeliocastError(
+                "model=pretrained reaches 48h ahead. Shorten horizon, or train another model."
             )
         if any(not LEVELS[0] <= level <= LEVELS[-1] for level in task.quantiles):
             raise HeliocastError(
@@ -57,35 +72,65 @@ class Pretrained(Lstm):
                 "Keep quantiles within those."
             )
 
+    @property
+    def further_history(self) -> int:
+        return max(super().further_history, record_history(self.task) if self.task.nwp else 0)
+
     def fit(self, batch: Batch) -> None:
         self.take_shipped_weights()
 
     def take_shipped_weights(self) -> None:
-        """The output layer is linear, so its rows can be cut and mixed to suit the task."""
-        arrays = shipped(self.task)
-        state = {key: value for key, value in arrays.items() if key.startswith(WEIGHTS)}
-        shape = Shape(*arrays["shape"].tolist())
-        rows = np.r_[self.task.steps - 1, shape.leads : shape.leads + shape.ahead]
-        for name in (f"{WEIGHTS}output.weight", f"{WEIGHTS}output.bias"):
-            by_output = state[name].reshape(-1, shape.outputs, *state[name].shape[1:])[rows]
-            mixed = np.einsum("no,ro...->rn...", output_mix(self.task), by_output)
-            state[name] = mixed.reshape(-1, *state[name].shape[1:]).astype(np.float32)
-        shape = shape._replace(leads=self.task.leads, outputs=1 + len(self.levels))
-        self.state = state | {"shape": np.array(shape), "sites": np.array(1)}
+        weights, shape = _past_only_weights(self.task)
+        self.state = {"shape": np.array(shape), "sites": np.array(1)}
+        if self.task.nwp:
+            weights = {f"past_only.{name}": each for name, each in weights.items() if shape.leads}
+            weights |= {f"correction.{n}": each for n, each in _nwp_weights(self.task).items()}
+        self.state |= {WEIGHTS + name: each for name, each in weights.items()}
         self.restore()
 
+    def build(self, shape: Shape) -> nn.Module:
+        past_only = super().build(shape)
+        if not self.task.nwp:
+            return past_only
+        features = self.state[f"{WEIGHTS}correction.hidden.0.weight"].shape[1]
+        correction = Correction(features, shape.outputs)
+        return Handover(past_only if shape.leads else None, correction, shape)
 
-def require_step(step: pd.Timedelta) -> None:
-    if step not in STEPS:
+    def inputs(self, batch: Batch) -> Inputs:
+        inputs = super().inputs(batch)
+        if not self.task.nwp:
+            return inputs
+        parts = [
+            inputs.ahead.numpy()[
+                ..., : self.shape.ahead
+            ],  # those that every network has come first
+            lead_features(batch, self.task).values,
+            past_share(batch, self.task)[..., None],
+        ]
+        ahead = np.concatenate(parts, axis=-1, dtype=np.float32)
+        return inputs._replace(ahead=torch.from_numpy(ahead))
+
+
+def require_step(step: pd.Timedelta, nwp: bool) -> None:
+    if step >= DAY or (step not in STEPS and not nwp):
         raise HeliocastError(
-            f"model=pretrained covers steps of 15min, 30min and 1h, and this one is "
-            f"{format_duration(step)}. Set data.step, or train another model."
+            "model=pretrained covers steps of 15min, 30min and 1h, and with data.nwp any below a "
+            f"day. This one is {format_duration(step)}. Set data.step, or train another model."
         )
 
 
-def shipped(task: Task) -> State:
-    with np.load(FOLDER / f"{format_duration(task.step)}.npz", allow_pickle=False) as arrays:
+def shipped(name: str) -> State:
+    with np.load(FOLDER / f"{name}.npz", allow_pickle=False) as arrays:
         return dict(arrays)
+
+
+def past_only_step(task: Task) -> pd.Timedelta:
+    """The task's step, or else the next longer shipped one, whose leads it takes as its own."""
+    return next((step for step in STEPS if step >= task.step), STEPS[-1])
+
+
+def past_only_arrays(task: Task) -> State:
+    return shipped(format_duration(past_only_step(task)))
 
 
 def output_mix(task: Task) -> np.ndarray:
@@ -95,3 +140,38 @@ def output_mix(task: Task) -> np.ndarray:
     for column, basis in enumerate(np.eye(len(LEVELS)), start=1):
         mix[1:, column] = np.interp(task.quantiles, LEVELS, basis)
     return mix
+
+
+def nwp_output_mix(task: Task) -> np.ndarray:
+    """The same, with the hourly quantiles moved from their median to suit the task's step."""
+    mix, factor = output_mix(task), spread_factor(task)
+    mix[1:] *= factor
+    mix[1:, 1 + LEVELS.index(0.5)] += 1 - factor
+    return mix
+
+
+def _past_only_weights(task: Task) -> tuple[State, Shape]:
+    """The output layer is linear, so its rows can be cut and mixed to suit the task.
+
+    The shape has as many of the task's leads as the network reaches: none at a step above an hour.
+    """
+    arrays = past_only_arrays(task)
+    weights, shape = _weights(arrays), Shape(*arrays["shape"].tolist())
+    steps = task.steps[(task.steps <= shape.leads) & (task.step <= STEPS[-1])]
+    rows = np.r_[steps - 1, shape.leads : shape.leads + shape.ahead]
+    for name in ("output.weight", "output.bias"):
+        by_output = weights[name].reshape(-1, shape.outputs, *weights[name].shape[1:])[rows]
+        mixed = np.einsum("no,ro...->rn...", output_mix(task), by_output)
+        weights[name] = mixed.reshape(-1, *weights[name].shape[1:]).astype(np.float32)
+    return weights, shape._replace(leads=len(steps), outputs=1 + len(task.quantiles))
+
+
+def _nwp_weights(task: Task) -> State:
+    weights = _weights(shipped(NWP))
+    for name in ("output.weight", "output.bias"):
+        weights[name] = (nwp_output_mix(task) @ weights[name]).astype(np.float32)
+    return weights
+
+
+def _weights(arrays: State) -> State:
+    return {key.removeprefix(WEIGHTS): arrays[key] for key in arrays if key.startswith(WEIGHTS)}

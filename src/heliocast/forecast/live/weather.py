@@ -4,9 +4,13 @@ import pandas as pd
 
 from heliocast.core.errors import HeliocastError
 from heliocast.data.findings import Findings
+from heliocast.data.layout import Layout
 from heliocast.data.measurements import Measurements
 from heliocast.data.nwp.load import TIME_COLUMNS, Window, read_runs
 from heliocast.forecast.live.issued import Caveat
+
+# The layout of a site that has no measurements.
+NO_FILE = Layout(format="none", stated={}, decimal=None, packed_clock=False, own_step=1)
 
 
 def runs_in_hand(
@@ -30,6 +34,8 @@ def runs_in_hand(
         raise HeliocastError("\n".join(findings.faults))
     warnings += [Caveat("nwp", sentence) for sentence in findings.warnings]
     arrival = runs["available_time"]
+    if measurements.layout == NO_FILE:  # the newest run also tells of the hours that are over
+        arrival = arrival.clip(upper=runs["end"] - grid.step)
     return runs.assign(available_time=arrival.where(arrival <= when, when))
 
 
