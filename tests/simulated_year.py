@@ -18,7 +18,8 @@ from heliocast.forecast.storage import load_engine
 from heliocast.service.candidate import retrain
 from heliocast.service.reporting import live_tables
 
-STEP = pd.Timedelta("3h")
+STEP = pd.Timedelta("6h")
+MONTH = pd.Timedelta("30D")
 FIRST_DAY, DAYS = "2022-10-01", 460
 # Each reaches into a clock change: 26 March and 29 October.
 DEAD_SENSOR = ("2023-03-20", "2023-03-26")
@@ -50,7 +51,7 @@ def prepare(folder):
     runs[~runs["issue_time"].between(*NO_RUNS)].to_parquet(folder / "runs.parquet")
     keys = {"path": str(folder / "site.csv"), "nwp": str(folder / "runs.parquet")}
     settings = {"horizon": "1d", "quantiles": [0.1, 0.9], "split.test_start": "2023-01-01"}
-    read = {"step": "3h", "label": "end", "nwp_delay": "6h", "nwp_label": "end", **site_keys()}
+    read = {"step": "6h", "label": "end", "nwp_delay": "6h", "nwp_label": "end", **site_keys()}
     heliocast.train(model="ar", settings=settings | QUIET, folder=folder / "run", **keys, **read)
     return keys
 
@@ -58,7 +59,7 @@ def prepare(folder):
 def simulate(folder, spans, launch=retrain, memory=lambda: 0):
     """Tick twice in every step of the spans, which are pairs of UTC times."""
     keys, clock = prepare(folder), Dial(spans[0][0])
-    service = start_service(folder / "run", keys, folder / "live.db", clock, "30D", launch)
+    service = start_service(folder / "run", keys, folder / "live.db", clock, MONTH, launch)
     steps = [pd.date_range(*span, freq=STEP, tz="UTC", inclusive="left") for span in spans]
     expected, kinds, readings = steps[0].append(steps[1:]), set(), []
     for number, edge in enumerate(expected):
@@ -70,7 +71,7 @@ def simulate(folder, spans, launch=retrain, memory=lambda: 0):
         state = service.states["site"]
         assert service.staleness(state) is None, state.error
         kinds |= {warning.kind for warning in state.bulletin.warnings}
-        if number % 240 == 239:
+        if (number + 1) % (MONTH // STEP) == 0:
             gc.collect()
             readings.append(memory())
     retrainings = service.archive.retrainings(service.retrainer.base_id)

@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from statistics import median
 
@@ -48,11 +48,11 @@ def heliocast(*words: object, env: Mapping[str, str] | None = None) -> str:
     return command(sys.executable, "-m", "heliocast", *words, env=env)
 
 
-def peers_python() -> Path:
-    """Python in the peers' own environment, made on first use: statsforecast needs pandas 2."""
+def peers_python(packages: Sequence[str] = PEERS) -> Path:
+    """Python with these packages, in the peers' own environment: statsforecast needs pandas 2."""
     folder = Path(os.environ.get("HELIOCAST_PEERS", ROOT / ".venv-peers"))
     python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
-    if not any(folder.glob("**/site-packages/neuralforecast")):
+    if not python.exists():
         command(sys.executable, "-m", "venv", folder)
-        command(python, "-m", "pip", "install", "--quiet", *PEERS)
+    command(python, "-m", "pip", "install", "--quiet", *packages)
     return python

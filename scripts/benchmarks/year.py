@@ -14,7 +14,7 @@ from heliocast.service.retraining import start_process
 
 sys.path.append(str(ROOT / "tests"))  # the tests run the same code, in brief
 
-YEAR = ("2023-01-01 02:00", "2024-01-01 02:00")
+YEAR = ("2023-01-01 05:00", "2024-01-01 05:00")
 KILLS = 50
 
 

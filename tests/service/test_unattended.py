@@ -7,7 +7,7 @@ from simulated_year import simulate
 
 
 def test_a_year_in_brief(tmp_path):
-    spans = [("2023-03-25 08:00", "2023-03-26 11:00"), ("2023-10-28 08:00", "2023-10-29 11:00")]
+    spans = [("2023-03-25 05:00", "2023-03-26 11:00"), ("2023-10-28 05:00", "2023-10-29 11:00")]
     outcome = simulate(tmp_path, spans)
     assert list(outcome.issued) == list(outcome.expected)
     assert {"stale", "no_nwp", "fallback"} <= outcome.warnings

@@ -1,0 +1,104 @@
+"""`heliocast serve` and `heliocast report` as a user types them."""
+
+import re
+import shlex
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import httpx
+import jinja2
+import pandas as pd
+import pytest
+import yaml
+from operation import meter
+
+from heliocast.cli.main import main
+from heliocast.service.archive import Archive
+
+MANUAL = Path(__file__).parents[2] / "docs/service.md"
+QUICK_START = MANUAL
+
+
+def block_with(page, text):
+    """The page's first code block that holds the text."""
+    blocks = re.findall(r"^```\w*\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+    return next(block for block in blocks if text in block)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGTERM")
+def test_three_commands_lead_to_the_status_page(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("HELIOCAST_TOKEN", raising=False)
+    now = pd.Timestamp.now("UTC")
+    rows = meter(f"{now - pd.Timedelta('20D'):%Y-%m-%d}", days=21).query("time <= @now")
+    local = rows["time"].dt.tz_convert("Europe/Berlin").dt.strftime("%d.%m.%Y %H:%M")
+    export = pd.DataFrame({"Time": local, "AC power (W)": (1000 * rows["power"]).round()})
+    export.to_csv("inverter.csv", sep=";", index=False)
+
+    lines = block_with(QUICK_START, "heliocast serve").splitlines()
+    inspect, train, serve = (shlex.split(line)[1:] for line in lines)
+    assert main(inspect) == main(train) == 0
+    command = [sys.executable, "-m", "heliocast", *serve, "port=0"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            address = process.stdout.readline().split()[-1]
+            with httpx.Client(base_url=address, trust_env=False, timeout=60) as client:
+                page, health = client.get("/").text, client.get("/health")
+                forecast = client.get("/api/sites/inverter/forecast").json()
+            process.send_signal(signal.SIGTERM)
+            assert process.wait(60) == 0
+        finally:
+            process.kill()
+    assert address.startswith("http://127.0.0.1:") and health.status_code == 200
+    assert re.search(
+        r"Tomorrow</span>\s*<b>[\d.]+ <small>kWh</small></b>\s*<span[^>]*>likely", page
+    )
+    assert Archive("forecasts.db").latest("inverter").model_id == forecast["model_id"]
+
+    sensor = yaml.safe_load(block_with(MANUAL, "platform: rest"))["sensor"][0]
+    tomorrow = jinja2.Template(sensor["value_template"]).render(value_json=forecast)
+    assert float(tomorrow) == forecast["totals"][1]["forecast"] > 0
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("host=0.0.0.0", "HELIOCAST_TOKEN"),  # refused before anything listens
+        ("port=http", "whole number"),
+        ("retrain_every=monthly", "not a duration"),
+        ("fetch=solcast", "open-meteo"),
+        ("fetch=open-meteo", "needs a folder"),
+        ("data.site=shed", "not trained on"),
+        ("data.sites=null data.path=a.csv", "several sites"),
+        ("data.sites=null data.site=roof", "data.path"),
+        ("run=null", "either run="),
+    ],
+)
+def test_mistakes(plants, tmp_path, monkeypatch, capsys, words, message):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("HELIOCAST_TOKEN", raising=False)
+    usual = [f"run={plants / 'run'}", f"data.sites={plants / 'sites.csv'}", "port=0"]
+    assert main(["serve", *usual, *words.split()]) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_a_port_in_use(plants, capsys):
+    with socket.create_server(("127.0.0.1", 0)) as other:
+        assert main(["serve", f"run={plants / 'run'}", f"port={other.getsockname()[1]}"]) == 2
+    assert "Choose another port" in capsys.readouterr().err
+
+
+def test_report_scores_an_archive_as_the_backtest_does(plants, issue, tmp_path, capsys):
+    archive = Archive(tmp_path / "live.db", create=True)
+    archive.add(issue(f"2023-06-0{day} 06:00") for day in (1, 2, 3))
+    words = ["report", f"runs={archive.path}", f"out={tmp_path / 'live.html'}", "figures=false"]
+    assert main(words) == 2
+    assert "data.path" in capsys.readouterr().err
+    assert main([*words, f"data.sites={plants / 'sites.csv'}", f"runs={plants / 'run'}"]) == 0
+    assert "Live skill is 0.0% over 5 days" in capsys.readouterr().out.replace("-0.0", "0.0")
+    board = pd.read_csv(next(tmp_path.rglob("leaderboard.csv")))
+    assert len(board) == 2 and board["run"].str.contains("live").sum() == 1
+    assert board["rmse"][0] == pytest.approx(board["rmse"][1], rel=1e-5)

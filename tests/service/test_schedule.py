@@ -1,0 +1,68 @@
+import pandas as pd
+from open_meteo_server import error, serve
+from operation import QUIET, Dial, start_service
+from synthetic import site_keys, weather
+
+import heliocast
+from heliocast.forecast.live.forecaster import shipped_issuer
+from heliocast.service.archive import Archive
+from heliocast.service.fetching import Fetcher
+from heliocast.service.schedule import Service
+from heliocast.service.status import site_page
+from heliocast.service.views import Views
+
+HOUR = pd.Timedelta("1h")
+
+
+def issue_times(service, name):
+    return [f"{time:%d %H:%M}" for time in service.archive.forecasts(name)["issue_time"].unique()]
+
+
+def test_a_daily_issue_follows_the_local_clock(tmp_path):
+    weather(start="2023-02-20").to_csv(tmp_path / "site.csv", index=False)
+    keys, task = {"path": tmp_path / "site.csv"}, {"issue_at": "11:00", "horizon": "tomorrow"}
+    heliocast.train(model="cliper", settings=task | QUIET, folder=tmp_path, **keys, **site_keys())
+    clock = Dial("2023-03-25 08:00")
+    service = start_service(tmp_path, keys, tmp_path / "live.db", clock)
+    for _ in range(28):
+        service.tick()
+        assert service.staleness(service.states["site"]) is None
+        clock.time += HOUR
+    assert issue_times(service, "site") == ["24 10:00", "25 10:00", "26 09:00"]
+    # Today's energy is from yesterday's forecast.
+    assert "not forecast" not in site_page(Views(service), "site", service.states["site"])
+
+
+def test_the_shipped_model_serves_one_file_and_waits_for_its_logger(tmp_path):
+    weather().to_csv(tmp_path / "garden.csv", index=False)
+    keys, clock = {"path": tmp_path / "garden.csv", **site_keys()}, Dial("2023-05-01 10:00:10")
+    archive = Archive(tmp_path / "live.db", create=True)
+    service = Service(shipped_issuer(), keys, archive, clock, wait=pd.Timedelta("30s"))
+    service.tick()
+    assert issue_times(service, "garden") == ["01 09:00"]
+    clock.time += pd.Timedelta("20s")
+    service.tick()
+    assert issue_times(service, "garden") == ["01 09:00", "01 10:00"]
+    assert "Average miss" in site_page(Views(service), "garden", service.states["garden"])
+
+
+def test_weather_is_fetched_on_schedule_and_credited(plants, tmp_path):
+    with serve("2023-06-01 10:00Z") as server:
+        keys = {"sites": plants / "sites.csv", "site": "roof", "nwp": tmp_path / "nwp"}
+        service = start_service(plants / "run", keys, tmp_path / "live.db", server.clock.now)
+        for hours in (0, 1, 1, 1):  # with a restart each time
+            server.now += hours * HOUR
+            service.fetcher = Fetcher(service.sources, 3 * HOUR, server.clock, server.url)
+            service.fetcher.tick()
+            service.fetcher.tick()
+        assert [request["at"].hour for request in server.requests] == [10, 13]
+
+        server.now += 3 * HOUR
+        server.script.append(error(400, "No such model"))
+        service.fetcher.tick()
+        service.tick()
+        page = site_page(Views(service), "roof", service.states["roof"])
+        assert "could not be fetched" in page and 'href="https://open-meteo.com/"' in page
+        server.now += HOUR / 4
+        service.fetcher.tick()
+        assert not service.fetcher.problems and len(list(keys["nwp"].glob("*.csv"))) == 3
