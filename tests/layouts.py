@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 from synthetic import MUNICH, site_keys, weather
+from weather_runs import forecast_runs
 
 import heliocast
 from heliocast.core.sun import Site, sun_table
@@ -21,6 +22,14 @@ class Layout:
     days: int = 20
     settings: dict = field(default_factory=dict)
 
+    @property
+    def column(self):
+        return self.settings.get("data.power", "ghi")
+
+    def weather_runs(self, folder):
+        """The key that names them, if the layout has any."""
+        return {"nwp": folder / "nwp.csv"} if "data.nwp_delay" in self.settings else {}
+
     def frames(self):
         return {site.name: self._frame(site, seed) for seed, site in enumerate(self.sites)}
 
@@ -32,7 +41,7 @@ class Layout:
             edges = pd.date_range(end=frame["time"].max(), periods=len(frame) + 1, freq=self.step)
             haze = 1 + 0.05 * np.sin(np.arange(len(frame)) / 30)
             frame["clear"] = (haze * sun_table(site, edges)["clear_sky"]).round(1)
-        return frame
+        return frame.rename(columns={"ghi": self.column})
 
     def write(self, folder, frames=None):
         """A file for each site, and the site table."""
@@ -41,11 +50,15 @@ class Layout:
             frame.to_csv(folder / f"{name}.csv", index=False)
         rows = [{"name": s.name, "path": f"{s.name}.csv", **site_keys(s)} for s in self.sites]
         pd.DataFrame(rows).to_csv(folder / "sites.csv", index=False)
+        for path in self.weather_runs(folder).values():
+            runs = forecast_runs(days=self.days, every="24h", hours=48)
+            runs.assign(temp_air=(10 + runs["ghi"] / 50).round()).to_csv(path, index=False)
         return folder / "sites.csv"
 
     def train(self, folder, model, frames=None, settings=()):
         table, settings = self.write(folder, frames), QUIET | self.settings | dict(settings)
-        return heliocast.train(model=model, sites=table, settings=settings, folder=folder / "run")
+        keys = {"sites": table, **self.weather_runs(folder)}
+        return heliocast.train(model=model, settings=settings, folder=folder / "run", **keys)
 
 
 LAYOUTS = {
@@ -57,4 +70,11 @@ LAYOUTS = {
     "issue_at": Layout(days=30, settings={"issue_at": "10:00", "horizon": "24h"}),
     "finer": Layout(step="20min", settings={"data.step": "1h"}),
     "half_hour_zone": Layout((KOLKATA,), settings={"hours": ["07:00", "17:00"]}),
+    "plant": Layout(settings={"data.power": "power", "data.unit": "kW", "data.delay": "1h"}),
+    "weather_runs": Layout(
+        days=30, settings={"data.nwp_delay": "5h", "issue_at": "10:00", "horizon": "tomorrow"}
+    ),
+    "plant_with_runs": Layout(
+        settings={"data.power": "power", "data.unit": "kW", "data.nwp_delay": "5h"}
+    ),
 }

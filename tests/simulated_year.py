@@ -51,7 +51,8 @@ def prepare(folder):
     runs[~runs["issue_time"].between(*NO_RUNS)].to_parquet(folder / "runs.parquet")
     keys = {"path": str(folder / "site.csv"), "nwp": str(folder / "runs.parquet")}
     settings = {"horizon": "1d", "quantiles": [0.1, 0.9], "split.test_start": "2023-01-01"}
-    read = {"step": "6h", "label": "end", "nwp_delay": "6h", "nwp_label": "end", **site_keys()}
+    # Runs arrive as a step ends. One that came within a step would serve live but no backtest.
+    read = {"step": "6h", "label": "end", "nwp_delay": "5h", "nwp_label": "end", **site_keys()}
     heliocast.train(model="ar", settings=settings | QUIET, folder=folder / "run", **keys, **read)
     return keys
 

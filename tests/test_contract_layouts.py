@@ -28,7 +28,7 @@ def test_the_future_changes_nothing_and_live_repeats_the_backtest(name, model, t
     cut = lit[lit >= start + pd.Timedelta("27h")].min()
 
     for frame in frames.values():
-        frame.loc[frame["time"] > cut, "ghi"] /= 2
+        frame.loc[frame["time"] > cut, layout.column] /= 2
         if "sky" in frame:
             frame.loc[frame["time"] > cut, "sky"] = "hail"
     again = layout.train(tmp_path / "altered", model, frames, settings).forecasts
@@ -37,7 +37,8 @@ def test_the_future_changes_nothing_and_live_repeats_the_backtest(name, model, t
         again.loc[before, VALUES], table.loc[before, VALUES], atol=1e-3, rtol=0
     )
     for site in frames:
-        live = run.forecaster.forecast(tmp_path / f"altered/{site}.csv", at=cut, site=site)
+        keys = {"site": site, **layout.weather_runs(tmp_path / "altered")}
+        live = run.forecaster.forecast(tmp_path / f"altered/{site}.csv", at=cut, **keys)
         expected = table[(table["issue_time"] == cut) & (table["site"] == site)]
         pd.testing.assert_frame_equal(
             live[VALUES], expected[VALUES].reset_index(drop=True), atol=0.01, rtol=0

@@ -80,3 +80,12 @@ def test_todays_total_is_what_was_measured_plus_what_is_to_come(two_days):
     to_come = live.loc[live["end"] <= "2023-09-10T22:00Z", "forecast"]
     assert today["day"] == "2023-09-10" and measured.sum() / 1000 < today["q10"]
     assert today["forecast"] == pytest.approx((measured.sum() + to_come.sum()) / 1000)
+
+
+def test_all_percentiles_are_issued_for_a_plant_without_a_warning(tmp_path):
+    frame, levels = weather(days=30), [level / 100 for level in range(1, 100)]
+    train(tmp_path, frame, "cliper", issue_at="10:00", horizon="tomorrow", quantiles=levels)
+    live = heliocast.load(tmp_path).forecast(frame, pv={"kwp": 5, "tilt": 30, "azimuth": 180})
+    power = live.filter(regex=r"^power_q").to_numpy()
+    assert power.shape == (24, 99) and (np.diff(power) >= -1e-9).all() and power.max() > 1
+    assert len(heliocast.score(pd.read_parquet(tmp_path / "forecasts.parquet")))

@@ -46,8 +46,8 @@ def test_a_stored_model_of_any_layout_forecasts_as_it_did(layout, model):
     folder = make_saved_layouts.FOLDER / layout
     forecaster = heliocast.load(folder / model)
     for site, expected in pd.read_csv(folder / model / "expected.csv").groupby("site"):
-        at = expected["issue_time"].iloc[0]
-        assert_same(forecaster.forecast(folder / f"{site}.csv", at=at, site=site), expected)
+        keys = {"at": expected["issue_time"].iloc[0], **LAYOUTS[layout].weather_runs(folder)}
+        assert_same(forecaster.forecast(folder / f"{site}.csv", site=site, **keys), expected)
 
 
 def test_a_stored_run_forecasts_as_its_backtest_did():

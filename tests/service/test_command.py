@@ -2,30 +2,20 @@
 
 import re
 import shlex
-import signal
 import socket
-import subprocess
 import sys
-from pathlib import Path
 
-import httpx
 import jinja2
 import pandas as pd
 import pytest
 import yaml
+from manual import ROOT, block_with, serving
 from operation import meter
 
 from heliocast.cli.main import main
 from heliocast.service.archive import Archive
 
-MANUAL = Path(__file__).parents[2] / "docs/service.md"
-QUICK_START = MANUAL
-
-
-def block_with(page, text):
-    """The page's first code block that holds the text."""
-    blocks = re.findall(r"^```\w*\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
-    return next(block for block in blocks if text in block)
+MANUAL = ROOT / "docs/service.md"
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGTERM")
@@ -38,21 +28,13 @@ def test_three_commands_lead_to_the_status_page(tmp_path, monkeypatch):
     export = pd.DataFrame({"Time": local, "AC power (W)": (1000 * rows["power"]).round()})
     export.to_csv("inverter.csv", sep=";", index=False)
 
-    lines = block_with(QUICK_START, "heliocast serve").splitlines()
+    lines = block_with(ROOT / "README.md", "heliocast serve").splitlines()
     inspect, train, serve = (shlex.split(line)[1:] for line in lines)
     assert main(inspect) == main(train) == 0
-    command = [sys.executable, "-m", "heliocast", *serve, "port=0"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
-        try:
-            address = process.stdout.readline().split()[-1]
-            with httpx.Client(base_url=address, trust_env=False, timeout=60) as client:
-                page, health = client.get("/").text, client.get("/health")
-                forecast = client.get("/api/sites/inverter/forecast").json()
-            process.send_signal(signal.SIGTERM)
-            assert process.wait(60) == 0
-        finally:
-            process.kill()
-    assert address.startswith("http://127.0.0.1:") and health.status_code == 200
+    with serving(serve) as client:
+        page, health = client.get("/").text, client.get("/health")
+        forecast = client.get("/api/sites/inverter/forecast").json()
+    assert health.status_code == 200
     assert re.search(
         r"Tomorrow</span>\s*<b>[\d.]+ <small>kWh</small></b>\s*<span[^>]*>likely", page
     )

@@ -15,7 +15,7 @@ from heliocast.training import checkpoints
 from heliocast.training.record import locked
 
 # The rate is so high that training stops early.
-COMMAND = "model=watched model.epochs=12 model.patience=1 model.learning_rate=0.3"
+COMMAND = "model=watched model.epochs=12 model.patience=1 model.learning_rate=1"
 
 
 @pytest.fixture(autouse=True)

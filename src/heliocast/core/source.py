@@ -74,7 +74,7 @@ class Source:
         "the column of the time that is forecast (default: found)", "name", many=True
     )
     nwp_issue_time: str | None = key(
-        "the column of the run's issue time (default: found), or that time itself", "name"
+        "the column of the run's issue time, or that time itself (default: found)", "name"
     )
     nwp_timezone: str | None = key("as data.timezone, for the forecasts")
     nwp_label: str | None = key(

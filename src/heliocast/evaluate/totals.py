@@ -27,9 +27,8 @@ def score_totals(totals: pd.DataFrame) -> pd.DataFrame:
     """
     if missing := [name for name in ("forecast", "observed", "days_ahead") if name not in totals]:
         raise HeliocastError(f"A table of daily totals needs the columns {', '.join(missing)}.")
-    table = totals.filter(
-        ["run", "model", "site", "forecast", "observed", *quantile_levels(totals)]
-    )
+    columns = ["run", "model", "site", "forecast", "observed", *quantile_levels(totals)]
+    table = totals.filter(columns).copy()  # in one block: pandas warns of a hundred
     table["lead_minutes"] = totals["days_ahead"]
     if "unit" in totals:
         units = {energy: unit for unit, energy in ENERGY_UNITS.items()}

@@ -91,7 +91,7 @@ class Tables:
             **self._quantiles(values),
             "days_ahead": totals.days_ahead,
         }
-        return pd.DataFrame(columns, copy=False)
+        return pd.DataFrame(columns)
 
     def _heading(self, issues: np.ndarray) -> dict[str, Any]:
         nothing = np.zeros(len(issues), dtype=np.int8)

@@ -10,7 +10,7 @@ from heliocast.core.clock import MINUTE
 from heliocast.core.errors import HeliocastError
 from heliocast.core.source import Source
 from heliocast.data.fetch.client import Clock
-from heliocast.data.fetch.open_meteo import OpenMeteo
+from heliocast.data.fetch.open_meteo import DEFAULT_DAYS, OpenMeteo
 from heliocast.data.nwp.archive import issue_time_of
 
 log = logging.getLogger(__name__)
@@ -39,7 +39,7 @@ class Fetcher:
                 self._add(name, source, Path(source.nwp))
         if not self._places:
             raise HeliocastError("fetch= needs a folder to fill. Name it, such as data.nwp=nwp/.")
-        self._service = OpenMeteo(url, clock=clock)
+        self._service = OpenMeteo(url, None, DEFAULT_DAYS, clock)
         # A restart does not fetch again what is still new.
         self._due = {folder: self._after_newest(folder) for folder in self._places}
 

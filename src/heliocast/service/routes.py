@@ -107,8 +107,8 @@ def build_app(views: Views, access: Access) -> FastAPI:
 
 
 def _documented(reply: Any, errors: dict[int, str] | None = None) -> dict[int | str, Any]:
-    described = {status: {"description": text} for status, text in (errors or {}).items()}
-    return {200: {"model": reply}, **described}
+    replies: dict[int | str, Any] = {200: {"model": reply}}
+    return replies | {status: {"description": text} for status, text in (errors or {}).items()}
 
 
 def _handle_errors(app: FastAPI, views: Views) -> None:

@@ -184,5 +184,5 @@ def _details(views: Views, bulletin: Bulletin, site: dict[str, Any]) -> dict[str
 def _credit(views: Views, name: str, state: SiteState) -> Credit | None:
     if "credit" not in state.derived:
         source = views.service.sources.get(name)
-        state.derived["credit"] = attribution(source and source.nwp)
+        state.derived["credit"] = attribution(source.nwp if source else None)
     return state.derived["credit"]

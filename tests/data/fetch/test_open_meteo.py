@@ -184,7 +184,7 @@ def test_an_archive_holds_one_place_and_one_model(server, tmp_path):
 def test_the_command_fills_a_folder_for_each_site(server, tmp_path, capsys):
     server.now = pd.Timestamp.now("UTC")
     table = tmp_path / "sites.csv"
-    table.write_text("name,latitude,longitude,nwp\nroof,48.1,11.6,one\n../barn,47,9,two\n")
+    table.write_text("name,latitude,longitude,nwp\nroof,48.1,11.6,one/\n../barn,47,9,two/\n")
     words = ["fetch", "source=open-meteo", f"data.sites={table}", f"url={server.url}", "days=1"]
     assert main(words) == 0
     assert main([*words, f"out={tmp_path}/all", f"since={server.now - pd.Timedelta('20h')}"]) == 0

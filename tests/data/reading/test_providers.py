@@ -244,4 +244,6 @@ def test_real_files_that_deserve_a_warning_or_a_refusal(shared):
 def test_real_sites_are_accepted_and_hardly_flagged(shared, table):
     for source in resolve_sources({"sites": shared / "data" / table}):
         flags = load_measurements(source).table["flag"]
-        assert (~flags.isin(["", "missing"])).mean() < 1e-4, source.name
+        # Temixco's clock was an hour ahead for five days, and lyngby's dome had frost.
+        assert (~flags.isin(["", "missing"])).mean() < 0.01, source.name
+        assert (~flags.isin(["", "missing", "clock", "tilt"])).mean() < 1e-4, source.name

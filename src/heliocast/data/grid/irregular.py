@@ -59,7 +59,7 @@ def steady_step(timestamps: np.ndarray) -> int | None:
         return int(steps.max())
     covered = pd.Series(steps * lengths).groupby(steps).sum()
     most = covered.max() > 0.5 * distances[distances <= STEPS[-1]].sum()
-    return int(covered.idxmax()) if most else None
+    return int(covered.index[int(covered.argmax())]) if most else None
 
 
 def default_step(timestamps: np.ndarray) -> int:

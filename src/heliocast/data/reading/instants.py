@@ -1,6 +1,7 @@
 """From a table's time columns to UTC instants."""
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -71,7 +72,7 @@ def _report_unread(
     """Refuse or report the rows without a time. Empty rows, comments and a footer are no loss."""
     rows, total = np.flatnonzero(unread), len(unread)
     texts = [column.iloc[rows].astype("str").fillna("").str.strip() for column in columns]
-    text = texts[0].str.cat(texts[1:], sep=" ").str.strip() if len(texts) > 1 else texts[0]
+    text = reduce(lambda left, right: left + " " + right, texts).str.strip()
     lost = text.str.match(r"\W*(\d|\w+\W+\d+\W+\d)").to_numpy(bool)
     last = total - 1 - np.argmin(unread[::-1]) if total else 0
     if values is not None:
@@ -80,7 +81,7 @@ def _report_unread(
     if lost.sum() > max(1, MAX_DROPPED_SHARE * total) or (total and unread.all()):
         raise HeliocastError(
             f"{total if unread.all() else lost.sum():,} timestamps are unreadable, such as "
-            f"{quote(text.iloc[lost.argmax()])} in line {text.index[lost.argmax()]}. Check "
+            f"{quote(text.iloc[lost.argmax()])} in line {text.index[int(lost.argmax())]}. Check "
             "data.time and data.date_order, or write the timestamps as 2024-01-31 13:00."
         )
     if not total:

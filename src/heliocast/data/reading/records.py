@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeGuard
 
 import pandas as pd
 
@@ -100,7 +100,7 @@ def _frame(records: list[dict]) -> pd.DataFrame:
     return pd.DataFrame(records)
 
 
-def _is_row(node: Any) -> bool:
+def _is_row(node: Any) -> TypeGuard[list[Any]]:
     nested = (isinstance(each, dict | list) for each in node) if isinstance(node, list) else [True]
     return bool(node) and not any(nested)
 

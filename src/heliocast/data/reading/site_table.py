@@ -62,7 +62,7 @@ def read_site_table(path: Path) -> dict[str, dict[str, str]]:
     sites: dict[str, dict[str, str]] = {}
     rows = read_site_rows(path)
     _check_spelling(path, {column for row in rows for column in row} - {"name", *KEYS})
-    noted = {}
+    noted: dict[str, str] = {}
     for row in rows:
         name = unicodedata.normalize("NFC", row.get("name", ""))
         if not name or name in sites:
@@ -76,7 +76,8 @@ def read_site_table(path: Path) -> dict[str, dict[str, str]]:
     if not sites:
         raise HeliocastError(f"The site table {path} has no sites. Add a row for each.")
     for key, cell in noted.items():
-        _warn_once(f"in {path}, {quote(cell)} is read as a note, and not as data.{key}.")
+        hint = " If it names a new folder, end it with a slash." if key == "nwp" else ""
+        _warn_once(f"in {path}, {quote(cell)} is read as a note, and not as data.{key}.{hint}")
     return sites
 
 

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from itertools import accumulate, takewhile
+from itertools import takewhile
 
 import pandas as pd
 
@@ -161,7 +161,7 @@ def _told_apart(names: list[str], above: list[Row]) -> list[str]:
     """Equal names with their headings before them, where those differ, as two stations' do."""
     headings = takewhile(lambda row: any(row) and len(row) == len(names), reversed(above))
     for row in reversed(list(headings)):
-        merged = list(accumulate(row, lambda left, cell: cell or left))
+        merged = pd.Series(row).replace("", None).ffill().fillna("")
         groups = defaultdict(set)
         for name, heading in zip(names, merged, strict=True):
             groups[name].add(heading)

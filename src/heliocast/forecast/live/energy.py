@@ -20,15 +20,15 @@ def with_plant(issued: Issued, plant: Plant, runs: pd.DataFrame | None) -> Issue
     levels = list(quantile_levels(table.columns))
     air, wind = _weather(runs, pd.DatetimeIndex(table["end"]))
     if len(table):
-        table = table.assign(**power_columns(plant, issued.site, table, air, wind))
+        power = pd.DataFrame(power_columns(plant, issued.site, table, air, wind), table.index)
     else:
-        table = table.assign(power_kw=0.0, **{f"power_{level}_kw": 0.0 for level in levels})
+        power = pd.DataFrame(columns=["power_kw", *(f"power_{q}_kw" for q in levels)], dtype=float)
     names = ["energy_kwh", *(f"energy_{level}_kwh" for level in levels)]
     days = totals.set_index("day")[["forecast", *levels]]
     energy = [_energy(issued, plant, runs, str(day), ghi) for day, ghi in days.iterrows()]
     totals = totals.join(pd.DataFrame(energy, totals.index, names, float))
     note = assumptions(plant, bool(np.isfinite(air).any()))
-    return replace(issued, table=table, totals=totals, notes=(*issued.notes, note))
+    return replace(issued, table=table.join(power), totals=totals, notes=(*issued.notes, note))
 
 
 def _weather(runs: pd.DataFrame | None, ends: pd.DatetimeIndex) -> np.ndarray:

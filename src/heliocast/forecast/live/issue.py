@@ -62,6 +62,7 @@ def issue_forecast(inputs: Inputs, request: Request) -> Issued:
     row = np.array([timeline.row_ending(when)])
     table, totals = engine.forecast(FeatureStore(timeline, task), row, live=True)
     age = _data_age(measurements, when, task.delay * task.step)
+    table = table.copy()  # in one block: pandas warns of a hundred
     table["data_age_minutes"] = age / MINUTE if pd.notna(age) else np.nan
     if task.nwp:  # a run may have been issued within the step that began at the issue time
         table["nwp_age_minutes"] = table["nwp_age_minutes"].clip(lower=0)
