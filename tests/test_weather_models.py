@@ -1,5 +1,7 @@
 """Forecasts that rest on weather forecasts: which run is used, and what happens without one."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +14,8 @@ from weather_runs import forecast_runs
 from heliocast import HeliocastError
 from heliocast.features.runs import build_runs
 from heliocast.features.task import Task
+from heliocast.forecast.blend import Blend
+from heliocast.training.config import compose_job
 
 HOUR = pd.Timedelta("1h")
 START = pd.Timestamp("2023-04-01T00:00Z")
@@ -106,3 +110,31 @@ def test_late_measurements_hold_for_references_and_for_the_fit(tmp_path):
 def test_what_is_missing_is_named(model, keys, fix, tmp_path):
     with pytest.raises(HeliocastError, match=fix):
         train(tmp_path, weather(), model, **keys)
+
+
+@pytest.mark.parametrize(
+    ("words", "has_nwp", "raw"),
+    [
+        ("", True, 3),
+        ("", False, 0),
+        ("model.covariates=false", True, 0),
+        ("model.transforms=[transmissivity]", True, 0),
+    ],
+)
+def test_a_member_has_settings_for_when_it_reads_weather_forecasts(words, has_nwp, raw):
+    job = compose_job(["model=best", *words.split()]).for_inputs(has_nwp)
+    members = job.config["model"]["members"]
+    assert sum(member["transforms"] == ["standardise"] for member in members) == raw
+    assert not any("with_nwp" in member for member in members)
+
+
+def test_a_member_without_quantiles_moves_the_crowded_ones_least():
+    levels = tuple(np.arange(1, 10) / 10)
+    blend = Blend.__new__(Blend)
+    skewed = np.r_[700, 1000 - 1000 * (1 - np.array(levels)) ** 2]
+    answers = skewed[None, None], np.full((1, 1, 10), 600.0)
+    blend.members = [SimpleNamespace(predict=lambda *_, each=each: each) for each in answers]
+    blend.weights, blend.task = np.ones(2), SimpleNamespace(nwp=True, quantiles=levels)
+    shifts = blend.predict(None, None)[0, 0] - skewed
+    assert shifts[0] == -50 == pytest.approx(shifts[1:].mean())
+    assert shifts[2] < -60 and -20 < shifts[-1] < 0

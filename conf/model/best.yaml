@@ -6,6 +6,8 @@ members:
   - model: lstm
     window: 16
     lstm_units: 32
+    # Given a weather forecast, the target itself is as good to learn as its index, and errs otherwise.
+    with_nwp: {transforms: [standardise]}
     dense_units: 128
     learning_rate: 0.005
     epochs: ${model.epochs}
@@ -13,6 +15,7 @@ members:
   - model: cnn
     window: 16
     conv_layers: 2
+    with_nwp: {transforms: [standardise], dense_units: 64, learning_rate: 0.008}
     dense_units: 128
     learning_rate: 0.005
     epochs: ${model.epochs}
@@ -20,6 +23,7 @@ members:
   - model: mlp
     window: 12
     dense_layers: 3
+    with_nwp: {transforms: [standardise]}
     dense_units: 128
     learning_rate: 0.004
     epochs: ${model.epochs}

@@ -188,4 +188,5 @@ def is_caught(trial: Trial, values: np.ndarray, deadline: pd.Timedelta) -> bool:
     )
     table = (live.finer or live).table.set_index("end")[onset:]
     withheld = table["value"].isna() & (table["flag"] != "missing")
-    return bool(withheld.any() and any(fault.last >= onset for fault in live.faults))
+    named = any(fault.last >= onset and fault.kind != "data" for fault in live.faults)
+    return bool(withheld.any() and named)

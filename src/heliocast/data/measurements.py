@@ -42,7 +42,7 @@ class Fault:
     """A span in which a sensor failed.
 
     Attributes:
-        kind: The flag of its rows, or `bad_input` for a `data.past` column.
+        kind: The flag of its rows, `bad_input` for a `data.past` column, or `data` for a long gap.
         first, last: The start of its first interval and the end of its last, in UTC.
         sentence: The warning that names the likely cause. Spans of one kind share it.
     """

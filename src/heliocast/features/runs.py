@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import HOUR
+from heliocast.data.nwp.variables import shape_of
 from heliocast.features.task import Task
 
 SLOT = 2**34  # more seconds than any time has since 1900, so that a slot and a time make one key
@@ -15,6 +16,8 @@ ONE_SECOND = np.timedelta64(1, "s")
 TIMES = ["issue_time", "available_time", "end"]
 # A lead is also told the forecast for so many hours around it, or steps where those are longer.
 AROUND = np.array([-24, -9, -6, -3, -2, -1, 0, 1, 2, 3, 6, 9])
+CLEAR_SKY_OF = {"global": "clear_ghi", "beam": "clear_dni"}
+MIN_CLEAR_SKY = 50.0  # W/m²
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +73,7 @@ def build_runs(
 
     Args:
         table: As `Measurements.nwp`.
-        sun: The timeline's `end` and `clear_ghi`.
+        sun: The timeline's `end`, `clear_ghi` and `clear_dni`.
         to_target: Turns slots and their forecast GHI into the target, where that is not GHI.
     """
     if table is None or table.empty:
@@ -91,7 +94,7 @@ def build_runs(
 
     slots, ghi = slots[used], table["ghi"].to_numpy(float)[used]
     value = to_target(slots, ghi.clip(0)) if to_target else ghi.clip(0)
-    variables = _variables(table.drop(columns=[*TIMES, "ghi"]).iloc[used])
+    variables = _variables(table.drop(columns=[*TIMES, "ghi"]).iloc[used], sun, slots)
     columns = (
         slots * SLOT + arrival[used],
         issued[used],
@@ -112,9 +115,12 @@ def join_runs(parts: Sequence[Runs], offsets: Sequence[int]) -> Runs:
     return _closed(columns, [part.variables.iloc[:-1] for part in parts])
 
 
-def _variables(table: pd.DataFrame) -> pd.DataFrame:
+def _variables(table: pd.DataFrame, sun: dict[str, np.ndarray], slots: np.ndarray) -> pd.DataFrame:
     """In the forms that say most about clouds."""
     table = table.astype(np.float32)
+    for name in table:
+        if clear := CLEAR_SKY_OF.get(shape_of(str(name))):
+            table[name] /= sun[clear][slots] + MIN_CLEAR_SKY
     if "temp_air" in table and "temp_dew" in table:
         table["dew point spread"] = table["temp_air"] - table["temp_dew"]
     if "wind_direction" in table:

@@ -7,7 +7,7 @@ from dataclasses import astuple, replace
 
 import numpy as np
 
-from heliocast.core.clock import DAY
+from heliocast.core.clock import DAY, Period
 from heliocast.features.issues import future_rows, in_horizon
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.split import Split
@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 MAX_BLOCK_DAYS = 7
 MIN_BLOCKS = 8
+MIN_YEAR_DAYS = 350
 MAX_ISSUES = 3000  # of each site and half
 MAX_CELLS = 12_000_000  # of each half
 
@@ -29,9 +30,9 @@ MAX_CELLS = 12_000_000  # of each half
 class Calibrated:
     """A `Method` whose quantiles, and those of its daily totals, are calibrated.
 
-    The history is cut into blocks of up to a week. A copy of the method is fitted without the odd
-    blocks and forecasts them, and then the same for the even ones. So every season has errors that
-    no fit had seen. The validation period is calibrated on the errors before it.
+    The history is parted into two halves: its odd and even weeks, or given two years, its earlier
+    and later half. A copy of the method is fitted on each, and forecasts the other. So every season
+    has errors that no fit had seen. The validation period is calibrated on the errors before it.
     """
 
     def __init__(self, method: Method, task: Task, seed: int) -> None:
@@ -82,11 +83,8 @@ class Calibrated:
         period = split.refit_period or split.train_period
         whole = replace(split, train_period=period, validation_period=None).train
         timeline, task = whole.store.timeline, self.task
-        days = np.unique(timeline.day)
-        size = int(np.clip((period.end - period.start) // DAY // MIN_BLOCKS, 1, MAX_BLOCK_DAYS))
         halves = []
-        for number in (0, 1):
-            hidden = days[days // size % 2 == number]
+        for number, hidden in enumerate(_two_halves(np.unique(timeline.day), period)):
             half = replace(split, train_period=period, validation_period=None, held_out_days=hidden)
             method = deepcopy(self.method)
             method.fit(half, fitter.labelled(f"calibration {number + 1}"))
@@ -115,6 +113,17 @@ class Calibrated:
         rows = issue_rows[count[issue_rows + task.leads] > count[issue_rows]]
         size = min(MAX_ISSUES * sites, MAX_CELLS // (task.leads * (1 + len(task.quantiles))))
         return np.sort(np.random.default_rng(self.seed).permutation(rows)[:size])
+
+
+def _two_halves(days: np.ndarray, period: Period) -> tuple[np.ndarray, np.ndarray]:
+    """The days, parted so that each half has every season that the period has."""
+    length = (period.end - period.start) // DAY
+    if length >= 2 * MIN_YEAR_DAYS:
+        # Sensors and weather models drift from year to year, which weeks side by side would hide.
+        second = days >= days.max() - length // 2
+    else:
+        second = days // np.clip(length // MIN_BLOCKS, 1, MAX_BLOCK_DAYS) % 2 == 1
+    return days[~second], days[second]
 
 
 def _bounded_forecast(

@@ -63,7 +63,7 @@ class Gbm(Model):
             self.state["nwp"] = np.array(affordable(batch[:1].nwp.names, batch.days))
             self.state["start"] = self._fit_start(batch)
         known = np.concatenate([piece.target_mask for piece in batch.pieces()])
-        for band, pairs in _bands(known):
+        for band, pairs in _bands(known, self.task.delay):
             issue, lead = self._bounded(batch, *pairs)
             data = self._dataset(batch, issue, lead)
             if f"trees{band}" not in self.state:
@@ -81,7 +81,7 @@ class Gbm(Model):
         # The night needs no forecast, unless it is one step of a recursion.
         wanted = batch.wanted & ~batch.timeline.dark[batch.future_rows] | (batch.leads == 1)
         values = np.where(wanted, np.nan, 0)
-        for band, pairs in _bands(wanted):
+        for band, pairs in _bands(wanted, self.task.delay):
             if booster := self._boosters.get(band):
                 features = self._features(batch, *pairs)
                 values[pairs] = booster.predict(features, num_threads=_threads(features.size))
@@ -196,10 +196,10 @@ def _threads(cells: int) -> int:
     return 1 if sys.platform == "darwin" else threads_for(WORK_PER_CELL * cells) or 0
 
 
-def _bands(chosen: np.ndarray) -> Iterator[tuple[int, Pairs]]:
+def _bands(chosen: np.ndarray, delay: int) -> Iterator[tuple[int, Pairs]]:
     """The chosen pairs of issue time and lead, for each band of leads that has any."""
     issue, lead = np.nonzero(chosen)
-    bands = np.searchsorted(BAND_ENDS, lead + 1)
+    bands = np.searchsorted(BAND_ENDS, delay + lead + 1)
     for band in np.unique(bands).tolist():
         yield band, (issue[bands == band], lead[bands == band])
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from heliocast.evaluate.names import describe
 from heliocast.evaluate.ranking import require_rank_score
 from heliocast.models.registry import import_plugin
 from heliocast.training.defaults import CONFIG_DIR, TRAIN_KEYS, flatten, read_yaml
-from heliocast.training.members import with_members
+from heliocast.training.members import for_inputs, with_members
 from heliocast.training.mistakes import explained
 
 # Keys that say how the data are read or the work is done, which a name needs only in a sweep.
@@ -50,6 +50,11 @@ class Job:
     def source_keys(self) -> dict[str, Any]:
         """The `data.*` and `pv.*` keys, as `resolve_sources` takes them."""
         return {**self.config["data"], "pv": self.config["pv"]}
+
+    def for_inputs(self, has_nwp: bool) -> "Job":
+        """The job as it runs on data with or without weather forecasts."""
+        model = for_inputs(self.config["model"], has_nwp)
+        return replace(self, config=self.config | {"model": model})
 
     def section(self, name: str, folder: Path) -> dict[str, Any]:
         """The keys of `callbacks`, `logger` or `trainer`, for a run in this folder."""

@@ -10,6 +10,7 @@ from heliocast.core.errors import HeliocastError, did_you_mean
 from heliocast.training.defaults import read_yaml, shared_defaults
 
 MAX_DEPTH = 5  # of blends within blends
+WITH_NWP = "with_nwp"  # a member's settings for when it reads weather forecasts
 
 
 def with_members(
@@ -33,6 +34,14 @@ def with_members(
     return {"kind": "blend", "members": members, "weights": model.get("weights")}
 
 
+def for_inputs(model: dict[str, Any], has_nwp: bool) -> dict[str, Any]:
+    """The settings with each member's `with_nwp` either applied or dropped."""
+    settled = {key: value for key, value in model.items() if key != WITH_NWP}
+    if model.get("kind") == "blend":
+        return settled | {"members": [for_inputs(each, has_nwp) for each in model["members"]]}
+    return settled | (model.get(WITH_NWP, {}) if has_nwp and model.get("covariates") else {})
+
+
 def _member(
     member: Any, shared: dict[str, Any], folders: Sequence[Path], depth: int
 ) -> dict[str, Any]:
@@ -44,6 +53,10 @@ def _member(
         raise HeliocastError(
             f"model.members names {name}, which is unknown. {did_you_mean(name, files)}"
         )
+    if WITH_NWP in changes:
+        if not isinstance(changes[WITH_NWP], dict):
+            raise HeliocastError(f"{WITH_NWP} takes settings in braces, such as {{window:4}}.")
+        changes[WITH_NWP] = {k: v for k, v in changes[WITH_NWP].items() if k not in shared}
     own = {**shared_defaults(), **read_yaml(files[name]), **shared}
     merged = OmegaConf.merge({"model": own}, {"model": changes})
     plain: Any = OmegaConf.to_container(merged, resolve=True, throw_on_missing=True)

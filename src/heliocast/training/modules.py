@@ -14,7 +14,10 @@ from torch.optim import lr_scheduler
 from heliocast.models.network import Inputs, Network
 from heliocast.training.loaders import Sample
 
+# The weight of the mean pinball loss beside the squared error. Whoever asks for many quantiles
+# wants the distribution more than its mean.
 PINBALL_WEIGHT = 8.0
+PINBALL_WEIGHT_PER_LEVEL = 2.0
 
 
 class Learner(LightningModule):
@@ -57,7 +60,8 @@ class Learner(LightningModule):
         each = errors[..., 0].square()
         if len(self.levels):
             below = errors[..., 1:]
-            each = each + PINBALL_WEIGHT * (below * (self.levels - (below < 0).float())).mean(2)
+            weight = max(PINBALL_WEIGHT, PINBALL_WEIGHT_PER_LEVEL * len(self.levels))
+            each = each + weight * (below * (self.levels - (below < 0).float())).mean(2)
         loss = (each * self.lead_weights).mean()
         self.sums[stage].append((loss.detach(), len(each)))
         return loss

@@ -45,7 +45,7 @@ class SiteData:
     """The sites of a run, and a hash of all that it can learn from them."""
 
     def __init__(self, sites: Sequence[Measurements]) -> None:
-        self.sites = sites
+        self.sites, self.has_nwp = sites, any(site.nwp is not None for site in sites)
         digest = hashlib.sha256()
         for site in sites:
             bird = site.source.clear_sky == "bird"
@@ -77,6 +77,7 @@ class PreparedRun:
     """A job that is ready to start: making one finds the mistakes, and writes nothing."""
 
     def __init__(self, job: Job, folder: Path, data: SiteData) -> None:
+        job = job.for_inputs(data.has_nwp)
         _check_keys(job)
         _check_pooling(data.sites)
         self.folder, self.data, self.config = folder, data, job.config

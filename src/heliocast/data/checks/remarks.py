@@ -30,6 +30,7 @@ FLAG_MEANINGS = {
     IMPOSSIBLE: ("beyond the physical limits", ""),
     CONFLICT: ("with different values under one timestamp", ""),
 }
+GAP = "data"
 BAD_INPUT = "bad_input"
 REPAIRS = "Repairs: "
 RARE = 0.001
@@ -111,7 +112,8 @@ def remark_on_flags(
     starts = calendar.edges
     long = gaps[starts[lit[gaps[:, 1] - 1]] - starts[lit[gaps[:, 0]]] >= DAY]
     if len(long):
-        findings.warn(f"There is no data {periods(long, starts[lit])}.")
+        findings.warn(sentence := f"There is no data {periods(long, starts[lit])}.")
+        faults += calendar.faults(GAP, lit[long - [0, 1]] + [0, 1], sentence)
     return faults
 
 

@@ -16,6 +16,7 @@ from heliocast.data.plant.sky import MAX_PART, Sky, sky_over
 CURVE_MEMORY = 75 * DAY
 FIT_DAYS = CURVE_MEMORY // DAY - 1  # whole days; the last of them may have ended almost a day ago
 PRIOR_DAYS = 10  # a rating from pv.* gives way to the meter over this many days of production
+FRESH_FOR = 7 * DAY  # an older fit is for another season, and gives way to the planes of pv.*
 KWP_PER_PEAK = 1.25
 CLEAREST_DAYS_INDEX = 1.06  # the days that the curve follows are brighter than Ineichen's sky
 SHADOWLESS_INDEX = 0.4  # below it there is no direct light, by Erbs
@@ -58,6 +59,8 @@ def power_by_index(
     # has a say once there is a past.
     rated = given.kwp or given.inverter_kw
     trust = np.minimum(days / PRIOR_DAYS, 1) if rated else (days > 0).astype(float)
+    if given.kwp and given.tilt and given.azimuth:
+        trust *= min(FRESH_FOR / (max(lag, 1) * measurements.grid.step), 1)
     clear_ghi = sky.clear_ghi.mean(axis=1)
     if (early := trust < 1).any():
         rating = given.inverter_kw or KWP_PER_PEAK * measurements.target.peak

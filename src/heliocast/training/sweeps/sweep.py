@@ -101,7 +101,7 @@ class Sweep:
                 for name in ("run.json", ".lock"):
                     (unread / name).unlink(missing_ok=True)
                 unread.rmdir()
-        return self.folders.claim(title, identity(job, data.hash))
+        return self.folders.claim(title, identity(job.for_inputs(data.has_nwp), data.hash))
 
     def _add(self, outcome: Outcome) -> None:
         self.outcomes.append(outcome)
