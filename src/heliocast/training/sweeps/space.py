@@ -120,7 +120,7 @@ class SearchSpace:
 
     def _block(self, files: Sequence[str]) -> Axes:
         listed: dict[str, object] = {}
-        if files or self.hydra:
+        if files or any("sweeper" in word for word in self.hydra):
             listed = self.composer.load([*self.hydra, *files]).hydra.sweeper.get("params") or {}
         with explained():
             words = [f"{key}={'null' if value is None else value}" for key, value in listed.items()]
