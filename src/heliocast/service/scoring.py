@@ -63,10 +63,14 @@ class SkillCheck:
     margin: float | None = None
 
     @property
+    def drop(self) -> float:
+        return 0.0 if self.backtest is None else self.backtest - self.live
+
+    @property
     def fallen(self) -> bool | None:
         if self.backtest is None or self.margin is None:
             return None
-        return self.live < self.backtest - self.margin
+        return self.drop > self.margin
 
     def __str__(self) -> str:
         live = f"Live skill is {self.live:.1%} over {self.days} day{'s' * (self.days != 1)}"

@@ -21,6 +21,7 @@ from heliocast.service.views import UnavailableError, Views
 MAX_LEADS = 6
 MAX_BARS = 14
 STATE_ORDER = ("stale", "warning", "ok")
+MIN_SKILL_DROP = 0.05  # a smaller one may be real, but is nothing for an owner to act on
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ def site_page(views: Views, name: str, state: SiteState) -> str:
         except UnavailableError as error:
             recent = Review(now)
             site["problems"] += [] if state.error else [str(error)]
-        if recent.skill and recent.skill.fallen:
+        if (skill := recent.skill) and skill.fallen and skill.drop >= MIN_SKILL_DROP:
             site["problems"].append(
                 "Lately the forecasts have been worse than in the model's test."
             )
