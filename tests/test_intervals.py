@@ -1,5 +1,7 @@
 """Calibrated quantiles, of intervals and of daily totals."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,8 @@ from runs import pooled, train
 from synthetic import weather
 
 import heliocast
+from heliocast.features.task import Task
+from heliocast.forecast.calibration import Calibrated
 from heliocast.forecast.conformal import Conformal, HeldOut
 
 NEVER = np.datetime64("2100-01-01")
@@ -89,3 +93,13 @@ def test_all_percentiles_are_issued_for_a_plant_without_a_warning(tmp_path):
     power = live.filter(regex=r"^power_q").to_numpy()
     assert power.shape == (24, 99) and (np.diff(power) >= -1e-9).all() and power.max() > 1
     assert len(heliocast.score(pd.read_parquet(tmp_path / "forecasts.parquet")))
+
+
+def test_a_dawn_that_the_curve_missed_does_not_swell_summers_quantiles():
+    outputs, zeros = np.zeros((500, 3)), np.zeros(500, dtype=int)
+    observed = np.random.default_rng(0).uniform(0, 60, 500)
+    dawns = HeldOut(outputs, observed, np.full(500, 12.0), zeros, zeros, zeros.astype("M8[s]"))
+    conformal = Calibrated(SimpleNamespace(pipelines=list), Task(900, 1, quantiles=(0.1, 0.9)), 0)
+    conformal.intervals.fit(dawns, NEVER, sites=1, groups=1)
+    summer, night = conformal.intervals.apply(outputs[:2], np.array([300.0, 0]), 0, 0)
+    assert 100 < summer[2] < 300 and not night.any()

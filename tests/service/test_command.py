@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import yaml
 from manual import ROOT, block_with, serving
+from open_meteo_server import serve
 from operation import meter
 
 from heliocast.cli.main import main
@@ -29,9 +30,9 @@ def test_three_commands_lead_to_the_status_page(tmp_path, monkeypatch):
     export.to_csv("inverter.csv", sep=";", index=False)
 
     lines = block_with(ROOT / "README.md", "heliocast serve").splitlines()
-    inspect, train, serve = (shlex.split(line)[1:] for line in lines)
+    inspect, train, start = (shlex.split(line)[1:] for line in lines)
     assert main(inspect) == main(train) == 0
-    with serving(serve) as client:
+    with serving(start) as client:
         page, health = client.get("/").text, client.get("/health")
         forecast = client.get("/api/sites/inverter/forecast").json()
     assert health.status_code == 200
@@ -84,3 +85,15 @@ def test_report_scores_an_archive_as_the_backtest_does(plants, issue, tmp_path, 
     board = pd.read_csv(next(tmp_path.rglob("leaderboard.csv")))
     assert len(board) == 2 and board["run"].str.contains("live").sum() == 1
     assert board["rmse"][0] == pytest.approx(board["rmse"][1], rel=1e-5)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGTERM")
+def test_a_roof_with_no_meter_is_served_from_its_first_download(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+    roof = "data.latitude=48.1 data.longitude=11.6 pv.kwp=3 pv.tilt=30 pv.azimuth=180"
+    with serve() as weather:
+        words = f"serve model=pretrained data.nwp=new/ fetch=open-meteo url={weather.url} {roof}"
+        with serving(words.split()) as client:
+            page = client.get("/").text
+    assert "All is well" in page and "kWh" in page and "Measured" not in page

@@ -66,6 +66,7 @@ HELP = help_text(
     KEYS,
     "heliocast train model=lstm data.path=site.csv data.latitude=48.1 data.longitude=11.6",
 )
+POOR_SKILL = -0.05
 
 
 def run(words: Sequence[str]) -> int:
@@ -109,6 +110,12 @@ def _summary(name: str, metrics: pd.DataFrame, folder: Path) -> Iterator[str]:
         totals = pd.read_csv(path, converters={"site": str, "days_ahead": str})
         if table := totals_table(totals[totals["split"] == split]):
             yield table
+    pooled = metrics.query("split == @split and site == 'all' and lead_minutes == 'all'")
+    if split == "validation" and (pooled["skill"] < POOR_SKILL).any():
+        yield (
+            "This model did clearly worse than the simple reference, as a short history can cause. "
+            "model=cliper, or model=pretrained with no training, may forecast better."
+        )
     if split == "validation" and (until := read_record(folder).get("trained_until")):
         end = f"{pd.Timestamp(until).tz_convert('UTC'):%Y-%m-%d %H:%M} UTC"
         yield f"There is no test period. The model has learned from the data up to {end}."

@@ -1,5 +1,6 @@
 """The one exception that users are meant to see."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -11,7 +12,7 @@ class HeliocastError(ValueError):
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
     """A sentence with the nearest choice, or with all of them when none is near."""
     choices = sorted(choices)
-    nearest = get_close_matches(word, choices, n=1)
+    nearest = get_close_matches(re.sub(r"\blr$", "learning_rate", word), choices, n=1)
     return f"Did you mean {nearest[0]}?" if nearest else f"Choose from: {', '.join(choices)}."
 
 

@@ -23,6 +23,9 @@ log = logging.getLogger(__name__)
 MAX_BLOCK_DAYS = 7
 MIN_BLOCKS = 8
 MIN_YEAR_DAYS = 350
+# At dawn the clear sky is tiny and least certain. Errors in units of it would be huge, and would
+# swell the quantiles of the same lead in a season when the sun is well up by then.
+MIN_CLEAR_SKY = 100.0  # per mille of the peak
 MAX_ISSUES = 3000  # of each site and half
 MAX_CELLS = 12_000_000  # of each half
 
@@ -38,7 +41,7 @@ class Calibrated:
     def __init__(self, method: Method, task: Task, seed: int) -> None:
         self.method, self.task, self.seed = method, task, seed
         learned = any(each.models[0].learns_quantiles for each in method.pipelines())
-        self.intervals = Conformal(task.quantiles, symmetric=learned)
+        self.intervals = Conformal(task.quantiles, learned, 0 if learned else MIN_CLEAR_SKY)
         self.totals = Conformal(task.quantiles, symmetric=False)
         self._held_out: list[HeldOut] = []
 

@@ -37,10 +37,14 @@ class Conformal:
 
     Args:
         symmetric: Only widen or narrow, for quantiles that have learned their skew already.
+        min_clear_sky: A lower clear sky counts as this, unless it is zero.
     """
 
-    def __init__(self, levels: tuple[float, ...], symmetric: bool) -> None:
+    def __init__(
+        self, levels: tuple[float, ...], symmetric: bool, min_clear_sky: float = 0
+    ) -> None:
         self.levels, self.symmetric = np.array(levels), symmetric
+        self.min_clear_sky = min_clear_sky
         self.state: State = {}
 
     def fit(self, held_out: HeldOut, until: np.datetime64, sites: int, groups: int) -> None:
@@ -74,6 +78,7 @@ class Conformal:
     def _unit(self, outputs: np.ndarray, clear_sky: np.ndarray) -> np.ndarray:
         if not self.state.get("by_spread"):  # as in models of format 1
             return clear_sky[..., None]
+        clear_sky = np.where(clear_sky > 0, np.maximum(clear_sky, self.min_clear_sky), 0)
         return outputs[..., 1:].std(axis=-1, keepdims=True) + MIN_SPREAD * clear_sky[..., None]
 
     def _refined(self, pooled: np.ndarray, errors: np.ndarray) -> np.ndarray:

@@ -43,12 +43,14 @@ class Provenance:
         id: A hash of the saved model, set as it is saved or loaded.
         trained_from, trained_until: The period that it learned from, as ISO times in UTC.
         validation: Its scores on the validation period, over all sites and leads.
+        code: The hashes of the user's own modules, as they were in training.
     """
 
     id: str = ""
     trained_from: str | None = None
     trained_until: str | None = None
     validation: dict[str, float | None] = field(default_factory=dict)
+    code: list[str] = field(default_factory=list)
 
 
 class Engine:

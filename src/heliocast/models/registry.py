@@ -1,7 +1,8 @@
 """Finding a model's class from its settings."""
 
+import hashlib
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from importlib import import_module
 from inspect import get_annotations
 from pathlib import Path
@@ -11,6 +12,8 @@ from typing import Any
 from heliocast import models
 from heliocast.core.errors import HeliocastError
 from heliocast.models.base import Model
+
+LIBRARIES = ("heliocast", "lightning", "torch")  # an upgrade of these is no edit
 
 _named: set[str] = set()  # the modules that the user has named as plug-ins
 
@@ -81,3 +84,25 @@ def import_plugin(module: str, folders: Sequence[Path] = ()) -> None:
             "Put it in the working directory, or on PYTHONPATH."
         ) from None
     _named.add(module)
+
+
+def target_modules(node: Any) -> Iterator[str]:
+    """The module of each `_target_` in a part of the config, however deep it lies."""
+    if isinstance(node, dict):
+        if target := node.get("_target_"):
+            module = str(target).rpartition(".")[0]
+            if not module:
+                raise HeliocastError(
+                    f"_target_: {target} names no module. Write it as module.Class."
+                )
+            yield module
+        node = list(node.values())
+    for child in node if isinstance(node, list) else ():
+        yield from target_modules(child)
+
+
+def users_code(config: Any) -> list[str]:
+    """The hash of each imported module of the user's that a `_target_` in the config names."""
+    names = [name for name in target_modules(config) if name.partition(".")[0] not in LIBRARIES]
+    files = [Path(getattr(sys.modules.get(name), "__file__", None) or "") for name in names]
+    return [hashlib.sha256(file.read_bytes()).hexdigest() for file in files if file.is_file()]

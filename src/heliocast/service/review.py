@@ -10,6 +10,7 @@ from heliocast.core.clock import DAY, HOUR
 from heliocast.core.sun import sun_table
 from heliocast.data.measurements import Measurements
 from heliocast.evaluate.metrics import ALL, score_table
+from heliocast.forecast.live.weather import NO_FILE
 from heliocast.forecast.totals import MAX_UNMEASURED
 from heliocast.service.archive import Archive
 from heliocast.service.bulletin import Bulletin
@@ -45,6 +46,8 @@ def review(
     rows_a_day = task.leads * (task.steps_in(DAY) if task.issue_at is None else 1)
     length = max(MIN_DAYS, min(MAX_DAYS, MAX_ROWS // rows_a_day)) * DAY
     since = latest.issue_time - length
+    if setup.station.layout == NO_FILE:
+        return Review(since)
     measured = read_measured(setup.station, keys, now, now - since)
     recent = measured.table.loc[measured.table["end"] > since, ["start", "end", "observed"]]
     setups = archive.setups(site)

@@ -132,7 +132,8 @@ class Service:
             return None
 
     def _issue(self, issuer: Issuer, name: str, at: pd.Timestamp) -> SiteState:
-        before, request = self.states[name], Request({**self.keys, "site": name}, at)
+        before = self.states[name]
+        request = Request({**self.keys, "site": name}, at, now=at + self.wait)
         try:
             inputs = issuer.read(request)
             bulletin = Bulletin.of(inputs, issue_forecast(inputs, request))

@@ -5,7 +5,7 @@ import signal
 import socket
 import threading
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 
 import uvicorn
 
@@ -63,7 +63,10 @@ def serve(views: Views, access: Access, listener: socket.socket) -> None:
     try:
         with closing(listener):
             if not any(state.bulletin for state in service.states.values()):
-                service.tick()  # there is nothing to serve meanwhile
+                with suppress(StoppingError):  # there is nothing to serve meanwhile
+                    if service.fetcher:
+                        service.fetcher.tick()
+                    service.tick()
             issuing.start()
             if service.fetcher:  # apart, so that a slow download delays no forecast
                 work = (service.fetcher.tick, service)

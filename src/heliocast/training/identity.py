@@ -6,20 +6,17 @@ where it differs from its default, and adding a key needs no change here.
 
 import hashlib
 import json
-import sys
-from collections.abc import Iterator, Mapping
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 from heliocast.core.keys import INCIDENTAL_KEY
+from heliocast.models.registry import users_code
 from heliocast.training.defaults import TRAIN_KEYS, flatten, model_defaults
-from heliocast.training.job import Job, target_modules
+from heliocast.training.job import Job
 
 IDENTITY_DIGITS = 12
 # The data count by their content, wherever they lie.
 PLACE_KEYS = {"data.path", "data.sites", "data.site", "data.nwp"}
-# An upgrade makes no new job, so their code does not count.
-LIBRARIES = ("heliocast", "lightning", "torch")
 
 # The keys of release 96f5803, which always count. These lists never change.
 FIRST_KEYS = """
@@ -70,7 +67,7 @@ def identity(job: Job, data: object) -> str:
         if not (INCIDENTAL_KEY.fullmatch(key) or key in PLACE_KEYS)
         and not (key in defaults and value == defaults[key])
     }
-    code = list(_users_code([model, job.config.get("callbacks")]))
+    code = users_code([model, job.config.get("callbacks")])
     content = json.dumps([{"model": job.model, **settings}, model, code, data], sort_keys=True)
     return hashlib.sha256(content.encode()).hexdigest()[:IDENTITY_DIGITS]
 
@@ -87,10 +84,3 @@ def _counted(model: Mapping[str, Any]) -> dict[str, Any]:
     if kind == "blend":
         counted["members"] = [_counted(member) for member in model["members"]]
     return counted
-
-
-def _users_code(config: Any) -> Iterator[str]:
-    for name in target_modules(config):
-        source = Path(getattr(sys.modules.get(name), "__file__", None) or "")
-        if name.partition(".")[0] not in LIBRARIES and source.is_file():
-            yield hashlib.sha256(source.read_bytes()).hexdigest()

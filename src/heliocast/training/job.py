@@ -14,7 +14,7 @@ from heliocast.core.errors import HeliocastError
 from heliocast.core.keys import GROUPS, INCIDENTAL_KEY, SITE_KEY
 from heliocast.evaluate.names import describe
 from heliocast.evaluate.ranking import require_rank_score
-from heliocast.models.registry import import_plugin
+from heliocast.models.registry import import_plugin, target_modules
 from heliocast.training.defaults import CONFIG_DIR, TRAIN_KEYS, flatten, read_yaml
 from heliocast.training.members import for_inputs, with_members
 from heliocast.training.mistakes import explained
@@ -102,21 +102,6 @@ def key_and_value(override: str) -> tuple[str, str]:
     """Without Hydra's prefixes and quotes."""
     key, _, value = override.lstrip("+").partition("=")
     return key, "null" if key in GROUPS and value == "[]" else value.replace("'", "")
-
-
-def target_modules(node: Any) -> Iterator[str]:
-    """The module of each `_target_` in a part of the config, however deep it lies."""
-    if isinstance(node, dict):
-        if target := node.get("_target_"):
-            module = str(target).rpartition(".")[0]
-            if not module:
-                raise HeliocastError(
-                    f"_target_: {target} names no module. Write it as module.Class."
-                )
-            yield module
-        node = list(node.values())
-    for child in node if isinstance(node, list) else ():
-        yield from target_modules(child)
 
 
 def _check(config: dict[str, Any]) -> None:

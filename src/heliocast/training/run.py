@@ -25,6 +25,7 @@ from heliocast.evaluate.split import plan_folds
 from heliocast.features.task import parse_task
 from heliocast.forecast.engine import Engine, Provenance
 from heliocast.forecast.storage import save_engine
+from heliocast.models.registry import users_code
 from heliocast.training.backtest import Backtest
 from heliocast.training.board import example_days, write_board
 from heliocast.training.identity import identity
@@ -144,7 +145,8 @@ class PreparedRun:
         fold = self.backtest.folds[-1]
         refitted = any(each.keys.refit for each in self.engine.method.pipelines())
         start, end = (each.isoformat() for each in (fold.history if refitted else fold.train))
-        self.engine.provenance = Provenance("", start, end, validation)
+        code = users_code(self.engine.settings)
+        self.engine.provenance = Provenance("", start, end, validation, code)
         save_engine(self.engine, self.folder / "model")
 
     def _write_totals(self, validation: ValidationResults, test: TestResults) -> None:

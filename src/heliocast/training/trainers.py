@@ -107,6 +107,12 @@ class Trainers:
         if choosing:
             annealing = ANNEALING_EPOCHS if network.schedule == "one_cycle" else 0
             network.refit_epochs = min(int(learner.best_epoch) + 1 + annealing, epochs)
+            log.log(
+                logging.INFO if tag == "loss" and self.shown else logging.DEBUG,
+                "Epoch %d is kept, and later fits run %d.",
+                int(learner.best_epoch) + 1,
+                network.refit_epochs,
+            )
 
     def evaluate(
         self, forecast: Callable[[np.ndarray], None], issue_rows: np.ndarray, size: int, split: str

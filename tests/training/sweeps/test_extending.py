@@ -113,3 +113,12 @@ def test_a_slip_in_either_file_is_explained(file, old, new, said, capsys):
     Path(file).write_text(Path(file).read_text().replace(old, new))
     assert main([*TRAIN, *SITE]) == 2
     assert said in capsys.readouterr().err
+
+
+def test_a_forecast_warns_of_a_module_that_was_edited_after_training(capsys):
+    assert main([*TRAIN, *SITE, "figures=false"]) == 0
+    weather().to_csv("latest.csv", index=False)
+    for edit, warned in (("", False), ("# another idea\n", True)):
+        Path("ridge.py").write_text(BLOCKS["python"] + edit)
+        assert main(PREDICT) == 0
+        assert ("edited since training" in capsys.readouterr().err) == warned

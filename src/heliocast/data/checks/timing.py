@@ -22,6 +22,18 @@ NOISE = 0.003  # of a day's peak
 GROSS, WRONG, DOUBTFUL = 1.5, 0.75, 0.35
 FEW_DAYS = 7
 NEAR_GREENWICH = 20  # degrees, within which a wrong zone is likelier than a wrong sign
+# An example for each winter offset from UTC, in hours.
+SUMMER_TIME_ZONES = {
+    -8: "America/Los_Angeles",
+    -7: "America/Denver",
+    -6: "America/Chicago",
+    -5: "America/New_York",
+    0: "Europe/London",
+    1: "Europe/Berlin",
+    2: "Europe/Athens",
+    10: "Australia/Sydney",
+    12: "Pacific/Auckland",
+}
 
 
 @dataclass(frozen=True)
@@ -139,16 +151,17 @@ def describe_shifts(days: Days, source: Source, flagged: np.ndarray | None = Non
         return None
     hours, when, proven = late.hours[used], days.dates[used], proven[used]
     # Each change of the clock must explain this many days, and coarse days tell less.
-    cost, periods = 1 + 0.5 * (days.step / HOUR), []
+    cost, periods, sizes = 1 + 0.5 * (days.step / HOUR), [], []
     seen = (hours + late.sure[used]) / 2 if source.power else hours
     for sign, way in ((1, "ahead"), (-1, "behind")):
         evidence = 2 * (sign * seen).clip(0, 1) - 1
         evidence[proven & (sign * hours > 0)] = 2 * cost + 0.1
         for first, stop in runs(_likeliest(evidence, cost)):
-            size = _size(float(np.median(hours[first:stop])), bool(source.power))
+            sizes.append(float(np.median(hours[first:stop])))
+            size = _size(sizes[-1], bool(source.power))
             periods.append((first, f"{size} {way} {dates(when[first], when[stop - 1])}"))
     shifts = listing((text for _, text in sorted(periods)), 6, "; ")
-    return f"The clock seems {shifts}. {_clock_advice(source)}" if shifts else None
+    return f"The clock seems {shifts}. {_clock_advice(source, sizes)}" if shifts else None
 
 
 def _circular_median(hours: np.ndarray) -> float:
@@ -181,7 +194,12 @@ def _size(hours: float, roughly: bool = False) -> str:
     return f"{minutes} minutes" if minutes % 60 else f"{minutes // 60} h ({minutes} minutes)"
 
 
-def _clock_advice(source: Source) -> str:
+def _clock_advice(source: Source, hours: list[float]) -> str:
+    if min(map(abs, hours)) > GROSS:  # more than summer time explains
+        return (
+            "The logger may have been set to another zone, such as UTC. To use those days, "
+            "export them again with the right timestamps."
+        )
     if source.timezone is None:
         return (
             "If the offsets in the timestamps are wrong, give data.ignore_offset=true and the "
@@ -226,7 +244,11 @@ def _zone_fix(late: float, days: Days, used: np.ndarray, source: Source) -> str:
     each = each + late + ((wall - days.dates[used].tz_convert(None)) / HOUR).to_numpy()
     by_month = [np.median(part) for part in np.array_split(each, len(each) // 20 + 1)]
     if np.ptp(by_month) > 0.7:
-        fix = "a data.timezone with summer time, such as Europe/Berlin"
+        winter = (round(min(by_month)) + 11) % 24 - 11
+        zone = SUMMER_TIME_ZONES.get(winter, "Europe/Berlin")
+        fix = f"a data.timezone with summer time, such as {zone}"
+        if winter not in SUMMER_TIME_ZONES:
+            fix += f" but with {fixed_zone(winter)} in winter"
     else:
         hours = _rounded(float(np.median(each)), 2, bool(source.power))
         fix = f"data.timezone={fixed_zone((hours + 11) % 24 - 11)}"

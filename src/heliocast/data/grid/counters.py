@@ -14,6 +14,7 @@ JUMP_QUANTILE = 0.97
 MAX_JUMP = 10  # times that quantile of the earlier rates
 MAX_FIRST_DAY_JUMP = 200  # the earlier rates may all be a dawn's
 MIN_RATE_SECONDS = 300  # over less, a counter's last digit would look like a jump
+COARSE_SHARE = 0.2  # of a large rise
 MIN_CHANGES = 12
 JUDGED_ROWS = 50_000
 
@@ -51,6 +52,12 @@ def increments(
     if jump.any():
         days = listing((f"{instant(time):%Y-%m-%d}" for time in times[jump][:1000]), 5)
         findings.warn(f"The counter jumps on {days}. Those intervals are missing.")
+    rises = gain[gain > 0]
+    if len(rises) >= MIN_CHANGES and rises.min() > COARSE_SHARE * np.quantile(rises, JUMP_QUANTILE):
+        findings.note(
+            f"The counter moves in steps of {rises.min():g}, which is coarse for its intervals. "
+            "A longer data.step gives truer values."
+        )
     gains[known[1:]], spans[known[1:]] = gain, span
     return gains, spans
 

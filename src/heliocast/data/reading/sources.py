@@ -49,9 +49,10 @@ def resolve_sources(data: Mapping[str, Any]) -> list[Source]:
                     f"data.site={name} is not in {table}. {did_you_mean(name, rows)}"
                 )
         return [_table_source(rows[name], typed, name) for name in dict.fromkeys(chosen or rows)]
-    if len(chosen) > 1 or (chosen and "path" not in typed):
+    is_demo = typed.keys().isdisjoint({"path", "latitude", "longitude"})
+    if len(chosen) > 1 or (chosen and is_demo):
         raise HeliocastError("data.site picks from a site table. Name one with data.sites.")
-    if typed.keys().isdisjoint({"path", "latitude", "longitude"}):
+    if is_demo:
         return [make_source(demo_keys(typed), "demo")]
     return [make_source(typed, *chosen)]
 

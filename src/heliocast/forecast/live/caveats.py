@@ -16,12 +16,13 @@ from heliocast.forecast.live.issued import Caveat, Issued
 from heliocast.forecast.pipeline import Pipeline
 
 MAX_ISSUE_AGE = HOUR  # which leaves a scheduled job time to start
+RECENT = 3 * DAY  # an older fault hardly bears on a forecast, and nobody can mend it
 MIN_HISTORY = 0.9  # of the daylight that a model reads
 
 
 def of_reading(engine: Engine, measurements: Measurements, when: pd.Timestamp) -> Iterator[Caveat]:
-    """What reading and checking found, but for faults that ended before the model's history."""
-    since = when - max(engine.history * engine.task.step, DAY)
+    """What reading and checking found, but for faults that are long over."""
+    since = when - min(max(engine.history * engine.task.step, DAY), RECENT)
     faults = measurements.faults
     recent = {fault.sentence: fault.kind for fault in faults if fault.last > since}
     past = {fault.sentence for fault in faults} - recent.keys()
@@ -125,8 +126,8 @@ def _no_nwp(engine: Engine, issued: Issued, has_runs: bool) -> str | None:
     if not (lacking := int((lit & table["nwp"].isna()).sum())):
         return None
     return (
-        f"No weather forecast that was in hand at {issued.issue_time:%Y-%m-%d %H:%M} UTC covers "
-        f"{lacking} of the {lit.sum()} daylight intervals."
+        f"No weather forecast for {lacking} of the {lit.sum()} daylight intervals was in hand at "
+        f"{issued.issue_time:%Y-%m-%d %H:%M} UTC."
     )
 
 

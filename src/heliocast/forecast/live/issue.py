@@ -50,7 +50,7 @@ def issue_forecast(inputs: Inputs, request: Request) -> Issued:
     has_runs = bool(measurements.source.nwp) or request.nwp is not None
     if has_runs and (task.nwp or plant):
         reach = engine.memory - FLAG_MEMORY if task.nwp else 2 * DAY  # flags read no runs
-        runs = runs_in_hand(measurements, request.nwp, when, inputs.at, reach, warnings)
+        runs = runs_in_hand(measurements, request, when, inputs.at, reach, warnings)
     if has_runs and not task.nwp:
         use = "gives only the plant's air temperature and wind" if plant else "is ignored"
         notes.append(f"This model was trained without weather forecasts, so data.nwp {use}.")
@@ -70,6 +70,8 @@ def issue_forecast(inputs: Inputs, request: Request) -> Issued:
         notes.append("Weather forecasts that arrived after the last measurement need at=now.")
     if table.empty:
         notes.append("No interval of this horizon is within the model's hours: the table is empty.")
+    elif inputs.at is None and not table["clear_sky"].any():
+        notes.append("The whole horizon is night. at= chooses another issue time.")
 
     target = engine.stations[inputs.number].target
     issued = Issued(table, totals, site, target, timeline, when, asked_at, engine.provenance.id)

@@ -19,12 +19,14 @@ class Request:
         keys: `data.*` keys without their prefix, and under `pv` a mapping of the `pv.*` keys.
         at: An instant, its text, or "now". Without it, the measurements decide.
         frame, nwp: Measurements and weather forecasts, in place of their files.
+        now: The time of asking, if it is later than `at`. Weather forecasts count up to then.
     """
 
     keys: Mapping[str, Any] = field(default_factory=dict)
     at: str | pd.Timestamp | None = None
     frame: pd.DataFrame | None = None
     nwp: pd.DataFrame | None = None
+    now: pd.Timestamp | None = None
 
 
 class Caveat(NamedTuple):

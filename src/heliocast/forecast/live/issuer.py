@@ -22,10 +22,15 @@ from heliocast.forecast.engine import Engine
 from heliocast.forecast.live.frames import one_source, overridden
 from heliocast.forecast.live.issue import Inputs, issue_forecast
 from heliocast.forecast.live.issued import Caveat, Issued, Request
+from heliocast.models.registry import users_code
 
 SAME_PLACE = 0.1  # degrees
 # What a model was fitted to. A site table or a frame may since have come to say otherwise.
 FITTED_KEYS = ("step", "clear_sky", "past")
+EDITED = (
+    "The model's own module has been edited since training. If that changed what it computes, the "
+    "forecast is wrong: train again, or restore the file."
+)
 
 
 class Issuer:
@@ -47,6 +52,9 @@ class Trained(Issuer):
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
         self._names = [site.name for site in engine.sites]
+        # Once: a service goes on running the code that it has imported.
+        is_edited = engine.provenance.code not in ([], users_code(engine.settings))
+        self._caveats = (Caveat("settings", EDITED),) if is_edited else ()
 
     def __str__(self) -> str:
         return f"{self.engine.run} for {', '.join(self._names)}"
@@ -70,7 +78,7 @@ class Trained(Issuer):
         # A forecast that is issued daily may be a day old.
         keep = self.engine.memory + 2 * self.engine.task.step + 2 * DAY
         measurements, at = _read_latest(station, source, request, at, keep)
-        caveats = _departures(station.source, source, request)
+        caveats = (*self._caveats, *_departures(station.source, source, request))
         return Inputs(self.engine, number, measurements, at, caveats)
 
     def _number(self, keys: Mapping[str, Any]) -> int:

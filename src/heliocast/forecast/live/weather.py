@@ -7,7 +7,7 @@ from heliocast.data.findings import Findings
 from heliocast.data.layout import Layout
 from heliocast.data.measurements import Measurements
 from heliocast.data.nwp.load import TIME_COLUMNS, Window, read_runs
-from heliocast.forecast.live.issued import Caveat
+from heliocast.forecast.live.issued import Caveat, Request
 
 # The layout of a site that has no measurements.
 NO_FILE = Layout(format="none", stated={}, decimal=None, packed_clock=False, own_step=1)
@@ -15,21 +15,21 @@ NO_FILE = Layout(format="none", stated={}, decimal=None, packed_clock=False, own
 
 def runs_in_hand(
     measurements: Measurements,
-    frame: pd.DataFrame | None,
+    request: Request,
     when: pd.Timestamp,
     at: pd.Timestamp | None,
     memory: pd.Timedelta,
     warnings: list[Caveat],
 ) -> pd.DataFrame:
-    """The runs of `data.nwp`, or of a `frame`, for a forecast with the issue time `when`.
+    """The runs of `data.nwp`, or of the request's frame, for a forecast with the issue time `when`.
 
     An issue time is rounded down to the step. A run that arrives later within that step, but by
     the time of asking, is in hand all the same: one fetched at 10:07 serves a forecast at 10:08.
     """
-    grid, findings, now = measurements.grid, Findings(), at or pd.Timestamp.now("UTC")
-    until = now if grid.floor(now) == grid.floor(when) else when
+    grid, findings, asked = measurements.grid, Findings(), at or pd.Timestamp.now("UTC")
+    until = (request.now or asked) if grid.floor(asked) == grid.floor(when) else when
     window = Window(True, when - memory, until)
-    runs = read_runs(measurements.source, measurements.site, grid, window, findings, frame)
+    runs = read_runs(measurements.source, measurements.site, grid, window, findings, request.nwp)
     if findings.faults:
         raise HeliocastError("\n".join(findings.faults))
     warnings += [Caveat("nwp", sentence) for sentence in findings.warnings]

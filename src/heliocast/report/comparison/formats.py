@@ -134,6 +134,8 @@ class Formats:
         extras = "± is the standard deviation over seeds"
         if not has_seeds(board):
             extras = "brackets hold 95 % intervals"
+            if "skill_low" in board and board[["skill_low", "skill_high"]].eq(0).any(axis=None):
+                extras += ", and a skill's is widened to zero where its adjusted p is 0.05 or more"
         return (
             f"Ranked by {self.label(self.score)}. Errors are in {shown_unit(self.unit)}; {extras}."
         )

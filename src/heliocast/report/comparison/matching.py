@@ -108,6 +108,9 @@ class Group:
     shared: Columns
     members: list[Contender] = field(default_factory=list)
     own_rows: dict[str, int] = field(default_factory=dict)
+    screened: list[str] = field(default_factory=list)  # members that hold no night rows
+    # Of members whose intervals nothing confirms: the least time between two of their ends.
+    spacings: dict[str, pd.Timedelta] = field(default_factory=dict)
     reference_from: Contender | None = None
     differing: set[str] = field(default_factory=set)  # of `reference` and `nwp`
     disagreeing: int = 0
@@ -153,6 +156,10 @@ class Group:
         self.step = self.step or rows.step
         self.members.append(contender)
         self.own_rows[contender.name] = len(rows.columns["key"])
+        if "screened" in rows.columns:
+            self.screened.append(contender.name)
+        if rows.step is None and "observed" not in rows.columns:
+            self.spacings[contender.name] = _spacing(rows.columns["key"])
         self.notes += [f"{contender.name} {note}." for note in rows.notes]
         return None
 
@@ -168,6 +175,11 @@ class Group:
                 return False
         self.shared[name] = values
         return True
+
+
+def _spacing(keys: np.ndarray) -> pd.Timedelta:
+    gaps = np.diff(np.unique(keys & (2 * TIME_OFFSET - 1)))
+    return pd.Timedelta(seconds=int(gaps.min()) if len(gaps) else 0)
 
 
 def locate(wanted: np.ndarray, sorted_keys: np.ndarray) -> np.ndarray:
@@ -206,7 +218,8 @@ def match(contenders: Sequence[Contender], catalogue: Catalogue, left_out: list[
         raise HeliocastError(
             f"These runs are not comparable with {main.members[0].name} "
             f"({catalogue.describe(main.shared['key'], main.step)}).{_lines(apart)}\n"
-            "Give runs= runs on the same data, with the same unit, data.step and split.test_start."
+            "Give runs= runs on the same data, with the same unit, data.step, issue_at and "
+            "split.test_start."
         )
     if "observed" not in main.shared:
         raise HeliocastError(
@@ -220,7 +233,8 @@ def _not_comparable(main: Group, member: Contender, catalogue: Catalogue) -> Lef
     rows = catalogue.load(member)
     cause = Group(main.step, main.unit, dict(main.shared)).admit(member, rows) or "its rows differ"
     extent = catalogue.describe(rows.columns["key"], rows.step)
-    return LeftOut(member.name, member.path, f"not comparable, as {cause} ({extent})")
+    notes = "".join(f"; it {note}" for note in rows.notes)
+    return LeftOut(member.name, member.path, f"not comparable, as {cause} ({extent}){notes}")
 
 
 def _lines(left_out: Sequence[LeftOut]) -> str:

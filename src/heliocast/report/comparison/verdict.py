@@ -52,7 +52,14 @@ def scope(rows: CommonRows) -> str:
 
 def row_cautions(group: Group, rows: CommonRows) -> list[str]:
     notes = group.notes[:MAX_NOTES]
-    if (most := max(group.own_rows.values())) > len(rows):
+    notes += [
+        f"{name} has no start column, and its rows are {format_duration(spacing)} apart. Each is "
+        f"scored as the mean of its last {format_duration(rows.step)}, which is wrong if it is the "
+        f"mean of all that time. In that case, train with data.step={format_duration(spacing)}."
+        for name, spacing in group.spacings.items()
+        if spacing > rows.step
+    ]
+    if (most := max(group.own_rows[each] for each in group.screened or group.own_rows)) > len(rows):
         fewest = min(group.own_rows, key=group.own_rows.__getitem__)
         notes.append(
             f"The runs do not cover the same rows, so only the {len(rows):,} that all share are "

@@ -136,6 +136,9 @@ def _training_verdict(measurements: Measurements) -> str:
     span = (test.start - table["start"].iloc[0]) // DAY
     history = f"{days:,} days with data{f', of {span:,},' if days < span else ''}"
     if days < min(MIN_DAYS, span) or 2 * days < min(span, COMFORTABLE_DAYS // 4):
-        return f"Training would run, but on little: only {history} before the test period."
+        return (
+            f"Training would run, but on little: only {history} before the test period. "
+            "model=pretrained needs no training, and may do better."
+        )
     advice = "" if days >= COMFORTABLE_DAYS else " A full year would show a model every season."
     return f"There is enough history to train: {history} before the test period.{advice}"
