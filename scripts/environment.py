@@ -44,8 +44,10 @@ def install(dev: bool) -> bool:
         if not PYTHON.with_name("pip" + PYTHON.suffix).exists():
             subprocess.run([sys.executable, "-m", "venv", VENV], check=True)
         package = ".[dev]" if dev else "."
-        subprocess.run([*pip, "-c", "constraints.txt", "-e", package], cwd=ROOT, check=True)
+        # Most modules are never imported, and compiling them all would double the time.
+        pip += ["--no-compile", "-c", "constraints.txt"]
+        subprocess.run([*pip, "-e", package], cwd=ROOT, check=True)
     except subprocess.CalledProcessError:
-        sys.exit("The set-up failed, for the reason above. Mend that, and run this again.")
+        sys.exit("The set-up failed, for the reason above. Fix that, and run this again.")
     stamp.write_text(f"{digest} dev={dev}")
     return True

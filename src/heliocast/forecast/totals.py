@@ -60,11 +60,14 @@ def add_up(
     # Sites follow each other, so this rises with the rows.
     days = timeline.site.astype(np.int64) * 2**32 + timeline.day
     unmeasured = np.isnan(timeline.observed) & lit
-    daylight, sun = Sums(lit), Sums(timeline.clear_sky * hours)
-    observed, lost = Sums(lit * timeline.observed.clip(0) * hours), Sums(unmeasured * sun.values)
+    daylight, sun = SpanSums(lit), SpanSums(timeline.clear_sky * hours)
+    observed, lost = (
+        SpanSums(lit * timeline.observed.clip(0) * hours),
+        SpanSums(unmeasured * sun.values),
+    )
     known = np.where(np.isnan(timeline.measured), fill, timeline.measured)
-    measured, filled = Sums(known * hours), Sums(lit * fill * hours)
-    unknown, parts = Sums(np.isnan(known)), []
+    measured, filled = SpanSums(known * hours), SpanSums(lit * fill * hours)
+    unknown, parts = SpanSums(np.isnan(known)), []
     for ahead in range(days_reached(task)):
         day = timeline.site[issue_rows].astype(np.int64) * 2**32 + today + ahead
         first, stop = days.searchsorted(day), days.searchsorted(day, "right")
@@ -93,7 +96,7 @@ def add_up(
     return totals[np.argsort(totals.issue_row, kind="stable")]
 
 
-class Sums:
+class SpanSums:
     """The sum of any span of rows, with NaN as zero."""
 
     def __init__(self, values: np.ndarray) -> None:

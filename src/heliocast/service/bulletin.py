@@ -11,7 +11,7 @@ from heliocast.data.reading.demo import find_demo
 from heliocast.features.issues import daily_issue_times
 from heliocast.features.task import Task
 from heliocast.forecast.engine import Provenance
-from heliocast.forecast.live.issue import Inputs
+from heliocast.forecast.live.issue import LiveInputs
 from heliocast.forecast.live.issued import Caveat, Issued
 
 
@@ -41,7 +41,7 @@ class Bulletin:
     warnings: tuple[Caveat, ...] = ()
 
     @classmethod
-    def of(cls, inputs: Inputs, issued: Issued) -> Self:
+    def of(cls, inputs: LiveInputs, issued: Issued) -> Self:
         engine = inputs.engine
         source = inputs.measurements.source
         # As in a saved model, the only path that is kept is a demo file's name.

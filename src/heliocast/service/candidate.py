@@ -28,7 +28,7 @@ from heliocast.forecast.live.forecaster import load_issuer
 from heliocast.forecast.live.weather import no_runs
 from heliocast.forecast.storage import load_engine
 from heliocast.service.archive import Archive, Retraining
-from heliocast.service.retraining import CONFIG, Order, read_config
+from heliocast.service.retraining import CONFIG, RetrainingOrder, read_config
 from heliocast.service.scoring import site_source
 from heliocast.training.config import compose_job
 from heliocast.training.job import Job
@@ -40,7 +40,7 @@ FOLDER_TIME = "%Y%m%dT%H%M%SZ"
 FOLDER_NAME = re.compile(r"\d{8}T\d{6}Z")
 
 
-def retrain(order: Order) -> None:
+def retrain(order: RetrainingOrder) -> None:
     """Carry out the order, and record its outcome in the archive.
 
     That record is the one step that makes a candidate the model in use, and it comes after the
@@ -59,7 +59,7 @@ def retrain(order: Order) -> None:
         _drop_candidates(archive, order.base_id)
 
 
-def _attempt(order: Order, folder: Path) -> Retraining:
+def _attempt(order: RetrainingOrder, folder: Path) -> Retraining:
     def outcome(word: str, message: str, *model: str) -> Retraining:
         return Retraining(order.base_id, order.time, word, message, *model)
 
@@ -105,7 +105,7 @@ def trial_scores(
     return scorer.table().iloc[-1]
 
 
-def _read_sites(current: Engine, order: Order) -> list[Measurements]:
+def _read_sites(current: Engine, order: RetrainingOrder) -> list[Measurements]:
     sites = []
     for station in (each for each in current.stations if each.site.name in order.sites):
         try:
@@ -128,7 +128,7 @@ def _job(current: Engine, saved: Mapping[str, Any]) -> Job:
     return Job(current.run, current.model, config)
 
 
-def _seen_until(engine: Engine, job: Job, order: Order) -> pd.Timestamp:
+def _seen_until(engine: Engine, job: Job, order: RetrainingOrder) -> pd.Timestamp:
     """The end of all that the model was fitted to or validated on."""
     provenance = engine.provenance
     if not (provenance.trained_from and provenance.trained_until):  # a model of format 1

@@ -21,7 +21,7 @@ class Tick(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Chart:
+class StatusChart:
     """The first four are SVG paths in a box of 100 by 100. `issue` is the issue time's place."""
 
     measured: str
@@ -44,7 +44,7 @@ def band_columns(table: pd.DataFrame) -> tuple[str, str, float] | None:
 
 def draw(
     measured: pd.DataFrame, forecast: pd.DataFrame, issue_time: pd.Timestamp, timezone: str
-) -> Chart:
+) -> StatusChart:
     """`measured` has `start`, `end` and `observed`, and `forecast` is a forecast table."""
     step = forecast["end"].iloc[0] - forecast["start"].iloc[0]
     ahead = min(forecast["end"].iloc[-1] - issue_time, max(3 * DAY, 14 * step))
@@ -72,7 +72,7 @@ def draw(
         return "".join(f"M{run[0]} {' '.join(run)}" for run in points(table, column))
 
     edges = zip(*(points(forecast, name) for name in band[:2]), strict=False) if band else ()
-    return Chart(
+    return StatusChart(
         measured=line(measured, "observed"),
         forecast=line(forecast, "forecast"),
         band="".join(f"M{' '.join(low + high[::-1])}Z" for low, high in edges),

@@ -34,7 +34,7 @@ OUTCOMES = {
 
 
 @dataclass(frozen=True)
-class Order:
+class RetrainingOrder:
     """What the retraining process is told.
 
     Attributes:
@@ -54,7 +54,7 @@ class Order:
     plugin: str | None = None
 
 
-def start_process(order: Order) -> subprocess.Popen:
+def start_process(order: RetrainingOrder) -> subprocess.Popen:
     """At the lowest priority and on one thread, so that forecasts and replies come first."""
     process = subprocess.Popen(
         [sys.executable, "-P", "-m", "heliocast.service.candidate"],
@@ -89,7 +89,7 @@ class Retrainer:
         every: pd.Timedelta,
         keys: Mapping[str, Any],
         plugin: str | None = None,
-        launch: Callable[[Order], subprocess.Popen | None] = start_process,
+        launch: Callable[[RetrainingOrder], subprocess.Popen | None] = start_process,
     ) -> None:
         self.run = run_folder(run)
         read_config(self.run, plugin)
@@ -100,7 +100,7 @@ class Retrainer:
         self.issuer, self._folder = base, self.run
         self.process: subprocess.Popen | None = None
         self.problem: str | None = None
-        self._order: Order | None = None
+        self._order: RetrainingOrder | None = None
         history = archive.retrainings(self.base_id)
         self.last = history[-1] if history else None
         self._adopt(history)
@@ -118,7 +118,7 @@ class Retrainer:
         """Start an attempt that is due, or take in the outcome of one that has ended."""
         if self._order is None and now >= (self.due or now):
             log.info("Retraining has started.")
-            self._order = Order(
+            self._order = RetrainingOrder(
                 archive=self.archive.path,
                 run=self.run,
                 base_id=self.base_id,
@@ -142,7 +142,7 @@ class Retrainer:
                 process.stdin.close()
         self.process = self._order = None
 
-    def _conclude(self, order: Order) -> None:
+    def _conclude(self, order: RetrainingOrder) -> None:
         self.close()
         cause = "Its process ended without a result; the service's log may say why."
         self.last = Retraining(self.base_id, order.time, "failed", cause)

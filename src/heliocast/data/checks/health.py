@@ -18,7 +18,7 @@ from heliocast.data.periods import runs
 
 
 @dataclass(frozen=True)
-class Health:
+class SensorHealth:
     """`limits` judge single values and runs of them, and `faults` spans of a failing sensor.
 
     `shifted_days` marks the days of `sensor` that prove its clock wrong.
@@ -38,7 +38,7 @@ def judge(
     is_power: bool,
     trained: PeakHistory = (),
     modelled: bool = False,
-) -> Health:
+) -> SensorHealth:
     """Judge a regular series in W/m² or kW, whose `edges` reach a day past it on each side.
 
     `trained` is the history that a model kept, and `modelled` says that no sensor measured it.
@@ -61,7 +61,7 @@ def judge(
         clock, levels = changes(sensor, modelled)
         signs += [clock, symptoms.restless_nights(sensor), *levels]
         shifted = (clock.bad & ~clock.good).reshape(days.values.shape)[:, -1]
-    return Health(sensor, [beyond, stuck], faults + _verdicts(signs, len(values)), shifted)
+    return SensorHealth(sensor, [beyond, stuck], faults + _verdicts(signs, len(values)), shifted)
 
 
 def combined(

@@ -21,7 +21,7 @@ GLOBAL_MODEL_DELAY = 6 * HOUR
 
 
 @dataclass(frozen=True)
-class Origin:
+class RunOrigin:
     """A table and the file that it came from, which is None for a frame or for joined files."""
 
     document: Document
@@ -29,7 +29,7 @@ class Origin:
 
 
 def with_availability(
-    rows: pd.DataFrame, origin: Origin, source: Source, previous_day: int, findings: Findings
+    rows: pd.DataFrame, origin: RunOrigin, source: Source, previous_day: int, findings: Findings
 ) -> pd.DataFrame:
     """`rows` with an `issue_time`, an `available_time` and a `series` for each.
 
@@ -71,7 +71,7 @@ def _duration(text: str | None, name: str) -> pd.Timedelta | None:
 
 
 def _stated(
-    origin: Origin, source: Source, rows: pd.DataFrame, has_delay: bool, findings: Findings
+    origin: RunOrigin, source: Source, rows: pd.DataFrame, has_delay: bool, findings: Findings
 ) -> dict[str, pd.Timestamp]:
     """The times that hold for a whole table: from the key, its header or its file's name."""
     zone, stated = source.nwp_timezone or "UTC", {}
@@ -145,7 +145,7 @@ def _delay_of_previous_day(
 
 
 def _warn_if_stitched(
-    rows: pd.DataFrame, origin: Origin, lead: pd.Timedelta, findings: Findings
+    rows: pd.DataFrame, origin: RunOrigin, lead: pd.Timedelta, findings: Findings
 ) -> None:
     span = rows["time"].max() - rows["time"].min()
     if origin.document.provider.name == OPEN_METEO and span > LONGEST_REPLY and lead:
@@ -157,7 +157,7 @@ def _warn_if_stitched(
         )
 
 
-def _saved_at(rows: pd.DataFrame, origin: Origin, findings: Findings) -> pd.Timestamp:
+def _saved_at(rows: pd.DataFrame, origin: RunOrigin, findings: Findings) -> pd.Timestamp:
     """A reply was surely in hand when its file was last written. Copying only makes that later."""
     if origin.file and origin.document.provider.name == OPEN_METEO:
         saved = pd.Timestamp(int(origin.file.stat().st_mtime), unit="s", tz="UTC")

@@ -14,8 +14,8 @@ from heliocast.core.source import Source
 from heliocast.core.sun import Site
 from heliocast.data.findings import Findings, listing
 from heliocast.data.nwp import archive
-from heliocast.data.nwp.availability import OPEN_METEO, Origin
-from heliocast.data.nwp.rows import Forecasts, read_table, warn_if_far
+from heliocast.data.nwp.availability import OPEN_METEO, RunOrigin
+from heliocast.data.nwp.rows import RunRows, read_table, warn_if_far
 from heliocast.data.reading.columns import NoColumnError
 from heliocast.data.reading.content import list_files
 from heliocast.data.reading.documents import Document, open_documents
@@ -42,11 +42,11 @@ class Window:
     until: pd.Timestamp | None = None
 
 
-def read_files(source: Source, site: Site, window: Window, findings: Findings) -> list[Forecasts]:
+def read_files(source: Source, site: Site, window: Window, findings: Findings) -> list[RunRows]:
     """Every table of forecasts. Live, a damaged file among good ones costs only itself."""
     path = str(source.nwp)
     warn_if_far(archive.read_about(Path(path)), site, findings)
-    tables: list[Forecasts] = []
+    tables: list[RunRows] = []
     refusals: dict[str, HeliocastError] = {}
     for (is_fetched, _), texts in _by_header(_files(path, window)).items():
         # The keys say how to read the user's files. Fetched ones need none.
@@ -104,7 +104,7 @@ def _by_header(files: list[Path]) -> dict[tuple[bool, bytes | Path], dict[Path, 
 
 def _read_joined(
     texts: list[tuple[Path, bytes]], source: Source, site: Site, findings: Findings
-) -> tuple[list[Forecasts], list[Path]]:
+) -> tuple[list[RunRows], list[Path]]:
     """Files with one header as one table, since opening a table costs far more than its rows.
 
     Returns:
@@ -132,12 +132,12 @@ def _read_joined(
 
 def _read_documents(
     documents: Iterable[Document], file: Path | None, source: Source, site: Site, findings: Findings
-) -> list[Forecasts]:
+) -> list[RunRows]:
     """The tables of one file that hold forecasts. A reply's blocks repeat one forecast."""
     tables, refusals = [], []
     for document in documents:
         try:
-            tables.append(read_table(Origin(document, file), source, site, findings))
+            tables.append(read_table(RunOrigin(document, file), source, site, findings))
         except (NoColumnError, NoRowsError) as error:
             refusals.append(error)
             continue

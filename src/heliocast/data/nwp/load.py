@@ -11,13 +11,13 @@ from heliocast.core.sun import Site
 from heliocast.data.findings import Findings, listing, quote
 from heliocast.data.grid.placement import Scope
 from heliocast.data.measurements import Measurements
-from heliocast.data.nwp.availability import Origin
+from heliocast.data.nwp.availability import RunOrigin
 from heliocast.data.nwp.checks import check_against_measurements, check_intervals
 from heliocast.data.nwp.columns import is_called
 from heliocast.data.nwp.files import Window, read_files
 from heliocast.data.nwp.intervals import TO_END, microseconds, to_intervals
 from heliocast.data.nwp.resample import to_grid
-from heliocast.data.nwp.rows import ACCUMULATED, Forecasts, read_table
+from heliocast.data.nwp.rows import ACCUMULATED, RunRows, read_table
 from heliocast.data.reading.documents import table_document
 from heliocast.data.reading.table import frame_table
 from heliocast.data.reading.tables import errors_in
@@ -105,15 +105,15 @@ def read_runs(
 
 def _read_frame(
     frame: pd.DataFrame, source: Source, site: Site, findings: Findings
-) -> list[Forecasts]:
+) -> list[RunRows]:
     if frame.empty:
         return []
     flat = frame.reset_index() if frame.index.nlevels > 1 else frame
-    return [read_table(Origin(table_document(frame_table(flat)), None), source, site, findings)]
+    return [read_table(RunOrigin(table_document(frame_table(flat)), None), source, site, findings)]
 
 
 def _join(
-    tables: list[Forecasts], site: Site, grid: Grid, window: Window, findings: Findings
+    tables: list[RunRows], site: Site, grid: Grid, window: Window, findings: Findings
 ) -> pd.DataFrame:
     rows = pd.concat([table.rows for table in tables], ignore_index=True)
     if window.since is not None:
@@ -147,9 +147,7 @@ def _no_runs() -> pd.DataFrame:
     return pd.DataFrame(times | {"ghi": pd.Series(dtype=float)})
 
 
-def _check_names(
-    tables: list[Forecasts], source: Source, window: Window, findings: Findings
-) -> None:
+def _check_names(tables: list[RunRows], source: Source, window: Window, findings: Findings) -> None:
     """A live forecast goes on without a variable of `data.nwp_columns`."""
     found = frozenset().union(*(table.names for table in tables))
     absent = [name for name in source.nwp_columns or () if not is_called(name, *found)]
@@ -169,7 +167,7 @@ def _warn_if_stale(runs: pd.DataFrame, now: pd.Timestamp, findings: Findings) ->
         findings.warn(f"The newest weather forecast arrived {(now - newest) / HOUR:.0f} h ago.")
 
 
-def _summary(tables: list[Forecasts], runs: pd.DataFrame, findings: Findings) -> str:
+def _summary(tables: list[RunRows], runs: pd.DataFrame, findings: Findings) -> str:
     count, ends = runs["issue_time"].nunique(), runs["end"]
     is_series = any((table.rows["series"] < 0).any() for table in tables)
     what = "a series" if is_series else f"{count:,} run{'s' * (count > 1)}"

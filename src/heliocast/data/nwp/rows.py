@@ -10,7 +10,7 @@ from heliocast.core.source import Source
 from heliocast.core.sun import Site
 from heliocast.data.findings import Findings, quote
 from heliocast.data.nwp import columns
-from heliocast.data.nwp.availability import OPEN_METEO, Origin, with_availability
+from heliocast.data.nwp.availability import OPEN_METEO, RunOrigin, with_availability
 from heliocast.data.nwp.variables import SUM, VARIABLES, in_pvlib_units
 from heliocast.data.reading.documents import Document
 from heliocast.data.reading.table import Table, kind
@@ -27,7 +27,7 @@ KM_PER_DEGREE = 111.2
 
 
 @dataclass(frozen=True)
-class Forecasts:
+class RunRows:
     """Rows as a file has them, and what was learned in reading it.
 
     Attributes:
@@ -44,7 +44,7 @@ class Forecasts:
     names: frozenset[str]
 
 
-def read_table(origin: Origin, source: Source, site: Site, findings: Findings) -> Forecasts:
+def read_table(origin: RunOrigin, source: Source, site: Site, findings: Findings) -> RunRows:
     document, table = origin.document, origin.document.table
     times = columns.find_times(table, source)
     by_day = columns.find_variables(table, times, source)
@@ -75,7 +75,7 @@ def read_table(origin: Origin, source: Source, site: Site, findings: Findings) -
         rows = base.assign(label=pd.Categorical([label]).repeat(len(base)), **values)
         parts.append(with_availability(rows, origin, source, day, findings))
         names |= {*variables, *(table.names[n] for n in variables.values())}
-    return Forecasts(pd.concat(parts, ignore_index=True), unit, zone, frozenset(names))
+    return RunRows(pd.concat(parts, ignore_index=True), unit, zone, frozenset(names))
 
 
 def warn_if_far(place: dict[str, float], site: Site, findings: Findings) -> None:

@@ -16,7 +16,7 @@ from heliocast.forecast.live.issued import Caveat, Issued
 from heliocast.forecast.pipeline import Pipeline
 
 MAX_ISSUE_AGE = HOUR  # which leaves a scheduled job time to start
-RECENT = 3 * DAY  # an older fault hardly bears on a forecast, and nobody can mend it
+RECENT = 3 * DAY  # an older fault hardly bears on a forecast, and nobody can fix it
 MIN_HISTORY = 0.9  # of the daylight that a model reads
 
 

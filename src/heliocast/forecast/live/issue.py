@@ -23,7 +23,7 @@ DEMO_HOUR = 10 * HOUR
 
 
 @dataclass(frozen=True)
-class Inputs:
+class LiveInputs:
     """An engine, and what has been read for its site of that `number`.
 
     The weather forecasts that `measurements.source` names are read once the issue time is known.
@@ -37,7 +37,7 @@ class Inputs:
     notes: tuple[str, ...] = ()
 
 
-def issue_forecast(inputs: Inputs, request: Request) -> Issued:
+def issue_forecast(inputs: LiveInputs, request: Request) -> Issued:
     """At `at` rounded down to the step, or else as soon as the last measurement is in hand."""
     engine, measurements, task = inputs.engine, inputs.measurements, inputs.engine.task
     site, warnings, notes = engine.sites[inputs.number], [*inputs.warnings], [*inputs.notes]
@@ -129,7 +129,7 @@ def _default_time(
     return due
 
 
-def _issue_time(inputs: Inputs, asked_at: pd.Timestamp) -> pd.Timestamp:
+def _issue_time(inputs: LiveInputs, asked_at: pd.Timestamp) -> pd.Timestamp:
     grid, issue_at = inputs.measurements.grid, inputs.engine.task.issue_at
     edge = grid.floor(asked_at)
     if issue_at is not None:

@@ -20,7 +20,7 @@ from heliocast.data.reading.sources import as_names
 from heliocast.data.reading.table import NoRowsError
 from heliocast.forecast.engine import Engine
 from heliocast.forecast.live.frames import one_source, overridden
-from heliocast.forecast.live.issue import Inputs, issue_forecast
+from heliocast.forecast.live.issue import LiveInputs, issue_forecast
 from heliocast.forecast.live.issued import Caveat, Issued, Request
 from heliocast.models.registry import users_code
 
@@ -40,7 +40,7 @@ class Issuer:
         """One site's forecast. A mistake in its inputs raises `HeliocastError`."""
         return issue_forecast(self.read(request), request)
 
-    def read(self, request: Request) -> Inputs:
+    def read(self, request: Request) -> LiveInputs:
         raise NotImplementedError
 
     def site_names(self, keys: Mapping[str, Any]) -> list[str | None]:
@@ -70,7 +70,7 @@ class Trained(Issuer):
             "name. Name the site table that it was trained with."
         )
 
-    def read(self, request: Request) -> Inputs:
+    def read(self, request: Request) -> LiveInputs:
         number = self._number(request.keys)
         station = self.engine.stations[number]
         source = live_source(station.source, request)
@@ -79,7 +79,7 @@ class Trained(Issuer):
         keep = self.engine.memory + 2 * self.engine.task.step + 2 * DAY
         measurements, at = _read_latest(station, source, request, at, keep)
         caveats = (*self._caveats, *_departures(station.source, source, request))
-        return Inputs(self.engine, number, measurements, at, caveats)
+        return LiveInputs(self.engine, number, measurements, at, caveats)
 
     def _number(self, keys: Mapping[str, Any]) -> int:
         asked = [name for name in self.site_names(keys) if name is not None] or self._names

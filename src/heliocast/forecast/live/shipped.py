@@ -17,7 +17,7 @@ from heliocast.data.plant.curve import CURVE_MEMORY
 from heliocast.data.reading.table import NoRowsError
 from heliocast.features.task import TOMORROW
 from heliocast.forecast.live.frames import one_source
-from heliocast.forecast.live.issue import Inputs
+from heliocast.forecast.live.issue import LiveInputs
 from heliocast.forecast.live.issued import Request
 from heliocast.forecast.live.issuer import Issuer, parse_at
 from heliocast.forecast.live.weather import NO_FILE, no_runs
@@ -33,7 +33,7 @@ class Shipped(Issuer):
     def __str__(self) -> str:
         return "pretrained"
 
-    def read(self, request: Request) -> Inputs:
+    def read(self, request: Request) -> LiveInputs:
         # It needs torch, which many trained models do not.
         from heliocast.forecast.live.zero_shot import shipped_engine
 
@@ -52,7 +52,7 @@ class Shipped(Issuer):
         engine = shipped_engine(measurements, self._keys(measurements, at))
         if not has_sensor:
             engine.fades = False  # so that the weather forecast alone counts as no fallback
-        return Inputs(engine, 0, measurements, at, notes=tuple(measurements.notes))
+        return LiveInputs(engine, 0, measurements, at, notes=tuple(measurements.notes))
 
     def _keys(self, measurements: Measurements, at: pd.Timestamp | None) -> dict[str, Any]:
         keys = dict(self._task)

@@ -17,7 +17,7 @@ from heliocast.core.errors import HeliocastError
 from heliocast.evaluate.names import settings_of
 from heliocast.report.comparison.forecast_files import (
     SUFFIXES,
-    Forecasts,
+    ScorableRows,
     frame_forecasts,
     read_forecasts,
 )
@@ -26,7 +26,7 @@ RUN_FILE = "run.json"
 FORECAST_FILE = "forecasts.parquet"
 MAX_NAME_LENGTH = 300
 SEED_IN_NAME = re.compile(r" seed=(\d+)(?= |$)")
-Reader = Callable[[Path], dict[str, Forecasts]]
+Reader = Callable[[Path], dict[str, ScorableRows]]
 
 
 class LeftOut(NamedTuple):
@@ -58,7 +58,7 @@ class Origin:
     model: str
     path: Path
     timezones: Mapping[str, str | None]  # by site
-    load: Callable[[], Forecasts]
+    load: Callable[[], ScorableRows]
     settings: Mapping[str, str]
     record: Mapping[str, Any] = field(default_factory=dict)  # a run's run.json
 
@@ -210,7 +210,7 @@ def _run(folder: Path, read: Reader) -> Origin | LeftOut:
 
 
 def _tables(
-    path: Path, read: Callable[[], dict[str, Forecasts]], timezones: Mapping[str, str | None]
+    path: Path, read: Callable[[], dict[str, ScorableRows]], timezones: Mapping[str, str | None]
 ) -> list[Origin]:
     return [
         Origin(

@@ -50,7 +50,7 @@ SECOND = pd.Timedelta(seconds=1)
 
 
 @dataclass(frozen=True)
-class Forecasts:
+class ScorableRows:
     """One run's rows to score. `site` indexes `sites`, and `end` is in seconds since 1970."""
 
     model: str
@@ -61,7 +61,7 @@ class Forecasts:
     unit: str
 
 
-def read_forecasts(path: Path) -> dict[str, Forecasts]:
+def read_forecasts(path: Path) -> dict[str, ScorableRows]:
     """The forecasts in a CSV or Parquet file, by run."""
     try:
         is_parquet = path.name.lower().endswith(PARQUET_SUFFIXES)
@@ -74,12 +74,12 @@ def read_forecasts(path: Path) -> dict[str, Forecasts]:
         raise HeliocastError(f"{path} cannot be read as a forecast table: {cause}") from None
 
 
-def frame_forecasts(table: pd.DataFrame, name: str) -> dict[str, Forecasts]:
+def frame_forecasts(table: pd.DataFrame, name: str) -> dict[str, ScorableRows]:
     """The forecasts in a frame, by run. `name` is for a frame with no run or model column."""
     return _by_run(table[_useful_columns(list(table.columns))].reset_index(drop=True), name, [])
 
 
-def _by_run(table: pd.DataFrame, default_name: str, notes: list[str]) -> dict[str, Forecasts]:
+def _by_run(table: pd.DataFrame, default_name: str, notes: list[str]) -> dict[str, ScorableRows]:
     notes = list(dict.fromkeys([*notes, *_clean(table)]))
     names = table.get("run", table.get("model"))
     if names is None or len(names.cat.categories) == 1:
@@ -229,7 +229,7 @@ def _floats(column: pd.Series) -> pd.Series:
     return pd.Series(values, column.index)
 
 
-def _scorable(table: pd.DataFrame, name: str, notes: list[str]) -> Forecasts:
+def _scorable(table: pd.DataFrame, name: str, notes: list[str]) -> ScorableRows:
     keep = np.isfinite(numbers(table, "forecast")) & scored_marks(table)
     if "observed" in table and table["observed"].notna().any():
         keep &= np.isfinite(numbers(table, "observed"))
@@ -266,7 +266,7 @@ def _scorable(table: pd.DataFrame, name: str, notes: list[str]) -> Forecasts:
     )
     columns["site"] = codes[rows]
     model = str(table["model"].iloc[0]) if "model" in table else name
-    return Forecasts(model, [str(site) for site in sites], step, columns, notes, unit)
+    return ScorableRows(model, [str(site) for site in sites], step, columns, notes, unit)
 
 
 def _unit(table: pd.DataFrame) -> str:
