@@ -44,10 +44,11 @@ def install(dev: bool) -> bool:
         if not PYTHON.with_name("pip" + PYTHON.suffix).exists():
             subprocess.run([sys.executable, "-m", "venv", VENV], check=True)
         package = ".[dev]" if dev else "."
-        # Most modules are never imported, and compiling them all would double the time.
         pip += ["--no-compile", "-c", "constraints.txt"]
         subprocess.run([*pip, "-e", package], cwd=ROOT, check=True)
     except subprocess.CalledProcessError:
         sys.exit("The set-up failed, for the reason above. Fix that, and run this again.")
+    # On every core, where pip would use one. A few of the libraries' files never compile.
+    subprocess.run([PYTHON, "-m", "compileall", "-qq", "-j0", VENV, ROOT / "src"], check=False)
     stamp.write_text(f"{digest} dev={dev}")
     return True

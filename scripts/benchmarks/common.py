@@ -48,6 +48,11 @@ def heliocast(*words: object, env: Mapping[str, str] | None = None) -> str:
     return command(sys.executable, "-m", "heliocast", *words, env=env)
 
 
+def compile_sources(*folders: object) -> None:
+    """As pip does for what it installs, so that neither side of a ratio compiles as it runs."""
+    command(sys.executable, "-m", "compileall", "-q", *folders)
+
+
 def peers_python(packages: Sequence[str] = PEERS) -> Path:
     """Python with these packages, in the peers' own environment: statsforecast needs pandas 2."""
     folder = Path(os.environ.get("HELIOCAST_PEERS", ROOT / ".venv-peers"))

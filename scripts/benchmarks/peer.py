@@ -4,12 +4,21 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import pandas as pd
-from benchmarks.common import ONE_THREAD, command, heliocast, peers_python, side_by_side
+from benchmarks.common import (
+    ONE_THREAD,
+    ROOT,
+    command,
+    compile_sources,
+    heliocast,
+    peers_python,
+    side_by_side,
+)
 from benchmarks.surfrad import LEADS, figure, rmse, slashed, words
 
 
 def run(shared: Path) -> list[dict]:
     peer = [peers_python(), Path(__file__).with_name("neuralforecast_mlp.py")]
+    compile_sources(ROOT / "src")
     with TemporaryDirectory() as folder:
         file = shared / "data/surfrad/bon_15min_qc.csv"
         train = ["train", "model=lstm", *words(shared, "bon"), f"hydra.run.dir={folder}"]

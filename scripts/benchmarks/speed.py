@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 
 import pandas as pd
 from benchmarks import common
-from benchmarks.common import ONE_THREAD, ROOT, command, seconds, side_by_side
+from benchmarks.common import ONE_THREAD, ROOT, command, compile_sources, seconds, side_by_side
 from benchmarks.surfrad import figure, words
 
 import heliocast
@@ -29,7 +29,7 @@ def release(shared: Path) -> list[dict]:
         command("git", "-C", ROOT, "archive", "-o", f"{folder}/old.tar", RELEASE, "src", "conf")
         command("tar", "-xf", f"{folder}/old.tar", "-C", folder)
         train, old = _train(shared, f"{folder}/run"), {"PYTHONPATH": f"{folder}/src"}
-        common.heliocast(*train, env=old)  # compiles its modules
+        compile_sources(ROOT / "src", f"{folder}/src")
         now, then = side_by_side(
             lambda: common.heliocast(*train), lambda: common.heliocast(*train, env=old)
         )
