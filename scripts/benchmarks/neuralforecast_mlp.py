@@ -10,12 +10,15 @@ import sys
 
 
 def forecast(file: str, out: str) -> None:
+    gc.disable()  # during the imports, whose objects are then frozen, as our command does
     import numpy as np
     import pandas as pd
     from neuralforecast import NeuralForecast
     from neuralforecast.losses.pytorch import MSE
     from neuralforecast.models import MLP
 
+    gc.freeze()
+    gc.enable()
     file_rows = pd.read_csv(file, parse_dates=["timestamp"])
     clear, zenith = file_rows["clear-sky_GHI"].fillna(0), file_rows["zenith_angle"]
     index = (file_rows["measured_GHI"] / clear).clip(0, 2).where((zenith < 85) & (clear > 10))
@@ -47,6 +50,6 @@ def forecast(file: str, out: str) -> None:
 
 
 if __name__ == "__main__":
-    gc.set_threshold(50_000)  # before the imports, and frozen at the end, as our command does
+    gc.set_threshold(50_000)  # this too, and freezing at the end
     forecast(*sys.argv[1:])
     gc.freeze()

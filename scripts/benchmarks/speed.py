@@ -67,7 +67,7 @@ def predict(shared: Path) -> list[dict]:
         common.heliocast(*_train(shared, folder))
         file = shared / "data/surfrad/bon_15min_qc.csv"
         arguments = ["predict", f"run={folder}", f"data.path={file}", f"out={folder}/f.csv"]
-        imports = "import gc; gc.set_threshold(50_000); import torch, pvlib; gc.freeze()"
+        imports = "import gc; gc.disable(); import torch, pvlib; gc.freeze()"
         cold, bare = side_by_side(
             lambda: common.heliocast(*arguments), lambda: command(sys.executable, "-c", imports)
         )

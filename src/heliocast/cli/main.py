@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
 
+from heliocast.cli.imports import lasting_imports
 from heliocast.core.errors import HeliocastError, did_you_mean
 
 COMMANDS = {
@@ -52,7 +53,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         if name not in COMMANDS:
             raise HeliocastError(f"{name} is not a command. {did_you_mean(name, COMMANDS)}")
-        command = import_module(f"heliocast.cli.{name}")
+        with lasting_imports():
+            command = import_module(f"heliocast.cli.{name}")
         if "-h" in words or "--help" in words:
             print(command.HELP)
             return 0

@@ -13,6 +13,7 @@ import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
 from heliocast.cli.hydra_flags import ask_hydra, parse_flags
+from heliocast.cli.imports import lasting_imports
 from heliocast.cli.overrides import FOLDER_KEYS, as_override
 from heliocast.cli.words import help_text
 from heliocast.core.errors import HeliocastError
@@ -85,13 +86,14 @@ def run(words: Sequence[str]) -> int:
 def _train(space: SearchSpace) -> int:
     overrides = [*space.hydra, *space.single()]
     job = space.composer.job(overrides)
-    config = space.composer.load(overrides)
-    if config.hydra.runtime.choices["hydra/launcher"] != "basic":
+    hydra = space.composer.hydra_node(overrides)
+    if hydra.runtime.choices["hydra/launcher"] != "basic":
         raise HeliocastError("hydra/launcher runs the jobs of a sweep. Add -m, even for one job.")
     if job.config["sample"] is not None and "sample" in space.typed:
         raise HeliocastError("sample draws the jobs of a sweep. Add -m, and values to draw from.")
-    folder = _folder(config, space.hydra, "hydra.run.dir", job.config["name"])
-    from heliocast.training.run import run_job  # after the settings are read: torch loads slowly
+    folder = _folder(hydra, space.hydra, "hydra.run.dir", job.config["name"])
+    with lasting_imports():  # after the settings are read: torch loads slowly
+        from heliocast.training.run import run_job
 
     try:
         metrics = run_job(job, folder)
@@ -135,7 +137,7 @@ def _sweep(space: SearchSpace) -> int:
         check("seed", seed, int)
         space.sample(sample, seed)
     space.require_limit()
-    folder = _folder(config, space.hydra, "hydra.sweep.dir")
+    folder = _folder(config.hydra, space.hydra, "hydra.sweep.dir")
     if config.hydra.runtime.choices["hydra/sweeper"] != "basic":
         raise HeliocastError(
             "A sweep tries every combination, or with sample=N a random N. Leave out hydra/sweeper."
@@ -170,16 +172,14 @@ def _print_job(outcome: "Outcome", total: int, rank_by: str) -> None:
     print(f"{job_line(outcome, total, rank_by)}\n", end="", flush=True)
 
 
-def _folder(
-    config: DictConfig, overrides: Sequence[str], key: str, name: str | None = None
-) -> Path:
+def _folder(hydra: DictConfig, overrides: Sequence[str], key: str, name: str | None = None) -> Path:
     """The folder of `key`, or of the other folder key if only that was typed.
 
     TensorBoard calls a run by its folder, so a new one that is named by the time also gets `name`.
     """
     typed = FOLDER_KEYS & {key_and_value(word)[0] for word in overrides}
     key = typed.pop() if len(typed) == 1 else key
-    node = config.hydra[key.split(".")[1]]
+    node = hydra[key.split(".")[1]]
     with explained():
         text = str(node.dir)
     if name and "${now:" in str(node):

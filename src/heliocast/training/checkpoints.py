@@ -26,6 +26,9 @@ class EpochCheckpoint(ModelCheckpoint):
         )
         self.saved_at = -inf
 
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        pass  # it would look for a reason to save at every step
+
     def on_train_epoch_end(self, trainer: Trainer, learner: LightningModule) -> None:
         due = trainer.strategy.broadcast(monotonic() - self.saved_at >= SECONDS_APART)
         # A checkpoint does not hold the decision to stop early, so a resumed fit must meet it anew.
