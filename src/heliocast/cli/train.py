@@ -86,7 +86,7 @@ def run(words: Sequence[str]) -> int:
 def _train(space: SearchSpace) -> int:
     overrides = [*space.hydra, *space.single()]
     job = space.composer.job(overrides)
-    hydra = space.composer.hydra_node(overrides)
+    hydra = space.composer.load(overrides).hydra
     if hydra.runtime.choices["hydra/launcher"] != "basic":
         raise HeliocastError("hydra/launcher runs the jobs of a sweep. Add -m, even for one job.")
     if job.config["sample"] is not None and "sample" in space.typed:

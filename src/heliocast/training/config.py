@@ -1,6 +1,5 @@
 """Composing jobs from overrides, through Hydra's public API and its search-path plugin point."""
 
-import re
 from collections.abc import Collection, Sequence
 from contextvars import ContextVar
 from copy import deepcopy
@@ -77,7 +76,7 @@ class Composer:
 
     def job(self, overrides: Sequence[str], swept: Collection[str] = ()) -> Job:
         """The job of these overrides. `swept` are the keys that vary in its sweep."""
-        early = self._selecting(overrides)
+        early = tuple(word for word in overrides if self._selects(self.parse(word)))
         late = [self.parse(word) for word in overrides if word not in early]
         if any(override.is_delete() or override.package is not None for override in late):
             early, late = tuple(overrides), []  # rare enough to be left to Hydra
@@ -87,15 +86,6 @@ class Composer:
             for override in late:
                 _set_value(config, override)
         return make_job(config, hydra, overrides, swept)
-
-    def hydra_node(self, overrides: Sequence[str]) -> DictConfig:
-        """The job's `hydra` node. It is composed again only if a folder quotes other keys."""
-        hydra = self._groups(self._selecting(overrides))[1]
-        folders = [OmegaConf.to_container(hydra[kind])["dir"] for kind in ("run", "sweep")]  # type: ignore[index, call-overload]
-        return self.load(overrides).hydra if re.search(r"\$\{(?!now:)", str(folders)) else hydra
-
-    def _selecting(self, overrides: Sequence[str]) -> tuple[str, ...]:
-        return tuple(word for word in overrides if self._selects(self.parse(word)))
 
     def _selects(self, override: Override) -> bool:
         """Whether it picks a file of a group or sets up Hydra, rather than changing a value."""
