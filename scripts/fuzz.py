@@ -23,15 +23,15 @@ from pathlib import Path
 import atheris
 import pandas as pd
 
-with atheris.instrument_imports(include=["heliocast.data.reading", "heliocast.data.grid"]):
+with atheris.instrument_imports(include=["heliocast.data.tables", "heliocast.data.measurements"]):
     from heliocast.core.errors import HeliocastError
     from heliocast.core.sun import Site
     from heliocast.core.target import GHI
     from heliocast.data.findings import Findings
-    from heliocast.data.grid.placement import Scope, place
-    from heliocast.data.measurements import Station
-    from heliocast.data.reading.samples import read_files
-    from heliocast.data.reading.sources import make_source
+    from heliocast.data.measurements.files import read_files
+    from heliocast.data.measurements.placement import Scope, place
+    from heliocast.data.site_data import Station
+    from heliocast.data.sources import make_source
 
 SITE = Site("site", 48.1, 11.6, 520.0, "Europe/Berlin")
 KEYS = (

@@ -9,7 +9,7 @@ from heliocast.cli.train import GROUP_KEYS, HYDRA_KEYS
 from heliocast.core.keys import RUN_KEYS, SPLIT_KEYS, TASK_KEYS, Key
 from heliocast.core.plant import PV_KEYS
 from heliocast.core.source import DATA_KEYS
-from heliocast.training.defaults import CONFIG_DIR, options, read_yaml, shared_defaults
+from heliocast.training.hydra.defaults import CONFIG_DIR, options, read_yaml, shared_defaults
 
 PAGE = Path(__file__).resolve().parents[1] / "docs/keys.md"
 INTRODUCTION = """\

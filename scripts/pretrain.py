@@ -14,13 +14,13 @@ from pretrain_nwp import pretrain_nwp
 
 from heliocast.core.clock import DAY, format_duration
 from heliocast.core.files import atomic
-from heliocast.data.load import load_measurements
-from heliocast.data.measurements import Measurements
-from heliocast.data.reading.sources import resolve_sources
+from heliocast.data.reader import load_measurements
+from heliocast.data.site_data import Measurements
+from heliocast.data.sources import resolve_sources
 from heliocast.forecast.storage import load_engine
 from heliocast.models.pretrained import FOLDER, HORIZON, LAYOUT, LEVELS, NWP, STEPS, Pretrained
-from heliocast.training.config import compose_job
-from heliocast.training.literals import literal
+from heliocast.training.hydra.compose import compose_job
+from heliocast.training.hydra.overrides import literal
 from heliocast.training.run import run_job
 
 END = pd.Timestamp("2024-01-01T00:00Z")

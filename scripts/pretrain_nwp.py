@@ -18,18 +18,17 @@ from scipy.special import expit, logit
 from heliocast.core.clock import DAY, HOUR, Period
 from heliocast.core.plant import Plant
 from heliocast.core.target import POWER, peak_of
-from heliocast.data.load import load_measurements
-from heliocast.data.measurements import Measurements
-from heliocast.data.plant.chain import ac_power
 from heliocast.data.plant.curve import SHADOWLESS_INDEX
-from heliocast.data.plant.sky import sky_over
-from heliocast.data.reading.sources import resolve_sources
+from heliocast.data.plant.physics import ac_power, sky_over
+from heliocast.data.reader import load_measurements
+from heliocast.data.site_data import Measurements
+from heliocast.data.sources import resolve_sources
 from heliocast.features.batch import Batch, make_batch
-from heliocast.features.known import sun_and_calendar
+from heliocast.features.known_ahead import sun_and_calendar
+from heliocast.features.nwp import record_history
 from heliocast.features.preprocessor import CommonKeys, FeatureStore, Preprocessor
 from heliocast.features.task import Task
 from heliocast.features.timeline import Timeline, build_timeline
-from heliocast.features.track_record import record_history
 from heliocast.forecast.totals import add_up
 from heliocast.models.network import WEIGHTS
 from heliocast.models.pretrained import LAYOUT, LEVELS

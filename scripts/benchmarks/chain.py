@@ -15,12 +15,10 @@ from heliocast.core.plant import Plant, parse_plant
 from heliocast.core.source import Source
 from heliocast.core.sun import Site, sun_table
 from heliocast.core.target import POWER
-from heliocast.data.layout import Layout
-from heliocast.data.measurements import Measurements
-from heliocast.data.plant.chain import ac_power
-from heliocast.data.plant.response import plant_response
-from heliocast.data.plant.sky import sky_over
-from heliocast.data.reading.demo import demo_path
+from heliocast.data.demo import demo_path
+from heliocast.data.plant.curve import plant_response
+from heliocast.data.plant.physics import ac_power, sky_over
+from heliocast.data.site_data import Layout, Measurements
 
 SYSTEM50 = Plant(kwp=(1.0,), tilt=(45.0,), azimuth=(158.0,))  # from the gallery of pvanalytics
 SYSTEM50_PEAK = 2.922  # kW

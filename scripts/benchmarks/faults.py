@@ -11,9 +11,9 @@ from pvlib import irradiance
 
 from heliocast.core.clock import DAY, HOUR
 from heliocast.core.sun import solar_position
-from heliocast.data.load import load_measurements
-from heliocast.data.measurements import FLAG_MEMORY, Measurements
-from heliocast.data.reading.sources import make_source, resolve_sources
+from heliocast.data.reader import load_measurements
+from heliocast.data.site_data import FLAG_MEMORY, Measurements
+from heliocast.data.sources import make_source, resolve_sources
 
 TABLES = ("", "surfrad", "hres", "sonderborg", "gefcom", "plants")
 SEED = 2027  # the checks were not tuned on it

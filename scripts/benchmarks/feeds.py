@@ -13,7 +13,7 @@ from benchmarks.surfrad import figure
 import heliocast
 from heliocast.cli.main import main
 
-sys.path.append(str(ROOT / "tests"))  # for its synthetic plant
+sys.path.append(str(ROOT / "tests/helpers"))  # for its synthetic plant
 
 EMHASS = "emhass==0.18.7"
 # What its parser imports. The whole of EMHASS would bring solvers, and an older NumPy.

@@ -7,8 +7,8 @@ import pandas as pd
 from benchmarks.surfrad import LEADS, figure, scored, slashed
 
 from heliocast.core.clock import Period
-from heliocast.data.load import load_measurements
-from heliocast.data.reading.sources import resolve_sources
+from heliocast.data.reader import load_measurements
+from heliocast.data.sources import resolve_sources
 from heliocast.features.task import Task
 from heliocast.features.timeline import build_timeline
 

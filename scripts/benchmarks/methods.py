@@ -12,7 +12,7 @@ from sklearn.neighbors import KNeighborsRegressor
 from heliocast.core.clock import Period
 from heliocast.evaluate.split import plan_folds
 from heliocast.features.batch import make_batch
-from heliocast.features.issues import issue_rows
+from heliocast.features.issue_times import issue_rows
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.split import Split
 from heliocast.features.task import parse_task
@@ -20,7 +20,7 @@ from heliocast.features.timeline import build_timeline
 from heliocast.forecast.pipeline import Pipeline
 from heliocast.models.box_jenkins import Order, fit_process
 from heliocast.models.examples import whole_windows
-from heliocast.training.config import compose_job
+from heliocast.training.hydra.compose import compose_job
 from heliocast.training.run import SiteData
 
 STATSFORECAST = """

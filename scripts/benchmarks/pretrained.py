@@ -12,10 +12,10 @@ from benchmarks.surfrad import figure, slashed
 from heliocast.core.clock import Period
 from heliocast.core.plant import Plant
 from heliocast.core.target import peak_of
-from heliocast.data.load import load_measurements
-from heliocast.data.measurements import Measurements
-from heliocast.data.reading.sources import resolve_sources
-from heliocast.features.issues import issue_rows
+from heliocast.data.reader import load_measurements
+from heliocast.data.site_data import Measurements
+from heliocast.data.sources import resolve_sources
+from heliocast.features.issue_times import issue_rows
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.forecast.engine import Forecasts
 from heliocast.forecast.live.zero_shot import shipped_engine

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from benchmarks.common import command, side_by_side
 
-from heliocast.data.load import load_measurements
-from heliocast.data.reading.sources import resolve_sources
+from heliocast.data.reader import load_measurements
+from heliocast.data.sources import resolve_sources
 
 GROWTH = 10
 TIMED_LOAD = """
 import sys, time
-from heliocast.data.load import load_measurements
-from heliocast.data.reading.sources import resolve_sources
+from heliocast.data.reader import load_measurements
+from heliocast.data.sources import resolve_sources
 (source,) = resolve_sources({"sites": sys.argv[1], "site": "lyngby", "path": sys.argv[2]})
 start = time.perf_counter()
 load_measurements(source)

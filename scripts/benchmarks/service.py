@@ -23,7 +23,7 @@ import heliocast
 from heliocast.forecast.storage import load_engine
 from heliocast.service.archive import Archive
 
-sys.path.append(str(ROOT / "tests"))  # for its synthetic plants
+sys.path.append(str(ROOT / "tests/helpers"))  # for its synthetic plants
 
 SITES, KINDS, CLIENTS = 100, 3, 50
 STEP, DAY = pd.Timedelta("15min"), pd.Timedelta("1D")

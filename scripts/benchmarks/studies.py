@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from heliocast.cli.main import main
-from heliocast.training.config import Composer, compose_job
+from heliocast.training.hydra.compose import Composer, compose_job
 from heliocast.training.run import run_job
 from heliocast.training.sweeps.space import SearchSpace
 

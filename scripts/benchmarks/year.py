@@ -12,7 +12,7 @@ from benchmarks.surfrad import figure
 import heliocast
 from heliocast.service.retraining import start_process
 
-sys.path.append(str(ROOT / "tests"))  # the tests run the same code, in brief
+sys.path.append(str(ROOT / "tests/helpers"))  # the tests run the same code, in brief
 
 YEAR = ("2023-01-01 05:00", "2024-01-01 05:00")
 KILLS = 50

@@ -12,16 +12,16 @@ import pandas as pd
 
 from heliocast.core.clock import format_duration
 from heliocast.core.errors import HeliocastError, did_you_mean
-from heliocast.core.paths import as_path, folder_name
+from heliocast.core.files import as_path, folder_name
 from heliocast.core.plant import parse_plant
 from heliocast.core.source import DATA_KEYS
-from heliocast.data.load import load_measurements
-from heliocast.data.measurements import Measurements, station_from
+from heliocast.data.reader import load_measurements
+from heliocast.data.site_data import Measurements, station_from
 from heliocast.evaluate.metrics import score_table
 from heliocast.forecast.live.forecaster import Forecaster, load
 from heliocast.forecast.live.frames import ORIGIN, one_source, split_data
 from heliocast.report.inspection.outputs import clean_table
-from heliocast.training.literals import override
+from heliocast.training.hydra.overrides import override
 
 log = logging.getLogger(__name__)
 
@@ -102,7 +102,7 @@ def train(
         The run, with its scores, its forecasts and its forecaster.
     """
     # Lightning and Hydra take seconds to import, and only training needs them.
-    from heliocast.training.config import compose_job
+    from heliocast.training.hydra.compose import compose_job
     from heliocast.training.run import run_job
 
     if not isinstance(settings, Mapping | None):

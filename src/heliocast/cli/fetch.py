@@ -13,8 +13,8 @@ from heliocast.core.errors import HeliocastError, require_choice
 from heliocast.core.keys import Key
 from heliocast.core.source import DATA_KEYS
 from heliocast.data.fetch import open_meteo, surfrad
-from heliocast.data.nwp.archive import OPEN_METEO
-from heliocast.data.reading.sources import resolve_sources
+from heliocast.data.sources import resolve_sources
+from heliocast.data.weather.fetched_folder import OPEN_METEO
 
 COMMON_KEYS = {
     "source": "open-meteo for weather forecasts, or surfrad for the benchmark's seven stations",

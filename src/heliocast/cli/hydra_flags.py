@@ -14,8 +14,8 @@ from typing import NoReturn
 import hydra
 
 from heliocast.core.errors import HeliocastError
-from heliocast.training.defaults import CONFIG_DIR, register_keys
-from heliocast.training.mistakes import explained
+from heliocast.training.hydra.defaults import CONFIG_DIR, register_keys
+from heliocast.training.hydra.errors import explained
 
 
 class FlagParser(ArgumentParser):

@@ -5,14 +5,13 @@ from pathlib import Path
 
 from heliocast.cli.words import help_text, parse_words, section
 from heliocast.core.errors import HeliocastError
-from heliocast.core.files import write_text
-from heliocast.core.paths import as_path
+from heliocast.core.files import as_path, write_text
 from heliocast.core.plant import PV_KEYS
 from heliocast.core.source import DATA_KEYS, Source
-from heliocast.data.grid.placement import Scope
-from heliocast.data.load import examine
-from heliocast.data.reading.content import list_files
-from heliocast.data.reading.sources import resolve_sources
+from heliocast.data.measurements.placement import Scope
+from heliocast.data.reader import examine
+from heliocast.data.sources import resolve_sources
+from heliocast.data.tables.files import list_files
 from heliocast.report.inspection.outputs import save_sites, write_clean
 from heliocast.report.inspection.summary import summarise
 

@@ -13,11 +13,10 @@ import pandas as pd
 
 from heliocast.core.clock import require_timezone
 from heliocast.core.errors import HeliocastError, require_choice
-from heliocast.core.files import atomic, csv_text, write_text
-from heliocast.core.paths import as_path
+from heliocast.core.files import as_path, atomic, csv_text, write_text
 from heliocast.core.quantiles import quantile_levels
 from heliocast.core.target import shown_unit
-from heliocast.data.reading.content import would_read
+from heliocast.data.tables.files import would_read
 from heliocast.forecast.live.caveats import days_covered
 from heliocast.forecast.live.issued import Issued, in_timezone
 from heliocast.forecast.live.outlook import beyond_horizon, outlook, range_columns

@@ -4,9 +4,9 @@ import os
 import re
 
 from heliocast.cli.words import split_list, unquote
-from heliocast.core.paths import as_path
-from heliocast.training.defaults import TRAIN_KEYS
-from heliocast.training.literals import literal, quoted
+from heliocast.core.files import as_path
+from heliocast.training.hydra.defaults import TRAIN_KEYS
+from heliocast.training.hydra.overrides import literal, quoted
 
 FOLDER_KEYS = {"hydra.run.dir", "hydra.sweep.dir"}
 SWEEP_ITEM = re.compile(r"""(?:^|,)('[^']*'(?=,|$)|"[^"]*"(?=,|$)|(?:\[[^]]*]|\([^)]*\)|[^,])*)""")

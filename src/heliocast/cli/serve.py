@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 from heliocast.cli.words import help_text, parse_words, section
 from heliocast.core.clock import parse_duration
 from heliocast.core.errors import HeliocastError, require_choice
+from heliocast.core.files import as_path
 from heliocast.core.keys import Key
-from heliocast.core.paths import as_path
 from heliocast.core.plant import PV_KEYS
 from heliocast.core.source import DATA_KEYS
 

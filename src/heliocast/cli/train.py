@@ -17,17 +17,17 @@ from heliocast.cli.imports import lasting_imports
 from heliocast.cli.overrides import FOLDER_KEYS, as_override
 from heliocast.cli.words import help_text
 from heliocast.core.errors import HeliocastError
+from heliocast.core.files import as_path, folder_name
 from heliocast.core.keys import Key
-from heliocast.core.paths import as_path, folder_name
 from heliocast.core.settings import Count, check
 from heliocast.evaluate.ranking import require_rank_score
 from heliocast.evaluate.summary import lead_table
 from heliocast.evaluate.totals import totals_table
-from heliocast.training.config import Composer
-from heliocast.training.defaults import TRAIN_KEYS, options
-from heliocast.training.job import key_and_value
-from heliocast.training.literals import without_null_groups
-from heliocast.training.mistakes import explained
+from heliocast.training.hydra.compose import Composer
+from heliocast.training.hydra.defaults import TRAIN_KEYS, options
+from heliocast.training.hydra.errors import explained
+from heliocast.training.hydra.job import key_and_value
+from heliocast.training.hydra.overrides import without_null_groups
 from heliocast.training.record import read_record
 from heliocast.training.sweeps.space import SearchSpace
 

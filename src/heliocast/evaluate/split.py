@@ -11,7 +11,7 @@ import pandas as pd
 from heliocast.core.clock import DAY, Grid, Period, format_duration, parse_duration, parse_instant
 from heliocast.core.errors import HeliocastError
 from heliocast.core.settings import Range, check
-from heliocast.data.measurements import Measurements
+from heliocast.data.site_data import Measurements
 
 log = logging.getLogger(__name__)
 

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from heliocast.core.errors import HeliocastError
-from heliocast.features.issues import in_horizon
-from heliocast.features.known import KnownAhead
+from heliocast.features.issue_times import in_horizon
+from heliocast.features.known_ahead import KnownAhead
 from heliocast.features.named import Features, joined
 from heliocast.features.nwp import ESSENTIALS
 from heliocast.features.runs import offsets_around

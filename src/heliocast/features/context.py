@@ -10,7 +10,7 @@ import pandas as pd
 
 from heliocast.core.clock import DAY, HOUR
 from heliocast.core.sun import clear_sky_index
-from heliocast.features.known import TYPICAL_INDEX, centred
+from heliocast.features.known_ahead import TYPICAL_INDEX, centred
 from heliocast.features.named import Features
 from heliocast.features.running import carry_forward, running_means, shifted
 from heliocast.features.task import Task

@@ -5,7 +5,7 @@ import pandas as pd
 
 from heliocast.core.clock import DAY
 from heliocast.core.sun import clear_sky_index
-from heliocast.data.measurements import Measurements
+from heliocast.data.site_data import Measurements
 
 TAILS = {"last": 0, "last eighth": 1 / 8, "last quarter": 1 / 4, "last half": 1 / 2}
 INSIDE = [f"inside:{name}" for name in (*TAILS, "spread", "min", "max", "mean move", "last move")]

@@ -1,18 +1,26 @@
-"""What a model is told of the weather forecast for each lead."""
+"""The last month's measurements and forecast errors, in a form that suits any step and history.
+
+The shipped weights depend on these features: after a change, make them again.
+
+What a model is told of the weather forecast for each lead.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
-from heliocast.core.clock import HOUR
+from heliocast.core.clock import DAY, HOUR
 from heliocast.core.sun import clear_sky_index
+from heliocast.core.target import PER_MILLE
 from heliocast.features.context import Context, known_days, log_size, same_time_of_day, window_rows
-from heliocast.features.known import INDEX_SPREAD, LOW_CLEAR_SKY, TYPICAL_INDEX, centred
+from heliocast.features.known_ahead import INDEX_SPREAD, LOW_CLEAR_SKY, TYPICAL_INDEX, centred
 from heliocast.features.named import Features, joined
-from heliocast.features.running import running_means
+from heliocast.features.running import running_means, shifted
 from heliocast.features.runs import AROUND, Runs
 from heliocast.features.task import Task
+from heliocast.features.timeline import Timeline
 
 CLEAR_INDEX, CLEAR_ERROR = 0.85, 0.15
 CHANGES = {" change": (-2, 2), " trend": (-6, 6), " since yesterday": (-24, 0)}  # hours
@@ -181,3 +189,54 @@ def _variables(variables: Features, around: np.ndarray) -> list[Features]:
         Features(tuple(name + suffix for name in variables.names), values)
         for suffix, values in forms.items()
     ]
+
+
+WINDOWS = {"1h": HOUR, "3h": 3 * HOUR, "1d": DAY, "30d": 30 * DAY}
+# The hours of peak sun that a window needs for its mean to count half.
+HALF_WEIGHT = {"1h": 0.02, "3h": 0.1, "1d": 1.0, "30d": 6.0}
+CLEAR, CLOUDY = 0.6, -0.3  # centred forecast indices
+
+
+def record_history(task: Task) -> int:
+    """The number of rows that the track record looks back."""
+    return task.steps_in(WINDOWS["30d"]) + 2 * task.steps_in(HOUR)
+
+
+def track_record(timeline: Timeline, task: Task) -> Features:
+    """Means up to each row, which shrink to zero as less of their window is known.
+
+    Names that begin with `error` compare the measurements with the weather forecast, and those
+    that begin with `index` need the measurements alone.
+    """
+    sunlight = timeline.clear_sky / PER_MILLE * (task.step / HOUR)
+
+    def mean(values: np.ndarray, window: str, otherwise: float = 0.0) -> np.ndarray:
+        weight = np.where(np.isnan(values), 0, sunlight)
+        total, known = (_sums(each, WINDOWS[window], task) for each in (values * weight, weight))
+        return np.where(known > 1e-6, total / (known + HALF_WEIGHT[window]), otherwise)
+
+    def known(values: np.ndarray, window: str) -> np.ndarray:
+        return mean(0 * values + 1, window)
+
+    index = centred(timeline.index)
+    forecast = centred(timeline.index_of(timeline.latest_nwp))
+    error = index - forecast
+    # Sizes are those of hourly means, since finer values vary more.
+    hourly_index, hourly_error = (mean(each, "1h", np.nan) for each in (index, error))
+    change = np.abs(hourly_index - shifted(hourly_index, task.steps_in(HOUR)))
+    columns = {
+        **{f"index {window}": mean(index, window) for window in WINDOWS},
+        **{f"index known {window}": known(index, window) for window in ("1h", "1d", "30d")},
+        "index change 3h": mean(change, "3h") / INDEX_SPREAD,
+        **{f"error {window}": mean(error, window) for window in WINDOWS},
+        **{f"error known {window}": known(error, window) for window in ("1h", "30d")},
+        "error size": mean(np.abs(hourly_error) - 0.5, "30d") / INDEX_SPREAD,
+        "error when clear": mean(np.where(forecast > CLEAR, error, np.nan), "30d"),
+        "error when cloudy": mean(np.where(forecast < CLOUDY, error, np.nan), "30d"),
+    }
+    return Features.of(columns)
+
+
+def _sums(values: np.ndarray, window: pd.Timedelta, task: Task) -> np.ndarray:
+    running = np.nancumsum(values)
+    return running - np.nan_to_num(shifted(running, task.steps_in(window)))

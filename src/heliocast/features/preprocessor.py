@@ -9,7 +9,7 @@ from heliocast.core.settings import Positive
 from heliocast.features.batch import Batch, make_batch
 from heliocast.features.context import Context, context_history
 from heliocast.features.covariates import Covariates
-from heliocast.features.known import TYPICAL_INDEX
+from heliocast.features.known_ahead import TYPICAL_INDEX
 from heliocast.features.nwp import NwpFeatures
 from heliocast.features.running import age_of_last
 from heliocast.features.task import Task

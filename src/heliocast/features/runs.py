@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import HOUR
-from heliocast.data.nwp.variables import shape_of
+from heliocast.data.weather.variables import shape_of
 from heliocast.features.task import Task
 
 SLOT = 2**34  # more seconds than any time has since 1900, so that a slot and a time make one key

@@ -9,7 +9,7 @@ import numpy as np
 
 from heliocast.core.clock import Period
 from heliocast.core.sun import Site
-from heliocast.features.issues import issue_rows
+from heliocast.features.issue_times import issue_rows
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.task import Task
 from heliocast.features.timeline import Timeline

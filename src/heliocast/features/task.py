@@ -20,7 +20,7 @@ from heliocast.core.clock import (
 )
 from heliocast.core.errors import HeliocastError
 from heliocast.core.settings import Positive, check
-from heliocast.data.measurements import Measurements
+from heliocast.data.site_data import Measurements
 
 DEFAULT_HORIZON = 3 * HOUR
 MAX_LEADS = 1500

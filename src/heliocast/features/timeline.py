@@ -10,11 +10,15 @@ import pandas as pd
 
 from heliocast.core.clock import DAY, HOUR, Period
 from heliocast.core.sun import clear_sky_index
-from heliocast.data.measurements import HINDSIGHT, Measurements
-from heliocast.data.plant.curve import clear_sky_power
-from heliocast.data.plant.response import plant_response
+from heliocast.data.plant.curve import clear_sky_power, plant_response
+from heliocast.data.site_data import HINDSIGHT, Measurements
 from heliocast.features.inside import inside_intervals
-from heliocast.features.known import LOW_CLEAR_SKY, LOW_SUN_ZENITH, KnownAhead, sun_and_calendar
+from heliocast.features.known_ahead import (
+    LOW_CLEAR_SKY,
+    LOW_SUN_ZENITH,
+    KnownAhead,
+    sun_and_calendar,
+)
 from heliocast.features.running import age_of_last
 from heliocast.features.runs import Runs, build_runs, join_runs, offsets_around
 from heliocast.features.task import Task

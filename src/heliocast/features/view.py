@@ -10,11 +10,10 @@ from heliocast.core.clock import DAY, HOUR
 from heliocast.features.context import Context
 from heliocast.features.covariates import Covariates
 from heliocast.features.named import Features
-from heliocast.features.nwp import NwpFeatures
+from heliocast.features.nwp import NwpFeatures, track_record
 from heliocast.features.running import carry_forward
 from heliocast.features.task import Task
 from heliocast.features.timeline import Timeline
-from heliocast.features.track_record import track_record
 from heliocast.features.transforms import Chain
 
 MIN_DAYLIGHT = 4 * HOUR  # bounds the history of a model that drops the night

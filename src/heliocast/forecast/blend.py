@@ -11,8 +11,7 @@ from heliocast.core.settings import Positive, check
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.split import Split
 from heliocast.features.task import Task
-from heliocast.forecast.method import Fitter, Method
-from heliocast.forecast.pipeline import Pipeline
+from heliocast.forecast.pipeline import Fitter, Method, Pipeline
 
 SEED_STRIDE = 100  # so that the members of runs with neighbouring seeds share none
 MIN_LEVELS_TO_TILT = 9

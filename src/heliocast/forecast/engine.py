@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import DAY, HOUR, Period
-from heliocast.data.measurements import FLAG_MEMORY, Measurements, Station
 from heliocast.data.plant.curve import CURVE_MEMORY
-from heliocast.features.issues import future_rows
+from heliocast.data.site_data import FLAG_MEMORY, Measurements, Station
+from heliocast.features.issue_times import future_rows
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.split import Split
 from heliocast.features.task import Task
@@ -19,8 +19,7 @@ from heliocast.features.timeline import Timeline, build_timeline
 from heliocast.forecast.blend import build_method
 from heliocast.forecast.calibration import Calibrated
 from heliocast.forecast.fallback import freshness, reliance
-from heliocast.forecast.method import Fitter
-from heliocast.forecast.pipeline import Pipeline
+from heliocast.forecast.pipeline import Fitter, Pipeline
 from heliocast.forecast.tables import Settled, Tables
 
 log = logging.getLogger(__name__)

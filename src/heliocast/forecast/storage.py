@@ -1,8 +1,12 @@
-"""A fitted engine as plain data: `model.json` and one file of arrays. Loading runs no code."""
+"""A fitted engine as plain data: `model.json` and one file of arrays. Loading runs no code.
+
+Bringing a saved model of any released format to the present one, in memory.
+"""
 
 import hashlib
 import io
 import json
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -10,14 +14,42 @@ from typing import Any
 import numpy as np
 
 from heliocast.core.errors import HeliocastError
-from heliocast.core.files import atomic, write_json
-from heliocast.core.paths import as_path
+from heliocast.core.files import as_path, atomic, write_json
 from heliocast.core.settings import tuples
-from heliocast.data.measurements import Station, station_from
-from heliocast.data.reading.demo import find_demo
+from heliocast.core.target import GHI
+from heliocast.data.demo import find_demo
+from heliocast.data.site_data import Station, station_from
 from heliocast.features.task import Task
 from heliocast.forecast.engine import Engine, Provenance
-from heliocast.forecast.migrations import FORMAT, migrated
+
+Content = dict[str, Any]
+
+
+def migrated(content: Content, state: Content) -> tuple[Content, Content]:
+    """The manifest and the state, after each migration from their format on."""
+    for migration in MIGRATIONS[content["format"] - 1 :]:
+        content, state = migration(content, state)
+    return content, state
+
+
+def _to_format_2(content: Content, state: Content) -> tuple[Content, Content]:
+    """A site's source held its layout, a pipeline its fillers, and the target was always GHI."""
+    stations = [
+        {
+            "site": site,
+            "source": {key: source[key] for key in source if key != "layout"} | {"pv": {}},
+            "layout": source["layout"],
+            "target": asdict(GHI),
+        }
+        for site, source in zip(content["sites"], content["sources"], strict=True)
+    ]
+    renamed = {key.replace(".pipeline/mean_", ".preprocessor/mean_"): state[key] for key in state}
+    return content | {"stations": stations, "provenance": {}}, renamed
+
+
+MIGRATIONS: list[Callable[[Content, Content], tuple[Content, Content]]] = [_to_format_2]
+FORMAT = len(MIGRATIONS) + 1
+
 
 MANIFEST = "model.json"
 ID_DIGITS = 12

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.quantiles import quantile_column
-from heliocast.data.measurements import Station
-from heliocast.features.issues import future_rows, in_horizon
+from heliocast.data.site_data import Station
+from heliocast.features.issue_times import future_rows, in_horizon
 from heliocast.features.task import Task
 from heliocast.features.timeline import Timeline
 from heliocast.forecast.fallback import BASES

@@ -6,7 +6,7 @@ from math import ceil
 import numpy as np
 
 from heliocast.core.clock import DAY
-from heliocast.features.issues import future_rows, in_horizon, issue_days
+from heliocast.features.issue_times import future_rows, in_horizon, issue_days
 from heliocast.features.task import Task
 from heliocast.features.timeline import Timeline
 

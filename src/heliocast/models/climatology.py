@@ -3,7 +3,7 @@
 import numpy as np
 
 from heliocast.features.batch import Batch
-from heliocast.features.known import TYPICAL_INDEX
+from heliocast.features.known_ahead import TYPICAL_INDEX
 from heliocast.models.base import Model
 
 

@@ -6,7 +6,7 @@ It is the fallback of every model while the sensor is down.
 import numpy as np
 
 from heliocast.features.batch import Batch
-from heliocast.features.known import INDEX_SPREAD, TYPICAL_INDEX
+from heliocast.features.known_ahead import INDEX_SPREAD, TYPICAL_INDEX
 from heliocast.models.base import Model
 
 PREDICTORS = ("index", "ghi index before", "ghi index after", "ghi index of day")

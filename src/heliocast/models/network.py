@@ -11,7 +11,7 @@ from heliocast.core.errors import HeliocastError
 from heliocast.core.settings import Count, Positive
 from heliocast.features.batch import Batch
 from heliocast.features.context import context_history
-from heliocast.features.known import INDEX_SPREAD, TYPICAL_INDEX
+from heliocast.features.known_ahead import INDEX_SPREAD, TYPICAL_INDEX
 from heliocast.features.named import Features, joined
 from heliocast.features.nwp import affordable, fading
 from heliocast.models.base import Model

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from heliocast.core.clock import HOUR, MINUTE
 from heliocast.features.batch import Batch
-from heliocast.features.known import INDEX_SPREAD, TYPICAL_INDEX
+from heliocast.features.known_ahead import INDEX_SPREAD, TYPICAL_INDEX
 from heliocast.features.named import Features
 from heliocast.features.task import Task
 from heliocast.models.network import Inputs, Shape

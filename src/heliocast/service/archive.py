@@ -20,9 +20,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from heliocast.core.errors import HeliocastError
-from heliocast.core.paths import as_path
+from heliocast.core.files import as_path
 from heliocast.core.settings import tuples
-from heliocast.data.measurements import station_from
+from heliocast.data.site_data import station_from
 from heliocast.features.task import Task
 from heliocast.forecast.engine import Provenance
 from heliocast.forecast.live.issued import Caveat

@@ -6,9 +6,9 @@ from typing import Self
 import pandas as pd
 
 from heliocast.core.clock import Grid
-from heliocast.data.measurements import Station
-from heliocast.data.reading.demo import find_demo
-from heliocast.features.issues import daily_issue_times
+from heliocast.data.demo import find_demo
+from heliocast.data.site_data import Station
+from heliocast.features.issue_times import daily_issue_times
 from heliocast.features.task import Task
 from heliocast.forecast.engine import Provenance
 from heliocast.forecast.live.issue import LiveInputs

@@ -16,12 +16,12 @@ import pandas as pd
 
 from heliocast.core.clock import DAY, Period, parse_duration
 from heliocast.core.errors import HeliocastError
-from heliocast.data.load import load_measurements
-from heliocast.data.measurements import Measurements
+from heliocast.data.reader import load_measurements
+from heliocast.data.site_data import Measurements
 from heliocast.evaluate.metrics import Scorer
 from heliocast.evaluate.ranking import LOWEST
 from heliocast.evaluate.split import VALIDATION_SHARE
-from heliocast.features.issues import issue_rows
+from heliocast.features.issue_times import issue_rows
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.forecast.engine import Engine
 from heliocast.forecast.live.forecaster import load_issuer
@@ -30,8 +30,8 @@ from heliocast.forecast.storage import load_engine
 from heliocast.service.archive import Archive, Retraining
 from heliocast.service.retraining import CONFIG, RetrainingOrder, read_config
 from heliocast.service.scoring import site_source
-from heliocast.training.config import compose_job
-from heliocast.training.job import Job
+from heliocast.training.hydra.compose import compose_job
+from heliocast.training.hydra.job import Job
 from heliocast.training.run import run_job
 
 MAX_TRIAL = 10 * DAY

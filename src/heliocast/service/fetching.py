@@ -11,7 +11,7 @@ from heliocast.core.errors import HeliocastError
 from heliocast.core.source import Source
 from heliocast.data.fetch.client import Clock
 from heliocast.data.fetch.open_meteo import DEFAULT_DAYS, OpenMeteo
-from heliocast.data.nwp.archive import issue_time_of
+from heliocast.data.weather.fetched_folder import issue_time_of
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from heliocast.core.clock import DAY, HOUR
 from heliocast.core.sun import sun_table
-from heliocast.data.measurements import Measurements
+from heliocast.data.site_data import Measurements
 from heliocast.evaluate.metrics import ALL, score_table
 from heliocast.forecast.live.weather import NO_FILE
 from heliocast.forecast.totals import MAX_UNMEASURED

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.source import Source
-from heliocast.data.load import load_measurements
-from heliocast.data.measurements import FLAG_MEMORY, Measurements, Station
+from heliocast.data.reader import load_measurements
+from heliocast.data.site_data import FLAG_MEMORY, Measurements, Station
 from heliocast.evaluate.formulas import row_terms, scores_from_sums
 from heliocast.evaluate.metrics import MAX_ZENITH, scored_rows
 from heliocast.evaluate.significance import DayBootstrap

@@ -7,7 +7,7 @@ import pandas as pd
 
 from heliocast.core.clock import DAY, MINUTE
 from heliocast.core.target import shown_unit
-from heliocast.data.nwp.archive import Credit, attribution
+from heliocast.data.weather.fetched_folder import Credit, attribution
 from heliocast.evaluate.metrics import ALL
 from heliocast.evaluate.summary import lead_text, quantity_text, thinned
 from heliocast.report.pages import render

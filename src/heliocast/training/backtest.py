@@ -9,14 +9,14 @@ import pandas as pd
 
 from heliocast.core.clock import Period
 from heliocast.core.errors import HeliocastError
-from heliocast.data.measurements import Measurements
+from heliocast.data.site_data import Measurements
 from heliocast.evaluate.split import Fold
-from heliocast.features.issues import future_rows, in_horizon, issue_rows
+from heliocast.features.issue_times import future_rows, in_horizon, issue_rows
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.split import Split, Stretch
 from heliocast.features.timeline import join_timelines
 from heliocast.forecast.engine import Engine, Forecasts
-from heliocast.training.trainers import LightningFitter, Trainers
+from heliocast.training.trainer import LightningFitter, Trainers
 
 log = logging.getLogger(__name__)
 

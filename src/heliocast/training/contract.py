@@ -14,12 +14,12 @@ from scipy.signal import lfilter
 from heliocast.core.errors import HeliocastError
 from heliocast.core.source import Source
 from heliocast.core.sun import Site, sun_table
-from heliocast.data.load import load_measurements
+from heliocast.data.reader import load_measurements
 from heliocast.forecast.live.forecaster import load
 from heliocast.models.base import Model
-from heliocast.training.config import compose_job
-from heliocast.training.job import Job
-from heliocast.training.literals import literal
+from heliocast.training.hydra.compose import compose_job
+from heliocast.training.hydra.job import Job
+from heliocast.training.hydra.overrides import literal
 from heliocast.training.run import run_job
 
 SITE = Site("check", 48.1, 11.6, 520.0, "Europe/Berlin")

@@ -11,8 +11,8 @@ from typing import Any
 
 from heliocast.core.keys import INCIDENTAL_KEY
 from heliocast.models.registry import users_code
-from heliocast.training.defaults import TRAIN_KEYS, flatten, model_defaults
-from heliocast.training.job import Job
+from heliocast.training.hydra.defaults import TRAIN_KEYS, flatten, model_defaults
+from heliocast.training.hydra.job import Job
 
 IDENTITY_DIGITS = 12
 # The data count by their content, wherever they lie.

@@ -19,8 +19,8 @@ from filelock import FileLock, Timeout
 
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import write_json, write_text
+from heliocast.training.hydra.job import Job
 from heliocast.training.identity import IDENTITY_DIGITS, identity
-from heliocast.training.job import Job
 
 log = logging.getLogger(__name__)
 

@@ -17,9 +17,9 @@ from heliocast.core.errors import HeliocastError
 from heliocast.core.files import atomic, csv_text, write_text
 from heliocast.core.settings import Positive, check
 from heliocast.core.target import peak_of
-from heliocast.data.load import load_measurements
-from heliocast.data.measurements import Measurements
-from heliocast.data.reading.sources import resolve_sources
+from heliocast.data.reader import load_measurements
+from heliocast.data.site_data import Measurements
+from heliocast.data.sources import resolve_sources
 from heliocast.evaluate.metrics import ALL
 from heliocast.evaluate.split import plan_folds
 from heliocast.features.task import parse_task
@@ -27,13 +27,13 @@ from heliocast.forecast.engine import Engine, Provenance
 from heliocast.forecast.storage import save_engine
 from heliocast.models.registry import users_code
 from heliocast.training.backtest import Backtest
-from heliocast.training.board import example_days, write_board
+from heliocast.training.callbacks import quiet_lightning
+from heliocast.training.hydra.job import Job
 from heliocast.training.identity import identity
-from heliocast.training.job import Job
-from heliocast.training.quiet import quiet_lightning
 from heliocast.training.record import Record, locked
 from heliocast.training.results import TestResults, ValidationResults
-from heliocast.training.trainers import Trainers, torch_threads
+from heliocast.training.tensorboard import example_days, write_board
+from heliocast.training.trainer import Trainers, torch_threads
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ import pandas as pd
 from heliocast.core.clock import DAY, HOUR
 from heliocast.core.target import PER_MILLE
 from heliocast.data.daylight import Daylight
-from heliocast.data.periods import runs
+from heliocast.data.findings import runs
 
 # In rising order: where several apply, the last one is shown.
 FLAGS = (

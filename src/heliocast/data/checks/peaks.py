@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from heliocast.data.checks.days import Days, earlier
-from heliocast.data.measurements import PeakHistory
+from heliocast.data.site_data import PeakHistory
 
 MIN_RISE = 1.05
 SUDDEN_RISE = 1.6  # within PROOF_DAYS; it counts only once it has lasted that long

@@ -9,10 +9,9 @@ from heliocast.core.clock import HOUR, MINUTE
 from heliocast.core.source import Source
 from heliocast.core.sun import Site
 from heliocast.data.checks.days import Days
-from heliocast.data.findings import Findings, listing
-from heliocast.data.grid.grids import TO_END
-from heliocast.data.periods import dates, runs
-from heliocast.data.reading.zones import fixed_zone, offsets
+from heliocast.data.findings import Findings, dates, listing, runs
+from heliocast.data.measurements.grid import TO_END
+from heliocast.data.tables.timestamps import fixed_zone, offsets
 
 MIN_NOON = np.sin(np.radians(10))
 MIN_NIGHT = 3 * HOUR

@@ -28,8 +28,8 @@ from heliocast.data.fetch.client import (
     RefusedError,
     parse_url,
 )
-from heliocast.data.nwp import archive
-from heliocast.data.nwp.variables import SUM, in_pvlib_units, known_as
+from heliocast.data.weather import fetched_folder as archive
+from heliocast.data.weather.variables import SUM, in_pvlib_units, known_as
 
 log = logging.getLogger(__name__)
 

@@ -1,17 +1,18 @@
-"""A plant's power under a clear sky, or at any other index, learned from its meter's past."""
+"""A plant's power at any forecast GHI, learned from its meter's past.
+
+A plant's power under a clear sky, or at any other index, learned from its meter's past.
+"""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import DAY, MINUTE, Grid
-from heliocast.data.measurements import Measurements
-from heliocast.data.plant.chain import ac_power
-from heliocast.data.plant.fit import PlantFit, fit_plant
-from heliocast.data.plant.planes import completed, planes_under
-from heliocast.data.plant.sky import MAX_PART, Sky, sky_over
+from heliocast.data.plant.curve_fit import PlantFit, completed, fit_plant, planes_under
+from heliocast.data.plant.physics import MAX_PART, Sky, ac_power, sky_over
+from heliocast.data.site_data import Measurements
 
 CURVE_MEMORY = 75 * DAY
 FIT_DAYS = CURVE_MEMORY // DAY - 1  # whole days; the last of them may have ended almost a day ago
@@ -112,3 +113,37 @@ def _daily_fits(
 def _sky(measurements: Measurements, grid: Grid, first: int, last: int) -> Sky:
     edges = grid.edges(first, last)
     return sky_over(measurements.site, edges[:-1], edges[1:])
+
+
+INDICES = (0.0, 0.15, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.1, 1.25, 1.5, 2.0)
+
+
+@dataclass(frozen=True)
+class Response:
+    """Each row's power in kW with GHI at each of `INDICES` times its `clear_ghi` in W/m²."""
+
+    table: np.ndarray
+    clear_ghi: np.ndarray
+
+    @property
+    def clear_sky(self) -> np.ndarray:
+        """The same as `clear_sky_power`."""
+        return self.table[:, INDICES.index(1.0)]
+
+    def power(self, rows: np.ndarray, ghi: np.ndarray) -> np.ndarray:
+        """Power in kW, and NaN where `ghi` is NaN.
+
+        Args:
+            rows: Counted from the first row of this response, in any shape.
+            ghi: The mean GHI of those rows in W/m², in the same shape.
+        """
+        index = ghi / self.clear_ghi[rows].clip(1e-6)
+        position = np.interp(index, INDICES, np.arange(len(INDICES)))
+        lower = np.nan_to_num(position).astype(int).clip(max=len(INDICES) - 2)
+        below, above = self.table[rows, lower], self.table[rows, lower + 1]
+        return below + (position - lower) * (above - below)
+
+
+def plant_response(measurements: Measurements, first: int, last: int, lag: int) -> Response:
+    """For the same rows as `clear_sky_power`, and from the same inputs: no weather forecast."""
+    return Response(*power_by_index(measurements, first, last, lag, INDICES))

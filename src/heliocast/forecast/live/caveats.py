@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import DAY, HOUR, format_duration
-from heliocast.data.measurements import Measurements
 from heliocast.data.plant.curve import CURVE_MEMORY
+from heliocast.data.site_data import Measurements
 from heliocast.features.context import context_history
 from heliocast.features.timeline import Timeline
 from heliocast.features.view import kept_rows

@@ -10,8 +10,8 @@ import pandas as pd
 from heliocast.core.errors import HeliocastError
 from heliocast.core.source import Source
 from heliocast.core.target import GHI
-from heliocast.data.measurements import station_from
-from heliocast.data.reading.sources import resolve_sources
+from heliocast.data.site_data import station_from
+from heliocast.data.sources import resolve_sources
 
 Data = pd.DataFrame | str | Path | None
 ORIGIN = "heliocast_source"  # the key in `attrs` under which `read` leaves its settings

@@ -9,13 +9,13 @@ import pandas as pd
 from heliocast.core.clock import DAY, HOUR, MINUTE, Period, parse_duration, to_utc, to_wall
 from heliocast.core.errors import HeliocastError
 from heliocast.core.plant import Plant, orientation_warning
-from heliocast.data.measurements import FLAG_MEMORY, Measurements
-from heliocast.data.reading.demo import find_demo
-from heliocast.features.issues import daily_issue_times
+from heliocast.data.demo import find_demo
+from heliocast.data.site_data import FLAG_MEMORY, Measurements
+from heliocast.features.issue_times import daily_issue_times
 from heliocast.features.preprocessor import FeatureStore
+from heliocast.forecast.energy import with_plant
 from heliocast.forecast.engine import Engine
 from heliocast.forecast.live import caveats
-from heliocast.forecast.live.energy import with_plant
 from heliocast.forecast.live.issued import Caveat, Issued, Request
 from heliocast.forecast.live.weather import no_runs, runs_in_hand
 

@@ -9,15 +9,15 @@ import pandas as pd
 
 from heliocast.core.clock import DAY, parse_instant
 from heliocast.core.errors import HeliocastError, did_you_mean
-from heliocast.core.paths import as_path
+from heliocast.core.files import as_path
 from heliocast.core.source import Source
+from heliocast.data.demo import demo_path
 from heliocast.data.findings import listing
-from heliocast.data.load import load_measurements, outage
-from heliocast.data.measurements import Measurements, Station
-from heliocast.data.reading.demo import demo_path
-from heliocast.data.reading.site_table import read_site_table
-from heliocast.data.reading.sources import as_names
-from heliocast.data.reading.table import NoRowsError
+from heliocast.data.reader import load_measurements, outage
+from heliocast.data.site_data import Measurements, Station
+from heliocast.data.site_table import read_site_table
+from heliocast.data.sources import as_names
+from heliocast.data.tables.table import NoRowsError
 from heliocast.forecast.engine import Engine
 from heliocast.forecast.live.frames import one_source, overridden
 from heliocast.forecast.live.issue import LiveInputs, issue_forecast

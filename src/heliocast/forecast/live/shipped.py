@@ -11,10 +11,10 @@ from heliocast.core.errors import HeliocastError
 from heliocast.core.source import Source
 from heliocast.core.target import GHI
 from heliocast.data.findings import Findings
-from heliocast.data.load import load_measurements, locate_site, outage
-from heliocast.data.measurements import FLAG_MEMORY, Measurements, Station
 from heliocast.data.plant.curve import CURVE_MEMORY
-from heliocast.data.reading.table import NoRowsError
+from heliocast.data.reader import load_measurements, locate_site, outage
+from heliocast.data.site_data import FLAG_MEMORY, Measurements, Station
+from heliocast.data.tables.table import NoRowsError
 from heliocast.features.task import TOMORROW
 from heliocast.forecast.live.frames import one_source
 from heliocast.forecast.live.issue import LiveInputs

@@ -4,9 +4,8 @@ import pandas as pd
 
 from heliocast.core.errors import HeliocastError
 from heliocast.data.findings import Findings
-from heliocast.data.layout import Layout
-from heliocast.data.measurements import Measurements
-from heliocast.data.nwp.load import TIME_COLUMNS, Window, read_runs
+from heliocast.data.site_data import Layout, Measurements
+from heliocast.data.weather.runs import TIME_COLUMNS, Window, read_runs
 from heliocast.forecast.live.issued import Caveat, Request
 
 # The layout of a site that has no measurements.

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import HOUR
-from heliocast.data.measurements import Measurements
+from heliocast.data.site_data import Measurements
 from heliocast.features.task import Task, parse_task
-from heliocast.forecast.conformal import HeldOut
+from heliocast.forecast.calibration import HeldOut
 from heliocast.forecast.engine import Engine
 from heliocast.forecast.storage import ID_DIGITS
 from heliocast.forecast.totals import days_reached

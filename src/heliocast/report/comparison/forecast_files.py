@@ -14,16 +14,13 @@ from heliocast.core.quantiles import quantile_levels
 from heliocast.core.source import Source
 from heliocast.core.target import GHI, POWER
 from heliocast.data.findings import Findings, quote
-from heliocast.data.reading.dates import AmbiguousDatesError
-from heliocast.data.reading.documents import Document
-from heliocast.data.reading.instants import to_instants
-from heliocast.data.reading.numbers import parse_numbers
-from heliocast.data.reading.statements import stated_timezone
-from heliocast.data.reading.table import NoRowsError
-from heliocast.data.reading.tables import read_documents
-from heliocast.data.reading.timestamps import Habits, parse_timestamps
-from heliocast.data.reading.units import METER_UNITS, RATES, find_meter_unit, find_unit
-from heliocast.data.reading.vocabulary import bare_name
+from heliocast.data.tables.documents import Document, read_documents, stated_timezone
+from heliocast.data.tables.numbers import parse_numbers
+from heliocast.data.tables.table import NoRowsError
+from heliocast.data.tables.time_columns import to_instants
+from heliocast.data.tables.timestamps import AmbiguousDatesError, Habits, parse_timestamps
+from heliocast.data.tables.units import METER_UNITS, RATES, find_meter_unit, find_unit
+from heliocast.data.tables.vocabulary import bare_name
 from heliocast.evaluate.metrics import (
     MAX_ZENITH,
     daily_hours,

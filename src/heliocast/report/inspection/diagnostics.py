@@ -9,9 +9,9 @@ from pvlib import solarposition
 from heliocast.core.clock import DAY, HOUR, MINUTE
 from heliocast.core.sun import CLEAR_SKY_MODELS, clear_sky_index, sun_table
 from heliocast.data.checks.flags import flag_codes
-from heliocast.data.measurements import Measurements
 from heliocast.data.plant.curve import clear_sky_power
-from heliocast.data.reading.zones import standard_offset
+from heliocast.data.site_data import Measurements
+from heliocast.data.tables.timestamps import standard_offset
 
 MAX_ZENITH = 85.0
 MIN_CLEAR_SKY = 10.0  # per mille of the peak

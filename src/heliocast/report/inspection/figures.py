@@ -15,7 +15,7 @@ from heliocast.core.clock import DAY, HOUR
 from heliocast.core.correlation import partial_autocorrelation
 from heliocast.core.target import Target, shown_unit
 from heliocast.data.checks.flags import FLAGS
-from heliocast.data.measurements import Measurements
+from heliocast.data.site_data import Measurements
 from heliocast.report.inspection.diagnostics import DayByHour, variogram
 
 BLUE, PALE, SUN_LINE = "#0b62a4", "#e9eff4", "#00c2d1"

@@ -12,8 +12,8 @@ from heliocast.core.errors import HeliocastError
 from heliocast.core.files import atomic, csv_text, write_text
 from heliocast.core.plant import PV_KEYS
 from heliocast.core.source import SOURCE_KEYS, Source
-from heliocast.data.measurements import Measurements
-from heliocast.data.reading.site_table import PATH_KEYS, read_site_rows, settings_in
+from heliocast.data.site_data import Measurements
+from heliocast.data.site_table import PATH_KEYS, read_site_rows, settings_in
 
 
 def clean_table(measurements: Measurements) -> pd.DataFrame:

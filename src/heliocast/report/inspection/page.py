@@ -8,9 +8,9 @@ from heliocast.core.clock import DAY, format_duration
 from heliocast.core.errors import HeliocastError
 from heliocast.core.source import Source
 from heliocast.data.findings import listing
-from heliocast.data.grid.placement import Scope
-from heliocast.data.load import examine
-from heliocast.data.measurements import Measurements
+from heliocast.data.measurements.placement import Scope
+from heliocast.data.reader import examine
+from heliocast.data.site_data import Measurements
 from heliocast.report.inspection import figures
 from heliocast.report.inspection.diagnostics import (
     MIN_PAIRS,

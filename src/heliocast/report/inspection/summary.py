@@ -7,11 +7,10 @@ import pandas as pd
 from heliocast.core.clock import DAY, HOUR, MINUTE, format_duration
 from heliocast.core.errors import HeliocastError
 from heliocast.data.checks.flags import FLAGS
-from heliocast.data.checks.remarks import REPAIRS
+from heliocast.data.checks.messages import REPAIRS
 from heliocast.data.daylight import daylight
-from heliocast.data.findings import listing, quote
-from heliocast.data.measurements import Measurements
-from heliocast.data.periods import dates
+from heliocast.data.findings import dates, listing, quote
+from heliocast.data.site_data import Measurements
 from heliocast.evaluate.split import plan_folds
 
 COMFORTABLE_DAYS = 365

@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from pathlib import Path
 
-from heliocast.core.paths import folder_name
+from heliocast.core.files import folder_name
 from heliocast.training.identity import IDENTITY_DIGITS
 from heliocast.training.record import read_record
 

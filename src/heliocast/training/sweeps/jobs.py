@@ -12,7 +12,7 @@ from heliocast.core.errors import HeliocastError
 from heliocast.core.keys import SITE_KEY
 from heliocast.core.target import GHI
 from heliocast.evaluate.ranking import Scores, read_scores
-from heliocast.training.job import Job, key_and_value, short_name
+from heliocast.training.hydra.job import Job, key_and_value, short_name
 from heliocast.training.record import Record, cause_of, locked, read_record
 from heliocast.training.run import RESULTS, PreparedRun, SiteData
 

@@ -18,10 +18,10 @@ from joblib import cpu_count
 from omegaconf import DictConfig
 
 from heliocast.core.errors import HeliocastError
-from heliocast.training.config import Composer
-from heliocast.training.job import make_job
-from heliocast.training.literals import literal, without_null_groups
-from heliocast.training.mistakes import explained
+from heliocast.training.hydra.compose import Composer
+from heliocast.training.hydra.errors import explained
+from heliocast.training.hydra.job import make_job
+from heliocast.training.hydra.overrides import literal, without_null_groups
 from heliocast.training.record import cause_of, read_record
 from heliocast.training.sweeps.cluster import submit, wait_for
 from heliocast.training.sweeps.jobs import (

@@ -9,9 +9,9 @@ from hydra.core.override_parser.types import Override
 
 from heliocast.core.errors import HeliocastError, require_choice
 from heliocast.core.keys import SITE_KEY
-from heliocast.training.config import Composer
-from heliocast.training.job import key_and_value
-from heliocast.training.mistakes import explained, several_values
+from heliocast.training.hydra.compose import Composer
+from heliocast.training.hydra.errors import explained, several_values
+from heliocast.training.hydra.job import key_and_value
 
 MAX_JOBS = 1_000_000
 MAX_PROBES = 30  # of each key's values

@@ -9,8 +9,8 @@ from uuid import uuid4
 from omegaconf import DictConfig
 
 from heliocast.core.errors import HeliocastError
+from heliocast.training.hydra.job import Job
 from heliocast.training.identity import identity
-from heliocast.training.job import Job
 from heliocast.training.record import cause_of
 from heliocast.training.run import PreparedRun
 from heliocast.training.sweeps.folders import JobFolders

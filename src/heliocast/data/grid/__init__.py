@@ -1,1 +1,0 @@
-"""From timestamped samples to a regular UTC grid."""

@@ -1,1 +1,0 @@
-"""Runs of numerical weather prediction (NWP): reading, checking and fetching them."""

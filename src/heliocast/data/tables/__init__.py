@@ -1,0 +1,1 @@
+"""From the bytes of a file to tables, and from their cells to times and numbers."""

@@ -1,0 +1,108 @@
+"""Tables that hold several series, one below or among another, and `data.where` to pick one."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from heliocast.core.errors import HeliocastError
+from heliocast.data.findings import listing, quote
+from heliocast.data.tables.columns import find_named
+from heliocast.data.tables.table import NoRowsError, Table, kind
+from heliocast.data.tables.vocabulary import is_identifier_name, is_unit_name
+
+MAX_IDENTIFIERS = 4
+MIN_SERIES_ROWS = 5
+
+
+def parse_where(text: str) -> list[tuple[str, str]]:
+    """The columns and values of `COLUMN=VALUE`, or of several joined by commas."""
+    conditions = [each.partition("=") for each in re.split(r"[,;](?=[^,;=]+=)", text)]
+    if not all(column.strip() and value.strip() for column, _, value in conditions):
+        raise HeliocastError(
+            f"data.where={text} does not name a column and a value. "
+            "Write it as data.where=entity_id=sensor.roof."
+        )
+    return [(column.strip(), value.strip()) for column, _, value in conditions]
+
+
+def where_columns(table: Table, where: str | None) -> dict[int, str]:
+    conditions = parse_where(where) if where else []
+    return {find_named(table, column, "data.where"): value for column, value in conditions}
+
+
+def keep_rows(
+    table: Table, cells: dict[int, pd.Series], wanted: dict[int, str]
+) -> dict[int, pd.Series]:
+    """The rows that have the `wanted` values. Letter case counts only where it tells two apart."""
+    for column, value in wanted.items():
+        texts = _texts(cells[column])
+        rows = texts == value
+        if not rows.any():
+            rows = texts.str.casefold() == value.casefold().removesuffix(".0")
+        if not rows.any():
+            found = listing(map(quote, texts[texts != ""].unique()), 10)
+            raise NoRowsError(
+                cause=f"No row has {quote(value)} in the column {quote(table.names[column])}. "
+                f"Choose one of its values with data.where: {found}."
+            )
+        cells = {n: each[rows.to_numpy()] for n, each in cells.items()}
+    return cells
+
+
+def label_columns(table: Table, used: set[int]) -> list[int]:
+    """The unused columns that could name each row's series or unit, likeliest first."""
+    free = [n for n in range(len(table.names)) if n not in used and table.cells(n)]
+    named = [n for n in free if is_identifier_name(table.names[n]) or is_unit_name(table.names[n])]
+    texts = [n for n in free if n not in named and kind(table.cells(n)[0]) == "text"]
+    return [*named, *texts][:MAX_IDENTIFIERS]
+
+
+def unit_in_rows(table: Table, labels: dict[int, pd.Series]) -> str:
+    """The text of a column `unit`, which must be the same in all rows."""
+    for column, cells in labels.items():
+        if is_unit_name(table.names[column]):
+            units = [unit for unit in _texts(cells).unique() if unit]
+            if len(units) > 1:
+                raise _several(table.names[column], units)
+            return "".join(units)
+    return ""
+
+
+def require_one_series(
+    table: Table, labels: dict[int, pd.Series], instants: np.ndarray, values: pd.Series
+) -> None:
+    """Refuse a table in which a column tells apart series that run at the same time."""
+    seconds = instants.astype("datetime64[s]").astype(float)
+    for column, cells in labels.items():
+        codes, names = pd.factorize(_texts(cells))
+        counts = np.bincount(codes) * (names != "")
+        order = np.argsort(-counts, kind="stable")
+        if len(names) < 2 or counts[order[1]] < MIN_SERIES_ROWS:
+            continue
+        first, second = (np.flatnonzero(codes == code) for code in order[:2])
+        first, second = (rows[np.argsort(seconds[rows], kind="stable")] for rows in (first, second))
+        after = np.searchsorted(seconds[first], seconds[second])
+        sides = first[np.stack([after - 1, after]).clip(0, len(first) - 1)]
+        gaps = np.abs(seconds[sides] - seconds[second])
+        nearest = np.take_along_axis(sides, gaps.argmin(axis=0)[None], axis=0)[0]
+        ours, theirs = (_texts(values.iloc[rows]).to_numpy() for rows in (second, nearest))
+        differ = (ours != theirs).mean() > 0.25
+        # A state such as "cloudy" also comes and goes, but never at the time of another row.
+        coincide = (gaps.min(axis=0) <= 0.25 * np.median(np.diff(seconds[first]))).mean() > 0.8
+        alternate = len(np.unique(after)) > max(MIN_SERIES_ROWS - 1, 0.1 * len(second))
+        if differ and (coincide or (alternate and is_identifier_name(table.names[column]))):
+            raise _several(table.names[column], [names[code] for code in order if counts[code]])
+
+
+def _several(column: str, values: list[str]) -> HeliocastError:
+    return HeliocastError(
+        f"The table holds several series, told apart by the column {quote(column)}: "
+        f"{listing(map(quote, values), 10)}. "
+        f"Keep one with data.where, as in {quote(f'data.where={column}={values[0]}')}."
+    )
+
+
+def _texts(cells: pd.Series) -> pd.Series:
+    texts = cells.astype("str").fillna("").str.strip()
+    return texts.str.removesuffix(".0") if pd.api.types.is_float_dtype(cells) else texts

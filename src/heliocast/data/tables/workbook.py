@@ -1,0 +1,79 @@
+"""Excel and OpenDocument workbooks, as tables of text."""
+
+import io
+import re
+import zipfile
+from collections.abc import Iterator, Sequence
+from datetime import timedelta
+from typing import Any
+
+import pandas as pd
+
+from heliocast.core.errors import HeliocastError
+from heliocast.data.tables.files import MAX_SHEET_CELLS, UNPACKING_ERRORS, ZIP, require_within
+from heliocast.data.tables.headers import Part, find_parts
+from heliocast.data.tables.table import HEAD_ROWS, Header, NoRowsError, Row, Table, find_header
+
+WORKBOOK_STARTS = (ZIP, b"\xd0\xcf\x11\xe0")
+
+
+def sheet_tables(content: bytes) -> Iterator[list[Table]]:
+    """Each sheet that holds rows of data, as a table for each of its differing headers."""
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        if content.startswith(ZIP):
+            _require_modest_sheets(content)
+        workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        sheets = [workbook.get_sheet_by_name(name) for name in workbook.sheet_names]
+    except HeliocastError:
+        raise
+    except (CalamineError, *UNPACKING_ERRORS) as error:
+        raise HeliocastError(f"Cannot open the workbook: {error}. Save it as CSV.") from error
+    for number, sheet in enumerate(sheets, 1):
+        try:
+            yield _tables(sheet.to_python(), f"sheet {number}")
+        except NoRowsError:
+            continue
+
+
+def _require_modest_sheets(content: bytes) -> None:
+    """A sheet is held as a full rectangle, which one far-off cell makes enormous."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        for name in archive.namelist():
+            with archive.open(name) as part:
+                size = re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', part.read(4096))
+            if size:
+                columns = sum((letter - 64) * 26**n for n, letter in enumerate(size[1][::-1]))
+                require_within(columns * int(size[2]), MAX_SHEET_CELLS, "cells in a sheet")
+
+
+def _tables(rows: list[list[Any]], sheet: str) -> list[Table]:
+    def row_at(number: int) -> Row:
+        return [_text(cell) for cell in rows[number]]
+
+    def header_of(part: Part) -> Header:
+        return find_header(list(map(row_at, range(part.start, part.stop)[:HEAD_ROWS])))
+
+    def table(part: Part) -> Table:
+        header, repeats = header_of(part), set(part.repeats)
+        body = [n for n in range(part.start + header.body, part.stop) if n not in repeats]
+
+        def read(columns: Sequence[int]) -> dict[int, pd.Series]:
+            lines = pd.Index(body) + 1
+            return {c: pd.Series([_text(rows[n][c]) for n in body], lines, "str") for c in columns}
+
+        return header.table(read, f"{sheet} from row {part.start + 1}" if part.start else sheet)
+
+    texts = (n for n, row in enumerate(rows) if all(isinstance(cell, str) for cell in row))
+    return list(map(table, find_parts(header_of(Part(0, len(rows))), texts, row_at, len(rows))))
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, float):
+        # The added zero keeps 1.234 from looking like a thousand.
+        return str(int(cell)) if cell.is_integer() else re.sub(r"(\.\d{3})$", r"\g<1>0", str(cell))
+    if isinstance(cell, timedelta):
+        minutes, seconds = divmod(round(cell.total_seconds()), 60)
+        return f"{minutes // 60}:{minutes % 60:02d}:{seconds:02d}"
+    return str(cell).strip()

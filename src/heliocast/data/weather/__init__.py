@@ -1,0 +1,1 @@
+"""From tables of weather forecasts to checked runs on the grid of the measurements."""

@@ -1,0 +1,178 @@
+"""Checks of weather forecasts against the sun and the measurements. They change no value."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from heliocast.core.clock import DAY, HOUR
+from heliocast.core.source import Source
+from heliocast.core.sun import Site
+from heliocast.data.checks.wrong_settings import check_against_sun
+from heliocast.data.findings import Findings
+from heliocast.data.site_data import Measurements
+from heliocast.data.weather.resample import MICROSECOND, microseconds
+
+MARGIN = 2 * DAY
+FEW_DAYS = 5 * DAY
+MIN_ACCUMULATED_RUNS = 0.9
+LONG_RUN = 20 * HOUR
+MIN_COVERAGE = 0.5
+MIN_LEAD = 3 * HOUR  # nearer than this, a forecast from satellite images can be very good
+MIN_DAYS = 20
+CLEAR_QUANTILE, CLEAR_DAYS = 0.9, 30
+MIN_BRIGHTNESS = 0.3  # of the brightest clear sky
+MIN_SPREAD = 0.1  # of the clear-sky index: under a cloudless sky, any forecast is good
+# The highest believable correlation is the first number, plus the second over the root of the
+# number of days. ECMWF's day-ahead forecasts reach 0.75 for hours and 0.88 for days.
+MAX_HOURLY_CORRELATION, MAX_DAILY_CORRELATION = (0.8, 0.7), (0.93, 0.3)
+MAX_UNCHANGED_SHARE = 0.9
+MIN_RUN_DISTANCE = 12 * HOUR
+BRIGHT = 50  # W/m²
+LEAK = (
+    "Reanalysis, satellite data and archives stitched from the first hours of each run look like "
+    "this. A model that learns from them trusts forecasts far too much, and its scores will not "
+    "hold live. Check data.nwp, data.nwp_delay and data.nwp_lead."
+)
+
+
+def check_intervals(
+    rows: pd.DataFrame, site: Site, read_as: Source, live: bool, findings: Findings
+) -> None:
+    """Check the unit, the zone and the label, and that the runs are not one series cut up.
+
+    Args:
+        rows: As `to_intervals` gives them.
+        read_as: Has the forecasts' `timezone`, `label` and `unit`.
+        live: Then only a fault that is plain from a few days stops the forecast. A dark fortnight
+            can look like a wrong unit.
+    """
+    if _is_accumulated(rows):
+        findings.faults.append(
+            "The forecast GHI never falls within a run, even at night, so it is a sum since the "
+            "run began. Give data.nwp_label=accumulated, and its unit, as data.nwp_unit=J/m2."
+        )
+        return
+    start, end = rows["start"].to_numpy(), rows["end"].to_numpy()
+    step = _commonest(end - start)
+    phase = _commonest(end[end - start == step] % step)
+    usual = rows[(end - start == step) & (end % step == phase)]
+    margin = MARGIN // MICROSECOND // step * step + step
+    edges = np.arange(usual["start"].min() - margin, usual["end"].max() + margin + 1, step)
+    newest = usual.sort_values("issue_time", kind="stable").drop_duplicates("end", keep="last")
+    ghi = np.full(len(edges) - 1, np.nan)
+    ghi[(newest["start"] - edges[0]) // step] = newest["ghi"]
+    if not DAY % (step * MICROSECOND):
+        instants = pd.to_datetime(edges, unit="us", utc=True)
+        found = _against_sun(ghi, instants, site, read_as)
+        is_grave = bool(found.faults)
+        if is_grave and live:
+            newest_days = np.where(instants[1:] > instants[-1] - MARGIN - FEW_DAYS, ghi, np.nan)
+            is_grave = bool(_against_sun(newest_days, instants, site, read_as).faults)
+        findings.faults += map(_about_forecasts, found.faults if is_grave else [])
+        for doubt in found.warnings + ([] if is_grave else found.faults):
+            findings.warn(_about_forecasts(doubt))
+    _check_runs_differ(usual, findings)
+
+
+def check_against_measurements(
+    runs: pd.DataFrame, measurements: Measurements, findings: Findings
+) -> None:
+    """Check that the runs cover the measurements, and that they are not too good to be true."""
+    table = measurements.table.dropna(subset="observed")
+    lit = table[table["observed"] > 0.05 * measurements.target.peak]
+    ahead = runs[runs["available_time"] < runs["end"]]
+    if lit.empty:
+        return
+    covered = np.isin(microseconds(lit["end"]), microseconds(ahead["end"])).mean()
+    if covered < MIN_COVERAGE:
+        available = runs["available_time"]
+        findings.warn(
+            f"Weather forecasts were in hand for only {covered:.0%} of the measured daylight, "
+            f"{_span(lit['end'])}. Their runs are available {_span(available)}. "
+            "Check data.nwp, or fetch past runs with heliocast fetch since=DATE."
+        )
+    early = ahead[ahead["end"] - ahead["available_time"] >= MIN_LEAD]
+    oldest = early.drop_duplicates("end")[["end", "ghi"]]
+    pairs = oldest.merge(table[["end", "observed"]], on="end")
+    correlation, days = cloud_correlation(pairs, max(measurements.step, HOUR))
+    usual, luck = MAX_DAILY_CORRELATION if measurements.step > 3 * HOUR else MAX_HOURLY_CORRELATION
+    if days >= MIN_DAYS and correlation > usual + luck / np.sqrt(days):
+        findings.warn(
+            "The weather forecasts are too good to be forecasts: their clear-sky index has a "
+            f"correlation of {correlation:.2f} with the measured one. {LEAK}"
+        )
+
+
+def cloud_correlation(pairs: pd.DataFrame, step: pd.Timedelta) -> tuple[float, int]:
+    """How well `ghi` follows the clouds in `observed` over means of `step`, and on how many days.
+
+    Each series is divided by its own clear level for the time of day and the month, so that the
+    measurements may as well be the power of a tilted or shaded plant.
+    """
+    if pairs.empty:
+        return 0.0, 0
+    length, day = step // MICROSECOND, DAY // MICROSECOND
+    means = pairs[["ghi", "observed"]].groupby((microseconds(pairs["end"]) - 1) // length).mean()
+    start = means.index.to_numpy() * length
+    groups = means.groupby((start - start[0]) // (CLEAR_DAYS * day) * day + start % day)
+    clear = groups.transform("quantile", CLEAR_QUANTILE)
+    bright = (clear > MIN_BRIGHTNESS * clear.max()).all(axis=1)
+    bright &= groups["ghi"].transform("size") >= MIN_DAYS / 2
+    index = (means / clear)[bright]
+    if not index.std().min() >= MIN_SPREAD:
+        return 0.0, 0
+    return float(index["ghi"].corr(index["observed"])), len(np.unique(start[bright] // day))
+
+
+def _against_sun(ghi: np.ndarray, edges: pd.DatetimeIndex, site: Site, read_as: Source) -> Findings:
+    found, seconds = Findings(), int((edges[1] - edges[0]).total_seconds())
+    check_against_sun(ghi, edges, site, read_as, seconds, found)
+    return found
+
+
+def _about_forecasts(sentence: str) -> str:
+    """The checks name the keys of measurements, and some of those have no namesake."""
+    sentence = sentence.replace("data.ignore_offset=true", "timestamps without offsets")
+    for key in ("unit", "label", "timezone", "ghi"):
+        sentence = sentence.replace(f"data.{key}", f"data.nwp_{key}")
+    sentence = re.sub(r"(,| and) data\.scale\b(?!=)", "", sentence)
+    sentence = re.sub(r"try data\.scale=", "multiply the file's values by ", sentence)
+    sentence = re.sub(r"(?<=[Tt]he )(sensor|logger)", "file", sentence)
+    sentence = sentence.replace("measured", "forecast")
+    return f"In the weather forecasts of data.nwp: {sentence}"
+
+
+def _commonest(values: np.ndarray) -> int:
+    distinct, counts = np.unique(values, return_counts=True)
+    return int(distinct[counts.argmax()])
+
+
+def _is_accumulated(rows: pd.DataFrame) -> bool:
+    """Whether nearly all runs that are long enough to hold an evening rise and never fall."""
+    length = rows["end"] - rows["start"]
+    amounts = rows["ghi"] * length
+    in_run = rows["series"].diff() == 0
+    falls = in_run & (rows["ghi"] < 0.99 * rows["ghi"].shift()) & (amounts < 0.99 * amounts.shift())
+    by_run = pd.DataFrame({"falls": falls, "length": length, "lit": rows["ghi"] > 0})
+    runs = by_run[length <= 6 * HOUR // MICROSECOND].groupby(rows["series"]).sum()
+    long = runs[(runs["length"] >= LONG_RUN // MICROSECOND) & (runs["lit"] > 0)]
+    return len(long) > 0 and (long["falls"] == 0).mean() >= MIN_ACCUMULATED_RUNS
+
+
+def _check_runs_differ(rows: pd.DataFrame, findings: Findings) -> None:
+    """Real runs disagree about an hour. Those cut from one series afterwards do not."""
+    ahead = rows[(rows["ghi"] > BRIGHT) & (rows["available_time"] < rows["end"])]
+    by_time = ahead.groupby("end")[["issue_time", "ghi"]]
+    ranges = by_time.max() - by_time.min()
+    compared = ranges["ghi"][ranges["issue_time"] >= MIN_RUN_DISTANCE // MICROSECOND]
+    days = len(np.unique(compared.index // (DAY // MICROSECOND)))
+    if days >= MIN_DAYS and (compared == 0).mean() > MAX_UNCHANGED_SHARE:
+        findings.warn(
+            "The weather forecasts are too good to be forecasts: runs that were issued far apart "
+            f"give exactly the same GHI. {LEAK}"
+        )
+
+
+def _span(times: pd.Series) -> str:
+    return f"from {times.min():%Y-%m-%d} to {times.max():%Y-%m-%d}"

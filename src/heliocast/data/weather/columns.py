@@ -1,0 +1,221 @@
+"""Which columns of a table of forecasts hold its times, its GHI and its other variables."""
+
+import re
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+from heliocast.core.source import Source
+from heliocast.data.tables.columns import NoColumnError, find_ghi, find_named, find_time, matching
+from heliocast.data.tables.table import Table, kind
+from heliocast.data.tables.vocabulary import is_time_name, words
+from heliocast.data.weather.variables import FILLER, known_as, without_unit
+
+# The surest names come first.
+ISSUE_TIME = (
+    re.compile(r"\b(issu\w+|init\w*|reftime|reference)\b"),
+    re.compile(r"\b((model)?run(time)?|ref|base ?(time|date)|cycle|origin|analysis|cutoff)\b"),
+    re.compile(r"\b(created|generated|made)\b"),
+)
+AVAILABLE_TIME = re.compile(
+    r"\b(avail\w*|fetch\w*|received|retrieved|download\w*|publi\w+|deliver\w+)\b"
+)
+VALID_TIME = re.compile(r"\b(valid|validtime|target)\b")
+# Numbers that describe a row, not the weather.
+BOOKKEEPING = re.compile(
+    r"(forecast )?(lead|step|horizon|fxx|fh|fhour|lat|latitude|lon|lng|longitude|elevation|altitude"
+    r"|member|number|unnamed|column|index|id|location|site|station|generationtime|utc offset)"
+    r"( (time|id|h|hours?|min|minutes|days|seconds|ms|\d+))*"
+)
+COORDINATES = dict.fromkeys(["latitude", "lat"], "latitude") | dict.fromkeys(
+    ["longitude", "lon", "lng"], "longitude"
+)
+PREVIOUS_DAY = re.compile(r"_previous_day([1-9])")
+GHI_OF_A_MODEL = re.compile(r"shortwave_radiation(?:_instant)?(_(?!instant|sum|clear)\w+)")
+HOUR_CELL = re.compile(r"(?i)([01]?\d|2[0-3])(:?[0-5]\d){0,2}z?")
+ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d")
+SERIAL = re.compile(r"[2-6]\d{4}([.,]\d+)?")  # a spreadsheet's day number
+UNIX_OR_PACKED = re.compile(r"\d{8,}(\.0)?|\d(\.\d+)?e\+\d\d", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class TimeColumns:
+    """Each is one column, a date and its clock time, or none. `valid` is the time forecast."""
+
+    valid: list[int]
+    issue: list[int]
+    available: list[int]
+
+    @property
+    def all(self) -> list[int]:
+        return [*self.valid, *self.issue, *self.available]
+
+
+def given_issue_time(source: Source) -> str | None:
+    """`data.nwp_issue_time`, where that is a time and not a column's name."""
+    key = source.nwp_issue_time
+    return key if key and ISO_TIME.match(key) else None
+
+
+def find_times(table: Table, source: Source) -> TimeColumns:
+    valid = [find_named(table, name, "data.nwp_time") for name in source.nwp_time or ()]
+    issues = [n for pattern in ISSUE_TIME for n in _times_named(table, pattern, valid)]
+    if given_issue_time(source):
+        issues = []
+    elif source.nwp_issue_time:
+        issues.insert(0, find_named(table, source.nwp_issue_time, "data.nwp_issue_time"))
+    elif not issues and (named := _times_named(table, VALID_TIME, [])):
+        # As in tables made from GRIB, where `time` stands beside `valid_time`.
+        issues = _times_named(table, re.compile("^time$"), [*valid, *named])
+    availables = _times_named(table, AVAILABLE_TIME, [*valid, *issues[:1]])
+    issue = _with_hour(table, issues[:1], ISSUE_TIME)
+    available = _with_hour(table, availables[:1], [AVAILABLE_TIME])
+    if not valid:
+        others = _hidden(table, [*issues, *issue, *availables, *available])
+        valid = find_time(others, Source(timezone=source.nwp_timezone, label=source.nwp_label))
+    return TimeColumns(valid, issue, available)
+
+
+def holds_dates(table: Table, columns: list[int]) -> bool:
+    """Whether these time columns give a day, and no time of it."""
+    cells = table.cells(columns[0])
+    is_date = (
+        len(re.findall(r"\d", cell)) <= 8 and not re.search(r"\d:\d", cell) for cell in cells
+    )
+    return (
+        len(columns) == 1 and bool(cells) and all(is_date) and not any(map(SERIAL.fullmatch, cells))
+    )
+
+
+def find_variables(table: Table, times: TimeColumns, source: Source) -> dict[int, dict[str, int]]:
+    """The column of each variable by its new name, under the N of `_previous_dayN` or else 0.
+
+    Beside such columns, those with no N are left out: they come from the newest run of all.
+    """
+    by_day: dict[int, list[int]] = defaultdict(list)
+    for column, name in enumerate(table.names):
+        if column not in times.all:
+            by_day[_previous_day(name)].append(column)
+    if len(by_day) > 1:
+        by_day.pop(0, None)
+    wanted = source.nwp_ghi
+    if wanted and (day := _previous_day(wanted)) in by_day and day:
+        by_day = {day: by_day[day]}
+    plain = replace(table, names=[PREVIOUS_DAY.sub("", name) for name in table.names])
+    found = {}
+    refusal = NoColumnError("Found no column of forecast GHI.", "data.nwp_ghi", table)
+    for day, columns in by_day.items():
+        part = _hidden(plain, set(range(len(table.names))) - set(columns))
+        ghi = _find_ghi(part, columns, wanted and PREVIOUS_DAY.sub("", wanted))
+        if ghi is not None:
+            found[day] = _variables(part, columns, ghi, source.nwp_columns)
+    if not found:
+        if wanted:
+            find_named(table, wanted, "data.nwp_ghi")
+        raise refusal
+    return found
+
+
+def find_place(table: Table) -> dict[str, int]:
+    """The columns of `latitude` and `longitude`, as a table of several places has them."""
+    names = [words(without_unit(name)) for name in table.names]
+    return {COORDINATES[name]: n for n, name in enumerate(names) if name in COORDINATES}
+
+
+def is_instant(name: str) -> bool:
+    return "instant" in words(name).split()
+
+
+def _previous_day(name: str) -> int:
+    match = PREVIOUS_DAY.search(name)
+    return int(match[1]) if match else 0
+
+
+def _times_named(table: Table, pattern: re.Pattern[str], taken: list[int]) -> list[int]:
+    def holds_times(column: int) -> bool:
+        cells = table.cells(column)
+        if not cells:  # in the first rows
+            return is_time_name(table.names[column])
+        times = [
+            cell
+            for cell in cells
+            if kind(cell) not in ("number", "text", "clock")
+            or SERIAL.fullmatch(cell)
+            or UNIX_OR_PACKED.fullmatch(cell)
+        ]
+        return 2 * len(times) > len(cells)
+
+    named = (n for n, name in enumerate(table.names) if pattern.search(words(name)))
+    return [n for n in named if n not in taken and holds_times(n)]
+
+
+def _with_hour(table: Table, date: list[int], patterns: Sequence[re.Pattern[str]]) -> list[int]:
+    """A column such as `run_date`, with the `run_hour` beside it."""
+    if not date or not holds_dates(table, date):
+        return date
+    for column, name in enumerate(table.names):
+        cells = table.cells(column)
+        is_named = any(pattern.search(words(name)) for pattern in patterns)
+        is_id = "id" in words(name).split()
+        if is_named and not is_id and cells and all(map(HOUR_CELL.fullmatch, cells)):
+            return [*date, column]
+    return date
+
+
+def _hidden(table: Table, columns: Collection[int]) -> Table:
+    """The table with these columns empty and nameless, so that no search finds them."""
+
+    def blank(row: list[str]) -> list[str]:
+        return ["" if n in columns else cell for n, cell in enumerate(row)]
+
+    return replace(
+        table,
+        names=blank(table.names),
+        sample=[blank(row) for row in table.sample],
+        units=[blank(row) for row in table.units],
+    )
+
+
+def _find_ghi(table: Table, columns: list[int], wanted: str | None) -> int | None:
+    if wanted:
+        return find_named(table, wanted, "data.nwp_ghi") if matching(table, wanted) else None
+    known = [n for n in columns if known_as(table.names[n]) == "ghi"]
+    candidates = [n for n in known if not is_instant(table.names[n])] or known
+    if len(candidates) == 1:
+        return candidates[0]
+    names = [
+        FILLER.sub("", words(name)) if FILLER.search(words(name)) else name for name in table.names
+    ]
+    try:
+        return find_ghi(table if candidates else replace(table, names=names), [])
+    except NoColumnError:
+        return None
+
+
+def _variables(
+    table: Table, columns: list[int], ghi: int, wanted: tuple[str, ...] | None
+) -> dict[str, int]:
+    model = GHI_OF_A_MODEL.match(table.names[ghi])
+    variables = {"ghi": ghi}
+    for column in columns:
+        name = without_unit(table.names[column])
+        known = known_as(name.removesuffix(model[1]) if model else name)
+        if known in ("dni", "dhi") and is_instant(name) != is_instant(table.names[ghi]):
+            known = None
+        new_name = known if known and known not in variables else name
+        if wanted is None:
+            is_wanted = not BOOKKEEPING.fullmatch(words(name))
+        else:
+            is_wanted = any(is_called(each, new_name, table.names[column]) for each in wanted)
+        if is_wanted and column != ghi:
+            variables.setdefault(new_name, column)
+    return variables
+
+
+def is_called(wanted: str, *names: str) -> bool:
+    """Whether an entry of `data.nwp_columns` means the variable of these names."""
+
+    def plain(name: str) -> str:
+        return words(without_unit(PREVIOUS_DAY.sub("", name)))
+
+    return plain(wanted) in map(plain, names)

@@ -1,0 +1,165 @@
+"""The files of `data.nwp`, each through the table reader."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from heliocast.core.clock import DAY
+from heliocast.core.errors import HeliocastError
+from heliocast.core.source import Source
+from heliocast.core.sun import Site
+from heliocast.data.findings import Findings, listing
+from heliocast.data.tables.columns import NoColumnError
+from heliocast.data.tables.documents import Document, errors_in, open_documents, read_documents
+from heliocast.data.tables.files import list_files
+from heliocast.data.tables.table import NoRowsError
+from heliocast.data.weather import fetched_folder as archive
+from heliocast.data.weather.rows import OPEN_METEO, RunOrigin, RunRows, read_table, warn_if_far
+
+LONGEST_RUN = 17 * DAY
+RUN_HEADER = b"issue_time,"
+MAX_RUN_BYTES = 2**20
+PARTS = 8  # into which files are divided in search of a faulty one
+
+
+@dataclass(frozen=True)
+class Window:
+    """The part of the forecasts that is wanted, and whether it is for a live forecast.
+
+    Attributes:
+        since: Intervals that end before this are left out.
+        until: Runs that are available only after this are left out.
+    """
+
+    live: bool = False
+    since: pd.Timestamp | None = None
+    until: pd.Timestamp | None = None
+
+
+def read_files(source: Source, site: Site, window: Window, findings: Findings) -> list[RunRows]:
+    """Every table of forecasts. Live, a damaged file among good ones costs only itself."""
+    path = str(source.nwp)
+    warn_if_far(archive.read_about(Path(path)), site, findings)
+    tables: list[RunRows] = []
+    refusals: dict[str, HeliocastError] = {}
+    for (is_fetched, _), texts in _by_header(_files(path, window)).items():
+        # The keys say how to read the user's files. Fetched ones need none.
+        keys = Source(nwp_columns=source.nwp_columns) if is_fetched else source
+        joined, alone = _read_joined(list(texts.items()), keys, site, findings)
+        tables += joined
+        for file in alone:
+            try:
+                documents = list(read_documents(str(file), findings, live=window.live))
+                with errors_in(file.name):
+                    tables += _read_documents(documents, file, keys, site, findings)
+            except HeliocastError as error:
+                if not (window.live or isinstance(error, NoRowsError)):
+                    raise
+                refusals[str(file)] = error
+    _report(refusals, bool(tables), window, findings)
+    return tables
+
+
+def _files(path: str, window: Window) -> list[Path]:
+    """The files that may matter. An archive's are chosen by name, without opening them."""
+    named = Path(path)
+    try:
+        files = list_files(path)
+    except HeliocastError:
+        folder = named.parent if set(named.name) & set("*?") else named
+        if window.live and os.path.isdir(folder):  # noqa: PTH112 (it never raises)
+            return []
+        raise
+    first = None if window.since is None else (window.since - LONGEST_RUN).to_pydatetime()
+    last = None if window.until is None else window.until.floor("us").to_pydatetime()
+
+    def may_matter(file: Path) -> bool:
+        issued = archive.issue_time_of(file)
+        return issued is None or (first or issued) <= issued <= (last or issued)
+
+    return list(filter(may_matter, files))
+
+
+def _by_header(files: list[Path]) -> dict[tuple[bool, bytes | Path], dict[Path, bytes]]:
+    """Small files of runs with their text, in groups that can be read as one. Others are alone."""
+    groups: dict[tuple[bool, bytes | Path], dict[Path, bytes]] = defaultdict(dict)
+    for file in files:
+        try:
+            text = file.read_bytes() if file.stat().st_size < MAX_RUN_BYTES else b""
+        except OSError:
+            text = b""
+        is_fetched = archive.issue_time_of(file) is not None
+        if text.startswith(RUN_HEADER) and text.endswith(b"\n"):
+            groups[is_fetched, text.partition(b"\n")[0]][file] = text
+        else:
+            groups[is_fetched, file][file] = b""
+    return groups
+
+
+def _read_joined(
+    texts: list[tuple[Path, bytes]], source: Source, site: Site, findings: Findings
+) -> tuple[list[RunRows], list[Path]]:
+    """Files with one header as one table, since opening a table costs far more than its rows.
+
+    Returns:
+        The tables, and the files to read one by one, so that a message can name the faulty one.
+    """
+    if len(texts) == 1:
+        return [], [texts[0][0]]
+    text = b"".join([texts[0][1], *(each.partition(b"\n")[2] for _, each in texts[1:])])
+    found = Findings()
+    try:
+        tables = _read_documents(open_documents(text, False, found), None, source, site, found)
+    except HeliocastError:
+        tables = []
+    if tables and not found.warnings and not any("dropped" in each for each in found.repairs):
+        findings.notes += [note for note in found.notes if note not in findings.notes]
+        findings.repairs += found.repairs
+        return tables, []
+    size = max(1, len(texts) // PARTS)
+    parts = [
+        _read_joined(texts[first : first + size], source, site, findings)
+        for first in range(0, len(texts), size)
+    ]
+    return [t for tables, _ in parts for t in tables], [f for _, files in parts for f in files]
+
+
+def _read_documents(
+    documents: Iterable[Document], file: Path | None, source: Source, site: Site, findings: Findings
+) -> list[RunRows]:
+    """The tables of one file that hold forecasts. A reply's blocks repeat one forecast."""
+    tables, refusals = [], []
+    for document in documents:
+        try:
+            tables.append(read_table(RunOrigin(document, file), source, site, findings))
+        except (NoColumnError, NoRowsError) as error:
+            refusals.append(error)
+            continue
+        if document.provider.name == OPEN_METEO:
+            break
+    if not tables:
+        raise refusals[0] if refusals else NoRowsError()
+    return tables
+
+
+def _report(
+    refusals: dict[str, HeliocastError], any_read: bool, window: Window, findings: Findings
+) -> None:
+    """Where no file can be read, the settings are more likely at fault than the files."""
+    if not refusals:
+        return
+    errors = list(refusals.values())
+    grave = [
+        error
+        for name, error in refusals.items()
+        if not isinstance(error, NoRowsError) and not archive.issue_time_of(Path(name))
+    ]
+    if not any_read and (grave or not window.live):
+        raise (grave or errors)[0]
+    names = listing((Path(name).name for name in refusals), 5)
+    with_cause = f" {grave[0]}" if grave else ""
+    findings.warn(f"Passed over weather forecast files that cannot be read: {names}.{with_cause}")

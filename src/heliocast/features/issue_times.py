@@ -1,0 +1,58 @@
+"""The times at which forecasts are issued, and the intervals that each is for."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from heliocast.core.clock import DAY, MINUTE, Period, to_utc, to_wall
+from heliocast.core.sun import Site
+from heliocast.features.known_ahead import KnownAhead
+from heliocast.features.task import Task
+from heliocast.features.timeline import Timeline
+
+
+def daily_issue_times(
+    site: Site, issue_at: int, start: pd.Timestamp, end: pd.Timestamp
+) -> pd.DatetimeIndex:
+    """That local clock time on every day, from a day before `start` to the day of `end`."""
+    first, last = to_wall(pd.DatetimeIndex([start - DAY, end]), site.local_timezone).normalize()
+    return to_utc(pd.date_range(first, last) + issue_at * MINUTE, site.local_timezone)
+
+
+def issue_rows(timeline: Timeline, task: Task, sites: Sequence[Site], period: Period) -> np.ndarray:
+    """The rows at whose end a forecast is issued, from the period's start until its end."""
+    ends, (start, end) = timeline.end, period
+    due = timeline.covered & (ends >= start.to_datetime64()) & (ends < end.to_datetime64())
+    if task.issue_at is not None:
+        for number, site in enumerate(sites):
+            times = daily_issue_times(site, task.issue_at, start, end).tz_convert(None)
+            here = timeline.site == number
+            # The last interval that is complete by then.
+            last = ends[here].searchsorted(times.to_numpy(), side="right") - 1
+            due[here] &= np.isin(np.arange(here.sum()), last)
+    return np.flatnonzero(due)
+
+
+def future_rows(task: Task, issue_rows: np.ndarray) -> np.ndarray:
+    """Issue times by leads."""
+    return issue_rows[:, None] + np.arange(1, task.leads + 1)
+
+
+def issue_days(timeline: KnownAhead, task: Task, issue_rows: np.ndarray) -> np.ndarray:
+    """The local day that is today for each forecast."""
+    if task.issue_at is None:
+        return timeline.day[issue_rows + 1]
+    # A forecast for just after midnight starts from an interval of the day before.
+    clock, half_step = timeline.clock[issue_rows], task.step / MINUTE / 2
+    return timeline.day[issue_rows] + ((clock < half_step) | (clock - task.issue_at > 720))
+
+
+def in_horizon(
+    timeline: KnownAhead, task: Task, issue_rows: np.ndarray, future: np.ndarray
+) -> np.ndarray:
+    """Which of the rows `future`, issue times by leads, the user has asked for."""
+    asked = task.within_hours(timeline.clock[future])
+    if task.tomorrow:
+        asked &= timeline.day[future] == issue_days(timeline, task, issue_rows)[:, None] + 1
+    return asked
