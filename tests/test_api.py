@@ -9,8 +9,8 @@ import yaml
 from synthetic import site_keys, weather
 
 import heliocast
-from heliocast.data.load import load_measurements
-from heliocast.data.reading.sources import make_source
+from heliocast.data.reader import load_measurements
+from heliocast.data.sources import make_source
 
 AT = pd.Timestamp("2023-05-08T11:00Z")
 QUICK = {"figures": False}

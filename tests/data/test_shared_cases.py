@@ -8,7 +8,7 @@ import yaml
 
 from heliocast.cli.main import main
 
-SHARED = Path(__file__).resolve().parents[4] / "shared"
+SHARED = Path(__file__).resolve().parents[3] / "shared"
 CASES = {
     f"{folder}/{name}": case
     for folder in ("faults", "exports")

@@ -8,9 +8,9 @@ from synthetic import weather
 
 from heliocast.core.errors import HeliocastError
 from heliocast.core.source import SOURCE_KEYS
-from heliocast.data.load import load_measurements
-from heliocast.data.reading import delimited
-from heliocast.data.reading.sources import resolve_sources
+from heliocast.data.reader import load_measurements
+from heliocast.data.sources import resolve_sources
+from heliocast.data.tables import delimited
 from heliocast.report.inspection.outputs import save_sites
 
 TABLE = (

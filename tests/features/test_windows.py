@@ -15,7 +15,7 @@ from heliocast.core.clock import Period
 from heliocast.core.correlation import partial_autocorrelation
 from heliocast.core.source import Source
 from heliocast.core.sun import sun_table
-from heliocast.data.load import load_measurements
+from heliocast.data.reader import load_measurements
 from heliocast.features.batch import make_batch
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.task import Task

@@ -11,9 +11,9 @@ from synthetic import MUNICH, weather
 import heliocast
 from heliocast.cli.main import main
 from heliocast.core.plant import parse_plant
+from heliocast.forecast.energy import power_columns
 from heliocast.forecast.live.forecaster import load_issuer
 from heliocast.forecast.live.issued import Request
-from heliocast.forecast.live.power import power_columns
 from heliocast.report.plots.latest import latest_figure
 
 MIDNIGHT = pd.Timestamp("2023-05-07T22:00Z")

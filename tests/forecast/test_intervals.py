@@ -10,8 +10,7 @@ from synthetic import weather
 
 import heliocast
 from heliocast.features.task import Task
-from heliocast.forecast.calibration import Calibrated
-from heliocast.forecast.conformal import Conformal, HeldOut
+from heliocast.forecast.calibration import Calibrated, Conformal, HeldOut
 
 NEVER = np.datetime64("2100-01-01")
 

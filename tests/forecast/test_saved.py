@@ -15,7 +15,7 @@ import heliocast
 from heliocast.cli.main import main
 
 SAVED = {path.name for path in make_saved.FOLDER.iterdir() if path.is_dir()}
-RUNS = Path(__file__).with_name("saved_runs")
+RUNS = Path(__file__).parents[1] / "saved_runs"
 SITE_FILE = make_saved.FOLDER / "site.csv"
 SWEEP = (
     "train -m model=cliper,ar seed=0,1 data.path=site.csv data.latitude=48.1 data.longitude=11.6 "

@@ -15,7 +15,7 @@ from heliocast import HeliocastError
 from heliocast.features.runs import build_runs
 from heliocast.features.task import Task
 from heliocast.forecast.blend import Blend
-from heliocast.training.config import compose_job
+from heliocast.training.hydra.compose import compose_job
 
 HOUR = pd.Timedelta("1h")
 START = pd.Timestamp("2023-04-01T00:00Z")

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from synthetic import MUNICH, site_keys
 
-from heliocast.data.load import load_measurements
-from heliocast.data.measurements import station_from
-from heliocast.data.reading.sources import make_source
+from heliocast.data.reader import load_measurements
+from heliocast.data.site_data import station_from
+from heliocast.data.sources import make_source
 
 
 def load(data, site=MUNICH, **keys):

@@ -8,9 +8,9 @@ import pandas as pd
 from runs import MODELS, train
 from synthetic import weather
 
-from heliocast.training.config import compose_job
+from heliocast.training.hydra.compose import compose_job
 
-FOLDER = Path(__file__).with_name("saved")
+FOLDER = Path(__file__).parents[1] / "saved"
 AT = pd.Timestamp("2023-04-16T09:00Z")
 TINY = {"dense_units": 4, "lstm_units": 2, "kernels": 2, "trees": 3, "max_examples": 40}
 

@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 import pandas as pd
 from layouts import LAYOUTS
 
-FOLDER = Path(__file__).with_name("saved_layouts")
+FOLDER = Path(__file__).parents[1] / "saved_layouts"
 COLUMNS = ["site", "issue_time", "forecast", "q10", "q90", "reference"]
 MODELS = {
     "lstm": {"model.dense_units": 4, "model.lstm_units": 2},

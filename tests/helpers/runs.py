@@ -3,8 +3,8 @@
 import pandas as pd
 from synthetic import MUNICH, site_keys
 
-from heliocast.training.config import CONFIG_DIR, compose_job
-from heliocast.training.literals import literal
+from heliocast.training.hydra.compose import CONFIG_DIR, compose_job
+from heliocast.training.hydra.overrides import literal
 from heliocast.training.run import run_job
 
 ALL_MODELS = sorted(path.stem for path in (CONFIG_DIR / "model").glob("*.yaml"))

@@ -11,8 +11,8 @@ from weather_runs import forecast_runs
 
 import heliocast
 from heliocast.core.clock import Period
-from heliocast.data.load import load_measurements
-from heliocast.features.issues import issue_rows
+from heliocast.data.reader import load_measurements
+from heliocast.features.issue_times import issue_rows
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.forecast.storage import load_engine
 from heliocast.service.candidate import retrain

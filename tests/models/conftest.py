@@ -3,12 +3,12 @@ from synthetic import site_keys, weather
 
 from heliocast.cli.overrides import literal
 from heliocast.core.clock import Period
-from heliocast.features.issues import issue_rows
+from heliocast.features.issue_times import issue_rows
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.task import parse_task
 from heliocast.features.timeline import build_timeline
 from heliocast.forecast.pipeline import Pipeline
-from heliocast.training.config import compose_job
+from heliocast.training.hydra.compose import compose_job
 from heliocast.training.run import SiteData
 
 

@@ -10,8 +10,7 @@ from weather_runs import forecast_runs
 import heliocast
 from heliocast.cli.main import main
 from heliocast.core.plant import Plant
-from heliocast.data.plant.chain import ac_power
-from heliocast.data.plant.sky import sky_over
+from heliocast.data.plant.physics import ac_power, sky_over
 from heliocast.models import pretrained
 
 AT = pd.Timestamp("2023-05-08T09:00Z")

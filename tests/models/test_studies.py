@@ -9,7 +9,7 @@ from heliocast.features.task import Task
 from heliocast.forecast.blend import build_method
 from heliocast.report.comparison.charts import all_charts
 from heliocast.report.comparison.compare import compare
-from heliocast.training.config import CONFIG_DIR, Composer
+from heliocast.training.hydra.compose import CONFIG_DIR, Composer
 from heliocast.training.sweeps.space import SearchSpace
 
 # Each grid's experiment, and its size by the paper's tables.
@@ -113,7 +113,7 @@ def test_a_grids_boxes_stand_against_persistence_of_transmissivity(tmp_path):
 
 @pytest.mark.parametrize("model", ["cnn", "lstm"])
 def test_marikkars_networks_run_every_epoch_and_keep_the_last(model, tmp_path, monkeypatch):
-    from heliocast.training.modules import Learner
+    from heliocast.training.lightning_module import Learner
 
     def worsen(learner):
         learner.validation_loss = 1.0 + learner.current_epoch

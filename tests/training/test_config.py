@@ -17,11 +17,11 @@ from heliocast.cli.words import parse_words
 from heliocast.core.errors import HeliocastError
 from heliocast.core.keys import Key
 from heliocast.core.source import DATA_KEYS
-from heliocast.training import defaults
 from heliocast.training import identity as identities
-from heliocast.training.config import Composer, compose_job
+from heliocast.training.hydra import defaults
+from heliocast.training.hydra.compose import Composer, compose_job
+from heliocast.training.hydra.job import Job
 from heliocast.training.identity import identity
-from heliocast.training.job import Job
 
 ROOT = Path(__file__).parents[2]
 FILES = {

@@ -1,7 +1,7 @@
 import pandas as pd
 from commands import move_to, train
 
-from heliocast.training import loaders
+from heliocast.training import datamodule as loaders
 
 
 def test_windows_kept_whole_train_the_same_network_as_those_gathered_anew(tmp_path, monkeypatch):

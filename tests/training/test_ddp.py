@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 from commands import diary, move_to, train
 
-from heliocast.training.job import Job
-from heliocast.training.trainers import Trainers
+from heliocast.training.hydra.job import Job
+from heliocast.training.trainer import Trainers
 
 COMMAND = "model=watched model.epochs=1 model.refit=false"
 

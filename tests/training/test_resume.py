@@ -11,7 +11,7 @@ import pytest
 from commands import diary, move_to, train
 
 from heliocast.forecast.storage import load_engine
-from heliocast.training import checkpoints
+from heliocast.training import callbacks as checkpoints
 from heliocast.training.record import locked
 
 # The rate is so high that training stops early.

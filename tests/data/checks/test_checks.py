@@ -12,7 +12,7 @@ from synthetic import MUNICH, weather
 from heliocast.core.errors import HeliocastError
 from heliocast.core.sun import Site, sun_table
 from heliocast.data.daylight import daylight
-from heliocast.data.measurements import FLAG_MEMORY
+from heliocast.data.site_data import FLAG_MEMORY
 
 YEAR = weather(start="2023-01-01", days=365)
 MONTH = weather(days=30, step="15min")

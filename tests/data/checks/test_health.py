@@ -16,10 +16,10 @@ from synthetic import MUNICH, weather
 import heliocast
 from heliocast.core.errors import HeliocastError
 from heliocast.core.sun import Site, sun_table
-from heliocast.data.grid.placement import Scope
-from heliocast.data.load import examine, load_measurements
-from heliocast.data.measurements import FLAG_MEMORY, HINDSIGHT
-from heliocast.data.reading.sources import make_source, resolve_sources
+from heliocast.data.measurements.placement import Scope
+from heliocast.data.reader import examine, load_measurements
+from heliocast.data.site_data import FLAG_MEMORY, HINDSIGHT
+from heliocast.data.sources import make_source, resolve_sources
 
 DAY = pd.Timedelta(days=1)
 POWER = {"power": "power", "unit": "kW"}

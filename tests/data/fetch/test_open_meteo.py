@@ -11,7 +11,7 @@ from heliocast.core.errors import HeliocastError
 from heliocast.data.fetch import client, open_meteo
 from heliocast.data.fetch.client import Limit
 from heliocast.data.fetch.open_meteo import API_KEY_VARIABLE, OpenMeteo, fetch_latest
-from heliocast.data.nwp.archive import OPEN_METEO, attribution
+from heliocast.data.weather.fetched_folder import OPEN_METEO, attribution
 
 PLACE = (48.1, 11.6)
 KEY = "s3cret/key+1"

@@ -4,7 +4,7 @@ import pytest
 
 from heliocast.cli.main import main
 from heliocast.data.fetch import surfrad
-from heliocast.data.reading.sources import resolve_sources
+from heliocast.data.sources import resolve_sources
 
 
 @pytest.fixture

@@ -9,10 +9,10 @@ from loading import assert_series, by_end, load, load_live, write
 from synthetic import weather
 
 from heliocast.core.errors import HeliocastError
-from heliocast.data.load import load_measurements
-from heliocast.data.reading.demo import demo_path, find_demo
-from heliocast.data.reading.sources import resolve_sources
-from heliocast.data.reading.units import find_meter_unit
+from heliocast.data.demo import demo_path, find_demo
+from heliocast.data.reader import load_measurements
+from heliocast.data.sources import resolve_sources
+from heliocast.data.tables.units import find_meter_unit
 from heliocast.report.inspection.outputs import clean_table
 
 SUN = weather(days=5, step="15min")

@@ -16,12 +16,9 @@ from heliocast.core.plant import parse_plant
 from heliocast.core.source import Source
 from heliocast.core.sun import Site, solar_position, sun_table
 from heliocast.core.target import POWER
-from heliocast.data.layout import Layout
-from heliocast.data.measurements import Measurements
-from heliocast.data.plant.chain import ac_power
-from heliocast.data.plant.curve import CURVE_MEMORY, clear_sky_power
-from heliocast.data.plant.response import plant_response
-from heliocast.data.plant.sky import sky_over
+from heliocast.data.plant.curve import CURVE_MEMORY, clear_sky_power, plant_response
+from heliocast.data.plant.physics import ac_power, sky_over
+from heliocast.data.site_data import Layout, Measurements
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

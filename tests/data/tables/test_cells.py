@@ -3,10 +3,9 @@ import pandas as pd
 import pytest
 
 from heliocast.core.errors import HeliocastError
-from heliocast.data.reading.dates import parse_clock, parse_dates
-from heliocast.data.reading.numbers import parse_numbers
-from heliocast.data.reading.units import find_unit
-from heliocast.data.reading.zones import find_zone, parse_offset
+from heliocast.data.tables.numbers import parse_numbers
+from heliocast.data.tables.timestamps import find_zone, parse_clock, parse_dates, parse_offset
+from heliocast.data.tables.units import find_unit
 
 
 @pytest.mark.parametrize(

@@ -14,8 +14,8 @@ from synthetic import MUNICH, weather
 
 from heliocast.cli.main import main
 from heliocast.core.errors import HeliocastError
-from heliocast.data.load import load_measurements
-from heliocast.data.reading.sources import resolve_sources
+from heliocast.data.reader import load_measurements
+from heliocast.data.sources import resolve_sources
 
 TRUTH = weather(start="2023-06-14", days=2).round({"ghi": 0})
 PVGIS = (

@@ -10,7 +10,7 @@ from synthetic import weather
 
 from heliocast.core.errors import HeliocastError
 from heliocast.data.findings import Findings
-from heliocast.data.reading.tables import (
+from heliocast.data.tables.documents import (
     errors_in,
     find_named,
     read_documents,

@@ -4,8 +4,8 @@ from synthetic import MUNICH
 
 from heliocast.core.clock import Grid
 from heliocast.data.findings import Findings
-from heliocast.data.nwp.load import Window, read_runs
-from heliocast.data.reading.sources import make_source
+from heliocast.data.sources import make_source
+from heliocast.data.weather.runs import Window, read_runs
 
 
 @pytest.fixture(scope="session")

@@ -6,9 +6,9 @@ from synthetic import weather
 from weather_runs import HOUR, forecast_runs
 
 from heliocast.core.errors import HeliocastError
-from heliocast.data.load import load_measurements
-from heliocast.data.nwp.load import Window
-from heliocast.data.reading.sources import resolve_sources
+from heliocast.data.reader import load_measurements
+from heliocast.data.sources import resolve_sources
+from heliocast.data.weather.runs import Window
 
 DAYS = 60
 

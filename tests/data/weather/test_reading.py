@@ -9,8 +9,8 @@ from weather_runs import HOUR, forecast_runs
 
 from heliocast.core.errors import HeliocastError
 from heliocast.core.sun import Site
-from heliocast.data.nwp import archive
-from heliocast.data.nwp.load import Window
+from heliocast.data.weather import fetched_folder as archive
+from heliocast.data.weather.runs import Window
 
 FIRST = pd.Timestamp("2023-03-25T00:00Z")
 DAY = 24 * HOUR

@@ -9,8 +9,8 @@ from loading import assert_series, load, write
 from synthetic import weather
 
 from heliocast.cli.main import main
-from heliocast.data.load import load_measurements
-from heliocast.data.reading.sources import resolve_sources
+from heliocast.data.reader import load_measurements
+from heliocast.data.sources import resolve_sources
 from heliocast.report.inspection.diagnostics import (
     against_clear_sky,
     day_by_hour,

@@ -12,7 +12,7 @@ from runs import pooled
 from heliocast.core.files import write_json
 from heliocast.evaluate.metrics import score_table
 from heliocast.evaluate.totals import score_totals
-from heliocast.training.config import Composer
+from heliocast.training.hydra.compose import Composer
 from heliocast.training.sweeps.folders import JobFolders
 from heliocast.training.sweeps.jobs import Label, Outcome, Result
 from heliocast.training.sweeps.results import SweepResults

@@ -8,7 +8,7 @@ from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from omegaconf import OmegaConf
 
 from heliocast.cli.main import main
-from heliocast.training.config import Composer
+from heliocast.training.hydra.compose import Composer
 from heliocast.training.sweeps.space import SearchSpace
 
 
