@@ -1,6 +1,6 @@
 """What the user asked for: the `data.*` and `pv.*` keys of one site."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from heliocast.core.keys import Key, key, keys_of
 from heliocast.core.plant import Plant
@@ -12,8 +12,8 @@ OR_COARSER = "+"  # after a step: the next one that the data can fill will do
 class Source:
     """Where a site's measurements and weather forecasts are, and how to read them.
 
-    `None` means: find out. Every field is plain JSON, because a saved model keeps the source that
-    it was trained on.
+    It holds the keys as they were typed, and reading never changes it. `None` means that a key
+    was not given. Every field is plain JSON, because a saved model keeps its settings in this form.
     """
 
     name: str | None = None
@@ -82,6 +82,11 @@ class Source:
     )
     nwp_unit: str | None = key("as data.unit, for the forecast GHI")
     pv: Plant = field(default_factory=Plant)
+
+    def over(self, saved: "Source") -> "Source":
+        """The settings in force: these keys, and the `saved` ones where none is given."""
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        return replace(saved, **given | {"pv": saved.pv | self.pv})
 
 
 SOURCE_KEYS = keys_of(Source, "")
