@@ -21,7 +21,7 @@ from heliocast.forecast.pipeline import Pipeline
 from heliocast.models.box_jenkins import Order, fit_process
 from heliocast.models.examples import whole_windows
 from heliocast.training.hydra.compose import compose_job
-from heliocast.training.run import SiteData
+from heliocast.training.run import RunData
 
 STATSFORECAST = """
 import sys, time, pandas as pd
@@ -40,7 +40,7 @@ class Case:
 
     def __init__(self, *words: str) -> None:
         config = compose_job(words).config
-        (site,) = SiteData.load(config["data"]).sites
+        (site,) = RunData.load(config["data"]).sites
         task = parse_task(config, [site])
         (fold,) = plan_folds(config["split"], [site])
         self.pipeline = pipeline = Pipeline(config["model"], task, seed=0)

@@ -9,7 +9,7 @@ from heliocast.features.task import parse_task
 from heliocast.features.timeline import build_timeline
 from heliocast.forecast.pipeline import Pipeline
 from heliocast.training.hydra.compose import compose_job
-from heliocast.training.run import SiteData
+from heliocast.training.run import RunData
 
 
 @pytest.fixture
@@ -23,7 +23,7 @@ def prepared(tmp_path):
         typed |= {f"model.{key}": value for key, value in keys.items()}
         words = [f"{key}={literal(value)}" for key, value in typed.items()]
         config = compose_job([f"model={name}", *words]).config
-        (data,) = SiteData.load(config["data"]).sites
+        (data,) = RunData.load(config["data"]).sites
         task = parse_task(config, [data])
         pipeline = Pipeline(config["model"], task, seed=0)
         period = Period(data.table["start"].iloc[0], data.table["end"].iloc[-1])

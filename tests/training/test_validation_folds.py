@@ -7,7 +7,7 @@ from synthetic import site_keys, weather
 from heliocast.core.errors import HeliocastError
 from heliocast.evaluate.split import plan_folds
 from heliocast.training.hydra.compose import compose_job
-from heliocast.training.run import SiteData
+from heliocast.training.run import RunData
 
 DAYS = pd.date_range("2023-06-01", periods=31, tz="Europe/Berlin")
 TEST = {"test_start": DAYS[24].isoformat()}
@@ -19,7 +19,7 @@ def sites(tmp_path_factory):
     path = tmp_path_factory.mktemp("folds") / "site.csv"
     FRAME.to_csv(path, index=False)
     words = [f"data.{key}={value}" for key, value in site_keys().items()]
-    return SiteData.load(compose_job([*words, f"data.path='{path}'"]).source_keys).sites
+    return RunData.load(compose_job([*words, f"data.path='{path}'"]).source_keys).sites
 
 
 def day_numbers(fold):

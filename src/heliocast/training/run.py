@@ -42,7 +42,7 @@ RESULTS = ("run.json", "config.yaml", "forecasts.parquet", "metrics.csv")
 TOTALS = ("totals.parquet", "totals_metrics.csv")
 
 
-class SiteData:
+class RunData:
     """The sites of a run, and a hash of all that it can learn from them."""
 
     def __init__(self, sites: Sequence[Measurements]) -> None:
@@ -63,7 +63,7 @@ class SiteData:
         self.hash = digest.hexdigest()[:16]
 
     @classmethod
-    def load(cls, keys: Mapping[str, Any]) -> "SiteData":
+    def load(cls, keys: Mapping[str, Any]) -> "RunData":
         return cls([load_measurements(source) for source in resolve_sources(keys)])
 
     def announce(self) -> None:
@@ -77,7 +77,7 @@ class SiteData:
 class PreparedRun:
     """A job that is ready to start: making one finds the mistakes, and writes nothing."""
 
-    def __init__(self, job: Job, folder: Path, data: SiteData) -> None:
+    def __init__(self, job: Job, folder: Path, data: RunData) -> None:
         job = job.for_inputs(data.has_nwp)
         _check_keys(job)
         _check_pooling(data.sites)
@@ -188,7 +188,7 @@ def run_job(job: Job, folder: Path, sites: Sequence[Measurements] | None = None)
 
     `sites` takes the place of the files that the `data.*` keys name.
     """
-    data = SiteData(sites) if sites else SiteData.load(job.source_keys)
+    data = RunData(sites) if sites else RunData.load(job.source_keys)
     try:
         run = PreparedRun(job, folder, data)
     except HeliocastError:

@@ -14,7 +14,7 @@ from heliocast.core.target import GHI
 from heliocast.evaluate.ranking import Scores, read_scores
 from heliocast.training.hydra.job import Job, key_and_value, short_name
 from heliocast.training.record import Record, cause_of, locked, read_record
-from heliocast.training.run import RESULTS, PreparedRun, SiteData
+from heliocast.training.run import RESULTS, PreparedRun, RunData
 
 NO_RESULTS = "It left no results."
 
@@ -68,7 +68,7 @@ class Worker:
     token: str  # of this sweep: the next one reads the files anew
     report: Callable[[Outcome], None]
 
-    def data(self, job: Job) -> SiteData:
+    def data(self, job: Job) -> RunData:
         data = _load(json.dumps(job.source_keys), self.token)
         if isinstance(data, Exception):
             raise data.with_traceback(None)
@@ -134,9 +134,9 @@ def _exempt_libraries_from_collection() -> None:
 
 
 @lru_cache(maxsize=3)
-def _load(keys: str, token: str) -> SiteData | Exception:
+def _load(keys: str, token: str) -> RunData | Exception:
     """The data, or the error, so that a bad file is not read again for each job."""
     try:
-        return SiteData.load(json.loads(keys))
+        return RunData.load(json.loads(keys))
     except HeliocastError as error:
         return error
