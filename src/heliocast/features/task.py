@@ -1,4 +1,7 @@
-"""What is to be forecast."""
+"""The forecasting task: at what step, how far ahead, when, and with which quantiles.
+
+`parse_task` reads it from the keys `horizon`, `issue_at`, `hours` and `quantiles`.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -25,18 +28,24 @@ from heliocast.data.site_data import Measurements
 DEFAULT_HORIZON = 3 * HOUR
 MAX_LEADS = 1500
 MAX_QUANTILES = 99
-TOMORROW = "tomorrow"
+MINUTES_PER_DAY = 1440
+TOMORROW = "tomorrow"  # the horizon that stands for the next local day
 
 
 @dataclass(frozen=True)
 class Task:
-    """The step, the leads and the quantiles. Clock times are minutes after local midnight.
+    """What is to be forecast. Clock times are minutes after local midnight.
 
     Attributes:
-        night_zenith: Intervals with a lower sun are left out of the lags.
+        step_seconds: The length of an interval.
+        leads: The number of intervals in a forecast.
+        issue_at: The clock time of the one forecast a day, or None for one at every step.
+        hours: Only intervals that end between these clock times are forecast and used as lags.
+        quantiles: The levels to forecast beside the mean, rising, between 0 and 1.
+        night_zenith: Intervals with a lower sun are left out of the lags. In degrees.
         tomorrow: Of the leads, only those of the next local day are forecast.
         delay: The intervals that are over at an issue time, but whose measurements are not in.
-        phase: The local clock time of the day's first interval edge.
+        phase: The clock time of the day's first interval edge.
         nwp: Whether there are weather forecasts to use.
     """
 
@@ -57,6 +66,7 @@ class Task:
 
     @property
     def daily(self) -> bool:
+        """Whether the intervals are whole days."""
         return self.step >= DAY
 
     @property
@@ -70,24 +80,27 @@ class Task:
         return np.arange(self.delay + 1, self.span + 1)
 
     def steps_in(self, duration: pd.Timedelta) -> int:
+        """The number of intervals that cover `duration`, rounded up."""
         return ceil(duration / self.step)
 
     def within_hours(self, clock: np.ndarray) -> np.ndarray:
-        if self.hours is None or self.hours == (0, 1440):
+        """A mask of the clock times that lie within `hours`, which may run over midnight."""
+        if self.hours is None or self.hours == (0, MINUTES_PER_DAY):
             return np.ones(clock.shape, dtype=bool)
         first, last = self.hours
-        return (clock - first) % 1440 <= (last - first) % 1440
+        return (clock - first) % MINUTES_PER_DAY <= (last - first) % MINUTES_PER_DAY
 
     @cached_property
     def season(self) -> int:
-        """The number of intervals that a day adds to the lags."""
+        """The length of the daily cycle: the number of a day's intervals within `hours`."""
         if self.night_zenith is not None:
             raise HeliocastError(
                 "This model needs days of equal length. Set model.night=keep or model.night=clock."
             )
         if self.hours is None:
             return self.steps_in(DAY)
-        return int(self.within_hours(np.arange(self.phase, 1440, self.step / MINUTE)).sum())
+        interval_ends = np.arange(self.phase, MINUTES_PER_DAY, self.step / MINUTE)
+        return int(self.within_hours(interval_ends).sum())
 
     @cached_property
     def kept_leads(self) -> int:
@@ -99,20 +112,27 @@ class Task:
 
 
 def parse_task(settings: Mapping[str, Any], sites: Sequence[Measurements]) -> Task:
-    """The task that `horizon`, `issue_at`, `hours` and `quantiles` describe, for these sites."""
-    issue_at, hours, step = settings.get("issue_at"), settings.get("hours"), sites[0].step
+    """The task that `horizon`, `issue_at`, `hours` and `quantiles` describe, for these sites.
+
+    The sites give the step, the delay, and whether there are weather forecasts.
+    """
+    step = sites[0].step
+    horizon = settings.get("horizon")
+    issue_at = settings.get("issue_at")
+    hours = settings.get("hours")
     if step >= DAY and (issue_at is not None or hours is not None):
         raise HeliocastError(
             "Daily totals are forecast at local midnight, for whole days. "
             "Set issue_at=null and hours=null, or use finer data."
         )
     if issue_at is not None:
-        issue_at = parse_clock_time(issue_at, "issue_at") % 1440
-    tomorrow = str(horizon := settings.get("horizon")).lower() == TOMORROW
+        issue_at = parse_clock_time(issue_at, "issue_at") % MINUTES_PER_DAY
+    tomorrow = str(horizon).lower() == TOMORROW
     if tomorrow:
-        horizon = _reach_tomorrow(issue_at, step)
+        horizon = _horizon_for_tomorrow(issue_at, step)
     delays = [parse_duration(site.source.delay or 0, "data.delay", zero=True) for site in sites]
-    edge = to_wall(sites[0].grid.edges(0, 0), sites[0].site.local_timezone)[0]
+    first_edge = to_wall(sites[0].grid.edges(0, 0), sites[0].site.local_timezone)[0]
+    since_midnight = first_edge - first_edge.normalize()
     task = Task(
         step_seconds=round(step.total_seconds()),
         leads=_count_leads(horizon, step),
@@ -121,7 +141,7 @@ def parse_task(settings: Mapping[str, Any], sites: Sequence[Measurements]) -> Ta
         quantiles=_parse_quantiles(settings.get("quantiles")),
         tomorrow=tomorrow,
         delay=ceil(max(delays) / step),
-        phase=(edge - edge.normalize()) % step / MINUTE,
+        phase=since_midnight % step / MINUTE,
         nwp=any(site.nwp is not None for site in sites),
     )
     if task.season == 0:
@@ -129,15 +149,18 @@ def parse_task(settings: Mapping[str, Any], sites: Sequence[Measurements]) -> Ta
     return task
 
 
-def _reach_tomorrow(issue_at: int | None, step: pd.Timedelta) -> str:
+def _horizon_for_tomorrow(issue_at: int | None, step: pd.Timedelta) -> str:
     """A horizon that always holds the next local day, although the clocks may go back."""
     if issue_at is None:
         advice = "use horizon=2d" if step >= DAY else "add one, such as issue_at=11:00"
         raise HeliocastError(f"horizon={TOMORROW} needs a time of day to issue at: {advice}.")
-    return format_duration((ceil((2 * DAY + HOUR - issue_at * MINUTE) / step) + 1) * step)
+    until_tomorrow_ends = 2 * DAY + HOUR - issue_at * MINUTE
+    leads = ceil(until_tomorrow_ends / step) + 1  # issue_at may fall inside an interval
+    return format_duration(leads * step)
 
 
 def _count_leads(horizon: Any, step: pd.Timedelta) -> int:
+    """The number of intervals in the horizon that the user typed, or in the default one."""
     if horizon is None:
         return min(max(DEFAULT_HORIZON // step, 1), MAX_LEADS)
     leads, rest = divmod(parse_duration(horizon, "horizon"), step)

@@ -1,4 +1,8 @@
-"""Measurements, weather forecasts and the sun, side by side in flat arrays."""
+"""The timeline: measurements, weather forecasts and the sun, side by side in flat arrays.
+
+It has a row for each interval of each site, and everything that a model sees is taken from it.
+The target, irradiance or power, is in thousandths of its peak ("per mille"): for GHI, W/m².
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -23,43 +27,52 @@ from heliocast.features.running import age_of_last
 from heliocast.features.runs import Runs, build_runs, join_runs, offsets_around
 from heliocast.features.task import Task
 
+SPARE_ROWS = 2  # at each end of a cut, because local days differ in length
+# Where the modelled clear sky is bright, a data.clear_sky value far below it is a placeholder.
+BRIGHT_CLEAR_SKY = 100  # W/m²
+MIN_SHARE_OF_MODELLED = 0.05
+
 
 @dataclass(frozen=True, eq=False)
 class Timeline(KnownAhead):
-    """A row for each interval of each site, with every input by the time from which it is known.
+    """A row for each interval of each site, with all the inputs of a forecast.
 
-    What `KnownAhead` holds is always known. `measured` and `inputs` are known from the interval's
-    end plus the task's delay. `runs` are known as `Runs.as_of` says.
+    The inputs differ in when they become known. The sun and the calendar, in `KnownAhead`, always
+    are. `measured` and `inputs` are known from the interval's end plus the task's delay. Weather
+    `runs` are known as `Runs.as_of` says.
 
-    Every site's rows are padded with unmeasured ones, a model's history before and its horizon
-    after, so that a window is plain indexing and never reaches another site.
+    Each site's rows are padded with unmeasured ones: a model's history before them, and its
+    horizon after. So a window is plain indexing, and never reaches into another site.
     """
 
     covered: np.ndarray  # the end lies within the span of the site's file
-    measured: np.ndarray  # the input: checked on earlier data alone, and zero in the dark
-    observed: np.ndarray  # checked with hindsight
+    measured: np.ndarray  # the target as an input: checked on earlier data alone, 0 in the dark
+    observed: np.ndarray  # the target to learn and to score: checked with hindsight
     inputs: pd.DataFrame  # the data.past columns, and what a finer file shows inside an interval
-    slot: np.ndarray  # the row's number in `runs`
+    slot: np.ndarray  # the number by which `runs` knows the row, which a cut leaves as it is
     runs: Runs
 
     @cached_property
     def known_ahead(self) -> KnownAhead:
+        """The sun and the calendar alone, which a model may read at any row."""
         return KnownAhead(**{field.name: getattr(self, field.name) for field in fields(KnownAhead)})
 
     @cached_property
     def index(self) -> np.ndarray:
-        """The clear-sky index of the input; NaN where it is missing or the sun is low."""
+        """The clear-sky index of `measured`; NaN where it is missing or the sun is low."""
         return self.index_of(self.measured)
 
     def index_of(self, values: np.ndarray) -> np.ndarray:
+        """The clear-sky index of `values`, which has one for each row, per mille of the peak."""
         return clear_sky_index(values, self.clear_sky, self.sunlit)
 
     @cached_property
     def target(self) -> np.ndarray:
         """What models learn: `observed`, and zero in the night after a measured day."""
-        measured = np.isfinite(self.observed) & ~self.dark
-        night = np.where(age_of_last(measured) <= DAY // self.step, 0, np.nan)
-        return np.where(self.dark, night, self.observed.clip(0))
+        observed_by_day = np.isfinite(self.observed) & ~self.dark
+        follows_measured_day = age_of_last(observed_by_day) <= DAY // self.step
+        at_night = np.where(follows_measured_day, 0, np.nan)
+        return np.where(self.dark, at_night, self.observed.clip(0))
 
     @cached_property
     def latest_nwp(self) -> np.ndarray:
@@ -71,61 +84,90 @@ class Timeline(KnownAhead):
         return int(self.end.searchsorted(instant.to_datetime64(), "right")) - 1
 
     def rows_within(self, period: Period) -> np.ndarray:
-        """Which intervals lie wholly within the period."""
-        start, end = (instant.to_datetime64() for instant in period)
+        """A mask of the intervals that lie wholly within the period."""
+        start = period.start.to_datetime64()
+        end = period.end.to_datetime64()
         return (self.start >= start) & (self.end <= end)
 
     def known_within(self, period: Period, history: int, task: Task) -> "Timeline":
-        """This period as it looked at its end, with nothing measured outside it."""
-        # Two spare rows, because local days differ in length.
-        before, after = ((rows + 2) * self.step for rows in (history, _padding(task)))
-        near = self.rows_within(Period(period.start - before, period.end + after))
-        part = replace(self, **{name: getattr(self, name)[near] for name in COLUMNS})
-        within = part.rows_within(period)
+        """The period as it looked at its end, with nothing measured outside it.
+
+        This is what a fit may see. The cut is padded with `history` rows before the period, and
+        with the task's horizon after it.
+        """
+        padded = Period(
+            period.start - (history + SPARE_ROWS) * self.step,
+            period.end + (_rows_ahead(task) + SPARE_ROWS) * self.step,
+        )
+        kept = self.rows_within(padded)
+        cut = replace(self, **{name: getattr(self, name)[kept] for name in ROW_FIELDS})
+        within = cut.rows_within(period)
         # Hindsight on the last days would draw on what came after them.
-        settled = part.end <= (period.end - HINDSIGHT).to_datetime64()
+        has_hindsight = cut.end <= (period.end - HINDSIGHT).to_datetime64()
+        observed = np.where(has_hindsight, cut.observed, cut.measured)
         return replace(
-            part,
-            measured=np.where(within | part.dark, part.measured, np.nan),
-            observed=np.where(within, np.where(settled, part.observed, part.measured), np.nan),
-            inputs=part.inputs.where(np.broadcast_to(within[:, None], part.inputs.shape)),
+            cut,
+            measured=np.where(within | cut.dark, cut.measured, np.nan),
+            observed=np.where(within, observed, np.nan),
+            inputs=cut.inputs.where(np.broadcast_to(within[:, None], cut.inputs.shape)),
         )
 
 
-COLUMNS = [field.name for field in fields(Timeline) if field.type in (np.ndarray, pd.DataFrame)]
+# The fields that have a value for each row.
+ROW_FIELDS = [field.name for field in fields(Timeline) if field.type in (np.ndarray, pd.DataFrame)]
 
 
 def build_timeline(
     measurements: Measurements, period: Period, history: int, task: Task, site_number: int = 0
 ) -> Timeline:
-    """The rows needed to issue forecasts within `period`. Nothing after its end is measured."""
-    grid, table, target = measurements.grid, measurements.table, measurements.target
-    first, last = grid.floor(period.start) - history - 1, grid.floor(period.end)
-    rows = pd.RangeIndex(first, last + _padding(task))
-    model = "bird" if measurements.source.clear_sky == "bird" else "ineichen"
-    sun = sun_and_calendar(measurements.site, grid, rows, model)
-    clear_sky, missing, runs = _expected(measurements, rows, sun, task, site_number)
-    # A tilted plane can be bright under a low sun.
-    high = task.daily or target.is_power or sun["zenith"] < LOW_SUN_ZENITH
+    """One site's timeline, with the rows needed to issue forecasts within `period`.
 
-    def visible(columns: pd.DataFrame) -> pd.DataFrame:
-        shown = columns.reset_index(drop=True).iloc[max(first, 0) : max(last, 0)]
-        return shown.reindex(rows).reset_index(drop=True)
+    Args:
+        measurements: The site's checked data. What lies after the period's end is left out.
+        period: When forecasts will be issued.
+        history: The number of rows that a forecast needs before its issue time.
+        task: What is to be forecast, which sets the number of rows after the period.
+        site_number: The site's number in the run.
+    """
+    grid = measurements.grid
+    target = measurements.target
+    # Rows are numbered as in the site's table, so those before its start are negative.
+    first = grid.floor(period.start) - history - 1
+    first_unmeasured = grid.floor(period.end)
+    rows = pd.RangeIndex(first, first_unmeasured + _rows_ahead(task))
 
-    measured, observed = visible(table[["value", "observed"]]).to_numpy(float).T / target.per_mille
-    inside = inside_intervals(measurements, sun["start"], clear_sky, last - first)
+    clear_sky_model = "bird" if measurements.source.clear_sky == "bird" else "ineichen"
+    sun = sun_and_calendar(measurements.site, grid, rows, clear_sky_model)
+    if target.is_power:
+        clear_sky, runs = _plant_clear_sky_and_runs(measurements, rows, sun, task, site_number)
+        clear_sky_missing = np.zeros(len(rows), dtype=bool)
+    else:
+        clear_sky, clear_sky_missing = _clear_sky_ghi(measurements, rows, sun)
+        runs = build_runs(measurements.nwp, sun, task, site_number)
+    sunlit = clear_sky > LOW_CLEAR_SKY
+    if not (task.daily or target.is_power):  # a tilted plane can be bright under a low sun
+        sunlit &= sun["zenith"] < LOW_SUN_ZENITH
+
+    def on_rows(columns: pd.DataFrame) -> pd.DataFrame:
+        """The table's columns on the timeline's rows, with NaN after the period."""
+        known = columns.reset_index(drop=True).iloc[max(first, 0) : max(first_unmeasured, 0)]
+        return known.reindex(rows).reset_index(drop=True)
+
+    readings = on_rows(measurements.table[["value", "observed"]]).to_numpy(float)
+    measured, observed = readings.T / target.per_mille
+    inside = inside_intervals(measurements, sun["start"], clear_sky, first_unmeasured - first)
     return Timeline(
         step=measurements.step,
         site=np.full(len(rows), site_number, dtype=np.int32),
-        sunlit=high & (clear_sky > LOW_CLEAR_SKY),
+        sunlit=sunlit,
         clear_sky=clear_sky,
-        clear_sky_missing=missing,
+        clear_sky_missing=clear_sky_missing,
         ceiling=np.where(sun["dark"], 0, target.ceiling(sun["extraterrestrial"])),
         is_power=target.is_power,
-        covered=np.asarray((rows >= -1) & (rows < len(table))),
+        covered=np.asarray((rows >= -1) & (rows < len(measurements.table))),
         measured=np.where(sun["dark"], 0, measured.clip(0)),
         observed=observed,
-        inputs=pd.concat([visible(measurements.past), inside], axis=1),
+        inputs=pd.concat([on_rows(measurements.past), inside], axis=1),
         slot=np.arange(len(rows)),
         runs=runs,
         **sun,
@@ -133,66 +175,84 @@ def build_timeline(
 
 
 def join_timelines(timelines: Sequence[Timeline]) -> Timeline:
+    """Several sites' timelines as one, each site's rows after those of the one before."""
     if len(timelines) == 1:
         return timelines[0]
     names = list(dict.fromkeys(str(name) for timeline in timelines for name in timeline.inputs))
     inputs = pd.concat([named_inputs(each.inputs, names) for each in timelines], ignore_index=True)
     arrays: dict[str, Any] = {
         name: np.concatenate([getattr(timeline, name) for timeline in timelines])
-        for name in set(COLUMNS) - {"inputs", "slot"}
+        for name in set(ROW_FIELDS) - {"inputs", "slot"}
     }
-    offsets = np.cumsum([0, *map(len, timelines)]).tolist()
-    runs = join_runs([timeline.runs for timeline in timelines], offsets[:-1])
-    return replace(timelines[0], inputs=inputs, slot=np.arange(offsets[-1]), runs=runs, **arrays)
+    *first_rows, length = np.cumsum([0, *map(len, timelines)]).tolist()
+    runs = join_runs([timeline.runs for timeline in timelines], first_rows)
+    return replace(timelines[0], inputs=inputs, slot=np.arange(length), runs=runs, **arrays)
 
 
 def named_inputs(inputs: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
-    """These columns. A category that never occurs has a share of zero, where any was seen."""
+    """The columns `names` of `inputs`, with NaN for those that it lacks.
+
+    A text column is held as the share of each category, such as `sky=fog`. A category that never
+    occurs has a share of zero, not NaN, in the rows where any other was seen.
+    """
     chosen = inputs.reindex(columns=list(names))
     for name in set(names) - set(inputs):
-        siblings = [other for other in inputs if str(other).startswith(name.split("=")[0] + "=")]
-        chosen[name] = inputs[siblings].sum(axis=1, min_count=1) * 0
+        prefix = name.split("=")[0] + "="
+        categories = [other for other in inputs if str(other).startswith(prefix)]
+        any_was_seen = inputs[categories].notna().any(axis=1)
+        chosen[name] = np.where(any_was_seen, 0.0, np.nan)
     return chosen.astype(float)
 
 
-def _padding(task: Task) -> int:
-    """The horizon, the rest of the day in which it ends, and the weather forecast around it."""
-    return task.leads + max(task.steps_in(DAY + HOUR), offsets_around(task).max() * task.nwp)
+def _rows_ahead(task: Task) -> int:
+    """The rows needed after the last issue time.
+
+    They hold the horizon, the rest of the day in which it ends, and the weather forecast around it.
+    """
+    beyond_horizon = task.steps_in(DAY + HOUR)
+    if task.nwp:
+        beyond_horizon = max(beyond_horizon, offsets_around(task).max())
+    return task.leads + beyond_horizon
 
 
-def _expected(
+def _plant_clear_sky_and_runs(
     measurements: Measurements,
     rows: pd.RangeIndex,
     sun: dict[str, np.ndarray],
     task: Task,
-    site: int,
-) -> tuple[np.ndarray, np.ndarray, Runs]:
-    """The target under a clear sky, where its column is missing, and under the forecast weather."""
-    target = measurements.target
-    if not target.is_power:
-        return *_clear_ghi(measurements, rows, sun), build_runs(measurements.nwp, sun, task, site)
+    site_number: int,
+) -> tuple[np.ndarray, Runs]:
+    """A plant's power under a clear sky, and under each weather run, per mille of its peak."""
     # A row's curve must be the same for every forecast of it, so it is as old as the earliest.
-    arguments = measurements, rows.start, rows.stop, task.span
+    age = task.span
     if measurements.nwp is None:
-        curve, runs = clear_sky_power(*arguments), build_runs(measurements.nwp, sun, task, site)
+        power = clear_sky_power(measurements, rows.start, rows.stop, age)
+        runs = build_runs(None, sun, task, site_number)
     else:
-        response = plant_response(*arguments)
-        curve = response.clear_sky
-        runs = build_runs(measurements.nwp, sun, task, site, response.power)
-    curve = np.where(sun["dark"], 0, curve / target.per_mille)
-    return curve, np.zeros(len(rows), bool), replace(runs, value=runs.value / target.per_mille)
+        response = plant_response(measurements, rows.start, rows.stop, age)
+        power = response.clear_sky
+        runs = build_runs(measurements.nwp, sun, task, site_number, response.power)
+    per_mille = measurements.target.per_mille
+    clear_sky = np.where(sun["dark"], 0, power / per_mille)
+    return clear_sky, replace(runs, value=runs.value / per_mille)
 
 
-def _clear_ghi(
+def _clear_sky_ghi(
     measurements: Measurements, rows: pd.RangeIndex, sun: dict[str, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    modelled, dark = sun["clear_ghi"], sun["dark"]
+    """Clear-sky GHI in W/m², from the `data.clear_sky` column if there is one.
+
+    Returns:
+        The values, and a mask of the daylight rows where the model stands in for that column.
+    """
+    modelled = sun["clear_ghi"]
     if "clear_sky" not in measurements.table:
         return modelled, np.zeros(len(rows), dtype=bool)
     column = measurements.table["clear_sky"].reset_index(drop=True).reindex(rows).to_numpy(float)
     if measurements.clear_sky_ahead is not None:
         ahead = measurements.clear_sky_ahead.reindex(pd.DatetimeIndex(sun["end"], tz="UTC"))
         column = np.where(np.isnan(column), ahead.to_numpy(float), column)
-    # Next to nothing under a high sun is a placeholder, or another unit.
-    absent = ~(column >= np.where(modelled > 100, 0.05 * modelled, 0))
-    return np.where(dark, 0, np.where(absent, modelled, column)), absent & ~dark
+    lowest_plausible = np.where(modelled > BRIGHT_CLEAR_SKY, MIN_SHARE_OF_MODELLED * modelled, 0)
+    missing = np.isnan(column) | (column < lowest_plausible)
+    clear_sky = np.where(missing, modelled, column)
+    return np.where(sun["dark"], 0, clear_sky), missing & ~sun["dark"]

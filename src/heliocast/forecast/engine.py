@@ -1,4 +1,9 @@
-"""The one path from a timeline to forecast tables. It needs neither Lightning nor Hydra."""
+"""The engine, which fits a forecasting method and turns its output into forecast tables.
+
+It adds what every method needs: calibrated quantiles, a simpler forecast where the method has no
+answer or the sensor is down, physical limits, and the reference that skill is measured against.
+The backtest and the live forecast both go through it. It needs neither Lightning nor Hydra.
+"""
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
@@ -18,25 +23,28 @@ from heliocast.features.task import Task
 from heliocast.features.timeline import Timeline, build_timeline
 from heliocast.forecast.blend import build_method
 from heliocast.forecast.calibration import Calibrated
-from heliocast.forecast.fallback import freshness, reliance
+from heliocast.forecast.fallback import Basis, freshness, reliance
 from heliocast.forecast.pipeline import Fitter, Pipeline
-from heliocast.forecast.tables import Settled, Tables
+from heliocast.forecast.tables import FinalForecast, TableBuilder
 
 log = logging.getLogger(__name__)
 
-MAX_ZENITH = 85.0
-MIN_DAY = DAY - HOUR
-ON_THE_INDEX = {"transforms": ["clear_sky_index"], "covariates": False}
+MAX_ZENITH = 85.0  # degrees; by default, intervals with a lower sun are not scored
+SHORTEST_DAY = DAY - HOUR  # when the clocks go forward
+# The settings of the simple models that stand beside every method.
+ON_CLEAR_SKY_INDEX = {"transforms": ["clear_sky_index"], "covariates": False}
 
 
 class Forecasts(NamedTuple):
+    """The forecast `table`, with a row for each issue time and lead, and its daily `totals`."""
+
     table: pd.DataFrame
     totals: pd.DataFrame
 
 
 @dataclass
 class Provenance:
-    """Which model this is. One of format 1 has only its `id`.
+    """Where a saved model came from. A model of format 1 has only its `id`.
 
     Attributes:
         id: A hash of the saved model, set as it is saved or loaded.
@@ -53,7 +61,26 @@ class Provenance:
 
 
 class Engine:
-    """A method, with the rules that hold for every method: calibration, fallback and bounds."""
+    """A forecasting method for one or more sites, with its calibration and its fallbacks.
+
+    Args:
+        run: The run's name, for the tables.
+        model: The model's name, for the tables.
+        settings: The `model.*` keys.
+        task: The step, leads and quantiles to forecast.
+        seed: The seed for anything random.
+        stations: Each site's place and target. A site's number is its position here.
+
+    Attributes:
+        method: The model that the user chose, with calibrated quantiles.
+        climatology: The last fallback: each site's mean clear-sky index.
+        reference: CLIPER, the mix of climatology and persistence that skill is measured against.
+        weather_only: A regression on the weather forecast alone, which takes over while the
+            sensor is down. The list is empty where it is not needed.
+        fades: Whether the method leans on the latest measurements, and so is trusted less as
+            they grow old.
+        reads_nwp: Whether the method uses weather forecasts (numerical weather prediction, NWP).
+    """
 
     def __init__(
         self,
@@ -65,24 +92,26 @@ class Engine:
         seed: int,
         stations: Sequence[Station],
     ) -> None:
-        self.run, self.model, self.settings = run, model, settings
-        self.task, self.seed, self.stations = task, seed, stations
+        self.run = run
+        self.model = model
+        self.settings = settings
+        self.task = task
+        self.seed = seed
+        self.stations = stations
         self.sites = [station.site for station in stations]
         self.provenance = Provenance()
+
         self.method = Calibrated(build_method(settings, task, seed), task, seed)
-        alone = replace(task, nwp=False)
-        self.climatology = Pipeline({"kind": "climatology", **ON_THE_INDEX}, alone, seed)
-        self.reference = Pipeline(
-            {"kind": "cliper", **ON_THE_INDEX}, replace(alone, quantiles=()), seed
-        )
-        self.fades = any(each.models[0].fades for each in self.method.pipelines())
-        self.reads_nwp = any(each.reads_nwp for each in self.method.pipelines())
-        # What takes over from a method that leans on the sensor, while the sensor is down.
-        self.weather_only = (
-            [Pipeline({"kind": "mos", **ON_THE_INDEX}, task, seed)]
-            if task.nwp and self.fades
-            else []
-        )
+        self.fades = any(pipeline.models[0].fades for pipeline in self.method.pipelines())
+        self.reads_nwp = any(pipeline.reads_nwp for pipeline in self.method.pipelines())
+
+        without_nwp = replace(task, nwp=False)
+        without_quantiles = replace(without_nwp, quantiles=())
+        self.climatology = _simple_pipeline("climatology", without_nwp, seed)
+        self.reference = _simple_pipeline("cliper", without_quantiles, seed)
+        self.weather_only: list[Pipeline] = []
+        if task.nwp and self.fades:
+            self.weather_only.append(_simple_pipeline("mos", task, seed))
 
     @property
     def history(self) -> int:
@@ -91,10 +120,14 @@ class Engine:
 
     @property
     def memory(self) -> pd.Timedelta:
-        """How much of a file before an issue time can bear on it, through flags and curve too."""
-        curve = CURVE_MEMORY + self.task.span * self.task.step
-        is_power = self.stations[0].target.is_power
-        return self.history * self.task.step + FLAG_MEMORY + (curve if is_power else 0 * DAY)
+        """How far back a file must be read to issue a forecast.
+
+        The checks for faults, and a plant's clear-sky curve, look further back than the models.
+        """
+        memory = self.history * self.task.step + FLAG_MEMORY
+        if self.stations[0].target.is_power:
+            memory += CURVE_MEMORY + self.task.span * self.task.step
+        return memory
 
     @property
     def reads_inside(self) -> bool:
@@ -105,6 +138,7 @@ class Engine:
         )
 
     def pipelines(self) -> Iterator[Pipeline]:
+        """The method's pipelines and the simple ones. Saved models depend on this order."""
         yield from (self.climatology, self.reference, *self.method.pipelines(), *self.weather_only)
 
     def parts(self) -> dict[str, Any]:
@@ -115,12 +149,13 @@ class Engine:
         return parts
 
     def timeline(self, measurements: Measurements, period: Period, number: int) -> Timeline:
-        """The timeline of the site of that number, for forecasts that are issued in the period."""
+        """The timeline of site `number`, for forecasts that are issued within `period`."""
         station = self.stations[number]
-        own = replace(measurements, site=station.site, target=station.target)
-        return build_timeline(own, period, self.history, self.task, number)
+        as_trained = replace(measurements, site=station.site, target=station.target)
+        return build_timeline(as_trained, period, self.history, self.task, number)
 
     def fit(self, split: Split, fitter: Fitter) -> None:
+        """Fit the simple models and the method on the split's training period."""
         for pipeline in (self.climatology, self.reference, *self.weather_only):
             pipeline.fit(split, fitter)
         self.method.fit(split, fitter)
@@ -134,56 +169,102 @@ class Engine:
         max_zenith: float = MAX_ZENITH,
         live: bool = False,
     ) -> Forecasts:
-        """The forecasts that are issued at the end of these rows, and their daily totals.
+        """Issue forecasts, and add them up to daily totals.
 
-        Totals are for whole days. `live` adds each day whose remaining daylight is all forecast,
-        such as today, which is what was measured plus what is to come.
+        Args:
+            store: The timeline, with its features.
+            issue_rows: The timeline's rows at whose end a forecast is issued.
+            max_zenith: Intervals with a lower sun are marked as not scored. In degrees.
+            live: Also give the total of each day whose remaining daylight is all forecast, such
+                as today. Otherwise only days that lie wholly within the horizon have a total.
         """
         timeline = store.timeline
-        settled = self._settle(store, issue_rows)
-        tables = Tables(self.run, self.model, self.stations, self.task, timeline)
-        typical = self.climatology.models[0].state["outputs"][timeline.site, 0] * timeline.clear_sky
-        fill = np.where(np.isnan(timeline.latest_nwp), typical, timeline.latest_nwp)
-        daily = slice(None if live or self.task.leads * self.task.step >= MIN_DAY else 0)
-        totals = self.method.add_up(timeline, issue_rows[daily], settled.values[daily], fill)
-        return Forecasts(
-            tables.intervals(issue_rows, settled, max_zenith),
-            tables.totals(totals if live else totals[totals.whole]),
-        )
+        final = self._final_forecast(store, issue_rows)
 
-    def _settle(self, store: FeatureStore, issue_rows: np.ndarray) -> Settled:
-        timeline, task = store.timeline, self.task
-        future = future_rows(task, issue_rows)
+        # In a day's total, past intervals that were not measured need an estimate.
+        mean_index = self.climatology.models[0].state["outputs"][timeline.site, 0]
+        typical = mean_index * timeline.clear_sky
+        fill = np.where(np.isnan(timeline.latest_nwp), typical, timeline.latest_nwp)
+        if live or self.task.leads * self.task.step >= SHORTEST_DAY:
+            totals = self.method.add_up(timeline, issue_rows, final.values, fill)
+        else:  # no whole day fits in the horizon
+            totals = self.method.add_up(timeline, issue_rows[:0], final.values[:0], fill)
+        if not live:
+            totals = totals[totals.whole]
+
+        tables = TableBuilder(self.run, self.model, self.stations, self.task, timeline)
+        return Forecasts(tables.intervals(issue_rows, final, max_zenith), tables.totals(totals))
+
+    def _final_forecast(self, store: FeatureStore, issue_rows: np.ndarray) -> FinalForecast:
+        """Mix the method's forecast with the fallback's, and keep it within physical limits."""
+        timeline = store.timeline
+        future = future_rows(self.task, issue_rows)
+        dark = timeline.dark[future]
+        ceiling = timeline.ceiling[future]
+
         outputs = self.method.predict(store, issue_rows)
-        climate = self.climatology.predict(store, issue_rows)
-        if task.quantiles and not self.method.intervals.state:
-            # With no held-out daylight, a method without quantiles borrows climatology's spread.
-            point = (outputs == outputs[..., :1]).all(axis=2, keepdims=True)
-            outputs = outputs + point * (climate - climate[..., :1])
-        entries = timeline.runs.as_of(timeline.end[issue_rows, None], timeline.slot[future])
-        has_run, answered = entries >= 0, np.isfinite(outputs).all(axis=2)
-        fresh = freshness(timeline, issue_rows - task.delay)[:, None]
+        climatology = self.climatology.predict(store, issue_rows)
+        if self.task.quantiles and not self.method.intervals.state:
+            # Calibration had too little daylight: a point forecast borrows climatology's spread.
+            is_point_forecast = (outputs == outputs[..., :1]).all(axis=2, keepdims=True)
+            climatology_spread = climatology - climatology[..., :1]
+            outputs = outputs + is_point_forecast * climatology_spread
+
+        nwp_entries = timeline.runs.as_of(timeline.end[issue_rows, None], timeline.slot[future])
+        has_run = nwp_entries >= 0
+        answered = np.isfinite(outputs).all(axis=2)
+        sensor_freshness = freshness(timeline, issue_rows - self.task.delay)[:, None]
+
+        # Trust is the method's share of the forecast, from 0 to 1. The fallback has the rest.
         trust = answered.astype(float)
         if self.fades:
-            trust *= 1 - (1 - fresh) * np.where(has_run & self.reads_nwp, reliance(task), 1)
-        simpler = climate
-        if self.weather_only and (rows := (trust < 1).any(axis=1)).any():
-            simpler = climate.copy()
-            weather = self.weather_only[0].predict(store, issue_rows[rows])
-            simpler[rows] = np.where(np.isnan(weather), climate[rows], weather)
-        values = trust[..., None] * np.nan_to_num(outputs) + (1 - trust[..., None]) * simpler
-        values[..., 1:].sort(axis=2)
-        reference = self.reference.predict(store, issue_rows)[..., 0]
-        reference = np.where(np.isnan(reference), climate[..., 0], reference)
+            reliance_on_sensor = np.where(has_run & self.reads_nwp, reliance(self.task), 1)
+            trust *= 1 - (1 - sensor_freshness) * reliance_on_sensor
+        needs_fallback = trust < 1
+        fallback = self._fallback_forecast(store, issue_rows, needs_fallback, climatology)
+        values = trust[..., None] * np.nan_to_num(outputs) + (1 - trust[..., None]) * fallback
+        values[..., 1:].sort(axis=2)  # quantiles must not cross
 
+        reference = self.reference.predict(store, issue_rows)[..., 0]
+        reference = np.where(np.isnan(reference), climatology[..., 0], reference)
+
+        if self.fades:
+            uses_sensor = (answered | dark) & (sensor_freshness > 0)
+        else:
+            uses_sensor = answered & (not self.reads_nwp)
+        falls_back_on_nwp = needs_fallback & bool(self.weather_only)
+        uses_nwp = has_run & (self.reads_nwp | falls_back_on_nwp)
         lacks_run = self.reads_nwp & ~has_run
-        fallback = (trust < 1) | lacks_run | timeline.clear_sky_missing[future]
-        on_nwp = has_run & (self.reads_nwp | bool(self.weather_only) & (trust < 1))
-        on_sensor = answered & ((fresh > 0) if self.fades else not self.reads_nwp)
-        return Settled(
-            values=values.clip(0, timeline.ceiling[future, None], out=values),
-            reference=reference.clip(0, timeline.ceiling[future]),
-            fallback=fallback & ~timeline.dark[future],
-            basis=(on_sensor | timeline.dark[future] & (fresh > 0) & self.fades) + 2 * on_nwp,
-            entries=entries,
+        lacks_something = needs_fallback | lacks_run | timeline.clear_sky_missing[future]
+        return FinalForecast(
+            values=values.clip(0, ceiling[..., None], out=values),
+            reference=reference.clip(0, ceiling),
+            fallback=lacks_something & ~dark,
+            basis=np.where(uses_sensor, Basis.MEASUREMENTS, 0) | np.where(uses_nwp, Basis.NWP, 0),
+            nwp_entries=nwp_entries,
         )
+
+    def _fallback_forecast(
+        self,
+        store: FeatureStore,
+        issue_rows: np.ndarray,
+        needed: np.ndarray,
+        climatology: np.ndarray,
+    ) -> np.ndarray:
+        """The weather-only forecast where there is one, and climatology elsewhere.
+
+        Args:
+            needed: Where the fallback has a share, shape (issue times, leads).
+            climatology: Shape (issue times, leads, 1 + quantiles), as is the result.
+        """
+        chosen = needed.any(axis=1)
+        if not self.weather_only or not chosen.any():
+            return climatology
+        from_weather = self.weather_only[0].predict(store, issue_rows[chosen])
+        fallback = climatology.copy()
+        fallback[chosen] = np.where(np.isnan(from_weather), climatology[chosen], from_weather)
+        return fallback
+
+
+def _simple_pipeline(kind: str, task: Task, seed: int) -> Pipeline:
+    return Pipeline({"kind": kind, **ON_CLEAR_SKY_INDEX}, task, seed)

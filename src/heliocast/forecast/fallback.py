@@ -1,4 +1,9 @@
-"""How far a method's forecast is trusted, and what takes its place."""
+"""How far a forecast is trusted when the measurements that it leans on have stopped.
+
+The engine gives the rest of the weight to a fallback: the weather forecast, or climatology.
+"""
+
+from enum import IntFlag
 
 import numpy as np
 
@@ -7,22 +12,36 @@ from heliocast.features.running import age_of_last, last_row
 from heliocast.features.task import Task
 from heliocast.features.timeline import Timeline
 
-FADE_TIME = 6 * HOUR  # of missing daylight, in which the trust in a forecast falls by e
-# What a row of a forecast rests on, by whether it has measurements (1) and a weather forecast (2).
+FADE_TIME = 6 * HOUR  # of unmeasured daylight, in which trust falls by a factor of e
+# The text of the table's `basis` column, for each value of `Basis`.
 BASES = ("climatology", "measurements", "nwp", "measurements+nwp")
 
 
+class Basis(IntFlag):
+    """What a row of a forecast rests on. With neither flag, it is climatology."""
+
+    MEASUREMENTS = 1
+    NWP = 2
+
+
 def freshness(timeline: Timeline, last_rows: np.ndarray) -> np.ndarray:
-    """1 with the last daylight measured, less as daylight goes unmeasured, and 0 after a day."""
-    day = DAY // timeline.step
-    measured = np.isfinite(timeline.index)
-    missed = np.cumsum(timeline.sunlit & ~measured)
-    since = np.maximum(last_row(measured)[last_rows], last_rows - day)
-    steps = missed[last_rows] - missed[since]
-    silent = (age_of_last(measured)[last_rows] >= day) & (steps > 0)
-    return np.where(silent, 0, np.exp(-steps * (timeline.step / FADE_TIME)))
+    """How recent the measurements are at each of `last_rows`, from 0 to 1.
+
+    It is 1 if the last daylight was measured, falls as daylight goes unmeasured, and is 0 once
+    the sensor has been silent for a day.
+    """
+    rows_per_day = DAY // timeline.step
+    is_measured = np.isfinite(timeline.index)
+    missed_so_far = np.cumsum(timeline.sunlit & ~is_measured)
+    gap_start = np.maximum(last_row(is_measured)[last_rows], last_rows - rows_per_day)
+    missed = missed_so_far[last_rows] - missed_so_far[gap_start]
+    silent_for_a_day = (age_of_last(is_measured)[last_rows] >= rows_per_day) & (missed > 0)
+    return np.where(silent_for_a_day, 0, np.exp(-missed * (timeline.step / FADE_TIME)))
 
 
 def reliance(task: Task) -> np.ndarray:
-    """For each lead, how much a method with a weather forecast still leans on the measurements."""
+    """How much a method with a weather forecast still leans on measurements, shape (leads,).
+
+    It is 1 at the first step after the last measurement, and falls by a factor of e each day.
+    """
     return np.exp((1 - task.steps) * (task.step / DAY))

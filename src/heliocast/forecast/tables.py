@@ -1,4 +1,7 @@
-"""The columns of the forecast table and of the totals, in the target's own unit."""
+"""Builds the two tables that users get: forecasts by interval, and daily totals.
+
+Up to here, values are thousandths of the target's peak. The tables are in its own unit.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,21 +21,28 @@ from heliocast.forecast.totals import Totals
 ONE_MINUTE = np.timedelta64(1, "m")
 
 
-class Settled(NamedTuple):
-    """Final forecasts, as issue times by leads. `values` has a last axis, as a method's outputs.
+class FinalForecast(NamedTuple):
+    """Forecasts after fallback and limits. Arrays have the shape (issue times, leads).
 
-    `basis` indexes `BASES`, and `entries` the timeline's runs.
+    Attributes:
+        values: Per mille of the peak, with a last axis: the forecast, then its quantiles.
+        reference: The forecast that skill is measured against, per mille of the peak.
+        fallback: Where something simpler stood in, wholly or in part.
+        basis: What each value rests on, as `Basis` flags.
+        nwp_entries: The entry of the timeline's weather runs that was in hand, or -1.
     """
 
     values: np.ndarray
     reference: np.ndarray
     fallback: np.ndarray
     basis: np.ndarray
-    entries: np.ndarray
+    nwp_entries: np.ndarray
 
 
 @dataclass(frozen=True)
-class Tables:
+class TableBuilder:
+    """Lays out the forecasts of one timeline as tables, labelled with `run` and `model`."""
+
     run: str
     model: str
     stations: Sequence[Station]
@@ -40,74 +50,97 @@ class Tables:
     timeline: Timeline
 
     def intervals(
-        self, issue_rows: np.ndarray, settled: Settled, max_zenith: float
+        self, issue_rows: np.ndarray, final: FinalForecast, max_zenith: float
     ) -> pd.DataFrame:
-        timeline, task, target = self.timeline, self.task, self.stations[0].target
+        """The forecast table: a row for each issue time and each lead that was asked for.
+
+        Rows whose sun is beyond `max_zenith`, in degrees, are marked as not scored.
+        """
+        timeline = self.timeline
+        task = self.task
+        target = self.stations[0].target
+
         future = future_rows(task, issue_rows)
-        shown = in_horizon(timeline, task, issue_rows, future)
-        rows, issues = future[shown], np.broadcast_to(issue_rows[:, None], shown.shape)[shown]
-        unit = self._per_mille(rows)
-        values, observed = settled.values[shown] * unit[:, None], timeline.observed[rows] * unit
-        lead = (timeline.end[rows] - timeline.end[issues]) / ONE_MINUTE
+        asked_for = in_horizon(timeline, task, issue_rows, future)
+        # For each row of the table, the timeline's rows that it is for and was issued at.
+        rows = future[asked_for]
+        issues = np.broadcast_to(issue_rows[:, None], asked_for.shape)[asked_for]
+
+        to_unit = self._per_mille(rows)
+        values = final.values[asked_for] * to_unit[:, None]
+        observed = timeline.observed[rows] * to_unit
+        sun_is_high = task.daily | (timeline.zenith[rows] < max_zenith)
+        lead_minutes = (timeline.end[rows] - timeline.end[issues]) / ONE_MINUTE
+        if task.step_seconds % 60 == 0:
+            lead_minutes = lead_minutes.astype(np.int64)
+
         columns = {
-            **self._heading(issues),
+            **self._first_columns(issues),
             "start": pd.DatetimeIndex(timeline.start[rows], tz="UTC"),
             "end": pd.DatetimeIndex(timeline.end[rows], tz="UTC"),
-            "lead_minutes": lead if task.step_seconds % 60 else lead.astype(np.int64),
+            "lead_minutes": lead_minutes,
             "forecast": values[:, 0],
             "observed": observed,
-            "reference": settled.reference[shown] * unit,
-            "clear_sky": timeline.clear_sky[rows] * unit,
+            "reference": final.reference[asked_for] * to_unit,
+            "clear_sky": timeline.clear_sky[rows] * to_unit,
             "zenith": timeline.zenith[rows],
-            "scored": np.isfinite(observed) & (task.daily | (timeline.zenith[rows] < max_zenith)),
-            "fallback": settled.fallback[shown],
-            **self._quantiles(values),
-            "unit": _labels(np.zeros(len(rows), np.int8), [target.unit]),
+            "scored": np.isfinite(observed) & sun_is_high,
+            "fallback": final.fallback[asked_for],
+            **self._quantile_columns(values),
+            "unit": _constant_column(target.unit, len(rows)),
         }
         if target.is_power:
-            columns["peak"] = np.array([each.target.peak for each in self.stations])[
-                timeline.site[rows]
-            ]
+            peaks = np.array([station.target.peak for station in self.stations])
+            columns["peak"] = peaks[timeline.site[rows]]
         if task.nwp:
-            runs, entries = timeline.runs, settled.entries[shown]
-            columns |= {
-                "nwp": runs.value[entries].clip(0, timeline.ceiling[rows]) * unit,
-                "nwp_age_minutes": (timeline.end[issues] - runs.issued[entries]) / ONE_MINUTE,
-                "basis": _labels(settled.basis[shown], BASES),
-            }
+            runs = timeline.runs
+            entries = final.nwp_entries[asked_for]
+            columns["nwp"] = runs.value[entries].clip(0, timeline.ceiling[rows]) * to_unit
+            columns["nwp_age_minutes"] = (timeline.end[issues] - runs.issued[entries]) / ONE_MINUTE
+            columns["basis"] = _categorical(final.basis[asked_for], BASES)
         return pd.DataFrame(columns, copy=False)
 
     def totals(self, totals: Totals) -> pd.DataFrame:
+        """The table of totals: a row for each issue time and local day, in the unit of energy."""
         target = self.stations[0].target
-        unit = self._per_mille(totals.issue_row) * target.energy_factor
-        values = totals.outputs * unit[:, None]
+        to_unit = self._per_mille(totals.issue_row) * target.energy_factor
+        values = totals.outputs * to_unit[:, None]
         days = self.timeline.day[totals.last_row].astype("datetime64[D]")
         columns = {
-            **self._heading(totals.issue_row),
+            **self._first_columns(totals.issue_row),
             "day": pd.array(days.astype(str), dtype="str"),
             "forecast": values[:, 0],
-            "observed": totals.observed * unit,
-            "unit": _labels(np.zeros(len(unit), np.int8), [target.energy_unit]),
-            **self._quantiles(values),
+            "observed": totals.observed * to_unit,
+            "unit": _constant_column(target.energy_unit, len(days)),
+            **self._quantile_columns(values),
             "days_ahead": totals.days_ahead,
         }
         return pd.DataFrame(columns)
 
-    def _heading(self, issues: np.ndarray) -> dict[str, Any]:
-        nothing = np.zeros(len(issues), dtype=np.int8)
+    def _first_columns(self, issue_rows: np.ndarray) -> dict[str, Any]:
+        """The columns that both tables begin with."""
+        site_names = [station.site.name for station in self.stations]
         return {
-            "run": _labels(nothing, [self.run]),
-            "model": _labels(nothing, [self.model]),
-            "site": _labels(self.timeline.site[issues], [each.site.name for each in self.stations]),
-            "issue_time": pd.DatetimeIndex(self.timeline.end[issues], tz="UTC"),
+            "run": _constant_column(self.run, len(issue_rows)),
+            "model": _constant_column(self.model, len(issue_rows)),
+            "site": _categorical(self.timeline.site[issue_rows], site_names),
+            "issue_time": pd.DatetimeIndex(self.timeline.end[issue_rows], tz="UTC"),
         }
 
-    def _quantiles(self, values: np.ndarray) -> dict[str, np.ndarray]:
-        return dict(zip(map(quantile_column, self.task.quantiles), values.T[1:], strict=True))
+    def _quantile_columns(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """The quantiles in `values`, of shape (rows, 1 + quantiles), by column name."""
+        names = map(quantile_column, self.task.quantiles)
+        return dict(zip(names, values.T[1:], strict=True))
 
     def _per_mille(self, rows: np.ndarray) -> np.ndarray:
-        return np.array([each.target.per_mille for each in self.stations])[self.timeline.site[rows]]
+        """A thousandth of the peak of each row's site, in the target's unit."""
+        by_site = np.array([station.target.per_mille for station in self.stations])
+        return by_site[self.timeline.site[rows]]
 
 
-def _labels(codes: np.ndarray, names: Sequence[str]) -> Any:
+def _categorical(codes: np.ndarray, names: Sequence[str]) -> Any:
     return pd.Categorical.from_codes(codes, pd.Index(names))
+
+
+def _constant_column(text: str, length: int) -> Any:
+    return _categorical(np.zeros(length, dtype=np.int8), [text])
