@@ -1,4 +1,10 @@
-"""The chronological split into training, validation and test periods."""
+"""The split of a run's data, in time order, into training, validation and test periods.
+
+`plan_folds` turns the `split.*` keys into one `Fold` for each fit:
+
+    |--------- train ---------|-- validation --|------ test ------|
+    |----------------- history ----------------|
+"""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -15,24 +21,30 @@ from heliocast.data.site_data import Measurements
 
 log = logging.getLogger(__name__)
 
-TEST_SHARE = 0.3
-VALIDATION_SHARE = 0.2
+TEST_SHARE = 0.3  # of all the data
+VALIDATION_SHARE = 0.2  # of what precedes the test period
 MIN_HISTORY = 3 * DAY
-MIN_STEPS = 30
-WHOLE_DAYS_FROM = 10 * DAY
+MIN_HISTORY_STEPS = 30
+MIN_FILLED_SHARE = 0.25  # of that history must have values: a file may leave out the nights
+WHOLE_DAYS_FROM = 10 * DAY  # a period this long is cut at a local midnight
 MAX_REFITS = 1000
 MAX_VALIDATION_FOLDS = 100
-DAYLIGHT = 20.0  # W/m²; a plant's first light is any power at all
+FIRST_LIGHT = 20.0  # W/m². A plant's first light is any power at all.
 NO_TIME = pd.Timedelta(0)
 INSTANT = pd.Timedelta(microseconds=1)
 
 
 @dataclass(frozen=True)
 class Fold:
-    """A fit, and the issue times that it serves. A refit learns from `history`.
+    """The periods of one fit.
 
-    With `split.test_length=0d`, `test` is empty. With `split.validation_folds`, this is the last
-    of those folds, and `earlier` has the others, which serve no test period.
+    Attributes:
+        train: What the model learns from.
+        validation: What chooses its epoch and calibrates its quantiles.
+        history: What a final fit learns from, once those choices are made.
+        test: The issue times that it forecasts. Empty with `split.test_length=0d`.
+        earlier: With `split.validation_folds`, the folds before this last one. They only
+            validate, so their `test` is empty.
     """
 
     train: Period
@@ -42,109 +54,75 @@ class Fold:
     earlier: tuple["Fold", ...] = ()
 
 
+@dataclass(frozen=True)
+class _Lengths:
+    """The `split.*` keys that are durations. Each is None where it is not set."""
+
+    test: pd.Timedelta | None
+    train: pd.Timedelta | None
+    validation: pd.Timedelta | None
+    refit_every: pd.Timedelta | None
+
+    @classmethod
+    def from_keys(cls, keys: Mapping[str, Any]) -> "_Lengths":
+        def duration(name: str, may_be_zero: bool = False) -> pd.Timedelta | None:
+            if keys.get(name) is None:
+                return None
+            return parse_duration(keys[name], f"split.{name}", zero=may_be_zero)
+
+        return cls(
+            test=duration("test_length", may_be_zero=True),
+            train=duration("train_length"),
+            validation=duration("validation_length"),
+            refit_every=duration("refit_every"),
+        )
+
+    def training_start(self, earliest: pd.Timestamp, end: pd.Timestamp) -> pd.Timestamp:
+        """The start of a training period: `split.train_length` before its end, or `earliest`."""
+        if self.train is None:
+            return earliest
+        return max(earliest, end - self.train)
+
+
 def plan_folds(
     keys: Mapping[str, Any], sites: Sequence[Measurements], delay: pd.Timedelta = NO_TIME
 ) -> list[Fold]:
-    """One fold, or one for each `split.refit_every`, from the `split.*` keys.
+    """The periods of each fit: one fold, or one for each `split.refit_every` of the test period.
 
-    A fit learns from what has arrived by its first issue time, which is `delay` behind.
+    Args:
+        keys: The `split.*` settings, without that prefix.
+        sites: The data of the sites that are trained together.
+        delay: How late measurements arrive. A fit learns only from what has arrived by its first
+            issue time.
     """
-    lengths = {
-        name: parse_duration(keys[name], f"split.{name}", zero=name == "test_length")
-        for name in ("test_length", "train_length", "validation_length", "refit_every")
-        if keys.get(name) is not None
-    }
+    lengths = _Lengths.from_keys(keys)
     zone = sites[0].site.local_timezone
     data = Period(
-        min(_midnight(_first_light(site), zone) for site in sites),
+        min(_midnight_before(_first_light(site), zone) for site in sites),
         max(site.table["end"].iloc[-1] for site in sites),
     )
-    if lengths.get("test_length") == NO_TIME:
-        fold = _fold_without_test(keys, sites, data, lengths, zone)
-        return [_cross_validated(fold, keys.get("validation_folds"), lengths, zone)]
-    test = _test_period(keys, lengths.get("test_length"), sites, data, zone)
-    _require_history(sites, data, test.start - delay, lengths.get("train_length"))
-    starts = [test.start]
-    if every := lengths.get("refit_every"):
-        if (test.end - test.start) / every > MAX_REFITS:
-            raise HeliocastError(
-                f"split.refit_every={format_duration(every)} means more than {MAX_REFITS:,} "
-                "fits. Lengthen it, or shorten the test period."
-            )
-        starts = list(pd.date_range(test.start, test.end - INSTANT, freq=every))
-    # The end is exclusive, but the data's last moment is an issue time like any other.
-    end = test.end + INSTANT if test.end == data.end and not _end_is_set(keys) else test.end
-    tests = [Period(*pair) for pair in pairwise([*starts, end])]
-    first, *later = (
-        _fold(each, Period(data.start, each.start - delay), lengths, zone) for each in tests
-    )
-    return [_cross_validated(first, keys.get("validation_folds"), lengths, zone), *later]
 
-
-def _cross_validated(
-    fold: Fold, count: int | None, lengths: Mapping[str, pd.Timedelta], zone: str
-) -> Fold:
-    """Validate on `count` periods in a row, each with a fit on what precedes it.
-
-    They share `split.validation_length`, or else all but the first of `count + 1` equal parts of
-    the history, as in scikit-learn's `TimeSeriesSplit`.
-    """
-    if count is None:
-        return fold
-    check("split.validation_folds", count, Annotated[int, Range(above=1, max=MAX_VALIDATION_FOLDS)])
-    whole, parts = (
-        (fold.validation, count) if "validation_length" in lengths else (fold.history, count + 1)
-    )
-    edges = [whole.start, *(_cut(whole, 1 - n / parts, zone) for n in range(1, parts)), whole.end]
-    if any(start >= end for start, end in pairwise(edges)):
-        raise HeliocastError(
-            f"split.validation_folds={count} leaves a fold empty in the period from {whole}. "
-            "Give fewer folds, or a longer period."
-        )
-    folds = []
-    for start, end in pairwise(edges[-count - 1 :]):
-        first = max(fold.train.start, start - lengths.get("train_length", start - fold.train.start))
-        folds.append(
-            Fold(Period(first, start), Period(start, end), Period(first, end), Period(end, end))
-        )
-    return replace(folds[-1], history=fold.history, test=fold.test, earlier=tuple(folds[:-1]))
-
-
-def _fold_without_test(
-    keys: Mapping[str, Any],
-    sites: Sequence[Measurements],
-    data: Period,
-    lengths: Mapping[str, pd.Timedelta],
-    zone: str,
-) -> Fold:
-    """Learn from everything, or from everything up to a date that is given."""
-    name = next((name for name in ("test_start", "test_end") if keys.get(name)), None)
-    end = min(parse_instant(keys[name], f"split.{name}", zone), data.end) if name else data.end
-    _require_history(sites, data, end, lengths.get("train_length"))
-    return _fold(Period(end, end), Period(data.start, end), lengths, zone)
-
-
-def _end_is_set(keys: Mapping[str, Any]) -> bool:
-    return bool(keys.get("test_end") or (keys.get("test_start") and keys.get("test_length")))
-
-
-def _fold(test: Period, known: Period, lengths: Mapping[str, pd.Timedelta], zone: str) -> Fold:
-    first = known.start
-
-    def before(end: pd.Timestamp) -> Period:
-        return Period(max(first, end - lengths.get("train_length", end - first)), end)
-
-    history = before(known.end)
-    if "validation_length" in lengths:
-        train = before(known.end - lengths["validation_length"])
-        if train.end <= first:
-            raise HeliocastError(
-                "split.validation_length leaves nothing to train on. Shorten it, "
-                "or move split.test_start later."
-            )
+    if lengths.test == NO_TIME:
+        end = _end_without_test(keys, data, zone)
+        _require_history(sites, data, end, lengths.train)
+        folds = [_fold(Period(data.start, end), Period(end, end), lengths, zone)]
     else:
-        train = Period(history.start, _cut(history, VALIDATION_SHARE, zone))
-    return Fold(train, Period(train.end, known.end), history, test)
+        test = _test_period(keys, lengths.test, sites, data, zone)
+        _require_history(sites, data, test.start - delay, lengths.train)
+        starts = _refit_times(test, lengths.refit_every)
+        end = test.end
+        end_is_typed = keys.get("test_end") or (keys.get("test_start") and keys.get("test_length"))
+        if end == data.end and not end_is_typed:
+            # A period excludes its end, but the data's last moment is an issue time like any other.
+            end += INSTANT
+        folds = [
+            _fold(Period(data.start, start - delay), Period(start, next_start), lengths, zone)
+            for start, next_start in pairwise([*starts, end])
+        ]
+
+    if keys.get("validation_folds") is not None:
+        folds[0] = _cross_validated(folds[0], keys["validation_folds"], lengths, zone)
+    return folds
 
 
 def _test_period(
@@ -154,17 +132,27 @@ def _test_period(
     data: Period,
     zone: str,
 ) -> Period:
-    def instants(name: str) -> list[pd.Timestamp]:
-        zones = {site.site.local_timezone for site in sites} if keys.get(name) is not None else ()
+    """From whichever of its start, end and length are set. By default, the last `TEST_SHARE`."""
+
+    def in_each_zone(name: str) -> list[pd.Timestamp]:
+        if keys.get(name) is None:
+            return []
+        zones = {site.site.local_timezone for site in sites}
         return [parse_instant(keys[name], f"split.{name}", each) for each in zones]
 
     # Pooled sites share the span that lies within the local dates at all of them.
-    start, end = max(instants("test_start"), default=None), min(instants("test_end"), default=None)
+    start = max(in_each_zone("test_start"), default=None)
+    end = min(in_each_zone("test_end"), default=None)
     if start and end and length:  # as when dates are typed over an experiment's length
         log.info("split.test_start and split.test_end are set, so split.test_length is not used.")
-        length = None
-    end = min(start + length if start and length else end or data.end, data.end)
-    start = start or (end - length if length else _cut(Period(data.start, end), TEST_SHARE, zone))
+    elif start and length:
+        end = start + length
+    end = min(end or data.end, data.end)
+
+    if start is None and length:
+        start = end - length
+    elif start is None:
+        start = _start_of_last(TEST_SHARE, Period(data.start, end), zone)
     if start >= end:
         raise HeliocastError(
             f"The test period from {start:%Y-%m-%d %H:%M} UTC is empty: the data run from {data}. "
@@ -173,35 +161,113 @@ def _test_period(
     return Period(start, end)
 
 
-def _require_history(
-    sites: Sequence[Measurements], data: Period, end: pd.Timestamp, wanted: pd.Timedelta | None
-) -> None:
-    needed = max(MIN_HISTORY, MIN_STEPS * sites[0].step)
-    needed = min(needed, wanted or needed)
-    for site in sites:
-        earlier = int((site.table["value"].notna() & (site.table["end"] <= end)).sum())
-        # Nights may be absent, so the count of values need only cover a quarter of the span.
-        if end - data.start < needed or 4 * earlier * site.step < needed:
+def _end_without_test(keys: Mapping[str, Any], data: Period, zone: str) -> pd.Timestamp:
+    """Where learning stops if there is no test period: at a date that is given, or the end."""
+    for name in ("test_start", "test_end"):
+        if keys.get(name):
+            return min(parse_instant(keys[name], f"split.{name}", zone), data.end)
+    return data.end
+
+
+def _refit_times(test: Period, every: pd.Timedelta | None) -> list[pd.Timestamp]:
+    """The first issue time of each fit."""
+    if not every:
+        return [test.start]
+    if (test.end - test.start) / every > MAX_REFITS:
+        raise HeliocastError(
+            f"split.refit_every={format_duration(every)} means more than {MAX_REFITS:,} "
+            "fits. Lengthen it, or shorten the test period."
+        )
+    return list(pd.date_range(test.start, test.end - INSTANT, freq=every))
+
+
+def _fold(known: Period, test: Period, lengths: _Lengths, zone: str) -> Fold:
+    """Divide what is `known` before a test period into training and validation."""
+    history = Period(lengths.training_start(known.start, known.end), known.end)
+    if lengths.validation is None:
+        train = Period(history.start, _start_of_last(VALIDATION_SHARE, history, zone))
+    else:
+        train_end = known.end - lengths.validation
+        if train_end <= known.start:
             raise HeliocastError(
-                f"Too little data at {site.site.name}: {earlier:,} values before the test "
+                "split.validation_length leaves nothing to train on. Shorten it, "
+                "or move split.test_start later."
+            )
+        train = Period(lengths.training_start(known.start, train_end), train_end)
+    return Fold(train, Period(train.end, known.end), history, test)
+
+
+def _cross_validated(fold: Fold, count: int, lengths: _Lengths, zone: str) -> Fold:
+    """The fold, validated on `count` periods in a row, each with a fit on what precedes it.
+
+    The periods share `split.validation_length`. Without that key they are all but the first of
+    `count + 1` equal parts of the history, as in scikit-learn's `TimeSeriesSplit`.
+    """
+    check("split.validation_folds", count, Annotated[int, Range(above=1, max=MAX_VALIDATION_FOLDS)])
+    if lengths.validation is None:
+        divided = fold.history
+        parts = count + 1
+    else:
+        divided = fold.validation
+        parts = count
+    cuts = [_start_of_last(1 - part / parts, divided, zone) for part in range(1, parts)]
+    periods = list(pairwise([divided.start, *cuts, divided.end]))
+    if any(start >= end for start, end in periods):
+        raise HeliocastError(
+            f"split.validation_folds={count} leaves a fold empty in the period from {divided}. "
+            "Give fewer folds, or a longer period."
+        )
+
+    folds = []
+    for start, end in periods[-count:]:
+        train_start = lengths.training_start(fold.train.start, start)
+        folds.append(
+            Fold(
+                train=Period(train_start, start),
+                validation=Period(start, end),
+                history=Period(train_start, end),
+                test=Period(end, end),
+            )
+        )
+    return replace(folds[-1], history=fold.history, test=fold.test, earlier=tuple(folds[:-1]))
+
+
+def _require_history(
+    sites: Sequence[Measurements],
+    data: Period,
+    end: pd.Timestamp,
+    train_length: pd.Timedelta | None,
+) -> None:
+    """Refuse a site that has too little to learn from before `end`."""
+    needed = max(MIN_HISTORY, MIN_HISTORY_STEPS * sites[0].step)
+    if train_length:  # the user may ask for less
+        needed = min(needed, train_length)
+    for site in sites:
+        count = int((site.table["value"].notna() & (site.table["end"] <= end)).sum())
+        if end - data.start < needed or count * site.step < MIN_FILLED_SHARE * needed:
+            raise HeliocastError(
+                f"Too little data at {site.site.name}: {count:,} values before the test "
                 f"period, and training needs {format_duration(needed)}. The data run from {data}. "
                 "Give a longer file, move split.test_start later, or forecast with no training: "
                 "heliocast predict model=pretrained."
             )
 
 
-def _cut(period: Period, share: float, zone: str) -> pd.Timestamp:
-    """The start of the period's last `share`, at a local midnight if the period is long."""
+def _start_of_last(share: float, period: Period, zone: str) -> pd.Timestamp:
+    """Where the last `share` of a period starts: at the nearest local midnight, if it is long."""
     length = period.end - period.start
     instant = (period.end - share * length).floor("min")
-    return _midnight(instant + DAY / 2, zone) if length >= WHOLE_DAYS_FROM else instant
+    if length < WHOLE_DAYS_FROM:
+        return instant
+    return _midnight_before(instant + DAY / 2, zone)
 
 
-def _midnight(instant: pd.Timestamp, zone: str) -> pd.Timestamp:
+def _midnight_before(instant: pd.Timestamp, zone: str) -> pd.Timestamp:
     return Grid(instant, DAY, zone).edges(0, 0)[0]
 
 
 def _first_light(site: Measurements) -> pd.Timestamp:
-    """Where the data start, whether or not the file has rows for the night."""
-    lit = site.table["value"] > (0 if site.target.is_power else DAYLIGHT)
-    return site.table["start"].iloc[int(lit.to_numpy().argmax())]
+    """The start of the first interval in daylight, whether or not the file has rows for nights."""
+    threshold = 0 if site.target.is_power else FIRST_LIGHT
+    is_lit = (site.table["value"] > threshold).to_numpy()
+    return site.table["start"].iloc[int(is_lit.argmax())]

@@ -11,12 +11,8 @@ from synthetic import weather
 from heliocast.cli.main import main
 from heliocast.data.reader import load_measurements
 from heliocast.data.sources import resolve_sources
-from heliocast.report.inspection.diagnostics import (
-    against_clear_sky,
-    day_by_hour,
-    variogram,
-    weather_correlations,
-)
+from heliocast.report.inspection.figures import against_clear_sky, day_by_hour, variogram
+from heliocast.report.inspection.page import weather_correlations
 
 TRUTH = weather(days=20, step="10min")
 

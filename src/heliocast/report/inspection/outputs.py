@@ -1,4 +1,4 @@
-"""The clean series, and the site table's row."""
+"""The files that `heliocast inspect` writes: the clean series (`out=`) and site table (`save=`)."""
 
 import os
 from contextlib import suppress
@@ -17,13 +17,18 @@ from heliocast.data.site_table import PATH_KEYS, read_site_rows, settings_in
 
 
 def clean_table(measurements: Measurements) -> pd.DataFrame:
-    """`start, end, ghi, flag` (or `power`), then what `data.clear_sky` and `data.past` name."""
+    """The checked series as users see it, a row for each interval.
+
+    Its columns are `start`, `end`, `ghi` or `power`, and `flag`, followed by those that
+    `data.clear_sky` and `data.past` name.
+    """
     table = measurements.table.drop(columns="observed")
     table = table.rename(columns={"value": measurements.target.name})
     return table.join(measurements.past.drop(columns=list(table), errors="ignore"))
 
 
 def write_clean(measurements: Measurements, path: Path) -> None:
+    """Write `clean_table` as Parquet or CSV, whichever the path ends in."""
     table = clean_table(measurements)
     if path.suffix.lower() == ".parquet":
         with atomic(path) as scratch:
@@ -36,45 +41,64 @@ def write_clean(measurements: Measurements, path: Path) -> None:
 
 
 def save_sites(sites: list[tuple[Source, Source]], path: Path) -> None:
-    """Add or renew a row for each site, from its source as given and as resolved."""
-    rows = read_site_rows(path) if path.exists() and path.stat().st_size else []
+    """Add each site to the site table at `path`, or renew its row there.
+
+    Args:
+        sites: For each site, its settings as they were typed and as reading completed them.
+    """
+    rows = []
+    if path.exists() and path.stat().st_size:
+        rows = read_site_rows(path)
     for given, resolved in sites:
         row = _site_row(given, resolved, path.parent)
-        earlier = next((old for old in rows if old.get("name") == row["name"]), None)
-        if earlier is None:
+        old_row = next((old for old in rows if old.get("name") == row["name"]), None)
+        if old_row is None:
             rows.append(row)
-        elif (path.parent / earlier.get("path", "")).resolve() == Path(str(given.path)).resolve():
-            stale = settings_in(earlier, path.parent).keys() & SOURCE_KEYS
-            earlier.update(dict.fromkeys(stale, "") | row)
-        else:
+            continue
+        old_file = path.parent / old_row.get("path", "")
+        if old_file.resolve() != Path(str(given.path)).resolve():
             raise HeliocastError(
                 f"{path} already has a site {row['name']}, with another file. "
                 "Give this one a name of its own with data.site."
             )
+        # The old settings go, but the user's other columns stay.
+        old_settings = settings_in(old_row, path.parent).keys() & SOURCE_KEYS
+        old_row.update(dict.fromkeys(old_settings, "") | row)
+
     table = pd.DataFrame(rows)
-    for name in {name for name, key in SOURCE_KEYS.items() if key.bounds} & set(table):
+    numeric_keys = {name for name, key in SOURCE_KEYS.items() if key.bounds}
+    for name in numeric_keys & set(table):
         with suppress(ValueError):  # as text, a negative number would be taken for a formula
             table[name] = pd.to_numeric(table[name].str.replace(",", "."))
     write_text(path, csv_text(table))
 
 
 def _site_row(given: Source, resolved: Source, folder: Path) -> dict[str, str]:
-    # The files of a folder may differ in what they say of themselves, which a key would override.
-    one_file = Path(str(given.path)).is_file()
-    source = replace(resolved, step=given.step) if one_file else given
+    """One site's cells in a site table that lies in `folder`."""
+    # What was detected is saved only for a single file. The files of a folder may differ in what
+    # they say of themselves, and a saved key would override that.
+    source = given
+    if Path(str(given.path)).is_file():
+        source = replace(resolved, step=given.step)
     values = {key: getattr(source, key) for key in ("name", *SOURCE_KEYS)}
     values |= {key: getattr(given.pv, key.removeprefix("pv.")) for key in PV_KEYS}
     values.update(latitude=resolved.latitude, longitude=resolved.longitude)
     for key in PATH_KEYS:
-        with suppress(ValueError):  # on Windows, another drive has no relative path
-            values[key] = values[key] and os.path.relpath(values[key], folder.resolve())
+        if values[key]:
+            with suppress(ValueError):  # on Windows, another drive has no relative path
+                values[key] = os.path.relpath(values[key], folder.resolve())
     if values["nwp"] and not settings_in({"nwp": values["nwp"]}, folder):
         values["nwp"] = f"./{values['nwp']}"  # a bare word would pass for a note
-    return {key: _cell(value) for key, value in values.items() if value not in (None, ())}
+    return {key: _cell_text(value) for key, value in values.items() if value not in (None, ())}
 
 
-def _cell(value: object) -> str:
-    if isinstance(value, tuple):
-        items = [f'"{item}"' if "," in str(item) else str(item) for item in value]
-        return f"[{','.join(items)}]" if len(value) > 1 else str(value[0])
-    return str(value).lower() if isinstance(value, bool) else str(value)
+def _cell_text(value: object) -> str:
+    """A setting as it would be typed: `true`, `48.1` or `[a,b]`."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    if not isinstance(value, tuple):
+        return str(value)
+    if len(value) == 1:
+        return str(value[0])
+    items = [f'"{item}"' if "," in str(item) else str(item) for item in value]
+    return f"[{','.join(items)}]"

@@ -1,7 +1,8 @@
-"""The data report: one self-contained page."""
+"""The data page that `heliocast inspect report=` writes: one site's measurements in figures."""
 
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import DAY, format_duration
@@ -12,12 +13,7 @@ from heliocast.data.measurements.placement import Scope
 from heliocast.data.reader import examine
 from heliocast.data.site_data import Measurements
 from heliocast.report.inspection import figures
-from heliocast.report.inspection.diagnostics import (
-    MIN_PAIRS,
-    against_clear_sky,
-    day_by_hour,
-    weather_correlations,
-)
+from heliocast.report.inspection.figures import MIN_PAIRS
 from heliocast.report.inspection.summary import Summary
 from heliocast.report.pages import render
 
@@ -25,39 +21,85 @@ MAX_WEATHER_COLUMNS = 20
 
 
 def data_page(given: Source, measurements: Measurements, summary: Summary) -> str:
-    own, step, target = measurements.finer or measurements, measurements.step, measurements.target
-    sky = against_clear_sky(measurements)
-    index = sky["index"]
-    if own.step < DAY:
-        days = day_by_hour(own)
-        images = {"heat_map": figures.heat_map(days, target), "flag_map": figures.flag_map(days)}
-    else:
-        images = {"daily_values": figures.daily_values(own)}
-    if target.is_power and step < DAY and len(sky) * step >= 2 * DAY:
-        images["learned_curve"] = figures.learned_curve(sky, target, step)
-    if index.count() >= MIN_PAIRS:
-        images |= {
-            "index_by_day": figures.index_by_day(index),
-            "histogram": figures.index_histogram(index),
-            "autocorrelation": figures.index_partial_autocorrelation(index, step),
-            "variogram": figures.series_variogram(measurements),
-        }
-    weather, problem = _with_weather(given, measurements)
-    correlations = weather_correlations(weather, index).dropna()
+    """The page as HTML that needs no other file.
+
+    Args:
+        given: The settings as typed, with which the file's weather columns are read.
+        measurements: The site's series, read and checked.
+        summary: The text that `inspect` prints, which the page repeats.
+    """
+    sky = figures.against_clear_sky(measurements)
+    with_weather, problem = _with_weather_columns(given, measurements)
+    correlations = weather_correlations(with_weather, sky["index"]).dropna()
+    uncorrelated = with_weather.past.drop(columns=correlations.index)
     return render(
         "data.html",
         name=measurements.site.name,
-        target=target,
-        step=format_duration(step),
+        target=measurements.target,
+        step=format_duration(measurements.step),
         summary=summary,
-        images=images,
+        images=_images(measurements, sky),
         correlations=correlations,
-        left_out=problem or _left_out(weather.past.drop(columns=correlations.index)),
+        left_out=problem or _why_no_correlation(uncorrelated),
     )
 
 
-def _with_weather(given: Source, measurements: Measurements) -> tuple[Measurements, str | None]:
-    """Without `data.past`, the columns that are named like weather serve, or else why not."""
+def _images(measurements: Measurements, sky: pd.DataFrame) -> dict[str, str]:
+    """The figures that these data allow, by the names that the template uses."""
+    as_logged = measurements.finer or measurements
+    step = measurements.step
+    target = measurements.target
+    images = {}
+    if as_logged.step < DAY:
+        days = figures.day_by_hour(as_logged)
+        images["heat_map"] = figures.heat_map(days, target)
+        images["flag_map"] = figures.flag_map(days)
+    else:
+        images["daily_values"] = figures.daily_values(as_logged)
+    if target.is_power and step < DAY and len(sky) * step >= 2 * DAY:
+        images["learned_curve"] = figures.learned_curve(sky, target, step)
+    index = sky["index"]
+    if index.count() >= MIN_PAIRS:
+        images["index_by_day"] = figures.index_by_day(index)
+        images["histogram"] = figures.index_histogram(index)
+        images["autocorrelation"] = figures.index_partial_autocorrelation(index, step)
+        images["variogram"] = figures.series_variogram(measurements)
+    return images
+
+
+def weather_correlations(measurements: Measurements, index: pd.Series) -> pd.DataFrame:
+    """How each `data.past` column goes with the measurements in daylight, strongest first.
+
+    Args:
+        index: The clear-sky index of each row, NaN outside daylight.
+
+    Returns:
+        A row for each column. `value` and `index` are Pearson's correlations with the measured
+        value and with its clear-sky index, and `coverage` is the share of rows that it fills.
+    """
+    in_daylight = index.notna().to_numpy()
+    weather = measurements.past[in_daylight]
+    usable = (weather.count() >= MIN_PAIRS) & (weather.nunique() > 1)
+    weather = weather.loc[:, usable]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        table = pd.DataFrame(
+            {
+                "value": weather.corrwith(measurements.table["observed"][in_daylight]),
+                "index": weather.corrwith(index.reset_index(drop=True)[in_daylight]),
+            }
+        )
+    table["coverage"] = weather.notna().mean()
+    return table.sort_values("index", key=abs, ascending=False)
+
+
+def _with_weather_columns(
+    given: Source, measurements: Measurements
+) -> tuple[Measurements, str | None]:
+    """Where `data.past` is not set, read the file again with the columns named like weather.
+
+    Returns:
+        The measurements, and a sentence that says why if those columns could not be read.
+    """
     names = measurements.weather_columns[:MAX_WEATHER_COLUMNS]
     if given.past or not names:
         return measurements, None
@@ -67,11 +109,11 @@ def _with_weather(given: Source, measurements: Measurements) -> tuple[Measuremen
         return measurements, f"The weather columns could not be read. {error}"
 
 
-def _left_out(columns: pd.DataFrame) -> str:
-    """Why these columns have no correlation."""
-    constant = columns.nunique() == 1
+def _why_no_correlation(columns: pd.DataFrame) -> str:
+    """Sentences that name these columns, and say why they have no correlation."""
+    is_constant = columns.nunique() == 1
     reasons = {
-        "Constant, so with no correlation": columns.columns[constant],
-        "With too few varying values in daylight": columns.columns[~constant],
+        "Constant, so with no correlation": columns.columns[is_constant],
+        "With too few varying values in daylight": columns.columns[~is_constant],
     }
     return " ".join(f"{why}: {listing(names)}." for why, names in reasons.items() if len(names))

@@ -1,4 +1,4 @@
-"""What was read, assumed, repaired and flagged, as rows of text."""
+"""What `heliocast inspect` prints about a site: what was read, repaired and flagged."""
 
 from dataclasses import dataclass
 
@@ -13,13 +13,27 @@ from heliocast.data.findings import dates, listing, quote
 from heliocast.data.site_data import Measurements
 from heliocast.evaluate.split import plan_folds
 
-COMFORTABLE_DAYS = 365
-MIN_DAYS = 7
-MAX_RUNS_A_DAY = 8
+YEAR_DAYS = 365
+SEASON_DAYS = YEAR_DAYS // 4
+MIN_TRAINING_DAYS = 7
+MAX_RUN_TIMES_LISTED = 8
+MAX_WEATHER_COLUMNS_LISTED = 4
 
 
 @dataclass(frozen=True)
 class Summary:
+    """One site's data in words. `str()` gives the text for the terminal.
+
+    Attributes:
+        facts: What was read, such as the zone and the step, by heading.
+        weather_runs: The same for `data.nwp`. Empty without it.
+        repairs, flags: The number of rows of each kind.
+        notes: What was assumed.
+        warnings: What looks wrong with the sensor or the file.
+        faults: Settings that cannot be right, and that stop training.
+        verdict: Whether there is enough to train on.
+    """
+
     facts: dict[str, str]
     weather_runs: dict[str, str]
     repairs: dict[str, int]
@@ -30,92 +44,134 @@ class Summary:
     verdict: str
 
     def __str__(self) -> str:
-        counts = {"Repairs": self.repairs, "Flags": self.flags}
-        sections = [[f"{name:<9} {fact}" for name, fact in self.facts.items()]]
+        sections = [_fact_lines(self.facts)]
         if self.weather_runs:
-            rows = [f"{name:<9} {fact}" for name, fact in self.weather_runs.items()]
-            sections.append(["Weather forecasts", *rows])
-        for title, table in counts.items():
-            rows = [f"{count:>9,} {what}" for what, count in table.items()]
-            sections.append([title, *rows] if rows else [f"{title:<9} none"])
-        sections += [self.notes, [f"Warning: {w}" for w in self.warnings], [self.verdict]]
+            sections.append(["Weather forecasts", *_fact_lines(self.weather_runs)])
+        sections += [
+            _count_lines("Repairs", self.repairs),
+            _count_lines("Flags", self.flags),
+            self.notes,
+            [f"Warning: {warning}" for warning in self.warnings],
+            [self.verdict],
+        ]
         return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
 
+def _fact_lines(facts: dict[str, str]) -> list[str]:
+    return [f"{heading:<9} {fact}" for heading, fact in facts.items()]
+
+
+def _count_lines(title: str, counts: dict[str, int]) -> list[str]:
+    if not counts:
+        return [f"{title:<9} none"]
+    return [title, *(f"{count:>9,} {kind}" for kind, count in counts.items())]
+
+
 def summarise(measurements: Measurements, faults: list[str]) -> Summary:
-    notes = [note for note in measurements.notes if not note.startswith(REPAIRS)]
-    verdict = "Not fit to train on until the settings are fixed." if faults else None
+    """Describe a site's data. `faults` are the wrong settings that reading found."""
+    if faults:
+        verdict = "Not fit to train on until the settings are fixed."
+    else:
+        verdict = _training_verdict(measurements)
     return Summary(
-        _facts(measurements),
-        _weather_runs(measurements),
-        measurements.repairs,
-        _flag_counts(measurements.finer or measurements),
-        notes,
-        measurements.warnings,
-        faults,
-        verdict or _training_verdict(measurements),
+        facts=_facts(measurements),
+        weather_runs=_weather_run_facts(measurements),
+        repairs=measurements.repairs,
+        flags=_flag_counts(measurements.finer or measurements),
+        notes=[note for note in measurements.notes if not note.startswith(REPAIRS)],
+        warnings=measurements.warnings,
+        faults=faults,
+        verdict=verdict,
     )
 
 
 def _facts(measurements: Measurements) -> dict[str, str]:
-    site, source, own = measurements.site, measurements.source, measurements.finer or measurements
-    first, last = own.table["start"].iloc[0], own.table["end"].iloc[-1]
-    step = format_duration(own.step)
+    site = measurements.site
+    source = measurements.source
+    as_logged = measurements.finer or measurements
+    first = as_logged.table["start"].iloc[0]
+    last = as_logged.table["end"].iloc[-1]
+
+    zone = source.timezone
+    if not zone:
+        zone = "local days" if as_logged.step == DAY else "as each timestamp says"
+    unit = str(source.unit)
+    if source.scale:
+        unit += f", times {source.scale:g}"
+    step = format_duration(as_logged.step)
     if measurements.finer:
         step += f", averaged to {format_duration(measurements.step)} for training"
+
     facts = {
         "Site": f"{site.name}: latitude {site.latitude:g}, longitude {site.longitude:g}, "
         f"altitude {site.altitude:g} m",
         "File": f"{source.path} (format: {measurements.layout.format})",
         "Time": listing(map(quote, source.time or ())),
-        "Zone": source.timezone or ("local days" if own.step == DAY else "as each timestamp says"),
+        "Zone": zone,
         "Label": str(source.label),
-        "Power" if source.power else "GHI": quote(source.power or source.ghi),
-        "Unit": f"{source.unit}, times {source.scale:g}" if source.scale else str(source.unit),
-        "Peak": f"{measurements.target.peak:,.5g} kW" if source.power else "",
-        "Past": listing(map(quote, source.past or ())),
-        "Weather": "" if source.past else listing(map(quote, measurements.weather_columns), 4),
-        "Step": step,
-        "Span": f"{first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M} UTC: "
-        f"{(last - first) / DAY:,.1f} days, {len(own.table):,} intervals",
     }
-    return {name: fact for name, fact in facts.items() if fact}
+    if source.power:
+        facts["Power"] = quote(source.power)
+        facts["Unit"] = unit
+        facts["Peak"] = f"{measurements.target.peak:,.5g} kW"
+    else:
+        facts["GHI"] = quote(source.ghi)
+        facts["Unit"] = unit
+    if source.past:
+        facts["Past"] = listing(map(quote, source.past))
+    else:
+        columns = map(quote, measurements.weather_columns)
+        facts["Weather"] = listing(columns, MAX_WEATHER_COLUMNS_LISTED)
+    facts["Step"] = step
+    facts["Span"] = (
+        f"{first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M} UTC: "
+        f"{(last - first) / DAY:,.1f} days, {len(as_logged.table):,} intervals"
+    )
+    return {heading: fact for heading, fact in facts.items() if fact}
 
 
-def _weather_runs(measurements: Measurements) -> dict[str, str]:
+def _weather_run_facts(measurements: Measurements) -> dict[str, str]:
+    """When the weather forecasts of `data.nwp` were issued, and how much they cover."""
     runs = measurements.nwp
     if runs is None or runs.empty:
         return {}
-    issued, table = runs["issue_time"].drop_duplicates(), measurements.table
-    clock_times = sorted(set((issued - issued.dt.normalize()).drop_duplicates() // MINUTE))
-    daily = listing((f"{time // 60:02d}:{time % 60:02d}" for time in clock_times), MAX_RUNS_A_DAY)
-    measured = table.loc[table["observed"].notna(), "end"]
-    covered = measured.isin(runs["end"]).sum() / max(len(measured), 1)
+    issued = runs["issue_time"].drop_duplicates()
+    minutes_of_day = sorted(set((issued - issued.dt.normalize()) // MINUTE))
+    clock_times = [f"{minute // 60:02d}:{minute % 60:02d}" for minute in minutes_of_day]
+    table = measurements.table
+    measured_ends = table.loc[table["observed"].notna(), "end"]
+    covered = measured_ends.isin(runs["end"]).sum() / max(len(measured_ends), 1)
     return {
-        "Runs": f"{len(issued):,}, issued {dates(issued.min(), issued.max())}, at {daily} UTC",
-        "Available": f"{_hours(runs['available_time'] - runs['issue_time'])} after issue",
-        "Leads": _hours(runs["end"] - runs["issue_time"]),
+        "Runs": f"{len(issued):,}, issued {dates(issued.min(), issued.max())}, "
+        f"at {listing(clock_times, MAX_RUN_TIMES_LISTED)} UTC",
+        "Available": f"{_range_in_hours(runs['available_time'] - runs['issue_time'])} after issue",
+        "Leads": _range_in_hours(runs["end"] - runs["issue_time"]),
         "Coverage": f"{100 * covered:.0f} % of the measured intervals",
     }
 
 
-def _hours(durations: pd.Series) -> str:
-    ends = dict.fromkeys(f"{each / HOUR:.3g}" for each in (durations.min(), durations.max()))
-    return f"{' to '.join(ends)} h"
+def _range_in_hours(durations: pd.Series) -> str:
+    """As `1 to 48 h`, or `6 h` where all are alike."""
+    shortest = f"{durations.min() / HOUR:.3g}"
+    longest = f"{durations.max() / HOUR:.3g}"
+    if shortest == longest:
+        return f"{shortest} h"
+    return f"{shortest} to {longest} h"
 
 
-def _flag_counts(own: Measurements) -> dict[str, int]:
-    flag = own.table["flag"]
-    dark = daylight(own.site, own.grid.edges(0, len(flag))).dark
-    counts = {name: int((flag == name).sum()) for name in FLAGS[1:]}
-    at_night = int((flag[dark] == "missing").sum())
-    counts["missing"] -= at_night
-    counts["missing at night, which does no harm"] = at_night
+def _flag_counts(measurements: Measurements) -> dict[str, int]:
+    """The number of rows with each flag. Gaps at night are counted apart."""
+    flag = measurements.table["flag"]
+    dark = daylight(measurements.site, measurements.grid.edges(0, len(flag))).dark
+    counts = {name: int((flag == name).sum()) for name in FLAGS if name}
+    missing_at_night = int((flag[dark] == "missing").sum())
+    counts["missing"] -= missing_at_night
+    counts["missing at night, which does no harm"] = missing_at_night
     return {name: count for name, count in counts.items() if count}
 
 
 def _training_verdict(measurements: Measurements) -> str:
-    """Training's own rules decide, with its default split."""
+    """Whether there is enough history, judged by training's own default split."""
     table = measurements.table
     try:
         test = plan_folds({}, [measurements])[0].test
@@ -129,15 +185,23 @@ def _training_verdict(measurements: Measurements) -> str:
             f"There is enough history, but the default test period ({test}) has no good value. "
             "To train, end it earlier with split.test_end."
         )
-    earlier = table[table["start"] < test.start]
-    lit = earlier.loc[earlier["observed"] > 0, "start"]
-    days = lit.dt.tz_convert(measurements.site.local_timezone).dt.date.nunique()
-    span = (test.start - table["start"].iloc[0]) // DAY
-    history = f"{days:,} days with data{f', of {span:,},' if days < span else ''}"
-    if days < min(MIN_DAYS, span) or 2 * days < min(span, COMFORTABLE_DAYS // 4):
+
+    before_test = table[table["start"] < test.start]
+    lit_starts = before_test.loc[before_test["observed"] > 0, "start"]
+    days_with_data = lit_starts.dt.tz_convert(measurements.site.local_timezone).dt.date.nunique()
+    days_spanned = (test.start - table["start"].iloc[0]) // DAY
+    history = f"{days_with_data:,} days with data"
+    if days_with_data < days_spanned:
+        history += f", of {days_spanned:,},"
+
+    too_few = days_with_data < min(MIN_TRAINING_DAYS, days_spanned)
+    mostly_gaps = days_with_data < min(days_spanned, SEASON_DAYS) / 2
+    if too_few or mostly_gaps:
         return (
             f"Training would run, but on little: only {history} before the test period. "
             "model=pretrained needs no training, and may do better."
         )
-    advice = "" if days >= COMFORTABLE_DAYS else " A full year would show a model every season."
-    return f"There is enough history to train: {history} before the test period.{advice}"
+    verdict = f"There is enough history to train: {history} before the test period."
+    if days_with_data < YEAR_DAYS:
+        verdict += " A full year would show a model every season."
+    return verdict
