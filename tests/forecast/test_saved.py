@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import make_saved
+import make_saved_inputs
 import make_saved_layouts
 import numpy as np
 import pandas as pd
@@ -48,6 +49,29 @@ def test_a_stored_model_of_any_layout_forecasts_as_it_did(layout, model):
     for site, expected in pd.read_csv(folder / model / "expected.csv").groupby("site"):
         keys = {"at": expected["issue_time"].iloc[0], **LAYOUTS[layout].weather_runs(folder)}
         assert_same(forecaster.forecast(folder / f"{site}.csv", site=site, **keys), expected)
+
+
+def assert_every_column(table, path):
+    expected = pd.read_csv(path)
+    pd.testing.assert_frame_equal(table[list(expected)], expected, check_dtype=False, atol=0.01)
+
+
+@pytest.mark.parametrize("name", make_saved_inputs.MODELS)
+def test_a_stored_model_with_a_plugin_runs_or_a_delay_forecasts_as_it_did(name):
+    table = make_saved_inputs.forecast(name)
+    assert_every_column(table, make_saved_inputs.FOLDER / name / "expected.csv")
+    assert not any("stored_plugins" in each["message"] for each in table.attrs["warnings"])
+
+
+def test_a_stored_model_gives_the_totals_that_it_gave():
+    totals = pd.DataFrame(make_saved_inputs.forecast("nwp").attrs["totals"])
+    assert_every_column(totals, make_saved_inputs.FOLDER / "nwp/totals.csv")
+
+
+def test_a_stored_folder_of_fetched_runs_gives_the_forecast_that_it_gave():
+    table = make_saved_inputs.forecast("nwp", nwp="fetched")
+    assert (table["nwp_age_minutes"] == 9 * 60).all()
+    assert_every_column(table, make_saved_inputs.FOLDER / "fetched.csv")
 
 
 def test_a_stored_run_forecasts_as_its_backtest_did():
