@@ -10,6 +10,7 @@ from synthetic import weather
 
 from heliocast.core.errors import HeliocastError
 from heliocast.data.findings import Findings
+from heliocast.data.read_spec import WEATHER_KEYS
 from heliocast.data.tables.documents import (
     errors_in,
     find_named,
@@ -65,7 +66,7 @@ def test_two_time_columns_in_a_folder(tmp_path):
     write(tmp_path, "Run 7\nIssued;Valid (UTC+2);GHI\n31.05.2024 12:00;01.06.2024 12:00;512,5\n")
     write(tmp_path, "nothing yet", "empty.csv")
     findings = Findings()
-    (document,) = read_documents(str(tmp_path), findings)
+    (document,) = read_documents(str(tmp_path), findings, keys=WEATHER_KEYS)
     table = document.table
     issued, valid, ghi = (find_named(table, name, "key") for name in ("issued", "valid", "ghi"))
     cells = table.read([issued, valid, ghi])
@@ -75,6 +76,6 @@ def test_two_time_columns_in_a_folder(tmp_path):
     assert "empty.csv" in findings.warnings[0]
     with (
         pytest.raises(HeliocastError, match=r"^data\.csv: .* data\.nwp_timezone=UTC"),
-        errors_in(document.name, {"data.timezone": "data.nwp_timezone"}),
+        errors_in(document.name),
     ):
         read_times(document, {issued: cells[issued]}, findings)

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from heliocast.core.errors import HeliocastError
 from heliocast.core.source import Source
 from heliocast.data.findings import listing, quote
+from heliocast.data.read_spec import ReadSpec
 from heliocast.data.tables.table import SAMPLE_ROWS, Table, kind
 from heliocast.data.tables.timestamps import clock_part, find_zone, parse_clock
 from heliocast.data.tables.units import LIGHT_UNITS, find_unit
@@ -76,11 +77,11 @@ def find_ghi(table: Table, time: Sequence[int], exclude: Sequence[int] = ()) -> 
     found = next(filter(None, tiers), None)
     if not found:
         cause = "Found no column of global horizontal irradiance (GHI)."
-        raise NoColumnError(cause, "data.ghi", table)
-    return _only(table, found, "Several columns could be the GHI", "data.ghi")
+        raise NoColumnError(cause, table.keys.ghi, table)
+    return _only(table, found, "Several columns could be the GHI", table.keys.ghi)
 
 
-def find_time(table: Table, source: Source) -> list[int]:
+def find_time(table: Table, spec: ReadSpec | Source) -> list[int]:
     """One column of timestamps, a date with its clock time, or the year, month and so on."""
     columns = range(len(table.names))
     named = [n for n in columns if is_time_name(table.names[n])]
@@ -92,32 +93,32 @@ def find_time(table: Table, source: Source) -> list[int]:
     clocks = [n for n in clocks if n in named] or clocks
     clock = clocks[:1] or [parts[part] for part in ("hour", "minute", "second") if part in parts]
     if len(clocks) > 1:
-        clock = [_best_timestamp(table, clocks, source)]
+        clock = [_best_timestamp(table, clocks, spec)]
     clock += [n for n in columns if clock and holds_am_pm(table, n)][:1]
     if timed:
-        return [_best_timestamp(table, timed, source)]
+        return [_best_timestamp(table, timed, spec)]
     pairs = {n: n + 1 for n in timestamps if not clock and _holds_packed_clock(table, n + 1)}
     if len(pairs) > 1:
-        choices = (f"data.time=[{table.names[n]},{table.names[n + 1]}]" for n in pairs)
+        choices = (f"{table.keys.time}=[{table.names[n]},{table.names[n + 1]}]" for n in pairs)
         raise HeliocastError(
             f"Several pairs of columns hold times. Give {listing(choices, 5, ' or ')}."
         )
     if pairs:
         return list(pairs.popitem())
     if timestamps:
-        return [_best_timestamp(table, timestamps, source), *clock]
+        return [_best_timestamp(table, timestamps, spec), *clock]
     for date in (("year", "month", "day"), ("year", "day_of_year")):
         if all(part in parts for part in date):
             return [*(parts[part] for part in date), *clock]
     if _serials(table, [0]) and float(table.cells(0)[-1].replace(",", ".")) > MIN_UNIX_TIME:
         return [0]
-    raise NoColumnError("Found no column of dates and times.", "data.time", table)
+    raise NoColumnError("Found no column of dates and times.", table.keys.time, table)
 
 
 def has_times(table: Table) -> bool:
     """Whether the table is a time series, as opposed to notes that happen to hold a date."""
     try:
-        time = find_time(table, Source())
+        time = find_time(table, ReadSpec())
     except HeliocastError as error:
         return not isinstance(error, NoColumnError)
     return is_time_name(table.names[time[0]]) or 2 * len(table.sample) > SAMPLE_ROWS
@@ -145,18 +146,18 @@ def timestamp_parts(table: Table, columns: Iterable[int]) -> dict[str, int]:
     return parts
 
 
-def _best_timestamp(table: Table, columns: list[int], source: Source) -> int:
+def _best_timestamp(table: Table, columns: list[int], spec: ReadSpec | Source) -> int:
     """Of several columns of timestamps: those of the right label, and of a certain zone."""
-    label = "start" if source.label == "start" else "end"
+    label = "start" if spec.label == "start" else "end"
     preferences = (
         lambda n: stated_label(table.names[n]) == label,
         lambda n: any((parse_clock(clock_part(c) or "") or (0, ""))[1] for c in table.cells(n)),
-        lambda n: source.timezone in (None, "UTC") and find_zone(table.names[n]) == "UTC",
+        lambda n: spec.timezone in (None, "UTC") and find_zone(table.names[n]) == "UTC",
     )
     for preferred in preferences:
         columns = list(filter(preferred, columns)) or columns
     different = {tuple(table.cells(n)): n for n in reversed(columns)}
-    return _only(table, sorted(different.values()), "Several columns hold times", "data.time")
+    return _only(table, sorted(different.values()), "Several columns hold times", table.keys.time)
 
 
 def _clock(cell: str) -> float:

@@ -21,6 +21,7 @@ import pyarrow.csv
 
 from heliocast.core.errors import HeliocastError
 from heliocast.data.findings import Findings, quote
+from heliocast.data.read_spec import KeyNames
 from heliocast.data.tables.files import MAX_ROWS, require_within
 from heliocast.data.tables.headers import Part, find_parts
 from heliocast.data.tables.table import (
@@ -235,9 +236,9 @@ DIALECTS = (
 )
 
 
-def text_tables(text: bytes, live: bool, findings: Findings) -> list[Table]:
+def text_tables(text: bytes, live: bool, findings: Findings, keys: KeyNames) -> list[Table]:
     """A table for each differing header. Its cells are indexed by their lines' numbers."""
-    require_within(text.count(b"\n"), MAX_ROWS, "rows")
+    require_within(text.count(b"\n"), MAX_ROWS, "rows", keys)
     text = without_stray_quotes(_unwrapped(text), findings)
     dialect, rows, starts = _split_head(text)
     header = find_header(rows)

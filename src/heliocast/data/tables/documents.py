@@ -15,7 +15,7 @@ From a file's bytes to its tables, each with its provider.
 
 import io
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -28,6 +28,7 @@ from heliocast.core.clock import HOUR
 from heliocast.core.errors import HeliocastError
 from heliocast.core.source import Source
 from heliocast.data.findings import Findings, listing, quote
+from heliocast.data.read_spec import MEASUREMENT_KEYS, KeyNames, ReadSpec
 from heliocast.data.tables.columns import find_named
 from heliocast.data.tables.delimited import text_tables
 from heliocast.data.tables.files import MAX_BYTES, MAX_ROWS, contents, require_within, to_utf8
@@ -42,7 +43,7 @@ from heliocast.data.tables.providers import (
     identify,
     screened,
 )
-from heliocast.data.tables.table import HEAD_ROWS, NO_ROWS, NoRowsError, Table, frame_table
+from heliocast.data.tables.table import HEAD_ROWS, NoRowsError, Table, frame_table, no_rows_message
 from heliocast.data.tables.time_columns import read_timestamps, to_instants
 from heliocast.data.tables.timestamps import Habits, find_zone, fixed_zone, offsets, standard_zone
 from heliocast.data.tables.units import (
@@ -80,33 +81,35 @@ class Document:
     name: str = ""
 
 
-def open_documents(content: bytes, live: bool, findings: Findings) -> Iterator[Document]:
+def open_documents(
+    content: bytes, live: bool, findings: Findings, keys: KeyNames = MEASUREMENT_KEYS
+) -> Iterator[Document]:
     """A document for each sheet of a workbook, each table of JSON, and each differing header."""
-    for document in _documents(content, live, findings):
-        rules = document.provider.rules
-        yield (
-            replace(document, table=screened(document.table, rules, findings))
-            if rules
-            else document
-        )
+    for document in _documents(content, live, findings, keys):
+        table = replace(document.table, keys=keys)
+        if document.provider.rules:
+            table = screened(table, document.provider.rules, findings)
+        yield replace(document, table=table)
 
 
-def _documents(content: bytes, live: bool, findings: Findings) -> Iterator[Document]:
+def _documents(
+    content: bytes, live: bool, findings: Findings, keys: KeyNames
+) -> Iterator[Document]:
     if content.startswith(b"PAR1"):
-        yield table_document(frame_table(_read_parquet(content)))
+        yield table_document(frame_table(_read_parquet(content, keys), keys))
     elif content.startswith(WORKBOOK_STARTS):
-        for parts in sheet_tables(content):
+        for parts in sheet_tables(content, keys):
             yield from _continued(parts, None)
     else:
         text = to_utf8(content)
         provider = identify(text[:SIGNATURE_LENGTH].decode(errors="replace"))
         if provider.reader is not None:
-            yield from _provider_documents(text, provider, live, findings)
+            yield from _provider_documents(text, provider, live, findings, keys)
         elif JSON_START.match(text):
             provider = replace(provider, alternatives=True)
             yield from (table_document(table, provider) for table in json_tables(text, findings))
         else:
-            yield from _continued(text_tables(text, live, findings), provider)
+            yield from _continued(text_tables(text, live, findings, keys), provider)
 
 
 def table_document(table: Table, provider: Provider | None = None) -> Document:
@@ -130,14 +133,14 @@ def _continued(tables: Iterable[Table], provider: Provider | None) -> Iterator[D
         above = own
 
 
-def _read_parquet(content: bytes) -> pd.DataFrame:
+def _read_parquet(content: bytes, keys: KeyNames) -> pd.DataFrame:
     import pyarrow.parquet
 
     try:
         file = pyarrow.parquet.ParquetFile(io.BytesIO(content))
         size = file.metadata
-        require_within(size.num_rows, MAX_ROWS, "rows")
-        require_within(8 * size.num_rows * size.num_columns, MAX_BYTES, "bytes when unpacked")
+        require_within(size.num_rows, MAX_ROWS, "rows", keys)
+        require_within(8 * size.num_rows * size.num_columns, MAX_BYTES, "bytes when unpacked", keys)
         return file.read().to_pandas()
     except HeliocastError:
         raise
@@ -146,10 +149,10 @@ def _read_parquet(content: bytes) -> pd.DataFrame:
 
 
 def _provider_documents(
-    text: bytes, provider: Provider, live: bool, findings: Findings
+    text: bytes, provider: Provider, live: bool, findings: Findings, keys: KeyNames
 ) -> Iterable[Document]:
     assert provider.reader is not None
-    require_within(text.count(b"\n"), MAX_ROWS, "rows")
+    require_within(text.count(b"\n"), MAX_ROWS, "rows", keys)
     endings = [text]
     if not text.endswith((b"\n", b"}")):
         # Last in line is the reading that drops a half-written line; for a live file, the only one.
@@ -164,10 +167,10 @@ def _provider_documents(
         findings.count("half-written last lines dropped", attempt is not text)
         return [document]
     if provider.name in ("MIDC", "NSRDB", "TMY3"):  # plain tables, perhaps saved by a spreadsheet
-        return _continued(text_tables(text, live, findings), provider)
+        return _continued(text_tables(text, live, findings, keys), provider)
     raise HeliocastError(
         f"This looks like a {provider.name} file, but it is damaged or was edited. "
-        "Point data.path at the file as it was downloaded."
+        f"Point {keys.path} at the file as it was downloaded."
     )
 
 
@@ -184,7 +187,7 @@ def _network_document(frame: pd.DataFrame, header: dict, provider: Provider) -> 
 
 def statements_of(
     document: Document,
-    source: Source,
+    source: ReadSpec | Source,
     time: list[int],
     value: int,
     has_clock: bool = True,
@@ -291,7 +294,9 @@ def _with_unit(source: Source, findings: Findings) -> Source:
 __all__ = ["errors_in", "find_named", "read_documents", "read_numbers", "read_times"]
 
 
-def read_documents(path: str, findings: Findings, *, live: bool = False) -> Iterator[Document]:
+def read_documents(
+    path: str, findings: Findings, *, live: bool = False, keys: KeyNames = MEASUREMENT_KEYS
+) -> Iterator[Document]:
     """Every table of a file, a folder or a glob, in the order of the files' names.
 
     A file may be text, JSON, a workbook or Parquet, and may be packed. It gives a document for
@@ -299,17 +304,17 @@ def read_documents(path: str, findings: Findings, *, live: bool = False) -> Iter
     passed over with a warning, and `NoRowsError` is raised if no file has any.
     """
     empty, found = [], False
-    for name, content in contents(path):
+    for name, content in contents(path, keys):
         documents = []
         with errors_in(name):
             try:
-                documents = list(open_documents(content, live, findings))
+                documents = list(open_documents(content, live, findings, keys))
             except NoRowsError:
                 empty.append(name)
         found |= bool(documents)
         yield from (replace(document, name=name) for document in documents)
     if not found:
-        raise NoRowsError(f"{listing(empty, 3) or path}: {NO_ROWS}")
+        raise NoRowsError(f"{listing(empty, 3) or path}: {no_rows_message(keys)}")
     if empty:
         findings.warn(f"Passed over files without rows of data: {listing(empty, 5)}.")
 
@@ -331,21 +336,22 @@ def read_times(
         date_order: `dmy`, `mdy` or `ymd`, for dates that leave it open.
     """
     zone = timezone or stated_timezone(document, list(cells), None)
-    timestamps = read_timestamps(document.table, cells, Habits(zone, date_order), findings)
-    instants, _ = to_instants(timestamps, Source(timezone=zone), findings)
+    timestamps = read_timestamps(
+        document.table,
+        cells,
+        Habits(zone, fallback_date_order=date_order, keys=document.table.keys),
+        findings,
+    )
+    instants, _ = to_instants(timestamps, ReadSpec(timezone=zone), findings)
     return pd.DatetimeIndex(np.asarray(instants), tz="UTC")
 
 
 @contextmanager
-def errors_in(name: str, keys: Mapping[str, str] | None = None) -> Iterator[None]:
-    """Put a file's name before each refusal, which keeps its class.
-
-    The reader's messages name the keys of measurements. `keys` gives the caller's in their place,
-    as `{"data.path": "data.nwp"}`.
-    """
+def errors_in(name: str) -> Iterator[None]:
+    """Put a file's name before each refusal, which keeps its class."""
     try:
         yield
     except HeliocastError as error:
-        message = re.sub(r"data\.\w+", lambda key: (keys or {}).get(key[0], key[0]), str(error))
-        error.args = (f"{name}: {message}" if name else message,)
+        if name:
+            error.args = (f"{name}: {error}",)
         raise

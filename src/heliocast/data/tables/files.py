@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from heliocast.core.errors import HeliocastError
+from heliocast.data.read_spec import MEASUREMENT_KEYS, KeyNames
 
 MAX_ROWS = 40_000_000
 MAX_INTERVALS = 40_000_000
@@ -31,17 +32,25 @@ MAX_PACKING_RATIO = 300
 ALWAYS_UNPACKED = 2**27
 
 
-def require_within(count: int, limit: int, what: str) -> None:
+def require_within(count: int, limit: int, what: str, keys: KeyNames = MEASUREMENT_KEYS) -> None:
     if count > limit:
         raise HeliocastError(
             f"The data has more than {limit:,} {what}, which is the limit. "
-            "Point data.path at a smaller part of it."
+            f"Point {keys.path} at a smaller part of it."
         )
 
 
-def require_unpackable(unpacked: int, packed: int) -> None:
+def require_few_columns(count: int) -> None:
+    if count > MAX_COLUMNS:
+        raise HeliocastError(
+            f"The data has more than {MAX_COLUMNS:,} columns, which is the limit. "
+            "Export only the columns that are needed."
+        )
+
+
+def require_unpackable(unpacked: int, packed: int, keys: KeyNames) -> None:
     limit = min(MAX_BYTES, max(ALWAYS_UNPACKED, MAX_PACKING_RATIO * packed))
-    require_within(unpacked, limit, "bytes when unpacked")
+    require_within(unpacked, limit, "bytes when unpacked", keys)
 
 
 UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
@@ -77,7 +86,7 @@ CHUNK = 2**24
 HEAD = 2**16
 
 
-def list_files(path: str) -> list[Path]:
+def list_files(path: str, keys: KeyNames = MEASUREMENT_KEYS) -> list[Path]:
     """The file, the data files in the folder, or the matches of the glob, in order of name."""
     named = Path(path)
     try:
@@ -88,12 +97,12 @@ def list_files(path: str) -> list[Path]:
             found = sorted(f for f in matches if f.is_file() and not NOT_DATA.search(f.name))
         size = sum(file.stat().st_size for file in found)
     except OSError as error:
-        raise HeliocastError(f"Cannot read data.path={path}: {error.strerror}.") from error
+        raise HeliocastError(f"Cannot read {keys.path}={path}: {error.strerror}.") from error
     if not found:
         cause = "holds no data file" if named.exists() else "does not exist, and matches no file"
-        raise HeliocastError(f"data.path={path} {cause}. Name a file, a folder or a glob.")
-    require_within(len(found), MAX_FILES, "files")
-    require_within(size, MAX_BYTES, "bytes")
+        raise HeliocastError(f"{keys.path}={path} {cause}. Name a file, a folder or a glob.")
+    require_within(len(found), MAX_FILES, "files", keys)
+    require_within(size, MAX_BYTES, "bytes", keys)
     return found
 
 
@@ -108,26 +117,26 @@ def _matches(pattern: str) -> list[str]:
     return glob.glob(pattern, recursive=True)  # noqa: PTH207 (Path.glob takes no absolute pattern)
 
 
-def contents(path: str) -> Iterator[tuple[str, bytes]]:
+def contents(path: str, keys: KeyNames = MEASUREMENT_KEYS) -> Iterator[tuple[str, bytes]]:
     """The name and the unpacked bytes of each file of `path`."""
-    files, size = list_files(path), 0
+    files, size = list_files(path, keys), 0
     same_names = len({file.name for file in files}) < len(files)
     for file in files:
-        for name, content in _unpack(file):
+        for name, content in _unpack(file, keys):
             size += len(content)
-            require_within(size, MAX_BYTES, "bytes when unpacked")
+            require_within(size, MAX_BYTES, "bytes when unpacked", keys)
             yield str(file.parent / name) if same_names else name, content
 
 
-def _unpack(path: Path) -> Iterator[tuple[str, bytes]]:
+def _unpack(path: Path, keys: KeyNames) -> Iterator[tuple[str, bytes]]:
     """The name and content of the file, or of each data file in it if it is a zip archive."""
     try:
         packed = path.read_bytes()
         opener = next((UNPACKERS[magic] for magic in UNPACKERS if packed.startswith(magic)), None)
         if opener:
-            yield path.name, _read_within_limit(opener, io.BytesIO(packed))
+            yield path.name, _read_within_limit(opener, io.BytesIO(packed), keys)
         elif packed.startswith(ZIP):
-            yield from _zip_members(path.name, packed)
+            yield from _zip_members(path.name, packed, keys)
         else:
             yield path.name, packed
     except HeliocastError:
@@ -135,22 +144,24 @@ def _unpack(path: Path) -> Iterator[tuple[str, bytes]]:
     except UNPACKING_ERRORS as error:
         raise HeliocastError(
             f"Cannot read {path}: {getattr(error, 'strerror', None) or error}. "
-            "Check that data.path names a whole, readable file."
+            f"Check that {keys.path} names a whole, readable file."
         ) from error
 
 
-def _read_within_limit(opener: Callable[[Any], Any], packed: io.BytesIO) -> bytes:
+def _read_within_limit(opener: Callable[[Any], Any], packed: io.BytesIO, keys: KeyNames) -> bytes:
     stream, content = opener(packed), io.BytesIO()
     while chunk := stream.read(CHUNK):
         content.write(chunk)
-        require_unpackable(content.tell(), packed.tell())
+        require_unpackable(content.tell(), packed.tell(), keys)
     return content.getvalue()
 
 
-def _zip_members(name: str, packed: bytes) -> Iterator[tuple[str, bytes]]:
+def _zip_members(name: str, packed: bytes, keys: KeyNames) -> Iterator[tuple[str, bytes]]:
     with zipfile.ZipFile(io.BytesIO(packed)) as archive:
-        require_unpackable(sum(member.file_size for member in archive.infolist()), len(packed))
-        require_within(len(archive.namelist()), MAX_FILES, "files")
+        require_unpackable(
+            sum(member.file_size for member in archive.infolist()), len(packed), keys
+        )
+        require_within(len(archive.namelist()), MAX_FILES, "files", keys)
         if WORKBOOK_PARTS.intersection(archive.namelist()):
             yield name, packed
             return

@@ -11,7 +11,7 @@ import pandas as pd
 
 from heliocast.core.errors import HeliocastError
 from heliocast.data.findings import Findings
-from heliocast.data.tables.files import MAX_COLUMNS, require_within
+from heliocast.data.tables.files import require_few_columns
 from heliocast.data.tables.table import Row, Table, frame_table, kind
 
 MAX_DEPTH = 12
@@ -96,7 +96,7 @@ def _from_list(node: list, path: tuple[str, ...]) -> pd.DataFrame | None:
 
 
 def _frame(records: list[dict]) -> pd.DataFrame:
-    require_within(len({key for each in records for key in each}), MAX_COLUMNS, "columns")
+    require_few_columns(len({key for each in records for key in each}))
     return pd.DataFrame(records)
 
 
@@ -137,7 +137,7 @@ def _table(group: list[Found]) -> Table:
         _facts(objects) | {"series": ".".join(filter(None, keys))} for keys, _, objects in group
     ]
     differing = {key for each in facts for key in each if each[key] != facts[0].get(key)}
-    require_within(len(differing), MAX_COLUMNS, "columns")
+    require_few_columns(len(differing))
     parts = [
         rows.assign(**{key: own.get(key) for key in sorted(differing - set(rows))})
         for (_, rows, _), own in zip(group, facts, strict=True)

@@ -10,7 +10,8 @@ from itertools import takewhile
 import pandas as pd
 
 from heliocast.core.errors import HeliocastError
-from heliocast.data.tables.files import MAX_COLUMNS, require_within
+from heliocast.data.read_spec import MEASUREMENT_KEYS, KeyNames
+from heliocast.data.tables.files import require_few_columns
 from heliocast.data.tables.numbers import MISSING_TEXT, NUMBER
 from heliocast.data.tables.timestamps import clock_part, parse_clock
 from heliocast.data.tables.vocabulary import is_ghi_name, is_power_name, is_time_name
@@ -19,10 +20,16 @@ Row = list[str]
 HEAD_ROWS = 400
 SAMPLE_ROWS = 30
 UNIT_CELL = re.compile(r"[\[(].*[\])]|\S{0,4}[/°%]\S{0,6}|avg|smp|tot|[km]?wh?", re.IGNORECASE)
-NO_ROWS = (
-    "Found no rows of timestamps and numbers. data.path needs a table with a time column and a "
-    "column of measurements, under a header of names."
-)
+
+
+def no_rows_message(keys: KeyNames) -> str:
+    return (
+        f"Found no rows of timestamps and numbers. {keys.path} needs a table with a time column "
+        "and a column of measurements, under a header of names."
+    )
+
+
+NO_ROWS = no_rows_message(MEASUREMENT_KEYS)
 
 
 class NoRowsError(HeliocastError):
@@ -46,6 +53,7 @@ class Table:
     preamble: list[Row] = field(default_factory=list)
     units: list[Row] = field(default_factory=list)
     part: str = ""
+    keys: KeyNames = MEASUREMENT_KEYS
 
     def describe(self, column: int) -> str:
         """The column's name with its cells in the unit rows."""
@@ -111,7 +119,7 @@ def find_header(rows: list[Row]) -> Header:
         raise NoRowsError
     sample = [row for row in rows[first : first + SAMPLE_ROWS] if is_data(row)]
     width = max(map(len, sample))
-    require_within(width, MAX_COLUMNS, "columns")
+    require_few_columns(width)
     scores = {n: _header_score(rows[n], width) for n in reversed(range(first))}
     best = max(scores, key=lambda n: scores[n], default=None)
     if best is None or scores[best] <= 0:
@@ -172,17 +180,21 @@ def _told_apart(names: list[str], above: list[Row]) -> list[str]:
     return names
 
 
-def frame_table(frame: pd.DataFrame) -> Table:
+def frame_table(frame: pd.DataFrame, keys: KeyNames = MEASUREMENT_KEYS) -> Table:
     """A pandas frame, whose index is a column too unless it just counts the rows."""
     columns = [frame.iloc[:, n] for n in range(frame.shape[1])]
     names = [str(name) for name in frame.columns]
     if isinstance(frame.index, pd.PeriodIndex):
-        raise HeliocastError("The index holds periods. Use to_timestamp(), and data.label=start.")
+        raise HeliocastError(
+            f"The index holds periods. Use to_timestamp(), and {keys.label}=start."
+        )
     if not pd.api.types.is_integer_dtype(frame.index) and frame.index.nlevels == 1:
         columns.insert(0, pd.Series(frame.index))
         names.insert(0, str(frame.index.name or "time"))
     if frame.empty:
-        raise NoRowsError
+        raise NoRowsError(no_rows_message(keys))
     first = [column.iloc[:SAMPLE_ROWS].astype("str").fillna("").tolist() for column in columns]
     sample = [list(row) for row in zip(*first, strict=True)]
-    return Table(names, sample, lambda at: {n: columns[n].reset_index(drop=True) for n in at})
+    return Table(
+        names, sample, lambda at: {n: columns[n].reset_index(drop=True) for n in at}, keys=keys
+    )

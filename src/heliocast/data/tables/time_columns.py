@@ -9,9 +9,10 @@ import pandas as pd
 from heliocast.core.errors import HeliocastError
 from heliocast.core.source import Source
 from heliocast.data.findings import MAX_DROPPED_SHARE, Findings, quote
+from heliocast.data.read_spec import KeyNames, ReadSpec
 from heliocast.data.tables.columns import holds_am_pm, timestamp_parts
 from heliocast.data.tables.numbers import parse_numbers
-from heliocast.data.tables.table import NoRowsError, Table
+from heliocast.data.tables.table import NoRowsError, Table, no_rows_message
 from heliocast.data.tables.timestamps import (
     TIME,
     AmbiguousDatesError,
@@ -43,11 +44,12 @@ def read_timestamps(
     except AmbiguousDatesError:
         # Only a last resort, because a spreadsheet rewrites the dates and not their heading.
         headings = [*map(table.describe, cells), *table.notes(table.names[next(iter(cells))])]
-        if not (order := stated_date_order(" ".join(headings))):
+        order = stated_date_order(" ".join(headings)) or habits.fallback_date_order
+        if not order:
             raise
         timestamps = parse_timestamps(parts, replace(habits, date_order=order))
     if (unread := np.isnat(timestamps.wall)).any() or not len(unread):
-        _report_unread(list(cells.values()), values, unread, findings)
+        _report_unread(list(cells.values()), values, unread, findings, table.keys)
     return timestamps
 
 
@@ -74,7 +76,11 @@ def _is_blank(cells: pd.Series) -> np.ndarray:
 
 
 def _report_unread(
-    columns: list[pd.Series], values: pd.Series | None, unread: np.ndarray, findings: Findings
+    columns: list[pd.Series],
+    values: pd.Series | None,
+    unread: np.ndarray,
+    findings: Findings,
+    keys: KeyNames,
 ) -> None:
     """Refuse or report the rows without a time. Empty rows, comments and a footer are no loss."""
     rows, total = np.flatnonzero(unread), len(unread)
@@ -89,10 +95,10 @@ def _report_unread(
         raise HeliocastError(
             f"{total if unread.all() else lost.sum():,} timestamps are unreadable, such as "
             f"{quote(text.iloc[lost.argmax()])} in line {text.index[int(lost.argmax())]}. Check "
-            "data.time and data.date_order, or write the timestamps as 2024-01-31 13:00."
+            f"{keys.time} and {keys.date_order}, or write the timestamps as 2024-01-31 13:00."
         )
     if not total:
-        raise NoRowsError
+        raise NoRowsError(no_rows_message(keys))
     messages = (rows < last) & text.str.match(r"[^#]").to_numpy(bool)
     findings.drop_lines("without a readable timestamp", text.index[lost | messages].tolist())
 
@@ -105,7 +111,9 @@ def _roles(table: Table, cells: dict[int, pd.Series], habits: Habits) -> dict[st
         clock = [n for n in columns if n not in named.values()]
         return dict(zip(["hour"], clock, strict=False)) | named
     if not columns:
-        raise HeliocastError("data.time needs the columns of the date and the clock time as well.")
+        raise HeliocastError(
+            f"{table.keys.time} needs the columns of the date and the clock time as well."
+        )
     short = len(columns) > 2 and all(len(cell) <= 4 for cell in table.cells(columns[0]))
     date = ["year", "month", "day"] if short else ["timestamp"]
     if short:
@@ -137,7 +145,7 @@ def on_one_year(timestamps: Timestamps, findings: Findings) -> Timestamps:
 
 
 def to_instants(
-    timestamps: Timestamps, source: Source, findings: Findings
+    timestamps: Timestamps, spec: ReadSpec | Source, findings: Findings
 ) -> tuple[np.ndarray, str | None]:
     """UTC instants, and the zone that timestamps without an offset were read in."""
     instants, shifted = timestamps.wall.copy(), (timestamps.offset > 0) | (timestamps.offset < 0)
@@ -145,15 +153,16 @@ def to_instants(
     naive = np.isnan(timestamps.offset) & ~np.isnat(timestamps.wall)
     if not naive.any():
         return instants, None
-    wall, zone = timestamps.wall[naive], source.timezone
+    wall, zone = timestamps.wall[naive], spec.timezone
     days = wall.astype("datetime64[D]")
     if zone is None and (not timestamps.has_clock or (len(wall) > 2 and (wall == days).all())):
-        zone = source.local_timezone or standard_zone(source.longitude or 0)  # dates are local days
+        zone = spec.local_timezone or standard_zone(spec.longitude or 0)  # dates are local days
     if zone is None:
+        key = timestamps.habits.keys.timezone
         raise HeliocastError(
             f"Timestamps such as {pd.Timestamp(wall[0])} carry no time zone. Give the zone of the "
-            "logger's clock: data.timezone=UTC, a fixed offset such as data.timezone=UTC-06:00, "
-            "or one with summer time such as data.timezone=Europe/Berlin."
+            f"logger's clock: {key}=UTC, a fixed offset such as {key}=UTC-06:00, "
+            f"or one with summer time such as {key}=Europe/Berlin."
         )
     instants[naive] = localize(wall, zone, findings)
     return instants, zone

@@ -21,6 +21,7 @@ import pyarrow.compute as pc
 from heliocast.core.clock import HOUR, to_utc
 from heliocast.core.errors import HeliocastError
 from heliocast.data.findings import Findings, quote
+from heliocast.data.read_spec import MEASUREMENT_KEYS, KeyNames
 from heliocast.data.tables.numbers import parse_numbers
 
 ABBREVIATIONS = {
@@ -197,7 +198,9 @@ def clock_part(text: str) -> str | None:
     return rest if parse_clock(rest) else None
 
 
-def parse_dates(texts: Sequence[str], order: str | None) -> tuple[np.ndarray, str | None]:
+def parse_dates(
+    texts: Sequence[str], order: str | None, keys: KeyNames = MEASUREMENT_KEYS
+) -> tuple[np.ndarray, str | None]:
     """A day for each text (NaT where there is none), and the order of `01/02/2024` if needed."""
     fields = [_fields(text) for text in texts]
     if all(fixed for _, fixed in fields):
@@ -219,7 +222,7 @@ def parse_dates(texts: Sequence[str], order: str | None) -> tuple[np.ndarray, st
         return readings["dmy"], None
     raise AmbiguousDatesError(
         f"Dates such as {quote(example)} are ambiguous: they could be day-first or month-first. "
-        "Give data.date_order=dmy or data.date_order=mdy."
+        f"Give {keys.date_order}=dmy or {keys.date_order}=mdy."
     )
 
 
@@ -274,6 +277,8 @@ class Habits:
     packed_clock: bool = False
     minute_clock: bool = False
     ignore_offset: bool = False
+    fallback_date_order: str | None = None
+    keys: KeyNames = MEASUREMENT_KEYS
 
 
 @dataclass(frozen=True)
@@ -367,28 +372,30 @@ def _from_text(texts: pd.Series, habits: Habits) -> Timestamps:
         pc.struct_field(found, name).to_pandas().fillna("") for name in ("before", "date", "after")
     )
     codes, dates = pd.factorize(date)
-    days, order = parse_dates(list(dates), habits.date_order)
+    days, order = parse_dates(list(dates), habits.date_order, habits.keys)
     clocks = before + " " + after
-    elapsed, offset = _parse_clocks(clocks, habits.timezone)
+    elapsed, offset = _parse_clocks(clocks, habits)
     wall = days.astype(TIME)[codes] + seconds(elapsed)
     timed = clocks.iloc[:50].str.contains(r"\d").any()
     return Timestamps(wall, offset, replace(habits, date_order=order), bool(timed))
 
 
-def _parse_clocks(texts: pd.Series, timezone: str | None) -> tuple[np.ndarray, np.ndarray]:
+def _parse_clocks(texts: pd.Series, habits: Habits) -> tuple[np.ndarray, np.ndarray]:
     codes, uniques = pd.factorize(texts)
     clocks = [parse_clock(text) or (np.nan, "") for text in uniques]
-    hours = {zone: parse_offset(zone, timezone) for zone in {zone for _, zone in clocks} if zone}
+    hours = {
+        zone: parse_offset(zone, habits.timezone) for zone in {zone for _, zone in clocks} if zone
+    }
     for zone, offset in hours.items():
         if offset is None and zone.isalpha() and zone.isupper():
             raise HeliocastError(
                 f"The timestamps name the zone {quote(zone)}, which is unknown or ambiguous. "
-                "Give the zone that uses this name, as in data.timezone=Asia/Kolkata."
+                f"Give the zone that uses this name, as in {habits.keys.timezone}=Asia/Kolkata."
             )
     if len(set(hours.values()) - {None}) > MAX_OFFSETS:
         raise HeliocastError(
             f"Times such as {quote(uniques[-1].strip())} seem to be ranges. Keep only the end of "
-            "each interval in the file, or its start with data.label=start."
+            f"each interval in the file, or its start with {habits.keys.label}=start."
         )
     elapsed = np.array([np.nan if hours.get(zone, 0) is None else at for at, zone in clocks])
     return elapsed[codes], np.array([hours.get(zone) for _, zone in clocks], float)[codes]
@@ -413,7 +420,7 @@ def _add_clock(timestamps: Timestamps, parts: dict[str, pd.Series]) -> Timestamp
         texts = texts + " " + _texts(parts["half"])
     hours, unreadable, _ = parse_numbers(texts)
     if unreadable.sum() > np.isfinite(hours).sum() or texts.iloc[:1].str.fullmatch(r"\d{6}").all():
-        elapsed, offset = _parse_clocks(texts.mask(texts == "", "?"), habits.timezone)
+        elapsed, offset = _parse_clocks(texts.mask(texts == "", "?"), habits)
     elif habits.minute_clock or (not habits.packed_clock and _are_minutes(hours)):
         habits = replace(habits, minute_clock=True)
         elapsed = np.where(hours <= 1440, hours, np.nan) * 60

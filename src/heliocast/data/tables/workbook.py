@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from heliocast.core.errors import HeliocastError
+from heliocast.data.read_spec import KeyNames
 from heliocast.data.tables.files import MAX_SHEET_CELLS, UNPACKING_ERRORS, ZIP, require_within
 from heliocast.data.tables.headers import Part, find_parts
 from heliocast.data.tables.table import HEAD_ROWS, Header, NoRowsError, Row, Table, find_header
@@ -17,13 +18,13 @@ from heliocast.data.tables.table import HEAD_ROWS, Header, NoRowsError, Row, Tab
 WORKBOOK_STARTS = (ZIP, b"\xd0\xcf\x11\xe0")
 
 
-def sheet_tables(content: bytes) -> Iterator[list[Table]]:
+def sheet_tables(content: bytes, keys: KeyNames) -> Iterator[list[Table]]:
     """Each sheet that holds rows of data, as a table for each of its differing headers."""
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
         if content.startswith(ZIP):
-            _require_modest_sheets(content)
+            _require_modest_sheets(content, keys)
         workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
         sheets = [workbook.get_sheet_by_name(name) for name in workbook.sheet_names]
     except HeliocastError:
@@ -37,7 +38,7 @@ def sheet_tables(content: bytes) -> Iterator[list[Table]]:
             continue
 
 
-def _require_modest_sheets(content: bytes) -> None:
+def _require_modest_sheets(content: bytes, keys: KeyNames) -> None:
     """A sheet is held as a full rectangle, which one far-off cell makes enormous."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         for name in archive.namelist():
@@ -45,7 +46,7 @@ def _require_modest_sheets(content: bytes) -> None:
                 size = re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', part.read(4096))
             if size:
                 columns = sum((letter - 64) * 26**n for n, letter in enumerate(size[1][::-1]))
-                require_within(columns * int(size[2]), MAX_SHEET_CELLS, "cells in a sheet")
+                require_within(columns * int(size[2]), MAX_SHEET_CELLS, "cells in a sheet", keys)
 
 
 def _tables(rows: list[list[Any]], sheet: str) -> list[Table]:

@@ -6,6 +6,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 from heliocast.core.source import Source
+from heliocast.data.read_spec import ReadSpec
 from heliocast.data.tables.columns import NoColumnError, find_ghi, find_named, find_time, matching
 from heliocast.data.tables.table import Table, kind
 from heliocast.data.tables.vocabulary import is_time_name, words
@@ -72,7 +73,7 @@ def find_times(table: Table, source: Source) -> TimeColumns:
     available = _with_hour(table, availables[:1], [AVAILABLE_TIME])
     if not valid:
         others = _hidden(table, [*issues, *issue, *availables, *available])
-        valid = find_time(others, Source(timezone=source.nwp_timezone, label=source.nwp_label))
+        valid = find_time(others, ReadSpec.for_weather(source))
     return TimeColumns(valid, issue, available)
 
 

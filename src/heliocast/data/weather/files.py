@@ -13,10 +13,11 @@ from heliocast.core.errors import HeliocastError
 from heliocast.core.source import Source
 from heliocast.core.sun import Site
 from heliocast.data.findings import Findings, listing
+from heliocast.data.read_spec import WEATHER_KEYS
 from heliocast.data.tables.columns import NoColumnError
 from heliocast.data.tables.documents import Document, errors_in, open_documents, read_documents
 from heliocast.data.tables.files import list_files
-from heliocast.data.tables.table import NoRowsError
+from heliocast.data.tables.table import NoRowsError, no_rows_message
 from heliocast.data.weather import fetched_folder as archive
 from heliocast.data.weather.rows import OPEN_METEO, RunOrigin, RunRows, read_table, warn_if_far
 
@@ -53,7 +54,9 @@ def read_files(source: Source, site: Site, window: Window, findings: Findings) -
         tables += joined
         for file in alone:
             try:
-                documents = list(read_documents(str(file), findings, live=window.live))
+                documents = list(
+                    read_documents(str(file), findings, live=window.live, keys=WEATHER_KEYS)
+                )
                 with errors_in(file.name):
                     tables += _read_documents(documents, file, keys, site, findings)
             except HeliocastError as error:
@@ -68,7 +71,7 @@ def _files(path: str, window: Window) -> list[Path]:
     """The files that may matter. An archive's are chosen by name, without opening them."""
     named = Path(path)
     try:
-        files = list_files(path)
+        files = list_files(path, WEATHER_KEYS)
     except HeliocastError:
         folder = named.parent if set(named.name) & set("*?") else named
         if window.live and os.path.isdir(folder):  # noqa: PTH112 (it never raises)
@@ -113,7 +116,9 @@ def _read_joined(
     text = b"".join([texts[0][1], *(each.partition(b"\n")[2] for _, each in texts[1:])])
     found = Findings()
     try:
-        tables = _read_documents(open_documents(text, False, found), None, source, site, found)
+        tables = _read_documents(
+            open_documents(text, False, found, WEATHER_KEYS), None, source, site, found
+        )
     except HeliocastError:
         tables = []
     if tables and not found.warnings and not any("dropped" in each for each in found.repairs):
@@ -142,7 +147,7 @@ def _read_documents(
         if document.provider.name == OPEN_METEO:
             break
     if not tables:
-        raise refusals[0] if refusals else NoRowsError()
+        raise refusals[0] if refusals else NoRowsError(no_rows_message(WEATHER_KEYS))
     return tables
 
 

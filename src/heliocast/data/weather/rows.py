@@ -216,7 +216,13 @@ def read_table(origin: RunOrigin, source: Source, site: Site, findings: Findings
     cells = table.read(sorted({*times.all, *place.values(), *used}))
     is_daily = columns.holds_dates(table, times.valid)
     zone = _timezone(document, times.valid, source) or (site.local_timezone if is_daily else None)
-    valid = read_times(document, {n: cells[n] for n in times.valid}, findings, timezone=zone)
+    valid = read_times(
+        document,
+        {n: cells[n] for n in times.valid},
+        findings,
+        timezone=zone,
+        date_order=source.date_order,
+    )
     coordinates = {name: cells[n] for name, n in place.items()}
     kept = valid.notna() & _at_nearest_place(document, coordinates, site, findings)
     if not kept.all():
@@ -224,7 +230,9 @@ def read_table(origin: RunOrigin, source: Source, site: Site, findings: Findings
     base = pd.DataFrame({"time": valid[kept]})
     for name, found in (("issue_time", times.issue), ("available_time", times.available)):
         if found:
-            base[name] = _run_times(document, {n: cells[n] for n in found}, zone, findings)
+            base[name] = _run_times(
+                document, {n: cells[n] for n in found}, zone, source.date_order, findings
+            )
     parts, names = [], set()
     for day, variables in by_day.items():
         ghi = variables["ghi"]
@@ -286,7 +294,11 @@ def _timezone(document: Document, valid: list[int], source: Source) -> str | Non
 
 
 def _run_times(
-    document: Document, cells: dict[int, pd.Series], zone: str | None, findings: Findings
+    document: Document,
+    cells: dict[int, pd.Series],
+    zone: str | None,
+    date_order: str | None,
+    findings: Findings,
 ) -> pd.DatetimeIndex:
     """Each distinct time is read once, since a run repeats its times in all its rows."""
     table, found = document.table, list(cells)
@@ -301,7 +313,9 @@ def _run_times(
     if (distinct[found[0]].astype("str").fillna("").map(kind) == "empty").all():
         return pd.DatetimeIndex([pd.NaT] * len(frame), dtype="datetime64[us, UTC]")
     zone = find_zone(" ".join(map(table.describe, found))) or zone
-    return read_times(document, {n: distinct[n] for n in found}, findings, timezone=zone)[codes]
+    return read_times(
+        document, {n: distinct[n] for n in found}, findings, timezone=zone, date_order=date_order
+    )[codes]
 
 
 def _unit(document: Document, ghi: int, source: Source) -> str:

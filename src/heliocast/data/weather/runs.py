@@ -1,7 +1,5 @@
 """A site's weather forecast runs, on the grid of its measurements."""
 
-import re
-
 import pandas as pd
 
 from heliocast.core.clock import DAY, HOUR, Grid
@@ -10,8 +8,9 @@ from heliocast.core.source import Source
 from heliocast.core.sun import Site
 from heliocast.data.findings import Findings, listing, quote
 from heliocast.data.measurements.placement import Scope
+from heliocast.data.read_spec import WEATHER_KEYS
 from heliocast.data.site_data import Measurements
-from heliocast.data.tables.documents import errors_in, table_document
+from heliocast.data.tables.documents import table_document
 from heliocast.data.tables.table import frame_table
 from heliocast.data.weather.checks import check_against_measurements, check_intervals
 from heliocast.data.weather.columns import is_called
@@ -22,10 +21,6 @@ from heliocast.data.weather.rows import ACCUMULATED, RunOrigin, RunRows, read_ta
 __all__ = ["Window", "load_runs", "read_runs"]
 
 TIME_COLUMNS = ["issue_time", "available_time", "end"]
-# The reader's messages name the keys of measurements.
-KEYS = {"data.path": "data.nwp"} | {
-    f"data.{key}": f"data.nwp_{key}" for key in ("time", "timezone", "ghi", "unit", "label")
-}
 MARGIN = 3 * DAY  # so that the intervals at a window's edges have all their rows and neighbours
 MAX_AGE = 36 * HOUR
 
@@ -73,11 +68,10 @@ def read_runs(
     if source.nwp_label:
         require_choice("data.nwp_label", source.nwp_label, TO_END)
     own = Findings()  # the repairs that the reader counts are not those of the measurements
-    with errors_in("", KEYS):
-        if frame is None:
-            tables = read_files(source, site, window, own)
-        else:
-            tables = _read_frame(frame, source, site, own)
+    if frame is None:
+        tables = read_files(source, site, window, own)
+    else:
+        tables = _read_frame(frame, source, site, own)
     runs = _join(tables, site, grid, window, own) if tables else _no_runs()
     if runs.empty and not window.live:
         raise HeliocastError(
@@ -95,7 +89,7 @@ def read_runs(
     for note in own.notes:
         findings.note(note)
     for warning in own.warnings:
-        findings.warn(re.sub(r"data\.\w+", lambda key: KEYS.get(key[0], key[0]), warning))
+        findings.warn(warning)
     findings.faults += own.faults
     return runs
 
@@ -106,7 +100,11 @@ def _read_frame(
     if frame.empty:
         return []
     flat = frame.reset_index() if frame.index.nlevels > 1 else frame
-    return [read_table(RunOrigin(table_document(frame_table(flat)), None), source, site, findings)]
+    return [
+        read_table(
+            RunOrigin(table_document(frame_table(flat, WEATHER_KEYS)), None), source, site, findings
+        )
+    ]
 
 
 def _join(
