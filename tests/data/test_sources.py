@@ -147,3 +147,12 @@ def test_every_key_survives_a_site_table(tmp_path):
     for _ in range(2):
         save_sites([(source, source)], tmp_path / "sites.csv")
         assert resolve_sources({"sites": tmp_path / "sites.csv"}) == [source]
+
+
+@pytest.mark.parametrize("empty", [[], (), "[]"])
+def test_an_empty_list_of_weather_variables_is_not_the_default(tmp_path, empty):
+    table = write(tmp_path, "name,path,nwp_columns\na,a.csv,[t]\n")
+    (source,) = resolve_sources({"sites": table, "nwp_columns": empty})
+    assert source.nwp_columns == ()
+    table = write(tmp_path, "name,path,nwp_columns\na,a.csv,[]\nb,b.csv,\n")
+    assert [each.nwp_columns for each in resolve_sources({"sites": table})] == [(), None]

@@ -3,8 +3,9 @@
 import os
 import re
 
-from heliocast.cli.words import split_list, unquote
+from heliocast.cli.words import unquote
 from heliocast.core.files import as_path
+from heliocast.core.settings import parse_names
 from heliocast.training.hydra.defaults import TRAIN_KEYS
 from heliocast.training.hydra.overrides import literal, quoted
 
@@ -34,6 +35,6 @@ def _item(key: str, text: str) -> str:
     if text == "null":
         return text
     if TRAIN_KEYS[key].many and text.startswith("[") and text.endswith("]"):
-        return literal(split_list(text))
+        return literal(parse_names(text))
     # A run's name may quote other keys, as in name='lags ${model.window}'.
     return quoted(unquote(text)) if key == "name" else literal(unquote(text))

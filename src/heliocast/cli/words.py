@@ -1,15 +1,41 @@
-"""The `key=value` words that every command takes."""
+"""Reading the `key=value` words of a command line, and writing a command's help."""
 
-import csv
-import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from heliocast.core.errors import HeliocastError, did_you_mean
 from heliocast.core.keys import Key
+from heliocast.core.settings import parse_names
+
+
+def parse_words(
+    words: Sequence[str], keys: Collection[str], lists: Collection[str] = ()
+) -> dict[str, Any]:
+    """The value of each key that was typed: text, a list of texts, or None for `null`.
+
+    Args:
+        words: The command's arguments, each `key=value`.
+        keys: The keys that the command takes. Any other is refused.
+        lists: The keys that give lists, beside those that are declared to take many names.
+    """
+    lists = {*lists, *_keys_of_many_names(keys)}
+    values: dict[str, Any] = {}
+    for key, text in map(split_word, words):
+        if key not in keys:
+            raise HeliocastError(f"{key} is not a key of this command. {did_you_mean(key, keys)}")
+        if text == "null":
+            values[key] = None
+        elif key not in lists:
+            values[key] = unquote(text)
+        elif text.startswith("["):
+            values[key] = parse_names(text)
+        else:
+            values[key] = [unquote(text)]
+    return values
 
 
 def split_word(word: str) -> tuple[str, str]:
+    """The key and the value of `key=value`."""
     key, equals, value = word.partition("=")
     if not equals:
         raise HeliocastError(f"'{word}' is not of the form key=value. --help lists the keys.")
@@ -17,55 +43,33 @@ def split_word(word: str) -> tuple[str, str]:
 
 
 def unquote(text: str) -> str:
-    quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
-    return text[1:-1] if quoted else text
-
-
-def split_list(text: str) -> list[str]:
-    """The items of `[a,b]` or `a,b`; an item in quotes may hold commas."""
-    inner = text[1:-1] if re.fullmatch(r"\[.*\]", text, re.DOTALL) else text
-    quote = "'" if re.search(r"(^|,)\s*'", inner) else '"'
-    items = next(csv.reader([inner], quotechar=quote, skipinitialspace=True), [])
-    return [item.strip() for item in items if item.strip()]
-
-
-def parse_words(
-    words: Sequence[str], keys: Collection[str], lists: Collection[str] = ()
-) -> dict[str, Any]:
-    """Values stay text, and `null` unsets a key.
-
-    The keys in `lists`, and those that are declared to take many names, give lists of text.
-    """
-    lists = {*lists, *_list_keys(keys)}
-    values: dict[str, Any] = {}
-    for key, value in map(split_word, words):
-        if key not in keys:
-            raise HeliocastError(f"{key} is not a key of this command. {did_you_mean(key, keys)}")
-        if value == "null":
-            values[key] = None
-        elif key in lists and value.startswith("[") and value.endswith("]"):
-            values[key] = split_list(value)
-        else:
-            values[key] = [unquote(value)] if key in lists else unquote(value)
-    return values
-
-
-def _list_keys(keys: Collection[str]) -> list[str]:
-    """Numbers are left to their own parser, which knows a decimal comma from a list."""
-    declared = keys.items() if isinstance(keys, Mapping) else ()
-    return [
-        name for name, key in declared if isinstance(key, Key) and key.many and key.form != "number"
-    ]
+    """The text without the pair of quotes around it, if it has one."""
+    if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"":
+        return text[1:-1]
+    return text
 
 
 def section(values: Mapping[str, Any], name: str) -> dict[str, Any]:
     """The keys under `name.`, without that prefix."""
     prefix = f"{name}."
-    return {key[len(prefix) :]: value for key, value in values.items() if key.startswith(prefix)}
+    return {
+        key.removeprefix(prefix): value for key, value in values.items() if key.startswith(prefix)
+    }
 
 
 def help_text(summary: str, keys: Mapping[str, Key | str], example: str) -> str:
+    """What `--help` prints: the summary, a line for each key, and an example."""
     width = max(map(len, keys))
-    meanings = {name: key.meaning if isinstance(key, Key) else key for name, key in keys.items()}
-    rows = "\n".join(f"  {name:<{width}}  {meaning}" for name, meaning in meanings.items())
-    return f"{summary}\n\nKeys, as key=value:\n{rows}\n\nExample:\n  {example}"
+    lines = [summary, "", "Keys, as key=value:"]
+    for name, key in keys.items():
+        meaning = key.meaning if isinstance(key, Key) else key
+        lines.append(f"  {name:<{width}}  {meaning}")
+    return "\n".join([*lines, "", "Example:", f"  {example}"])
+
+
+def _keys_of_many_names(keys: Collection[str]) -> list[str]:
+    """Lists of numbers are left as text, for the parser that knows a decimal comma from a list."""
+    if not isinstance(keys, Mapping):
+        return []
+    declared = {name: key for name, key in keys.items() if isinstance(key, Key)}
+    return [name for name, key in declared.items() if key.many and key.form != "number"]

@@ -1,6 +1,5 @@
-"""The `pv.*` keys: what the user knows of a plant."""
+"""A PV plant as its owner describes it with the `pv.*` keys: planes, losses and inverter."""
 
-import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
@@ -10,21 +9,25 @@ import numpy as np
 
 from heliocast.core.errors import HeliocastError, did_you_mean
 from heliocast.core.keys import key, keys_of
+from heliocast.core.settings import parse_number, split_list
 
-DEFAULT_LOSSES = 0.14
+DEFAULT_LOSSES = 0.14  # a fraction of the DC power
 RATING_BOUNDS = (1e-3, 1e8)  # kW
+RATING_KEYS = ("kwp", "inverter_kw")
 PLANE_KEYS = ("kwp", "tilt", "azimuth")
-MIN_FACING_TILT = 10  # a flatter plane hardly faces anywhere
-MIN_FACING_LATITUDE = 23.5  # in the tropics the noon sun stands on either side
-MAX_POLEWARD_ANGLE = 60
+MIN_FACING_TILT = 10  # degrees; a flatter plane hardly faces anywhere
+MIN_FACING_LATITUDE = 23.5  # degrees; in the tropics the noon sun stands on either side
+MAX_FACING_ANGLE = 60  # degrees of azimuth within which a plane faces the pole, or the equator
 COMPASS = (
     "Azimuth is counted clockwise from north: 90 is east, 180 south and 270 west. "
     "If your figure counts from south (0 south, -90 east), as in PVGIS, add 180."
 )
-HINTS = {"azimuth": COMPASS, "losses": "Give a fraction: 0.14 for 14 %."}
+ADVICE = {"azimuth": COMPASS, "losses": "Give a fraction: 0.14 for 14 %."}
 
 
 class Plane(NamedTuple):
+    """Modules that face one way: their DC rating in kW, and their angles in degrees."""
+
     kwp: float
     tilt: float
     azimuth: float
@@ -57,9 +60,10 @@ class Plant:
     )
 
     def __post_init__(self) -> None:
-        lists = {name: len(getattr(self, name) or ()) for name in PLANE_KEYS}
-        if len(set(lists.values()) - {0, 1}) > 1:
-            counts = " and ".join(f"pv.{name} has {n}" for name, n in lists.items() if n > 1)
+        lengths = {name: len(getattr(self, name) or ()) for name in PLANE_KEYS}
+        several = {name: length for name, length in lengths.items() if length > 1}
+        if len(set(several.values())) > 1:
+            counts = " and ".join(f"pv.{name} has {length}" for name, length in several.items())
             raise HeliocastError(
                 f"{counts} values. Give one value for each plane, or a single one for all."
             )
@@ -78,24 +82,28 @@ class Plant:
         """The planes. It is an error to ask without `kwp`, `tilt` and `azimuth`."""
         if absent := [f"pv.{name}" for name in PLANE_KEYS if getattr(self, name) is None]:
             raise HeliocastError(f"Plant power also needs {' and '.join(absent)}.")
-        lists = [getattr(self, name) for name in PLANE_KEYS]
-        count = max(map(len, lists))
-        return list(map(Plane, *(each * count if len(each) == 1 else each for each in lists)))
+        columns = [getattr(self, name) for name in PLANE_KEYS]
+        rows = np.column_stack(np.broadcast_arrays(*columns))
+        return [Plane(*row) for row in rows.tolist()]
 
     @property
     def limit_kw(self) -> float:
+        """The most AC power that the plant can give."""
         return self.inverter_kw or sum(plane.kwp for plane in self.planes)
 
     @property
     def loss_fraction(self) -> float:
-        return DEFAULT_LOSSES if self.losses is None else self.losses
+        """`losses`, or their default."""
+        if self.losses is None:
+            return DEFAULT_LOSSES
+        return self.losses
 
 
 PV_KEYS = keys_of(Plant, "pv.")
 
 
 def parse_plant(keys: Any) -> Plant:
-    """From a mapping of `pv.*` keys without their prefix, as numbers, lists or their text.
+    """The plant that `pv.*` keys describe, given without their prefix as numbers, lists or text.
 
     Any key may be absent, and `None` gives an empty plant.
     """
@@ -108,7 +116,7 @@ def parse_plant(keys: Any) -> Plant:
     for name, value in (keys or {}).items():
         if f"pv.{name}" not in PV_KEYS:
             raise HeliocastError(f"pv.{name} is not a key. {did_you_mean(f'pv.{name}', PV_KEYS)}")
-        numbers = tuple(_number(name, item) for item in _items(value))
+        numbers = tuple(_parse_item(name, item) for item in _list_items(value))
         if PV_KEYS[f"pv.{name}"].many:
             values[name] = numbers or None
         elif len(numbers) > 1:
@@ -122,13 +130,19 @@ def orientation_warning(plant: Plant, latitude: float) -> str | None:
     """A sentence if the azimuths look as if they were counted from the equator, or from south."""
     if not plant.azimuth or abs(latitude) < MIN_FACING_LATITUDE:
         return None
-    pole, bearing = ("north", 0) if latitude > 0 else ("south", 180)
+    if latitude > 0:
+        pole = "north"
+        pole_azimuth = 0
+    else:
+        pole = "south"
+        pole_azimuth = 180
+    # A plane of unknown tilt counts as tilted.
     planes = (Plant(kwp=(1,), tilt=(90,)) | plant).planes
     tilted = [plane.azimuth for plane in planes if plane.tilt >= MIN_FACING_TILT]
-    off_pole = {azimuth: abs((azimuth - bearing + 180) % 360 - 180) for azimuth in tilted}
-    poleward = [azimuth for azimuth, angle in off_pole.items() if angle <= MAX_POLEWARD_ANGLE]
+    poleward = [azimuth for azimuth in tilted if _faces(azimuth, pole_azimuth)]
     # A roof with modules on its sunny side may well have some on its other side too.
-    if not poleward or max(off_pole.values()) >= 180 - MAX_POLEWARD_ANGLE:
+    has_sunny_side = any(_faces(azimuth, pole_azimuth + 180) for azimuth in tilted)
+    if not poleward or has_sunny_side:
         return None
     return (
         f"pv.azimuth={poleward[0]:g} faces {pole}, away from the sun at latitude {latitude:g}. "
@@ -136,39 +150,44 @@ def orientation_warning(plant: Plant, latitude: float) -> str | None:
     )
 
 
-def _items(value: Any) -> list[Any]:
+def _faces(azimuth: float, direction: float) -> bool:
+    angle_between = abs((azimuth - direction + 180) % 360 - 180)
+    return angle_between <= MAX_FACING_ANGLE
+
+
+def _list_items(value: Any) -> list[Any]:
+    """The items of a number, a sequence, or text such as `4,5`, `[4,2.5]` or `[4,5; 2,5]`."""
     if value is None:
         return []
     if not isinstance(value, str):
         return np.atleast_1d(np.array(value, dtype=object)).tolist()
     text = value.strip()
-    if bracketed := re.fullmatch(r"\[(.*)\]|\((.*)\)", text):
-        text = (bracketed[1] or bracketed[2] or "").strip()
     # Without brackets, a comma is a decimal comma, as in every other column of a site table.
-    separator = "," if bracketed and ";" not in text else ";"
-    return [item.strip(" '\"") for item in text.split(separator)] if text else []
+    separator = ";"
+    if re.fullmatch(r"\[.*\]|\(.*\)", text):
+        text = text[1:-1]
+        if ";" not in text:
+            separator = ","
+    return [item.strip(" '\"") for item in split_list(text, separator)]
 
 
-def _number(name: str, item: Any) -> float:
-    bounds = PV_KEYS[f"pv.{name}"].bounds
+def _parse_item(name: str, item: Any) -> float:
+    """One number of the key `pv.<name>`."""
+    key = f"pv.{name}"
+    bounds = PV_KEYS[key].bounds
     assert bounds
-    text = str(item).replace("−", "-").removesuffix("°")
-    if "," in text and name != "losses" and _is_ambiguous(name, text):
+    text = str(item).removesuffix("°")
+    if _has_ambiguous_comma(name, text):
         raise HeliocastError(
-            f"pv.{name}={item} can be read in two ways. Write decimals with a point, as 4.5, "
+            f"{key}={item} can be read in two ways. Write decimals with a point, as 4.5, "
             "and several planes in brackets, as [4,5]."
         )
-    try:
-        number = float(text.replace(",", "."))
-    except ValueError:
-        number = math.nan
-    if not bounds[0] <= number <= bounds[1]:
-        rule = f"pv.{name}={item} is not a number from {bounds[0]:g} to {bounds[1]:,.10g}."
-        raise HeliocastError(f"{rule} {HINTS.get(name, '')}".strip())
-    return number
+    return parse_number(key, item, bounds, text, ADVICE.get(name, ""))
 
 
-def _is_ambiguous(name: str, text: str) -> bool:
+def _has_ambiguous_comma(name: str, text: str) -> bool:
     """Whether a comma may part planes (90,270) or thousands (1,200), rather than decimals."""
-    decimals = 2 if name in ("kwp", "inverter_kw") else 1
-    return not re.fullmatch(rf"-?\d+,\d{{1,{decimals}}}", text)
+    if "," not in text or name == "losses":
+        return False
+    max_decimals = 2 if name in RATING_KEYS else 1
+    return not re.fullmatch(rf"[-−]?\d+,\d{{1,{max_decimals}}}", text)

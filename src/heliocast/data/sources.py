@@ -1,6 +1,9 @@
-"""From the `data.*` keys, typed or in a site table, to validated sources."""
+"""Turning the `data.*` and `pv.*` keys into a checked `Source` for each site.
 
-import math
+The keys may be typed, passed from Python or listed in a site table. Each value is checked here and
+put into one standard form. No file of measurements is opened.
+"""
+
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -10,10 +13,11 @@ from heliocast.core.clock import DAY, format_duration, parse_duration, require_t
 from heliocast.core.errors import HeliocastError, did_you_mean, require_choice
 from heliocast.core.files import as_path
 from heliocast.core.plant import parse_plant
+from heliocast.core.settings import parse_names, parse_number, validate
 from heliocast.core.source import DATA_KEYS, OR_COARSER, SOURCE_KEYS, Source
 from heliocast.core.sun import CLEAR_SKY_MODELS
-from heliocast.data.demo import demo_keys, demo_path  # noqa: F401
-from heliocast.data.site_table import FLAG_WORDS, PATH_KEYS, read_site_table
+from heliocast.data.demo import demo_keys
+from heliocast.data.site_table import PATH_KEYS, read_site_table
 from heliocast.data.tables.long_tables import parse_where
 from heliocast.data.tables.timestamps import DATE_ORDERS
 from heliocast.data.tables.units import (
@@ -26,48 +30,63 @@ from heliocast.data.tables.units import (
 
 LABELS = ("start", "middle", "end")
 CHOICES = {"label": LABELS, "date_order": DATE_ORDERS}
-DURATIONS = ("delay", "nwp_delay", "nwp_lead")
+DURATION_KEYS = ("delay", "nwp_delay", "nwp_lead")
+# For these keys `[]` means "none", which is not their default. For other keys it means "not given".
+EMPTY_LIST_KEYS = ("nwp_columns",)
+# The keys that describe the column that is forecast.
+TARGET_KEYS = ("ghi", "power", "unit", "scale", "counter")
+MIN_SCALE = 1e-9  # the smallest size of `data.scale`
 
 
 def resolve_sources(data: Mapping[str, Any]) -> list[Source]:
-    """A source for each site that `data` names.
+    """A source for each site: those of a site table, the one that the keys describe, or the demo.
 
-    It holds the `data.*` keys without their prefix, and under `pv` a mapping of the `pv.*` keys.
+    Args:
+        data: The `data.*` keys without their prefix, and under `pv` a mapping of the `pv.*` keys.
+            They win over a site table's cells.
     """
-    typed = {key: value for key, value in data.items() if value not in (None, "", [])}
-    plant = {f"pv.{key}": value for key, value in _plant_keys(typed.pop("pv", {})).items()}
+    typed = {key: value for key, value in data.items() if _is_given(key, value)}
+    plant_keys = _plant_keys(typed.pop("pv", {}))
     for key in typed:
         if f"data.{key}" not in DATA_KEYS:
             raise HeliocastError(f"data.{key} is no key. {did_you_mean(f'data.{key}', DATA_KEYS)}")
-    typed |= plant
-    table, chosen = typed.pop("sites", None), as_names(typed.pop("site", ()))
+    typed |= plant_keys
+    table = typed.pop("sites", None)
+    site_names = as_names(typed.pop("site", ()))
     if table is not None:
-        rows = read_site_table(as_path("data.sites", str(table)))
-        for name in chosen:
-            if name not in rows:
-                raise HeliocastError(
-                    f"data.site={name} is not in {table}. {did_you_mean(name, rows)}"
-                )
-        return [_table_source(rows[name], typed, name) for name in dict.fromkeys(chosen or rows)]
+        return _table_sources(str(table), site_names, typed)
     is_demo = typed.keys().isdisjoint({"path", "latitude", "longitude"})
-    if len(chosen) > 1 or (chosen and is_demo):
+    if len(site_names) > 1 or (site_names and is_demo):
         raise HeliocastError("data.site picks from a site table. Name one with data.sites.")
     if is_demo:
         return [make_source(demo_keys(typed), "demo")]
-    return [make_source(typed, *chosen)]
+    return [make_source(typed, *site_names)]
 
 
 def make_source(keys: Mapping[str, Any], name: str | None = None) -> Source:
-    """One validated source from its keys alone: no site table and no demo data."""
-    given = {key: value for key, value in keys.items() if value is not None}
-    plant = {key.removeprefix("pv."): given.pop(key) for key in keys if key in given and "." in key}
-    values = {key: _validated(key, value) for key, value in given.items()}
-    source = Source(name=name or _default_name(values.get("path")), pv=parse_plant(plant), **values)
+    """One checked source from its keys alone: no site table and no demo data.
+
+    Args:
+        keys: `data.*` keys without their prefix, and `pv.*` keys with theirs.
+        name: The site's name. Default: that of its file.
+    """
+    values = {}
+    plant_keys = {}
+    for key, value in keys.items():
+        if value is None:
+            continue
+        if key.startswith("pv."):
+            plant_keys[key.removeprefix("pv.")] = value
+        else:
+            values[key] = _parse_value(key, value)
+    name = name or _name_from_path(values.get("path"))
+    source = Source(name=name, pv=parse_plant(plant_keys), **values)
     require_one_target(source)
     return source
 
 
 def require_one_target(source: Source) -> None:
+    """Refuse a source that names both a GHI column and a power column to forecast."""
     if source.ghi and source.power:
         raise HeliocastError(
             "data.ghi and data.power each name what to forecast. Give one of them. "
@@ -75,97 +94,124 @@ def require_one_target(source: Source) -> None:
         )
 
 
+def as_names(value: Any) -> tuple[str, ...]:
+    """The names in a sequence, in text such as `[a,"b, c"]`, or in a single value."""
+    if isinstance(value, str):
+        return tuple(parse_names(value))
+    if isinstance(value, Iterable):
+        return tuple(map(str, value))
+    return (str(value),)
+
+
+def _is_given(key: str, value: Any) -> bool:
+    if isinstance(value, list):
+        return bool(value) or key in EMPTY_LIST_KEYS
+    if isinstance(value, str):
+        return bool(value)
+    return value is not None
+
+
 def _plant_keys(keys: Any) -> dict[str, Any]:
+    """The `pv.*` keys that are given, with their prefix."""
     if not isinstance(keys, Mapping):
-        parse_plant(keys)  # which says how to describe a plant
-    return {key: value for key, value in keys.items() if value is not None}
+        parse_plant(keys)  # raises the error that says how to describe a plant
+    return {f"pv.{key}": value for key, value in keys.items() if value is not None}
 
 
-def _table_source(row: dict[str, str], typed: dict[str, Any], name: str) -> Source:
-    for chosen, other in (("power", "ghi"), ("ghi", "power")):
-        if chosen in typed and other in row:  # the row describes another column of the file
-            row = {k: v for k, v in row.items() if k not in (other, "unit", "scale", "counter")}
+def _table_sources(table: str, names: tuple[str, ...], typed: dict[str, Any]) -> list[Source]:
+    """The sources of the sites with these names, or without names, of all the table's sites."""
+    rows = read_site_table(as_path("data.sites", table))
+    for name in names:
+        if name not in rows:
+            raise HeliocastError(f"data.site={name} is not in {table}. {did_you_mean(name, rows)}")
+    return [_row_source(rows[name], typed, name) for name in dict.fromkeys(names or rows)]
+
+
+def _row_source(row: dict[str, str], typed: dict[str, Any], name: str) -> Source:
+    changes_target = ("power" in typed and "ghi" in row) or ("ghi" in typed and "power" in row)
+    if changes_target:  # the row's unit and scale belong to another column of the file
+        row = {key: cell for key, cell in row.items() if key not in TARGET_KEYS}
     try:
         return make_source(row | typed, name)
     except HeliocastError as error:
         raise HeliocastError(f"Site {name}: {error}") from error
 
 
-def as_names(value: Any) -> tuple[str, ...]:
-    if isinstance(value, str) and re.fullmatch(r"\[.*\]", value):
-        items = re.findall(r'\s*(?:"([^"]*)"|([^,]+))', value[1:-1])
-        return tuple(quoted or bare.strip() for quoted, bare in items)
-    if isinstance(value, Iterable) and not isinstance(value, str):
-        return tuple(map(str, value))
-    return (str(value),)
-
-
-def _validated(key: str, value: Any) -> Any:
-    if bounds := SOURCE_KEYS[key].bounds:
-        return _number(key, value, *bounds)
-    if SOURCE_KEYS[key].form == "flag":
-        if (flag := FLAG_WORDS.get(str(value).lower())) is None:
-            raise HeliocastError(f"data.{key}={value} is neither true nor false.")
-        return flag
-    if SOURCE_KEYS[key].many:
-        return tuple(dict.fromkeys(as_names(value))) or None
+def _parse_value(key: str, value: Any) -> Any:
+    """The value of `data.<key>`, checked and in the form that a `Source` holds."""
+    declared = SOURCE_KEYS[key]
+    if declared.bounds:
+        return _parse_number(key, value, declared.bounds)
+    if declared.form == "flag":
+        return validate(f"data.{key}", value, bool, text=str(value))
+    if declared.many:
+        names = tuple(dict.fromkeys(as_names(value)))
+        if names or key in EMPTY_LIST_KEYS:
+            return names
+        return None
     if key == "step":
-        return _step(value)
-    if key in DURATIONS:
+        return _parse_step(value)
+    if key in DURATION_KEYS:
         duration = parse_duration(value, f"data.{key}", zero=True)
         return format_duration(duration) if duration else "0min"
-    return _text(key, str(value))
+    return _parse_text(key, str(value))
 
 
-def _step(value: Any) -> str:
-    loose = isinstance(value, str) and value.endswith(OR_COARSER)
-    step = parse_duration(value[:-1] if loose else value, "data.step")
+def _parse_number(key: str, value: Any, bounds: tuple[float, float]) -> float:
+    text = str(value)
+    if key == "altitude" and isinstance(value, str):
+        # Nobody gives an altitude to the millimetre, so 1.200 and 1,200 are both 1200 m.
+        text = re.sub(r"^([1-8])[., ](\d\d\d)$", r"\1\2", text)
+    number = parse_number(f"data.{key}", value, bounds, text)
+    if key == "scale" and abs(number) < MIN_SCALE:
+        raise HeliocastError(f"data.scale={value} would leave nothing. Give a factor such as 1.02.")
+    return number
+
+
+def _parse_step(value: Any) -> str:
+    """A step such as `15min`, or `15min+` where a coarser one will do."""
+    duration = value
+    suffix = ""
+    if isinstance(value, str) and value.endswith(OR_COARSER):
+        duration = value.removesuffix(OR_COARSER)
+        suffix = OR_COARSER
+    step = parse_duration(duration, "data.step")
     if DAY % step:
         raise HeliocastError(
             f"data.step={value} does not divide a day. Use one such as 15min, 1h or 1d."
         )
-    return format_duration(step) + OR_COARSER * loose
+    return format_duration(step) + suffix
 
 
-def _text(key: str, text: str) -> str:
-    name = f"data.{key}"
+def _parse_text(key: str, text: str) -> str:
+    """Paths become absolute, and zones, choices and units get their standard spelling."""
+    full_key = f"data.{key}"
     if key in PATH_KEYS:
-        return str(as_path(name, text).absolute())
+        return str(as_path(full_key, text).absolute())
     if key.endswith("timezone"):
-        text = "UTC" if text.upper() in ("UTC", "GMT", "Z") else text
-        require_timezone(text, name)
+        if text.upper() in ("UTC", "GMT", "Z"):
+            text = "UTC"
+        require_timezone(text, full_key)
     elif key in CHOICES:
         text = text.lower()
-        require_choice(name, text, CHOICES[key])
+        require_choice(full_key, text, CHOICES[key])
     elif key == "clear_sky" and text.lower() in CLEAR_SKY_MODELS:
         text = text.lower()
     elif key.endswith("unit"):
         text = find_unit(text) or find_meter_unit(text) or text
-        require_choice(name, text, IRRADIANCE_UNITS + METER_UNITS if key == "unit" else UNITS)
+        units = IRRADIANCE_UNITS + METER_UNITS if key == "unit" else UNITS
+        require_choice(full_key, text, units)
     elif key == "where":
         parse_where(text)
     return text
 
 
-def _number(key: str, value: Any, lowest: float, highest: float) -> float:
-    text = str(value).replace("−", "-")
-    if key == "altitude" and isinstance(value, str):
-        text = re.sub(r"^([1-8])[., ](\d\d\d)$", r"\1\2", text)  # metres come without millimetres
-    try:
-        number = float(text.replace(",", "."))
-    except ValueError:
-        number = math.nan
-    if not lowest <= number <= highest:
-        raise HeliocastError(f"data.{key}={value} is not a number from {lowest:g} to {highest:g}.")
-    if key == "scale" and abs(number) < 1 / highest:
-        raise HeliocastError(f"data.scale={value} would leave nothing. Give a factor such as 1.02.")
-    return number
-
-
-def _default_name(path: str | None) -> str:
+def _name_from_path(path: str | None) -> str:
+    """A site's default name: its file's without the extensions, or for a glob, its folder's."""
     if path is None:
         return "site"
-    named = Path(path)
-    while re.search(r"[*?]", named.name):
-        named = named.parent
-    return Path(re.sub(r"\.(gz|bz2|xz|zip)$", "", named.name)).stem or "site"
+    place = Path(path)
+    while re.search(r"[*?]", place.name):
+        place = place.parent
+    unpacked = re.sub(r"\.(gz|bz2|xz|zip)$", "", place.name)
+    return Path(unpacked).stem or "site"
