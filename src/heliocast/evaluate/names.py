@@ -1,4 +1,7 @@
-"""Telling runs apart by their settings: which are one entry, and what to call each."""
+"""Telling runs apart by their settings, and naming them, as in `lstm window=16`.
+
+Runs that differ only in their site and seed are one *entry* of a ranking, and have one name.
+"""
 
 import json
 import re
@@ -8,75 +11,81 @@ from typing import Any
 
 from heliocast.core.keys import INCIDENTAL_KEY, SITE_KEY
 
-Settings = dict[str, str]  # dotted keys, and values as they are typed
+Settings = dict[str, str]  # dotted keys, and their values as they are typed
 
-MAX_NAMED_KEYS = 4
-TYPED = re.compile(r"(?:^| )([\w.]+)=(\S*)")
+MAX_KEYS_IN_NAME = 4
+KEY_IN_NAME = re.compile(r"(?:^| )([\w.]+)=(\S*)")
 
 
 def settings_of(record: Mapping[str, Any]) -> Settings:
     """The settings in a `run.json` that can change a result, and `name`. Unset ones are absent."""
-    settings = {
-        key: value if isinstance(value, str) else json.dumps(value)
-        for key, value in record.get("settings", {}).items()
-        if value is not None and (key == "name" or not INCIDENTAL_KEY.fullmatch(key))
-    }
-    if settings.get("model.kind") == "blend" and "name" not in record["settings"]:
+    recorded = record.get("settings", {})
+    settings = {}
+    for key, value in recorded.items():
+        matters = key == "name" or not INCIDENTAL_KEY.fullmatch(key)
+        if matters and value is not None:
+            settings[key] = value if isinstance(value, str) else json.dumps(value)
+    if settings.get("model.kind") == "blend" and "name" not in recorded:
         # Release 96f5803 kept a blend's own keys, such as `epochs`, only in the run's name.
-        for key, value in TYPED.findall(str(record.get("run", ""))):
-            if "." not in key and key not in record["settings"]:
+        for key, value in KEY_IN_NAME.findall(str(record.get("run", ""))):
+            if "." not in key and key not in recorded:
                 settings[f"model.{key}"] = value
     return settings
 
 
 def entry_key(settings: Mapping[str, str]) -> frozenset[tuple[str, str]]:
-    """Equal for runs whose settings differ only in their seed and in the choice of a site."""
+    """A key that is equal for runs whose settings differ only in their seed and their site."""
     return frozenset(
-        item for item in settings.items() if item[0] != "seed" and not SITE_KEY.fullmatch(item[0])
+        (key, value)
+        for key, value in settings.items()
+        if key != "seed" and not SITE_KEY.fullmatch(key)
     )
 
 
 def short_names(entries: Sequence[Mapping[str, str]]) -> list[str]:
-    """A name for each entry's settings: its `name`, or else its model.
+    """A name for each entry, from its settings: its `name`, or else its model.
 
-    Entries that would share a name get the settings in which they differ. If those are many, as
-    between two experiments, they get only enough to tell them apart. Seeds are never named, so
-    entries that differ in nothing else still share a name.
+    Entries that would share a name get the settings in which they differ. Seeds are never named,
+    so entries that differ in nothing else still share a name.
     """
     names = [entry.get("name") or entry.get("model", "") for entry in entries]
-    namesakes: dict[str, list[int]] = defaultdict(list)
-    for place, name in enumerate(names):
-        namesakes[name].append(place)
-    for name, places in namesakes.items():
-        keys = _differing([entries[place] for place in places])
-        for place in places:
-            entry = entries[place]
-            names[place] = describe(name, {key: entry[key] for key in keys if key in entry})
-    return names
+    namesakes = defaultdict(list)
+    for name, entry in zip(names, entries, strict=True):
+        namesakes[name].append(entry)
+    telling_keys = {name: _keys_that_tell_apart(group) for name, group in namesakes.items()}
+    return [
+        describe(name, {key: entry[key] for key in telling_keys[name] if key in entry})
+        for name, entry in zip(names, entries, strict=True)
+    ]
 
 
 def describe(name: str, settings: Mapping[str, str]) -> str:
     """A name followed by settings, as in `lstm window=16 horizon=6h`."""
-    words = [
-        value if key == "model" else f"{key.removeprefix('model.')}={value}"
-        for key, value in settings.items()
-    ]
-    return " ".join([name, *words])
+    words = [name]
+    for key, value in settings.items():
+        if key == "model":
+            words.append(value)
+        else:
+            words.append(f"{key.removeprefix('model.')}={value}")
+    return " ".join(words)
 
 
-def _differing(entries: Sequence[Mapping[str, str]]) -> list[str]:
-    keys = [
+def _keys_that_tell_apart(entries: Sequence[Mapping[str, str]]) -> list[str]:
+    """The keys in which entries differ. Of many, as between two models, only those needed."""
+
+    def count_distinct(keys: Sequence[str]) -> int:
+        return len({tuple(entry.get(key) for key in keys) for entry in entries})
+
+    all_keys = dict.fromkeys(key for entry in entries for key in entry)
+    differing = [
         key
-        for key in {key: None for entry in entries for key in entry}
-        if key not in ("seed", "name", "model.kind")
-        and len({entry.get(key) for entry in entries}) > 1
+        for key in all_keys
+        if key not in ("seed", "name", "model.kind") and count_distinct([key]) > 1
     ]
-    if len(keys) <= MAX_NAMED_KEYS and "model" not in keys:
-        return keys
+    if len(differing) <= MAX_KEYS_IN_NAME and "model" not in differing:
+        return differing
     needed: list[str] = []
-    told_apart = 1
-    for key in keys:
-        count = len({tuple(map(entry.get, [*needed, key])) for entry in entries})
-        if count > told_apart:
-            needed, told_apart = [*needed, key], count
+    for key in differing:
+        if count_distinct([*needed, key]) > count_distinct(needed):
+            needed.append(key)
     return needed

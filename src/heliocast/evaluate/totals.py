@@ -1,4 +1,4 @@
-"""Scores of daily energy totals, by site and by day ahead."""
+"""Scoring forecasts of daily energy, as in a run's `totals_metrics.csv`, and printing them."""
 
 import numpy as np
 import pandas as pd
@@ -9,9 +9,7 @@ from heliocast.core.target import GHI, TARGETS, shown_unit
 from heliocast.evaluate.metrics import ALL, score_table
 from heliocast.evaluate.summary import score_lines
 
-KEYS = ("run", "model", "site", "days_ahead")
-SCORES = ("n", "rmse", "mae", "mbe", "nrmse", "pinball", "coverage", "width")
-ENERGY_UNITS = {unit: target.energy_unit for unit, target in TARGETS.items()}
+SCORES = ("rmse", "mae", "mbe", "nrmse", "pinball", "coverage", "width")
 
 
 def score_totals(totals: pd.DataFrame) -> pd.DataFrame:
@@ -25,29 +23,36 @@ def score_totals(totals: pd.DataFrame) -> pd.DataFrame:
         Errors in the row's `unit`, kWh or kWh/m². `nrmse` and `coverage` are fractions. Over
         several plants, `nrmse` takes each error as a share of that plant's mean total.
     """
-    if missing := [name for name in ("forecast", "observed", "days_ahead") if name not in totals]:
+    missing = [name for name in ("forecast", "observed", "days_ahead") if name not in totals]
+    if missing:
         raise HeliocastError(f"A table of daily totals needs the columns {', '.join(missing)}.")
+    energy_units = {unit: target.energy_unit for unit, target in TARGETS.items()}
+
+    # The totals are scored as a forecast table, in which the day ahead stands for the lead.
     columns = ["run", "model", "site", "forecast", "observed", *quantile_levels(totals)]
     table = totals.filter(columns).copy()  # in one block: pandas warns of a hundred
     table["lead_minutes"] = totals["days_ahead"]
     if "unit" in totals:
-        units = {energy: unit for unit, energy in ENERGY_UNITS.items()}
-        table["unit"] = totals["unit"].astype(str).replace(units)
-    plants = table["site"] if "site" in table else np.zeros(len(table))
+        rate_units = {energy: rate for rate, energy in energy_units.items()}
+        table["unit"] = totals["unit"].astype(str).replace(rate_units)
+    plants = table.get("site", np.zeros(len(table)))
     table["peak"] = table["observed"].groupby(plants, observed=True).transform("mean")
+
     scores = score_table(table).rename(columns={"lead_minutes": "days_ahead"})
-    return scores.filter([*KEYS, *SCORES]).assign(unit=scores["unit"].map(ENERGY_UNITS))
-
-
-def day_text(days_ahead: object) -> str:
-    """A day ahead as `today`, `tomorrow` or `in 2 days`."""
-    return {ALL: ALL, "0": "today", "1": "tomorrow"}.get(str(days_ahead), f"in {days_ahead} days")
+    kept = ["run", "model", "site", "days_ahead", "n", *SCORES]
+    return scores.filter(kept).assign(unit=scores["unit"].map(energy_units))
 
 
 def totals_table(metrics: pd.DataFrame) -> str:
     """The on-screen table of `score_totals`'s rows for one run, or "" if no day was scored."""
     if metrics.empty or not metrics["n"].sum():
         return ""
-    unit = metrics["unit"].iloc[0] if "unit" in metrics else GHI.energy_unit
     lines = score_lines(metrics, "days_ahead", "Daily total", day_text)
+    unit = metrics["unit"].iloc[0] if "unit" in metrics else GHI.energy_unit
     return f"{lines}\nErrors are in {shown_unit(unit)} a day."
+
+
+def day_text(days_ahead: object) -> str:
+    """A day ahead as `today`, `tomorrow`, `in 2 days` or `all`."""
+    names = {ALL: ALL, "0": "today", "1": "tomorrow"}
+    return names.get(str(days_ahead), f"in {days_ahead} days")

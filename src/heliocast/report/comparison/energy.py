@@ -35,7 +35,7 @@ def _scores(entry: Entry, rows: CommonRows, common: pd.Index) -> pd.DataFrame:
     totals = (_read(seed, rows).loc[common].reset_index() for seed in entry.seeds)
     scores = pd.concat([score_totals(each.assign(run="", model="")) for each in totals])
     by_day = scores[scores["site"] == ALL].groupby("days_ahead", sort=False)
-    names = [name for name in SCORES[1:] if name in scores]
+    names = [name for name in SCORES if name in scores]
     table = (
         by_day[["n"]].first().join([by_day[names].mean(), by_day[names].std().add_suffix(SPREAD)])
     )
