@@ -1,4 +1,4 @@
-"""Sentences on how the data was read, and on what is missing or flagged in it."""
+"""Notes and warnings for the user: how the data was read, and what is missing or flagged in it."""
 
 from dataclasses import dataclass
 
@@ -28,97 +28,109 @@ FLAG_MEANINGS = {
     IMPOSSIBLE: ("beyond the physical limits", ""),
     CONFLICT: ("with different values under one timestamp", ""),
 }
+# The kinds of `Fault` that are not named after a flag.
 GAP = "data"
 BAD_INPUT = "bad_input"
-REPAIRS = "Repairs: "
-RARE = 0.001
-PAST_COVERAGE = 0.9
+
+REPAIRS = "Repairs: "  # starts the note that lists them
+RARE_SHARE = 0.001  # of all rows; fewer impossible values get a note instead of a warning
+MIN_INPUT_COVERAGE = 0.9  # of the measured rows; an input column with less gets a warning
+DAYTIME_SHARE = 0.3  # of a period's highest cos(zenith); a lower sun does not date the period
 
 
 @dataclass(frozen=True)
 class Calendar:
-    """The rows of a series: `edges` in local time, and the mean cosine of the zenith in each."""
+    """Turns spans of rows into dates. A span is a first row, and the row after the last.
+
+    Attributes:
+        edges: Of the rows' intervals, in local time, shape (rows + 1,).
+        cos_zenith: The mean in each row, and 0 at night, shape (rows,).
+    """
 
     edges: pd.DatetimeIndex
-    height: np.ndarray
+    cos_zenith: np.ndarray
 
     def faults(self, kind: str, spans: np.ndarray, sentence: str) -> list[Fault]:
+        """One `Fault` for each span."""
         edges = self.edges.tz_convert("UTC")
         return [Fault(kind, edges[first], edges[stop], sentence) for first, stop in spans]
 
-    def when(self, spans: np.ndarray) -> str:
-        """A span is dated by its daylight, so that the dusk before a fault adds no day."""
-        dated = spans.copy()
-        for span in dated:
-            height = self.height[span[0] : span[1]]
-            span[:] = span[0] + np.flatnonzero(height >= 0.3 * height.max())[[0, -1]] + [0, 1]
-        return periods(dated, self.edges)
-
-
-def note_reading(
-    given: Source, read: Source, layout: Layout, own: pd.Timedelta, findings: Findings
-) -> None:
-    stated = layout.stated
-
-    def origin(key: str) -> str:
-        return "" if getattr(given, key) or stated[key] else f" (assumed; data.{key} changes it)"
-
-    name, column = ("Power", read.power) if read.power else ("GHI", read.ghi)
-    findings.note(f"{name} is the column {quote(column)}, in {read.unit}{origin('unit')}.")
-    label = (
-        f"Timestamps name the {read.label} of {format_duration(own)} intervals{origin('label')}. "
-    )
-    days = f"Local days are in {read.local_timezone}."
-    findings.note(days if layout.sampling == "irregular" else label + days)
-    if stated["timezone"] and not given.timezone:
-        findings.note(f"The timestamps are in {read.timezone}, as the file or its format says.")
-    if read.date_order and not given.date_order:
-        findings.note(f"Dates are in the order {read.date_order}.")
-
-
-def note_repairs(findings: Findings) -> None:
-    if findings.repairs:
-        counts = (f"{repair} ({count:,})" for repair, count in findings.repairs.items())
-        findings.note(f"{REPAIRS}{listing(counts, separator='; ')}.")
+    def daytime_dates(self, spans: np.ndarray) -> str:
+        """The spans' dates in words. Only daytime counts, so the dusk before adds no day."""
+        trimmed = []
+        for first, stop in spans:
+            sun = self.cos_zenith[first:stop]
+            daytime = first + np.flatnonzero(sun >= DAYTIME_SHARE * sun.max())
+            trimmed.append((daytime[0], daytime[-1] + 1))
+        return periods(np.array(trimmed), self.edges)
 
 
 def remark_on_flags(
     flag: np.ndarray, calendar: Calendar, shifts: str | None, findings: Findings
 ) -> list[Fault]:
-    """Warn of each kind of flag, and give the sensor's faults. `shifts` describes the clock's."""
-    faults, counts = [], np.bincount(flag, minlength=len(FLAGS))
+    """Warn once of each kind of flag in a series, and of its long gaps.
+
+    Args:
+        flag: Each row's position in FLAGS.
+        shifts: The sentence of `timing.describe_shifts`, if the clock was off at times.
+
+    Returns:
+        The periods in which the sensor failed or gave no data.
+    """
+    faults = []
+    counts = np.bincount(flag, minlength=len(FLAGS))
     for code, (meaning, cause) in FLAG_MEANINGS.items():
         if not counts[code]:
             continue
-        # Missing rows and nights do not end a period.
-        passed = (flag == MISSING) | (calendar.height == 0)
-        rows = np.flatnonzero((flag == code) | ~passed)
-        spans = rows[runs(flag[rows] == code) - [0, 1]] + [0, 1]
-        when = calendar.when(spans) if cause else periods(spans, calendar.edges)
+        spans = _flagged_spans(flag, code, calendar)
         flagged = f"Flagged {FLAGS[code]}, and not scored: {counts[code]:,} rows"
-        sentence = f"{flagged} {meaning}, {when}. {cause}".rstrip()
         if code == CLOCK and shifts:
             sentence = f"{shifts} {flagged}."
-        rare = code == IMPOSSIBLE and counts[code] < RARE * len(flag)
-        (findings.note if rare else findings.warn)(sentence)
+        elif cause:
+            sentence = f"{flagged} {meaning}, {calendar.daytime_dates(spans)}. {cause}"
+        else:
+            sentence = f"{flagged} {meaning}, {periods(spans, calendar.edges)}."
+
+        if code == IMPOSSIBLE and counts[code] < RARE_SHARE * len(flag):
+            findings.note(sentence)
+        else:
+            findings.warn(sentence)
         if cause:
             faults += calendar.faults(FLAGS[code], spans, sentence)
     if shifts and not counts[CLOCK]:
         findings.warn(shifts)
-    lit = np.flatnonzero(calendar.height > 0)
-    gaps = runs(flag[lit] == MISSING)
-    starts = calendar.edges
-    long = gaps[starts[lit[gaps[:, 1] - 1]] - starts[lit[gaps[:, 0]]] >= DAY]
-    if len(long):
-        findings.warn(sentence := f"There is no data {periods(long, starts[lit])}.")
-        faults += calendar.faults(GAP, lit[long - [0, 1]] + [0, 1], sentence)
-    return faults
+    return faults + _warn_of_gaps(flag, calendar, findings)
+
+
+def _flagged_spans(flag: np.ndarray, code: int, calendar: Calendar) -> np.ndarray:
+    """The periods with this flag. Missing rows and nights do not end a period."""
+    skipped = (flag == MISSING) | (calendar.cos_zenith == 0)
+    rows = np.flatnonzero((flag == code) | ~skipped)
+    return _in_all_rows(runs(flag[rows] == code), rows)
+
+
+def _warn_of_gaps(flag: np.ndarray, calendar: Calendar, findings: Findings) -> list[Fault]:
+    """Warn of the gaps that last a day or more. Many files have no rows at night anyway."""
+    daytime = np.flatnonzero(calendar.cos_zenith > 0)
+    starts = calendar.edges[daytime]
+    gaps = runs(flag[daytime] == MISSING)
+    long_gaps = gaps[starts[gaps[:, 1] - 1] - starts[gaps[:, 0]] >= DAY]
+    if not len(long_gaps):
+        return []
+    sentence = f"There is no data {periods(long_gaps, starts)}."
+    findings.warn(sentence)
+    return calendar.faults(GAP, _in_all_rows(long_gaps, daytime), sentence)
+
+
+def _in_all_rows(spans: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Spans that were counted among the selected `rows`, as spans of the whole series."""
+    return np.column_stack([rows[spans[:, 0]], rows[spans[:, 1] - 1] + 1])
 
 
 def remark_on_input(
     name: str, values: np.ndarray, dropped: np.ndarray, calendar: Calendar, findings: Findings
 ) -> list[Fault]:
-    """Warn of the `dropped` values of a `data.past` column."""
+    """Warn of the values of a `data.past` column that the mask `dropped` marks as implausible."""
     spans = runs(dropped)
     sentence = (
         f"The column {name} holds {dropped.sum():,} values that no sensor measured, such as "
@@ -131,12 +143,55 @@ def remark_on_input(
 def remark_on_coverage(
     columns: pd.DataFrame, measured: np.ndarray, starts: pd.DatetimeIndex, findings: Findings
 ) -> None:
-    """Of the further columns, over the rows where the target is `measured`."""
-    for name, values in {str(n).partition("=")[0]: v for n, v in columns.items()}.items():
+    """Warn of each input column that is often missing in rows where the target is `measured`."""
+    by_name = {str(name).partition("=")[0]: values for name, values in columns.items()}
+    for name, values in by_name.items():
         covered = np.flatnonzero(values.notna().to_numpy() & measured)
-        if len(covered) < PAST_COVERAGE * measured.sum():
-            when = f", {dates(starts[covered[0]], starts[covered[-1]])}" if len(covered) else ""
-            findings.warn(
-                f"The column {name} covers only {100 * len(covered) / measured.sum():.0f} % of the "
-                f"measurements{when}. It stays missing elsewhere."
-            )
+        if len(covered) >= MIN_INPUT_COVERAGE * measured.sum():
+            continue
+        when = ""
+        if len(covered):
+            when = f", {dates(starts[covered[0]], starts[covered[-1]])}"
+        findings.warn(
+            f"The column {name} covers only {100 * len(covered) / measured.sum():.0f} % of the "
+            f"measurements{when}. It stays missing elsewhere."
+        )
+
+
+def note_reading(
+    given: Source, read: Source, layout: Layout, own: pd.Timedelta, findings: Findings
+) -> None:
+    """Note the column, unit, label and zone with which a file was read, and which were assumed.
+
+    Args:
+        given: The keys that the user typed.
+        read: The same, completed with what was found in the file.
+        own: The file's step.
+    """
+
+    def if_assumed(key: str) -> str:
+        if getattr(given, key) or layout.stated[key]:
+            return ""
+        return f" (assumed; data.{key} changes it)"
+
+    target = "Power" if read.power else "GHI"
+    column = quote(read.power or read.ghi)
+    findings.note(f"{target} is the column {column}, in {read.unit}{if_assumed('unit')}.")
+
+    local_days = f"Local days are in {read.local_timezone}."
+    if layout.sampling == "irregular":
+        findings.note(local_days)
+    else:
+        label = f"Timestamps name the {read.label} of {format_duration(own)} intervals"
+        findings.note(f"{label}{if_assumed('label')}. {local_days}")
+    if layout.stated["timezone"] and not given.timezone:
+        findings.note(f"The timestamps are in {read.timezone}, as the file or its format says.")
+    if read.date_order and not given.date_order:
+        findings.note(f"Dates are in the order {read.date_order}.")
+
+
+def note_repairs(findings: Findings) -> None:
+    """Sum up in one note the repairs that were counted while reading."""
+    if findings.repairs:
+        counts = (f"{repair} ({count:,})" for repair, count in findings.repairs.items())
+        findings.note(f"{REPAIRS}{listing(counts, separator='; ')}.")

@@ -42,7 +42,7 @@ def known_peaks(days: Days, trained: PeakHistory) -> Peaks:
     numbers = days.dates.tz_convert(None).to_numpy("datetime64[D]").astype(int)
     if len(numbers):  # near the date line, the middles of two days may share a date in UTC
         numbers = numbers[0] + np.arange(len(numbers))
-    sunlike = days.peak > 5 * np.abs(days.floor) + 5 * days.noise
+    sunlike = days.peak > 5 * np.abs(days.night_level) + 5 * days.night_noise
     week = np.sort(np.nan_to_num(earlier(np.where(sunlike, days.peak, 0), 7, 1)))
     # The second highest, so that one spike sets nothing.
     highest, reached = week[:, -1], week[:, -2]

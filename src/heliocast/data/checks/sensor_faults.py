@@ -32,12 +32,12 @@ from heliocast.data.checks.flags import (
 )
 from heliocast.data.checks.peaks import Peaks, known_peaks
 from heliocast.data.checks.timing import (
-    GROSS,
+    GROSS_SHIFT_HOURS,
     MAX_OFFSET,
     Lateness,
     daily_lateness,
+    min_wrong_shift,
     night_offset,
-    wrong_lateness,
 )
 from heliocast.data.daylight import Daylight
 from heliocast.data.findings import runs
@@ -141,7 +141,9 @@ def straight_line(sensor: Sensor) -> Symptom:
 def no_light(sensor: Sensor) -> Symptom:
     """Daylight that reads no higher than the last night did."""
     days, unit = sensor.days, np.nan_to_num(sensor.unit)
-    floor, noise = (np.nan_to_num(earlier(each, 1, 1)) for each in (days.floor, days.noise))
+    floor, noise = (
+        np.nan_to_num(earlier(each, 1, 1)) for each in (days.night_level, days.night_noise)
+    )
     floor = np.where(floor > unit, floor, 0)
     light = days.values - np.minimum(floor + noise, MAX_NIGHT_OFFSET * unit)
     sun = np.where((days.clear_sky > 50) & ~np.isnan(light), days.clear_sky, 0)
@@ -159,7 +161,7 @@ def no_light(sensor: Sensor) -> Symptom:
 
 def restless_nights(sensor: Sensor) -> Symptom:
     days = sensor.days
-    noise = days.noise / sensor.unit[:, 0]
+    noise = days.night_noise / sensor.unit[:, 0]
     quiet = (noise < MAX_NOISE / 2) & ~np.isnan(days.peak)
     return by_day(NOISY, days, noise > MAX_NOISE, quiet, DAY)
 
@@ -169,7 +171,7 @@ def another_unit(sensor: Sensor) -> Symptom:
     usual = days.values < 1.5 * sensor.unit * (PER_MILLE if sensor.is_power else days.clear_sky)
     good = usual & (days.clear_sky > 100)
     # One value alone is a spike.
-    bad = _trailing_sum(sensor.off_scale.ravel(), 2) >= (2 if days.timed else 1)
+    bad = _trailing_sum(sensor.off_scale.ravel(), 2) >= (2 if days.shows_timing else 1)
     return Symptom(SCALE, days, bad, (good & ~sensor.off_scale).ravel(), DAY / 2)
 
 
@@ -194,11 +196,11 @@ def too_dim(sensor: Sensor) -> list[Symptom]:
         return Symptom(flag, hours, bad, good.ravel(), min(span, HINDSIGHT), hold=DAY)
 
     dim = DIM_FOR_PLANT if sensor.is_power else DIM
-    summer = hours.timed & (noon > SUMMER_NOON)
+    summer = hours.shows_timing & (noon > SUMMER_NOON)
     signs = [below(np.where(summer, DIM_WEEK, dim), 7 * DAY, share > RECOVERED)]
-    if hours.timed:
+    if hours.shows_timing:
         signs.append(below(np.where(noon > STRONG_NOON, dim, SNOW), DIM_TIME))
-    if hours.timed and sensor.is_power:
+    if hours.shows_timing and sensor.is_power:
         signs.append(below(SNOW, DAY))
     return signs
 
@@ -324,11 +326,11 @@ def _scaled_down(sensor: Sensor, light: Brightness) -> Symptom:
 def _shifted_clock(sensor: Sensor, light: Brightness) -> Symptom:
     """Light before dawn or after dusk, which neither clouds nor a roof's direction can cause."""
     days, late = sensor.days, sensor.lateness
-    wrong, usual = wrong_lateness(days), _usual_median(late.hours)
-    moved, size, sure = np.abs(late.hours - usual), np.abs(late.hours), np.abs(late.sure)
+    wrong, usual = min_wrong_shift(days), _usual_median(late.hours)
+    moved, size, sure = np.abs(late.hours - usual), np.abs(late.hours), np.abs(late.sure_hours)
     usually_right = np.abs(usual) < wrong
     # A steady error of half an hour is a wrong label, which is no fault of the sensor.
-    news = late.whole & ~(usually_right & (moved < 0.7 * wrong))
+    news = late.complete & ~(usually_right & (moved < 0.7 * wrong))
     proof = np.where(news & (size >= wrong), sure, 0)
     if sensor.is_power:
         # Against its own habits, a plant that wakes late shows a shift too.
@@ -343,8 +345,10 @@ def _shifted_clock(sensor: Sensor, light: Brightness) -> Symptom:
         once &= offset < SURE_STRAY_LIGHT
     way = np.sign(late.hours - np.where(usually_right, usual, 0)) * (proof >= MIN_SHIFT * wrong)
     twice = way * earlier(way, 1, 1)[:, 0] == 1
-    bad = (once | twice | (sure >= max(GROSS, wrong))) & ~(light.top < 0.05 * light.usual_top)
-    return by_day(CLOCK, days, bad, late.whole & (size < MIN_SHIFT * wrong), 2 * DAY)
+    bad = (once | twice | (sure >= max(GROSS_SHIFT_HOURS, wrong))) & ~(
+        light.top < 0.05 * light.usual_top
+    )
+    return by_day(CLOCK, days, bad, late.complete & (size < MIN_SHIFT * wrong), 2 * DAY)
 
 
 def _stray_light(days: Days) -> tuple[np.ndarray, np.ndarray]:
@@ -354,7 +358,9 @@ def _stray_light(days: Days) -> tuple[np.ndarray, np.ndarray]:
     """
     offsets = earlier(night_offset(days, MAX_OFFSET), USUAL_DAYS[0], 0)
     offset = np.fmax.reduce(offsets, axis=1).clip(0, MAX_OFFSET)
-    return np.fmax.reduce(days.values - 1.2 * SOLAR_CONSTANT * days.height, axis=1) - offset, offset
+    return np.fmax.reduce(
+        days.values - 1.2 * SOLAR_CONSTANT * days.cos_zenith, axis=1
+    ) - offset, offset
 
 
 def _usual_median(values: np.ndarray, min_days: int = 7) -> np.ndarray:
@@ -378,7 +384,7 @@ def _confirmed(as_usual: np.ndarray, light: Brightness) -> np.ndarray:
 
 def _is_comparable(sensor: Sensor) -> np.ndarray:
     """The days whose level no other fault explains."""
-    return ~(np.abs(sensor.lateness.sure) > 0.6) & ~sensor.off_scale.any(axis=1)
+    return ~(np.abs(sensor.lateness.sure_hours) > 0.6) & ~sensor.off_scale.any(axis=1)
 
 
 def _hours_above(index: np.ndarray, limit: np.ndarray | float) -> np.ndarray:
@@ -440,7 +446,7 @@ def judge(
     `trained` is the history that a model kept, and `modelled` says that no sensor measured it.
     """
     days = by_days(values, sun, edges, site)
-    peaks, step = known_peaks(days, trained), days.step / days.parts
+    peaks, step = known_peaks(days, trained), days.step / days.rows_per_cell
     if is_power:
         peak, spike = (_by_row(each, days, len(values)) for each in (peaks.known, peaks.spike))
         beyond = flags.impossible_power(values, sun, peak, spike)
@@ -448,12 +454,12 @@ def judge(
     else:
         beyond, stuck = flags.impossible_ghi(values, sun, step), flags.stuck(values, sun, step)
     sensor, faults = Sensor(_without(days, stuck), peaks, is_power), []
-    if days.timed:
+    if days.shows_timing:
         faults = _verdicts([straight_line(sensor)], len(values))
         sensor = Sensor(_without(sensor.days, *faults), peaks, is_power)
     signs = [no_light(sensor), another_unit(sensor), *too_dim(sensor)]
     shifted = np.zeros(len(days.dates), bool)
-    if days.timed:
+    if days.shows_timing:
         clock, levels = changes(sensor, modelled)
         signs += [clock, restless_nights(sensor), *levels]
         shifted = (clock.bad & ~clock.good).reshape(days.values.shape)[:, -1]
@@ -508,14 +514,18 @@ def _verdict(sign: Symptom, rows: int) -> Verdict:
     for _ in range(sign.lag):
         ever[:-1] |= ever[1:]
     # A cell's mean is known only with its last row.
-    known = _to_rows(so_far, days.first + days.parts - 1, days.parts, rows)
-    return Verdict(sign.flag, known, known | _to_rows(ever, days.first, days.parts, rows))
+    known = _to_rows(so_far, days.first_row + days.rows_per_cell - 1, days.rows_per_cell, rows)
+    return Verdict(
+        sign.flag, known, known | _to_rows(ever, days.first_row, days.rows_per_cell, rows)
+    )
 
 
 def _without(days: Days, *verdicts: Verdict) -> Days:
     """So that one fault does not raise the alarm of another."""
     for verdict in verdicts:
-        spoilt = verdict.so_far[days.first + days.parts - 1 :: days.parts][: days.values.size]
+        spoilt = verdict.so_far[days.first_row + days.rows_per_cell - 1 :: days.rows_per_cell][
+            : days.values.size
+        ]
         if spoilt.any():
             values = np.where(spoilt.reshape(days.values.shape), np.nan, days.values)
             days = replace(days, values=values)
@@ -523,7 +533,7 @@ def _without(days: Days, *verdicts: Verdict) -> Days:
 
 
 def _by_row(by_day: np.ndarray, days: Days, rows: int) -> np.ndarray:
-    return _to_rows(by_day, days.first, days.parts * days.values.shape[1], rows)
+    return _to_rows(by_day, days.first_row, days.rows_per_cell * days.values.shape[1], rows)
 
 
 def _to_rows(values: np.ndarray, first: int, each: int, rows: int) -> np.ndarray:

@@ -1,6 +1,12 @@
-"""The series' days against the sun's, which exposes a wrong zone, longitude, label or clock."""
+"""Compares measured dawn and dusk with the sun's, to find a wrong zone, longitude, label or clock.
+
+`daily_lateness` measures by how many hours each day's light lies after the sun's. `check_timing`
+reports a shift that lasts throughout, which is a wrong setting. `describe_shifts` lists the periods
+in which the logger's clock was off.
+"""
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,14 +19,64 @@ from heliocast.data.findings import Findings, dates, listing, runs
 from heliocast.data.measurements.grid import TO_END
 from heliocast.data.tables.timestamps import fixed_zone, offsets
 
-MIN_NOON = np.sin(np.radians(10))
-MIN_NIGHT = 3 * HOUR
-MAX_OFFSET = 25  # W/m²
-NOISE = 0.003  # of a day's peak
-# Hours by which the measured days may lie off the sun's:
-GROSS, WRONG, DOUBTFUL = 1.5, 0.75, 0.35
+Hours = TypeVar("Hours", float, np.ndarray)
+
+# Sizes of a shift.
+GROSS_SHIFT_HOURS = 1.5  # more than summer time explains
+WRONG_SHIFT_HOURS = 0.75
+WRONG_SHIFT_STEPS = 0.45  # the same in steps, for coarse data
+DOUBTFUL_SHIFT_HOURS = 0.35
+
+# A shift that lasts throughout.
 FEW_DAYS = 7
-NEAR_GREENWICH = 20  # degrees, within which a wrong zone is likelier than a wrong sign
+SURE_QUANTILE = 0.75  # the clearer days show how much of the shift is beyond doubt
+MIN_SURE_SHARE = 0.7  # of the shift
+AGREEING_SHARE = 0.8  # of the days, which must lie within MAX_SCATTER_HOURS of a gross shift
+MAX_SCATTER_HOURS = 1.5
+SMOOTHING_DAYS = 11
+LAPSE_SHARE = 0.05  # of the days, on which a lasting shift may fall below MIN_LASTING_SHARE
+MIN_LASTING_SHARE = 0.4  # of the shift, or of one hour if that is less
+
+# Periods with a shifted clock. A day gives evidence from -1 (on time) to 1 (an hour off).
+CHANGE_COST_PER_STEP_HOUR = 0.5  # added to a cost of 1, because coarse days tell less
+PROOF_MARGIN = 0.1  # by which one proven day outweighs the two changes around it
+
+# Telling day from night. Shares are of the day's peak.
+NOISE_SHARE = 0.003
+TWILIGHT_SHARE = 0.01  # brighter is full day
+GHI_TWILIGHT_PER_STEP_HOUR = 0.1  # added to that, because a long interval mixes dawn with day
+POWER_TWILIGHT_PER_STEP_HOUR = 0.04  # a roof that faces away from the sun gets little more
+MAX_FILLED_GAP = 30 * MINUTE
+GAP_EDGE_SHARE = 0.1  # a brighter value beside a gap means that the gap may hide dawn or dusk
+GAP_EDGE_PER_STEP_HOUR = 0.25
+
+# Days whose timing can be judged.
+MIN_NOON_COS_ZENITH = np.sin(np.radians(10))
+MIN_NIGHT = 3 * HOUR
+MIN_LIT_SHARE = 0.03  # of the day's cells
+MIN_PEAK_OVER_OFFSET = 3
+MIN_PEAK_OVER_NOISE = 10
+MAX_LENGTH_ERROR = 0.5  # of the sun's day
+MIN_PEAK_INDEX = 0.1  # of the clear-sky GHI
+MIN_COMPLETE_SHARE = 0.7  # of the sun's daylight
+
+# A sensor's offset at night.
+MAX_OFFSET = 25  # W/m²
+MAX_OFFSET_SHARE = 0.25  # of the day's peak
+NIGHT_COS_ZENITH = 0.01
+TWILIGHT_COS_ZENITH = 0.05
+MIN_RESTING_RATIO = 0.7  # the lower of two hours in a row over the higher
+
+# Suggesting a fix. A tolerance is the shift that may be left after it.
+GHI_LABEL_TOLERANCE_HOURS = 0.25
+POWER_LABEL_TOLERANCE_HOURS = 0.4
+LONGITUDE_TOLERANCE_HOURS = 0.6
+NEAR_GREENWICH_DEGREES = 20  # within which a wrong zone is likelier than a wrong sign
+GREENWICH_MARGIN_HOURS = 0.1  # by which a wrong sign may fit worse there than a wrong zone
+GHI_ROUNDING_HOURS = 0.3  # a shift so near to a whole hour is taken for that
+POWER_ROUNDING_HOURS = 0.45
+SEASON_DAYS = 20
+SUMMER_TIME_SPREAD_HOURS = 0.7  # between seasons
 # An example for each winter offset from UTC, in hours.
 SUMMER_TIME_ZONES = {
     -8: "America/Los_Angeles",
@@ -37,164 +93,265 @@ SUMMER_TIME_ZONES = {
 
 @dataclass(frozen=True)
 class Lateness:
-    """For each day, and NaN where it has too little light or night to tell.
+    """Each day's timing, shape (days,). NaN where there is too little light or night to tell.
 
     Attributes:
-        hours: By which the middle between its dawn and dusk lies after the sun's.
-        shorter: The hours by which it is shorter than the sun's day.
-        whole: Whether no gap hides its dawn or dusk.
+        hours: By which the middle between the measured dawn and dusk lies after the sun's.
+        shorter: The hours by which the measured day is shorter than the sun's.
+        complete: Whether the day was judged, and no gap hides its dawn or dusk.
     """
 
     hours: np.ndarray
     shorter: np.ndarray
-    whole: np.ndarray
+    complete: np.ndarray
 
     @property
-    def sure(self) -> np.ndarray:
-        """The part that clouds, shade and gaps cannot explain, for they only shorten a day."""
+    def sure_hours(self) -> np.ndarray:
+        """The part of `hours` that clouds, shade and gaps cannot explain by shortening the day."""
         doubt = np.abs(self.shorter) / 2
         return np.sign(self.hours) * (np.abs(self.hours) - doubt).clip(0)
-
-
-def wrong_lateness(days: Days) -> float:
-    """The hours from which a shift is more than a matter of the label."""
-    return max(WRONG, 0.45 * (days.step / HOUR))
-
-
-def daily_lateness(days: Days, is_power: bool) -> Lateness:
-    per_day, hours, values = days.values.shape[1], days.step / HOUR, days.values
-    if (short_gap := 30 * MINUTE // days.step) and np.isnan(values).any():
-        values = pd.Series(values.ravel()).ffill(limit=short_gap).to_numpy().reshape(values.shape)
-    angles = 2 * np.pi * np.arange(per_day) / per_day
-    # Of the peak; brighter is simply day. A roof that faces away from the sun gets little more.
-    twilight = 0.01 + (0.04 if is_power else 0.1) * hours
-
-    def daylight(light: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        peak = np.fmax.reduce(light, axis=1, initial=1e-9)[:, None]
-        lit = np.sqrt(np.nan_to_num((light / peak - NOISE) / twilight).clip(0, 1))
-        return lit @ np.cos(angles) + 1j * (lit @ np.sin(angles)), lit.sum(axis=1) * hours
-
-    offset = night_offset(days, 0 if is_power else MAX_OFFSET)
-    measured, length = daylight(values - offset[:, None])
-    expected, suns_length = daylight(days.clear_sky)
-    night = (days.height == 0).sum(axis=1) >= MIN_NIGHT / days.step
-    judged = night & (days.height.max(axis=1) > MIN_NOON) & (np.abs(measured) > 0.03 * per_day)
-    judged &= days.peak > 3 * offset + 10 * days.noise
-    judged &= np.abs(length - suns_length) < 0.5 * suns_length
-    if not is_power:
-        judged &= days.peak > 0.1 * days.clear_sky.max(axis=1)
-    late = np.where(judged, np.angle(measured * expected.conj()) * 12 / np.pi, np.nan)
-    missing = np.isnan(values)
-    beside_gap = np.roll(missing, 1, axis=1) | np.roll(missing, -1, axis=1)
-    cut = (beside_gap & (values > (0.1 + 0.25 * hours) * days.peak[:, None])).any(axis=1)
-    whole = judged & ~cut & (np.abs(measured) > 0.7 * np.abs(expected))
-    return Lateness(late, np.where(judged, suns_length - length, np.nan), whole)
-
-
-def night_offset(days: Days, max_offset: float) -> np.ndarray:
-    """The level at which a sensor rests, if only before dawn or after dusk. Twilight changes."""
-    hourly = days.hourly
-    unlit = (hourly.height < 0.01) | ((hourly.height < 0.05) & (hourly.values < max_offset))
-    dark = np.where(unlit, hourly.values, np.nan)
-    higher, lower = np.maximum(dark[:, 1:], dark[:, :-1]), np.minimum(dark[:, 1:], dark[:, :-1])
-    rests = (lower > 0.7 * higher) & (higher < np.maximum(0.25 * days.peak, max_offset)[:, None])
-    return np.maximum(higher.max(axis=1, where=rests, initial=0), days.floor)
 
 
 def check_timing(
     days: Days, site: Site, source: Source, own_step: int, findings: Findings, site_stated: bool
 ) -> bool:
-    """Report an error that lasts throughout, and say whether there is one.
+    """Report a shift against the sun that lasts throughout, and return whether there is one.
 
-    `source.timezone` is None where the timestamps carry offsets, and `site_stated` says that the
-    longitude is the file's own.
+    Args:
+        source: How the series was read. Its `timezone` is None if the timestamps carry offsets.
+        own_step: The file's step in seconds.
+        site_stated: Whether the longitude is the file's own, so that its sign is not in doubt.
     """
-    late = daily_lateness(days, bool(source.power))
-    known, wrong = ~np.isnan(late.hours), wrong_lateness(days)
-    if known.sum() < 2:
+    is_power = bool(source.power)
+    lateness = daily_lateness(days, is_power)
+    judged = ~np.isnan(lateness.hours)
+    if judged.sum() < 2:
         return False
-    typical = _circular_median(late.hours[known])
-    astray = np.abs((late.hours[known] - typical + 12) % 24 - 12)
-    sure = np.quantile(np.abs(late.sure[known]), 0.75, method="lower")
-    gross = min(abs(typical), sure / 0.7) >= max(GROSS, wrong) and np.quantile(astray, 0.8) < 1.5
-    used = known if gross else late.whole
-    if not gross:
+    wrong_from = min_wrong_shift(days)
+    shift = _circular_median(lateness.hours[judged])
+    scatter = np.abs(_within_half_a_day(lateness.hours[judged] - shift))
+    sure_shift = np.quantile(np.abs(lateness.sure_hours[judged]), SURE_QUANTILE, method="lower")
+    is_gross = min(abs(shift), sure_shift / MIN_SURE_SHARE) >= max(GROSS_SHIFT_HOURS, wrong_from)
+
+    if is_gross and np.quantile(scatter, AGREEING_SHARE) < MAX_SCATTER_HOURS:
+        used = judged
+        is_wrong = True
+    else:
+        # A smaller shift shows only on the days whose dawn and dusk were both seen.
+        used = lateness.complete
         if used.sum() < 3:
             return False
-        hours, typical = late.hours[used], float(np.median(late.hours[used]))
-        steady = pd.Series(hours).rolling(11, center=True, min_periods=3).median()
-        if np.quantile(np.sign(typical) * steady, 0.05) <= 0.4 * min(abs(typical), 1):
+        shift = float(np.median(lateness.hours[used]))
+        if not _lasts_throughout(shift, lateness.hours[used]):
             return False
         # A roof's direction or its shade can move the middle by an hour, but lights no night.
-        lenient = source.power or used.sum() < FEW_DAYS
-        if abs(typical) < wrong or (lenient and sure < 0.7 * wrong):
-            if source.power or used.sum() < 2 * FEW_DAYS or abs(typical) < DOUBTFUL:
-                return False
-            wrong = np.inf
-    shift = (typical + 12) % 24 - 12
-    fixes = _fixes(shift, days, used, site, source, own_step, site_stated)
-    (findings.faults if abs(typical) >= wrong else findings.warnings).append(
-        f"The measured days lie {_size(shift)} {'after' if shift > 0 else 'before'} the sun's at "
+        needs_proof = is_power or used.sum() < FEW_DAYS
+        is_unproven = needs_proof and sure_shift < MIN_SURE_SHARE * wrong_from
+        is_wrong = abs(shift) >= wrong_from and not is_unproven
+        is_doubtful = used.sum() >= 2 * FEW_DAYS and abs(shift) >= DOUBTFUL_SHIFT_HOURS
+        if not is_wrong and (is_power or not is_doubtful):
+            return False
+
+    shift = _within_half_a_day(shift)
+    fixes = _likely_fixes(shift, days, used, site, source, own_step, site_stated)
+    direction = "after" if shift > 0 else "before"
+    sentence = (
+        f"The measured days lie {_shift_in_words(shift)} {direction} the sun's at "
         f"longitude {site.longitude:g}, so the time zone, the longitude or the label is wrong. "
         f"Try {', or '.join(fixes)}."
     )
+    if is_wrong:
+        findings.faults.append(sentence)
+    else:
+        findings.warnings.append(sentence)
     return True
 
 
+def min_wrong_shift(days: Days) -> float:
+    """The hours from which a shift is more than a matter of the label."""
+    return max(WRONG_SHIFT_HOURS, WRONG_SHIFT_STEPS * days.step_hours)
+
+
+def _lasts_throughout(shift: float, daily_hours: np.ndarray) -> bool:
+    smoothed = pd.Series(daily_hours).rolling(SMOOTHING_DAYS, center=True, min_periods=3).median()
+    least = np.quantile(np.sign(shift) * smoothed, LAPSE_SHARE)
+    return bool(least > MIN_LASTING_SHARE * min(abs(shift), 1))
+
+
 def describe_shifts(days: Days, source: Source, flagged: np.ndarray | None = None) -> str | None:
-    """The periods in which the clock was off. `flagged` marks the days that have proved it."""
-    late = daily_lateness(days, bool(source.power))
-    proven = np.zeros(len(late.hours), bool) if flagged is None else flagged
-    used = late.whole | proven
-    if not proven.any() and (source.power or used.sum() < FEW_DAYS):
+    """A sentence on the periods in which the logger's clock was off, or None if it never was.
+
+    `flagged` marks the days that have already proved a shift, shape (days,).
+    """
+    is_power = bool(source.power)
+    lateness = daily_lateness(days, is_power)
+    if flagged is None:
+        flagged = np.zeros(len(lateness.hours), bool)
+    used = lateness.complete | flagged
+    if not flagged.any() and (is_power or used.sum() < FEW_DAYS):
         return None
-    hours, when, proven = late.hours[used], days.dates[used], proven[used]
-    # Each change of the clock must explain this many days, and coarse days tell less.
-    cost, periods, sizes = 1 + 0.5 * (days.step / HOUR), [], []
-    seen = (hours + late.sure[used]) / 2 if source.power else hours
-    for sign, way in ((1, "ahead"), (-1, "behind")):
-        evidence = 2 * (sign * seen).clip(0, 1) - 1
-        evidence[proven & (sign * hours > 0)] = 2 * cost + 0.1
-        for first, stop in runs(_likeliest(evidence, cost)):
-            sizes.append(float(np.median(hours[first:stop])))
-            size = _size(sizes[-1], bool(source.power))
-            periods.append((first, f"{size} {way} {dates(when[first], when[stop - 1])}"))
-    shifts = listing((text for _, text in sorted(periods)), 6, "; ")
-    return f"The clock seems {shifts}. {_clock_advice(source, sizes)}" if shifts else None
+    hours = lateness.hours[used]
+    used_dates = days.dates[used]
+    credible_hours = hours
+    if is_power:  # shade explains some of a plant's lateness
+        credible_hours = (hours + lateness.sure_hours[used]) / 2
+
+    change_cost = 1 + CHANGE_COST_PER_STEP_HOUR * days.step_hours
+    periods = []
+    shifts = []
+    for sign, direction in ((1, "ahead"), (-1, "behind")):
+        evidence = 2 * (sign * credible_hours).clip(0, 1) - 1
+        evidence[flagged[used] & (sign * hours > 0)] = 2 * change_cost + PROOF_MARGIN
+        for first, stop in runs(_shifted_days(evidence, change_cost)):
+            shift = float(np.median(hours[first:stop]))
+            shifts.append(shift)
+            when = dates(used_dates[first], used_dates[stop - 1])
+            periods.append((first, f"{_shift_in_words(shift, is_power)} {direction} {when}"))
+    if not periods:
+        return None
+    listed = listing((text for _, text in sorted(periods)), most=6, separator="; ")
+    return f"The clock seems {listed}. {_clock_advice(source, shifts)}"
 
 
-def _circular_median(hours: np.ndarray) -> float:
-    mean = np.angle(np.exp(2j * np.pi * hours / 24).mean()) * 12 / np.pi
-    return float(mean + np.median((hours - mean + 12) % 24 - 12))
+def _shifted_days(evidence: np.ndarray, change_cost: float) -> np.ndarray:
+    """The mask of days that collects the most evidence, less a cost for each change (Viterbi)."""
+    # Forwards: by how much the best path that ends shifted beats the best that ends on time.
+    advantages = []
+    carried = -change_cost
+    for of_day in evidence.tolist():
+        advantages.append(carried + of_day)
+        carried = min(max(advantages[-1], -change_cost), change_cost)
+    # Backwards: keep the next day's state, unless a change is worth its cost.
+    shifted = np.zeros(len(evidence), bool)
+    threshold = change_cost
+    for day in reversed(range(len(evidence))):
+        shifted[day] = advantages[day] > threshold
+        threshold = -change_cost if shifted[day] else change_cost
+    return shifted
 
 
-def _likeliest(evidence: np.ndarray, cost: float) -> np.ndarray:
-    """The split into days without and with a shift that the evidence favours (Viterbi)."""
-    lead, leads = -cost, []
-    for day in evidence.tolist():
-        leads.append(lead + day)
-        lead = min(max(leads[-1], -cost), cost)
-    state, states = False, []
-    for lead in reversed(leads):
-        state = lead > (-cost if state else cost)
-        states.append(state)
-    return np.array(states[::-1], bool)
+def daily_lateness(days: Days, is_power: bool) -> Lateness:
+    """Compare the middle and the length of each day's light with those of the clear sky."""
+    values = days.values
+    max_filled = MAX_FILLED_GAP // days.step
+    if max_filled and np.isnan(values).any():
+        values = pd.Series(values.ravel()).ffill(limit=max_filled).to_numpy().reshape(values.shape)
+    offset = night_offset(days, 0 if is_power else MAX_OFFSET)
+    measured, measured_length = _daylight_on_dial(values - offset[:, None], days, is_power)
+    expected, expected_length = _daylight_on_dial(days.clear_sky, days, is_power)
+
+    judged = (days.cos_zenith == 0).sum(axis=1) >= MIN_NIGHT / days.step
+    judged &= days.cos_zenith.max(axis=1) > MIN_NOON_COS_ZENITH
+    judged &= np.abs(measured) > MIN_LIT_SHARE * days.cells_per_day
+    judged &= days.peak > MIN_PEAK_OVER_OFFSET * offset + MIN_PEAK_OVER_NOISE * days.night_noise
+    judged &= np.abs(measured_length - expected_length) < MAX_LENGTH_ERROR * expected_length
+    if not is_power:
+        judged &= days.peak > MIN_PEAK_INDEX * days.clear_sky.max(axis=1)
+
+    missing = np.isnan(values)
+    beside_gap = np.roll(missing, 1, axis=1) | np.roll(missing, -1, axis=1)
+    full_day = (GAP_EDGE_SHARE + GAP_EDGE_PER_STEP_HOUR * days.step_hours) * days.peak[:, None]
+    cut_by_gap = (beside_gap & (values > full_day)).any(axis=1)
+    hours = np.angle(measured * expected.conj()) * 12 / np.pi
+    return Lateness(
+        hours=np.where(judged, hours, np.nan),
+        shorter=np.where(judged, expected_length - measured_length, np.nan),
+        complete=judged & ~cut_by_gap & (np.abs(measured) > MIN_COMPLETE_SHARE * np.abs(expected)),
+    )
 
 
-def _rounded(hours: float, parts: int, roughly: bool) -> float:
-    """To the whole hour where that is near, else to one of its `parts`."""
-    whole = round(hours)
-    near = abs(hours - whole) < (0.45 if roughly else 0.3)
-    return whole if whole and near else round(hours * parts) / parts
+def _daylight_on_dial(
+    light: np.ndarray, days: Days, is_power: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each day's lit cells, summed as arrows on a 24-hour dial, and the hours that they last.
+
+    The sum is a complex number, whose angle is the middle of the day. All cells brighter than
+    twilight count alike, so that clouds hardly move it.
+    """
+    per_step_hour = POWER_TWILIGHT_PER_STEP_HOUR if is_power else GHI_TWILIGHT_PER_STEP_HOUR
+    twilight = TWILIGHT_SHARE + per_step_hour * days.step_hours
+    peak = np.fmax.reduce(light, axis=1, initial=1e-9)[:, None]
+    lit = np.sqrt(np.nan_to_num((light / peak - NOISE_SHARE) / twilight).clip(0, 1))
+    angles = 2 * np.pi * np.arange(days.cells_per_day) / days.cells_per_day
+    arrow = lit @ np.cos(angles) + 1j * (lit @ np.sin(angles))
+    return arrow, lit.sum(axis=1) * days.step_hours
 
 
-def _size(hours: float, roughly: bool = False) -> str:
-    minutes = round(abs(_rounded(hours, 4, roughly)) * 60)
-    return f"{minutes} minutes" if minutes % 60 else f"{minutes // 60} h ({minutes} minutes)"
+def night_offset(days: Days, max_offset: float) -> np.ndarray:
+    """What the sensor reads without light on each day, shape (days,).
+
+    It may show only before dawn or after dusk. Unlike twilight, it is steady for two hours.
+    """
+    hourly = days.hourly
+    dim_twilight = (hourly.cos_zenith < TWILIGHT_COS_ZENITH) & (hourly.values < max_offset)
+    unlit = (hourly.cos_zenith < NIGHT_COS_ZENITH) | dim_twilight
+    readings = np.where(unlit, hourly.values, np.nan)
+    higher = np.maximum(readings[:, 1:], readings[:, :-1])
+    lower = np.minimum(readings[:, 1:], readings[:, :-1])
+    limit = np.maximum(MAX_OFFSET_SHARE * days.peak, max_offset)[:, None]
+    resting = (lower > MIN_RESTING_RATIO * higher) & (higher < limit)
+    return np.maximum(higher.max(axis=1, where=resting, initial=0), days.night_level)
 
 
-def _clock_advice(source: Source, hours: list[float]) -> str:
-    if min(map(abs, hours)) > GROSS:  # more than summer time explains
+def _likely_fixes(
+    shift: float,
+    days: Days,
+    used: np.ndarray,
+    site: Site,
+    source: Source,
+    own_step: int,
+    site_stated: bool,
+) -> list[str]:
+    """Every single change of a setting that would undo `shift` hours, the likeliest first."""
+    fixes = []
+    tolerance = POWER_LABEL_TOLERANCE_HOURS if source.power else GHI_LABEL_TOLERANCE_HOURS
+    for label, to_end in TO_END.items():
+        moved = (to_end - TO_END[source.label or "end"]) * own_step / 3600
+        if abs(shift + moved) < min(tolerance, abs(shift) / 2):
+            fixes.append(f"data.label={label}")
+    fixes.append(_timezone_fix(shift, days, used, source))
+    if site_stated:
+        return fixes
+
+    sign_fix = f"data.longitude={-site.longitude:g} (west is negative)"
+    left_over = abs(_within_half_a_day(shift - 2 * site.longitude / 15))
+    if abs(site.longitude) < NEAR_GREENWICH_DEGREES:
+        left_by_zone = abs(shift - round(shift))
+        if left_over < min(left_by_zone + GREENWICH_MARGIN_HOURS, abs(shift) / 2):
+            fixes.append(sign_fix)
+    elif left_over < min(LONGITUDE_TOLERANCE_HOURS, abs(shift) / 2):
+        fixes.insert(0, sign_fix)
+    return fixes
+
+
+def _timezone_fix(shift: float, days: Days, used: np.ndarray, source: Source) -> str:
+    """The `data.timezone` under which the `used` days would be on time."""
+    is_power = bool(source.power)
+    daily_shift = _within_half_a_day(daily_lateness(days, is_power).hours[used] - shift) + shift
+    noons = days.dates[used]
+    wall_clock = noons.tz_convert(source.timezone or "UTC").tz_localize(None)
+    assumed_offset = ((wall_clock - noons.tz_convert(None)) / HOUR).to_numpy()
+    true_offset = daily_shift + assumed_offset  # the logger's, in hours from UTC
+
+    seasons = np.array_split(true_offset, len(true_offset) // SEASON_DAYS + 1)
+    by_season = [np.median(season) for season in seasons]
+    if np.ptp(by_season) > SUMMER_TIME_SPREAD_HOURS:
+        winter = (round(min(by_season)) + 11) % 24 - 11  # zones run from UTC-11 to UTC+12
+        zone = SUMMER_TIME_ZONES.get(winter, "Europe/Berlin")
+        fix = f"a data.timezone with summer time, such as {zone}"
+        if winter not in SUMMER_TIME_ZONES:
+            fix += f" but with {fixed_zone(winter)} in winter"
+    else:
+        hours = _round_hours(float(np.median(true_offset)), 2, is_power)
+        fix = f"data.timezone={fixed_zone((hours + 11) % 24 - 11)}"
+    if source.timezone is None:
+        return f"data.ignore_offset=true with the logger's zone ({fix} if the offsets say UTC)"
+    return fix
+
+
+def _clock_advice(source: Source, shifts: list[float]) -> str:
+    """What to do about periods in which the clock was off by these hours."""
+    if min(map(abs, shifts)) > GROSS_SHIFT_HOURS:
         return (
             "The logger may have been set to another zone, such as UTC. To use those days, "
             "export them again with the right timestamps."
@@ -204,53 +361,35 @@ def _clock_advice(source: Source, hours: list[float]) -> str:
             "If the offsets in the timestamps are wrong, give data.ignore_offset=true and the "
             "logger's zone as data.timezone."
         )
-    seasons = set(offsets(source.timezone).values())
-    if len(seasons) > 1:
-        return f"If the logger ignores summer time, give data.timezone={fixed_zone(min(seasons))}."
+    utc_offsets = set(offsets(source.timezone).values())
+    if len(utc_offsets) > 1:
+        winter_zone = fixed_zone(min(utc_offsets))
+        return f"If the logger ignores summer time, give data.timezone={winter_zone}."
     return "If the logger follows summer time, name its zone, as in data.timezone=Europe/Berlin."
 
 
-def _fixes(
-    late: float,
-    days: Days,
-    used: np.ndarray,
-    site: Site,
-    source: Source,
-    own_step: int,
-    site_stated: bool,
-) -> list[str]:
-    """Every single change of a setting that would put the days right, the likeliest first."""
-    fixes, is_power = [], bool(source.power)
-    for label, to_end in TO_END.items():
-        moved = (to_end - TO_END[source.label or "end"]) * own_step / 3600
-        if abs(late + moved) < min(0.4 if is_power else 0.25, abs(late) / 2):
-            fixes.append(f"data.label={label}")
-    fixes.append(_zone_fix(late, days, used, source))
-    mirrored = abs((late - 2 * site.longitude / 15 + 12) % 24 - 12)
-    near = abs(site.longitude) < NEAR_GREENWICH
-    tolerance = abs(late - round(late)) + 0.1 if near else 0.6
-    if mirrored < min(tolerance, abs(late) / 2) and not site_stated:
-        fix = f"data.longitude={-site.longitude:g} (west is negative)"
-        fixes.insert(len(fixes) if near else 0, fix)
-    return fixes
+def _shift_in_words(hours: float, is_power: bool = False) -> str:
+    minutes = round(abs(_round_hours(hours, 4, is_power)) * 60)
+    if minutes % 60:
+        return f"{minutes} minutes"
+    return f"{minutes // 60} h ({minutes} minutes)"
 
 
-def _zone_fix(late: float, days: Days, used: np.ndarray, source: Source) -> str:
-    each = (daily_lateness(days, bool(source.power)).hours[used] - late + 12) % 24 - 12
-    # What the logger's offset from UTC must have been on each day.
-    zone = source.timezone or "UTC"
-    wall = days.dates[used].tz_convert(zone).tz_localize(None)
-    each = each + late + ((wall - days.dates[used].tz_convert(None)) / HOUR).to_numpy()
-    by_month = [np.median(part) for part in np.array_split(each, len(each) // 20 + 1)]
-    if np.ptp(by_month) > 0.7:
-        winter = (round(min(by_month)) + 11) % 24 - 11
-        zone = SUMMER_TIME_ZONES.get(winter, "Europe/Berlin")
-        fix = f"a data.timezone with summer time, such as {zone}"
-        if winter not in SUMMER_TIME_ZONES:
-            fix += f" but with {fixed_zone(winter)} in winter"
-    else:
-        hours = _rounded(float(np.median(each)), 2, bool(source.power))
-        fix = f"data.timezone={fixed_zone((hours + 11) % 24 - 11)}"
-    if source.timezone is None:
-        return f"data.ignore_offset=true with the logger's zone ({fix} if the offsets say UTC)"
-    return fix
+def _round_hours(hours: float, parts_per_hour: int, is_power: bool) -> float:
+    """To the whole hour where that is near, else to a part of an hour."""
+    whole = round(hours)
+    tolerance = POWER_ROUNDING_HOURS if is_power else GHI_ROUNDING_HOURS
+    if whole and abs(hours - whole) < tolerance:
+        return whole
+    return round(hours * parts_per_hour) / parts_per_hour
+
+
+def _circular_median(hours: np.ndarray) -> float:
+    """The median on a 24-hour dial, where -11.9 and 11.9 are neighbours."""
+    mean = np.angle(np.exp(2j * np.pi * hours / 24).mean()) * 12 / np.pi
+    return float(mean + np.median(_within_half_a_day(hours - mean)))
+
+
+def _within_half_a_day(hours: Hours) -> Hours:
+    """The same shift of the clock, from -12 to 12 hours."""
+    return (hours + 12) % 24 - 12

@@ -1,6 +1,7 @@
-"""The checks of a whole series against the sun, which expose wrong settings.
+"""Finds a wrong unit, hemisphere or rating, by comparing a whole series with the sun.
 
-The series' brightness against the sun's, which exposes a wrong unit, hemisphere or tilt.
+`check_settings` checks the brightness here, and then the timing with `timing.check_timing`.
+An "index" is a day's peak GHI over that day's clear-sky peak.
 """
 
 from dataclasses import replace
@@ -18,172 +19,66 @@ from heliocast.data.daylight import daylight
 from heliocast.data.findings import Findings
 from heliocast.data.tables.units import IRRADIANCE_UNIT, UNITS, to_watts
 
-LIT_DAY = 20  # W/m², a day's mean extraterrestrial irradiance below which twilight dominates
-BRIGHT_DAY = 120  # the same, above which some day in weeks should come near the clear sky
-SUMMER_DAY = 350  # the same, above which some day in one week should
-CLEAR = (0.8, 1.65)  # the range of the brightest days' clear-sky index
-DOUBTFUL, WRONG = 0.78, 0.62  # the same index, over two months
-TILTED = {1.15: 0.3, 1.3: 0.05}  # indices of a day's peak, and the share of days that is too many
-MAX_TILTED = 2.5
-MIN_TILT_NOON = 200  # W/m²
-RATING = (0.05, 2.0)  # the range of a plant's peak over its rating
+# A day's mean extraterrestrial irradiance, in W/m².
+LIT_DAY = 20  # below it, twilight dominates
+BRIGHT_DAY = 120  # above it, some day in several weeks should come near the clear sky
+SUMMER_DAY = 350  # above it, some day in one week should
+
+# The index of the brightest days.
+BRIGHTEST_QUANTILE = 0.99
+MAX_TILTED_INDEX = 2.5  # no tilt explains more
+MAX_CLEAR_INDEX = 1.65
+MIN_CLEAR_INDEX = 0.8
+DOUBTFUL_INDEX = 0.78  # over two months
+WRONG_INDEX = 0.62  # over two months
+WRONG_INDEX_IN_A_WEEK = 0.48
+VERY_DIM_INDEX = 0.4
+WRONG_STEADY_INDEX = 0.39
+DARK_INDEX = 0.01  # wrong even on a single day
+STEADY_QUANTILE = 0.1  # a series is steady if even these dull days reach STEADY_SHARE
+STEADY_SHARE = 0.85  # of the brightest days
+MIN_SEEN_SHARE = 0.25  # of a day's sunlight, which must fall in cells with a value
+MIN_UNIT_CHANGE = 0.2  # another unit is suggested only if it changes the values by this share
+
+# Too much light.
+MAX_OVER_EXTRATERRESTRIAL = 1.05  # times a day's mean
+MAX_EXCESS_SHARE = 0.1  # of the days
+MIN_SOUND_SHARE = 0.1  # of the days; so many outside the excess show that the settings are right
+TILTED_SHARES = {1.15: 0.3, 1.3: 0.05}  # an index, and the share of days above it that is too many
+MIN_TILT_NOON = 200  # W/m² of clear sky
+
+# The wrong hemisphere.
+MAX_MIRRORED_CLEARNESS = 0.95  # of the extraterrestrial irradiance at the opposite latitude
+MAX_MIRRORED_EXCESS_SHARE = 0.01  # of the days
+DAYLIGHT_SHARE = 0.02  # of the day's peak
+DAYLIGHT_COS_ZENITH = 0.02
+MIN_PEAK_SHARE = 0.05  # of the series' peak; a darker day's length is not used
+MAX_LENGTH_ERROR_DAYS = 0.2
+MIN_LENGTH_RANGE_DAYS = 1 / 24
+MIN_DAYS_FOR_SEASONS = 120
+OPPOSITE_SLOPE = -0.5  # of the measured day length against the sun's
+
+# A plant's peak over its rating.
+MIN_PEAK_PER_KWP = 0.05
+MAX_PEAK_PER_KWP = 2.0
 
 
-def check_level(days: Days, site: Site, source: Source, own_step: int, findings: Findings) -> bool:
-    """Say whether the level is so far off that the series' timing means nothing."""
-    if _days_shorten_in_summer(days):
-        findings.faults.append(f"The days are long when they should be short. {_mirror(site)}")
-        return True
-    if source.power:
-        _check_rating(days, source, findings)
-        return False
-    # Daily totals and peaks stay as they are under a wrong clock, which is another check's matter.
-    index = days.peak / days.clear_sky.max(axis=1).clip(1)
-    return _too_bright(days, index, site, source, own_step, findings) or _too_dim(
-        days, index, source, own_step, findings
-    )
-
-
-def _too_bright(
-    days: Days, index: np.ndarray, site: Site, source: Source, own_step: int, findings: Findings
+def check_settings(
+    days: Days, site: Site, source: Source, own_step: int, findings: Findings, site_stated: bool
 ) -> bool:
-    total, possible = np.nansum(days.values, axis=1) / days.values.shape[1], _possible(days)
-    lit = ~np.isnan(days.peak) & (possible > LIT_DAY)
-    excess = ~np.isnan(days.peak) & (total > 1.05 * possible + LIT_DAY)
-    if excess.sum() > max(0.1 * (total > LIT_DAY).sum(), min(2, lit.sum() - 1)):
-        problem = (
-            f"On {excess.sum():,} days the GHI is more than reaches the top of the atmosphere."
-        )
-        fix = _other_hemisphere(days, site, total)
-        if not fix and _is_a_span(excess, lit, index):
-            return False
-        fix = fix or _other_unit(_top(index[lit]), source, own_step)
-        if fix or not _top(index[lit]) < MAX_TILTED:
-            fix = fix or "Check data.unit, data.scale, data.ghi and data.latitude."
-            findings.faults.append(f"{problem} {fix}")
-            return True
-    _check_tilt(days.hourly, findings)
-    return False
+    """Add to `findings` what seems wrong with the unit, the coordinates, the zone or the label.
 
+    Args:
+        source: How the series was read. Its `timezone` is None if the timestamps carry offsets.
+        own_step: The file's step in seconds.
+        site_stated: Whether the longitude is the file's own, so that its sign is not in doubt.
 
-def _check_tilt(hours: Days, findings: Findings) -> None:
-    """The edges of clouds lift an hour now and then, but not the peak of many days."""
-    noon = hours.clear_sky.max(axis=1)
-    index = (hours.peak / noon.clip(1))[(noon > MIN_TILT_NOON) & ~np.isnan(hours.peak)]
-    for level, share in TILTED.items():
-        bright = index[(index > level) & (index < MAX_TILTED)]
-        if len(bright) >= max(3, share * len(index)):
-            findings.warn(
-                f"On {len(bright):,} days the GHI peaks about {100 * (np.median(bright) - 1):.0f} "
-                "% above the clear sky. The sensor seems tilted, or reads too high. GHI is "
-                "measured on a horizontal plane: check data.ghi and data.scale."
-            )
-            return
-
-
-def _is_a_span(excess: np.ndarray, lit: np.ndarray, index: np.ndarray) -> bool:
-    """Whether sound days before or after the excess show that the settings are right."""
-    first, last = np.flatnonzero(excess)[[0, -1]]
-    others = np.r_[index[:first][lit[:first]], index[last + 1 :][lit[last + 1 :]]]
-    return len(others) >= max(3, 0.1 * lit.sum()) and WRONG < _top(others) < CLEAR[1]
-
-
-def _too_dim(
-    days: Days, index: np.ndarray, source: Source, own_step: int, findings: Findings
-) -> bool:
-    # A day whose brightest hours are missing would look dim.
-    possible, seen = _possible(days), np.where(np.isnan(days.values), 0, days.height).mean(axis=1)
-    used = (possible > BRIGHT_DAY) & (SOLAR_CONSTANT * seen > 0.25 * possible)
-    index = index[used]
-    if not len(index) or (top := _top(index)) >= DOUBTFUL:
+    Returns:
+        Whether the settings are sound enough to look for a clock that was off at times.
+    """
+    if _check_level(days, site, source, own_step, findings) or not days.shows_timing:
         return False
-    fix = _other_unit(top, source, own_step)
-    problem = f"Even on the brightest days the GHI is only {100 * top:.2g} % of the clear sky."
-    if fix and top < _surely_wrong_below(index):
-        findings.faults.append(f"{problem} {fix}")
-        return True
-    summer = top < 0.4 and (possible[used] > SUMMER_DAY).all()
-    if len(index) < (60 if top > WRONG else 7 if summer else 14 if fix else 30):
-        return False
-    if top > 0.01 and _is_steady(index):
-        return False
-    hours = own_step // 3600
-    if not fix and days.timed and hours > 1 and CLEAR[0] <= top * hours <= CLEAR[1]:
-        fix = f"If each value is the sum of one hour in {hours}, try data.scale={hours}."
-    findings.warn(f"{problem} {fix or 'Check data.unit, data.scale and the sensor.'}")
-    return top < 0.4
-
-
-def _check_rating(days: Days, source: Source, findings: Findings) -> None:
-    if not source.pv.kwp or np.isfinite(days.peak).sum() < 3:
-        return
-    peak, rating = peak_of(days.values.ravel()), sum(source.pv.kwp)
-    if not RATING[0] < peak / rating < RATING[1]:
-        findings.warn(
-            f"The meter's peak of {peak:.4g} kW does not fit pv.kwp={rating:g}. "
-            "Check data.unit and pv.kwp."
-        )
-
-
-def _possible(days: Days) -> np.ndarray:
-    return SOLAR_CONSTANT * days.height.mean(axis=1)
-
-
-def _top(index: np.ndarray) -> float:
-    return float(np.quantile(index, 0.99, method="lower")) if len(index) else np.nan
-
-
-def _surely_wrong_below(index: np.ndarray) -> float:
-    """The longer the series, the less can snow or fog explain it. A steady one is no weather."""
-    if len(index) < 7:
-        return 0.01
-    return 0.39 if _is_steady(index) else WRONG if len(index) >= 60 else 0.48
-
-
-def _is_steady(index: np.ndarray) -> bool:
-    return bool(np.quantile(index, 0.1) > 0.85 * _top(index))
-
-
-def _days_shorten_in_summer(days: Days) -> bool:
-    """In the tropics the hemisphere hardly shows in the brightness, but it does in the length."""
-    measured, expected = _lengths(days)
-    whole = (days.peak > 0.05 * peak_of(days.peak)) & (np.abs(measured - (1 - expected)) < 0.2)
-    if days.step > HOUR or whole.sum() < 120 or min(np.ptp(measured), np.ptp(expected)) < 1 / 24:
-        return False
-    return bool(pd.Series(measured[whole]).cov(pd.Series(expected[whole])) < -0.5 * expected.var())
-
-
-def _lengths(days: Days) -> tuple[np.ndarray, np.ndarray]:
-    """The measured light's share of each day, and the sun's."""
-    return (days.values > 0.02 * days.peak[:, None]).mean(axis=1), (days.height > 0.02).mean(axis=1)
-
-
-def _other_unit(top: float, source: Source, seconds: int) -> str | None:
-    """The units under which the brightest days would be clear ones."""
-    read = to_watts(source.unit or IRRADIANCE_UNIT, seconds)
-    would_be = {unit: top * to_watts(unit, seconds) / read for unit in UNITS}
-    fitting = [unit for unit, index in would_be.items() if CLEAR[0] <= index <= CLEAR[1]]
-    fitting = [unit for unit in fitting if abs(would_be[unit] / top - 1) > 0.2]
-    if not fitting:
-        return None
-    keys = " or ".join(f"data.unit={unit}" for unit in fitting)
-    return f"It was read as {source.unit or IRRADIANCE_UNIT}: try {keys}."
-
-
-def _other_hemisphere(days: Days, site: Site, total: np.ndarray) -> str | None:
-    edges = pd.date_range(days.dates[0].tz_convert("UTC") - DAY / 2, periods=len(total) + 1)
-    mirrored = daylight(replace(site, latitude=-site.latitude), edges).extraterrestrial
-    if (total > 0.95 * mirrored + LIT_DAY).mean() > 0.01:
-        return None
-    # A tilted sensor is too bright in winter as well, but its days are winter's.
-    measured, expected = (share[days.peak > LIT_DAY] for share in _lengths(days))
-    if days.timed and np.abs(measured - expected).sum() <= np.abs(measured + expected - 1).sum():
-        return None
-    return _mirror(site)
-
-
-def _mirror(site: Site) -> str:
-    return f"The seasons fit the other hemisphere: try data.latitude={-site.latitude:g}."
+    return not check_timing(days, site, source, own_step, findings, site_stated)
 
 
 def check_against_sun(
@@ -194,24 +89,223 @@ def check_against_sun(
     own_step: int,
     findings: Findings,
 ) -> None:
-    """Add to `findings` what is wrong with the unit, the zone, the label or the clock.
+    """Run `check_settings` on a plain GHI series, and warn of periods with a shifted clock.
 
     Args:
         ghi: Interval means in W/m² and NaN in gaps, shape (rows,).
         edges: Of the intervals, reaching a day past the data on each side, shape (rows + 1,).
-        source: How the series was read. Its `timezone` is None if the timestamps carry offsets.
-        own_step: The file's step in seconds.
     """
     days = by_days(ghi, daylight(site, edges), edges, site)
-    timed = check_settings(days, site, source, own_step, findings, site_stated=True)
-    if timed and (shifts := describe_shifts(days, source)):
+    is_sound = check_settings(days, site, source, own_step, findings, site_stated=True)
+    if is_sound and (shifts := describe_shifts(days, source)):
         findings.warn(shifts)
 
 
-def check_settings(
-    days: Days, site: Site, source: Source, own_step: int, findings: Findings, site_stated: bool
-) -> bool:
-    """Say whether the settings are sound enough to look for a clock that was off at times."""
-    if check_level(days, site, source, own_step, findings):
+def _check_level(days: Days, site: Site, source: Source, own_step: int, findings: Findings) -> bool:
+    """Report a wrong level. Return whether it is so far off that the timing means nothing."""
+    if _days_shorten_in_summer(days):
+        problem = "The days are long when they should be short."
+        findings.faults.append(f"{problem} {_latitude_advice(site)}")
+        return True
+    if source.power:
+        _check_rating(days, source, findings)
         return False
-    return days.timed and not check_timing(days, site, source, own_step, findings, site_stated)
+    # Daily means and peaks stay as they are under a wrong clock, which is another check's matter.
+    index = days.peak / days.clear_sky.max(axis=1).clip(1)
+    if _check_too_bright(days, index, site, source, own_step, findings):
+        return True
+    return _check_too_dim(days, index, source, own_step, findings)
+
+
+def _check_too_bright(
+    days: Days, index: np.ndarray, site: Site, source: Source, own_step: int, findings: Findings
+) -> bool:
+    """Report more GHI than the sun can give. Return whether a setting is to blame."""
+    daily_mean = np.nansum(days.values, axis=1) / days.cells_per_day
+    extraterrestrial = _daily_extraterrestrial(days)
+    measured = ~np.isnan(days.peak)
+    lit = measured & (extraterrestrial > LIT_DAY)
+    excess = measured & (daily_mean > MAX_OVER_EXTRATERRESTRIAL * extraterrestrial + LIT_DAY)
+    tolerated_days = max(MAX_EXCESS_SHARE * (daily_mean > LIT_DAY).sum(), min(2, lit.sum() - 1))
+    if excess.sum() > tolerated_days:
+        fix = _hemisphere_fix(days, site, daily_mean)
+        if not fix and _is_temporary(excess, lit, index):
+            return False
+        brightest = _brightest(index[lit])
+        fix = fix or _unit_fix(brightest, source, own_step)
+        may_be_tilted = brightest < MAX_TILTED_INDEX
+        if fix or not may_be_tilted:
+            fix = fix or "Check data.unit, data.scale, data.ghi and data.latitude."
+            findings.faults.append(
+                f"On {excess.sum():,} days the GHI is more than reaches the top of the "
+                f"atmosphere. {fix}"
+            )
+            return True
+    _check_tilt(days.hourly, findings)
+    return False
+
+
+def _is_temporary(excess: np.ndarray, lit: np.ndarray, index: np.ndarray) -> bool:
+    """Whether sound days before or after the `excess` days show that the settings are right."""
+    first, last = np.flatnonzero(excess)[[0, -1]]
+    outside = lit.copy()
+    outside[first : last + 1] = False
+    if outside.sum() < max(3, MIN_SOUND_SHARE * lit.sum()):
+        return False
+    return WRONG_INDEX < _brightest(index[outside]) < MAX_CLEAR_INDEX
+
+
+def _check_tilt(hourly: Days, findings: Findings) -> None:
+    """Warn if many days peak above the clear sky. Cloud edges do that only now and then."""
+    clear_noon = hourly.clear_sky.max(axis=1)
+    used = (clear_noon > MIN_TILT_NOON) & ~np.isnan(hourly.peak)
+    index = hourly.peak[used] / clear_noon[used]
+    for level, share in TILTED_SHARES.items():
+        bright = index[(index > level) & (index < MAX_TILTED_INDEX)]
+        if len(bright) >= max(3, share * len(index)):
+            findings.warn(
+                f"On {len(bright):,} days the GHI peaks about {100 * (np.median(bright) - 1):.0f} "
+                "% above the clear sky. The sensor seems tilted, or reads too high. GHI is "
+                "measured on a horizontal plane: check data.ghi and data.scale."
+            )
+            return
+
+
+def _check_too_dim(
+    days: Days, index: np.ndarray, source: Source, own_step: int, findings: Findings
+) -> bool:
+    """Report GHI that never comes near the clear sky. Return whether it is far below."""
+    extraterrestrial = _daily_extraterrestrial(days)
+    # A day whose brightest hours are missing would look dim.
+    seen = SOLAR_CONSTANT * np.where(np.isnan(days.values), 0, days.cos_zenith).mean(axis=1)
+    used = (extraterrestrial > BRIGHT_DAY) & (seen > MIN_SEEN_SHARE * extraterrestrial)
+    index = index[used]
+    brightest = _brightest(index)
+    if not len(index) or brightest >= DOUBTFUL_INDEX:
+        return False
+    problem = (
+        f"Even on the brightest days the GHI is only {100 * brightest:.2g} % of the clear sky."
+    )
+    fix = _unit_fix(brightest, source, own_step)
+    if fix and brightest < _surely_wrong_index(index):
+        findings.faults.append(f"{problem} {fix}")
+        return True
+
+    # How long the weather alone could keep it so dim.
+    if brightest > WRONG_INDEX:
+        min_days = 60
+    elif brightest < VERY_DIM_INDEX and (extraterrestrial[used] > SUMMER_DAY).all():
+        min_days = 7
+    elif fix:
+        min_days = 14
+    else:
+        min_days = 30
+    if len(index) < min_days or (brightest > DARK_INDEX and _is_steady(index)):
+        return False
+
+    hours = own_step // 3600
+    if not fix and days.shows_timing and hours > 1 and _is_clear(brightest * hours):
+        fix = f"If each value is the sum of one hour in {hours}, try data.scale={hours}."
+    findings.warn(f"{problem} {fix or 'Check data.unit, data.scale and the sensor.'}")
+    return brightest < VERY_DIM_INDEX
+
+
+def _surely_wrong_index(index: np.ndarray) -> float:
+    """The index that the brightest days must reach. Snow or fog explain less of a long series."""
+    day_count = len(index)
+    if day_count < 7:
+        return DARK_INDEX
+    if _is_steady(index):
+        return WRONG_STEADY_INDEX
+    if day_count < 60:
+        return WRONG_INDEX_IN_A_WEEK
+    return WRONG_INDEX
+
+
+def _unit_fix(brightest: float, source: Source, step_seconds: int) -> str | None:
+    """Advice that names the units under which the brightest days would be clear ones."""
+    read_as = source.unit or IRRADIANCE_UNIT
+    keys = []
+    for unit in UNITS:
+        index = brightest * to_watts(unit, step_seconds) / to_watts(read_as, step_seconds)
+        if _is_clear(index) and abs(index / brightest - 1) > MIN_UNIT_CHANGE:
+            keys.append(f"data.unit={unit}")
+    if not keys:
+        return None
+    return f"It was read as {read_as}: try {' or '.join(keys)}."
+
+
+def _check_rating(days: Days, source: Source, findings: Findings) -> None:
+    """Warn if a plant's measured peak is far from its `pv.kwp`."""
+    if not source.pv.kwp or np.isfinite(days.peak).sum() < 3:
+        return
+    peak = peak_of(days.values.ravel())
+    rating = sum(source.pv.kwp)
+    if not MIN_PEAK_PER_KWP < peak / rating < MAX_PEAK_PER_KWP:
+        findings.warn(
+            f"The meter's peak of {peak:.4g} kW does not fit pv.kwp={rating:g}. "
+            "Check data.unit and pv.kwp."
+        )
+
+
+def _days_shorten_in_summer(days: Days) -> bool:
+    """Whether the day lengths are the other hemisphere's. This shows even in the tropics."""
+    measured, expected = _day_lengths(days)
+    mirrored = 1 - expected
+    used = days.peak > MIN_PEAK_SHARE * peak_of(days.peak)
+    used &= np.abs(measured - mirrored) < MAX_LENGTH_ERROR_DAYS
+    if days.step > HOUR or used.sum() < MIN_DAYS_FOR_SEASONS:
+        return False
+    if min(np.ptp(measured), np.ptp(expected)) < MIN_LENGTH_RANGE_DAYS:
+        return False
+    covariance = pd.Series(measured[used]).cov(pd.Series(expected[used]))
+    return bool(covariance < OPPOSITE_SLOPE * expected.var())
+
+
+def _hemisphere_fix(days: Days, site: Site, daily_mean: np.ndarray) -> str | None:
+    """Advice to change the latitude's sign, if the days would fit the sun there."""
+    edges = pd.date_range(days.dates[0].tz_convert("UTC") - DAY / 2, periods=len(daily_mean) + 1)
+    mirrored = daylight(replace(site, latitude=-site.latitude), edges).extraterrestrial
+    still_too_bright = daily_mean > MAX_MIRRORED_CLEARNESS * mirrored + LIT_DAY
+    if still_too_bright.mean() > MAX_MIRRORED_EXCESS_SHARE:
+        return None
+    # A tilted sensor is too bright in winter as well, but its days are as short as winter's.
+    measured, expected = _day_lengths(days)
+    lit = days.peak > LIT_DAY
+    error_here = np.abs(measured - expected)[lit].sum()
+    error_mirrored = np.abs(measured + expected - 1)[lit].sum()
+    if days.shows_timing and error_here <= error_mirrored:
+        return None
+    return _latitude_advice(site)
+
+
+def _latitude_advice(site: Site) -> str:
+    return f"The seasons fit the other hemisphere: try data.latitude={-site.latitude:g}."
+
+
+def _day_lengths(days: Days) -> tuple[np.ndarray, np.ndarray]:
+    """The share of each day with measured light, and the share with the sun up."""
+    measured = (days.values > DAYLIGHT_SHARE * days.peak[:, None]).mean(axis=1)
+    expected = (days.cos_zenith > DAYLIGHT_COS_ZENITH).mean(axis=1)
+    return measured, expected
+
+
+def _daily_extraterrestrial(days: Days) -> np.ndarray:
+    """Each day's mean horizontal irradiance above the atmosphere, in W/m²."""
+    return SOLAR_CONSTANT * days.cos_zenith.mean(axis=1)
+
+
+def _brightest(index: np.ndarray) -> float:
+    """The index of the brightest days, but for outliers. NaN if there are no days."""
+    if not len(index):
+        return np.nan
+    return float(np.quantile(index, BRIGHTEST_QUANTILE, method="lower"))
+
+
+def _is_clear(index: float) -> bool:
+    return MIN_CLEAR_INDEX <= index <= MAX_CLEAR_INDEX
+
+
+def _is_steady(index: np.ndarray) -> bool:
+    """Whether the days are more alike than weather would leave them."""
+    return bool(np.quantile(index, STEADY_QUANTILE) > STEADY_SHARE * _brightest(index))

@@ -1,8 +1,13 @@
-"""The grid that a file is checked on, and the one that it is averaged to. Times are in seconds.
+"""Fits a file's timestamps to a regular grid of intervals. Times are in seconds since 1970.
 
-Rows out of order, stray timestamps and duplicates. A `timestamp` is in seconds since 1970.
+In the order in which reading uses them:
 
-The length and phase of a file's intervals, judged from its timestamps. Times are in seconds.
+1. `in_order` and `without_strays` sort the samples, and drop those with a wrong date.
+2. `sample_steps` finds the logger's step, and `choose_steps` the step to average to.
+3. `choose_phase` finds the phase: the seconds by which the grid's edges lie after midnight UTC.
+4. `one_per_interval` leaves one sample in each interval.
+
+`samples` are a table with the columns `timestamp` and `value`, and any further inputs.
 """
 
 from math import lcm
@@ -17,118 +22,68 @@ from heliocast.data.findings import Findings, dates, listing, runs
 from heliocast.data.site_data import Layout
 from heliocast.data.tables.timestamps import standard_offset
 
+HOUR_SECONDS = 3600
 DAY_SECONDS = 86_400
-SIXTIETHS = np.array([1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30])
-USUAL_STEPS = np.r_[SIXTIETHS, 60 * SIXTIETHS, 3600 * np.array([1, 2, 3, 4, 6, 8, 12, 24])]
-STEADY_RUN = 24  # this many equal distances in a row are a step, not gaps
-MAX_JITTER = 10
-FIRST_SAMPLES = 200
+WEEK_SECONDS = 7 * DAY_SECONDS
+MONTH_SECONDS = 27 * DAY_SECONDS
+YEAR_SECONDS = 366 * DAY_SECONDS
+TO_END = {"start": 1.0, "middle": 0.5, "end": 0.0}  # steps from a timestamp to its interval's end
 
-
-def in_words(seconds: float) -> str:
-    return format_duration(pd.Timedelta(seconds=seconds))
-
-
-def sample_steps(timestamps: np.ndarray, expected: int | None) -> np.ndarray:
-    """The step at each of the sorted `timestamps`, for a logger may be set anew.
-
-    `expected` stands where the timestamps are too few to tell a longer step from gaps.
-    """
-    new = timestamps[1:] > timestamps[:-1]
-    distinct = timestamps if new.all() else timestamps[np.r_[True, new]]
-    distances = np.diff(distinct)
-    distances.round(out=distances)
-    evened = _without_jitter(distances)
-    firsts = steady_runs(evened)[:, 0]
-    steps = evened[firsts].astype(int)
-    if len(set(steps)) > 1:
-        return steps[(np.searchsorted(distinct[firsts], timestamps) - 1).clip(0)]
-    step = steps[0] if len(steps) else _commonest_step(distances, expected)
-    return np.broadcast_to(step, len(timestamps))
-
-
-def steady_runs(distances: np.ndarray) -> np.ndarray:
-    """The runs, as `periods.runs` gives them, of many equal distances that divide a day."""
-    steady = runs(distances[1:] == distances[:-1])
-    steady = steady[np.diff(steady)[:, 0] >= STEADY_RUN - 1]
-    steps = distances[steady[:, 0]]
-    return steady[(steps > 0) & (DAY_SECONDS % steps.clip(1) == 0)]
-
-
-def _without_jitter(distances: np.ndarray) -> np.ndarray:
-    """Distances a few seconds from a usual step, as that step."""
-    uneven = np.flatnonzero(distances.astype(int) % 60)
-    usual = USUAL_STEPS[_nearest_usual(distances[uneven])]
-    close = np.abs(distances[uneven] - usual) <= np.minimum(MAX_JITTER, 0.1 * usual)
-    evened = distances.copy()
-    evened[uneven[close]] = usual[close]
-    return evened
-
-
-def _nearest_usual(distances: np.ndarray) -> np.ndarray:
-    return np.searchsorted(np.sqrt(USUAL_STEPS[1:] * USUAL_STEPS[:-1]), distances)
-
-
-def _commonest_step(distances: np.ndarray, expected: int | None) -> int:
-    nearest = _nearest_usual(distances)
-    close = np.abs(distances / USUAL_STEPS[nearest] - 1) <= 0.05
-    counts = np.bincount(nearest[close], minlength=len(USUAL_STEPS))
-    # Exports that overlap a few seconds apart give many short distances that span no time.
-    counts[counts * USUAL_STEPS < 0.01 * distances[distances <= DAY_SECONDS].sum()] = 0
-    step = int(USUAL_STEPS[counts.argmax()]) if counts.any() else None
-    if expected and (step is None or counts.max() < 3):
-        return step if step and 1.5 * step < expected <= 60 * step else expected
-    if (
-        step is None
-        and len(set(distances)) == 1
-        and distances[0]
-        and DAY_SECONDS % distances[0] == 0
-    ):
-        return int(distances[0])
-    if step is None and not len(distances):
-        raise HeliocastError("There is only one timestamp, so the step is unknown. Give data.step.")
-    if step is None:
-        raise HeliocastError(
-            f"The timestamps are typically {in_words(max(1, np.median(distances)))} apart. "
-            "The step must be from a second to a day, and divide a day. "
-            "Check data.time and data.date_order."
-        )
-    return step
-
-
-def find_phase(ends: np.ndarray, step: int) -> int:
-    """The grid's offset from midnight UTC. The first samples decide, so later ones change nothing.
-
-    A deliberate offset is kept. A logger that was just started at 13:08 goes to the quarter hour.
-    """
-    angles = np.exp(2j * np.pi * (ends[:FIRST_SAMPLES] % step) / step)
-    mean = np.angle(angles.mean()) / (2 * np.pi) * step % step
-    for candidate in (0, step // 2, round(mean / 300) * 300):
-        if distance_to_grid(mean, candidate, step) <= min(0.02 * step, 20):
-            return candidate % step
-    quarters = np.arange(0, step, 900)
-    return int(quarters[distance_to_grid(mean, quarters, step).argmin()])
-
-
-def distance_to_grid(time: np.ndarray | float, phase: np.ndarray | int, step: int) -> np.ndarray:
-    return np.abs(np.mod(time - phase + step / 2, step) - step / 2)
-
-
-WEEK, MONTH, YEAR = 7 * DAY_SECONDS, 27 * DAY_SECONDS, 366 * DAY_SECONDS
+# Stray rows.
 MAX_LONE_ROWS = 2
-MAX_CONFLICT_SHARE = 0.25
-MAX_SECOND_SAMPLES = 0.01
+MIN_ROWS_TO_JUDGE = 50
+MAX_STRAY_SHARE = 0.05  # of the rows, beyond a gap of a year
+ABSURD_GAP_SECONDS = 20 * YEAR_SECONDS
+
+# The step.
+DIVISORS_OF_60 = np.array([1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30])
+USUAL_STEPS = np.r_[
+    DIVISORS_OF_60, 60 * DIVISORS_OF_60, HOUR_SECONDS * np.array([1, 2, 3, 4, 6, 8, 12, 24])
+]
+STEADY_RUN = 24  # this many equal distances in a row are a step, not gaps
+MAX_JITTER_SECONDS = 10
+MAX_JITTER_SHARE = 0.1  # of the step
+STEP_TOLERANCE = 0.05  # of a usual step; a distance so near to it is counted for it
+MIN_TIME_SHARE = 0.01  # of the series' time, which a step's distances must span
+MIN_FINER_RATIO = 1.5  # the expected step over one that a few rows can prove
+MAX_FINER_RATIO = 60
+MIN_DEFAULT_STEP = 300  # finer data is averaged to the first of DEFAULT_STEPS that it divides
+DEFAULT_STEPS = (900, 1200, 1800, 3600, DAY_SECONDS)
+MAX_COARSER_SHARE = 0.1  # of the time; so short a part with a longer step is read as gaps
+
+# The phase.
+PHASE_SAMPLES = 200
+PHASE_TOLERANCE_SECONDS = 20
+PHASE_TOLERANCE_STEPS = 0.02
+MAX_PHASE_ERROR_STEPS = 0.25  # between a later file's grid and that of the training data
+MAX_SAMPLE_ERROR_STEPS = 0.45  # between its typical sample and that grid
+
+# Duplicates.
+SAME_VALUE_TOLERANCE = 0.001  # of the value
+MAX_CONFLICTS = 10  # or MAX_CONFLICT_SHARE, if that is more
+MAX_CONFLICT_SHARE = 0.25  # of the daytime rows
+DAYTIME_ROUNDINGS = 20  # a value above so many times its rounding is taken for daytime
+MAX_SECOND_SAMPLE_SHARE = 0.01  # of the rows
 
 
 def instant(seconds: float) -> pd.Timestamp:
+    """Seconds since 1970 as a UTC timestamp."""
     return pd.Timestamp(round(seconds), unit="s", tz="UTC").as_unit("us")
 
 
+def in_words(seconds: float) -> str:
+    """A duration as users write it, such as `15min`."""
+    return format_duration(pd.Timedelta(seconds=seconds))
+
+
 def in_order(samples: pd.DataFrame, findings: Findings) -> pd.DataFrame:
+    """The samples, sorted by time."""
     timestamps = samples["timestamp"].to_numpy()
-    backward = (timestamps[1:] < timestamps[:-1]).sum()
-    findings.count("rows out of order sorted", backward)
-    return samples.sort_values("timestamp", kind="stable") if backward else samples
+    steps_back = (timestamps[1:] < timestamps[:-1]).sum()
+    if not steps_back:
+        return samples
+    findings.count("rows out of order sorted", steps_back)
+    return samples.sort_values("timestamp", kind="stable")
 
 
 def without_strays(
@@ -136,25 +91,34 @@ def without_strays(
 ) -> pd.DataFrame:
     """Drop a few rows far before or after the rest, as a logger's reset clock leaves them.
 
-    `samples` are sorted, and their index is their order in the file.
+    Args:
+        samples: Sorted by time. Their index is their order in the file.
+        live: Whether the file is read for a live forecast, whose last rows may follow an outage.
+        until: The time of that forecast, if it is not now.
     """
-    timestamps, now = samples["timestamp"].to_numpy(), pd.Timestamp.now("UTC").timestamp()
-    bounds = np.r_[0, np.flatnonzero(np.diff(timestamps) > MONTH) + 1, len(timestamps)]
+    timestamps = samples["timestamp"].to_numpy()
+    now = pd.Timestamp.now("UTC").timestamp()
+    # Long gaps cut the series into blocks. The main one has the most rows, or is nearest to now.
+    cuts = np.flatnonzero(np.diff(timestamps) > MONTH_SECONDS) + 1
+    bounds = np.r_[0, cuts, len(timestamps)]
     main = np.lexsort((np.abs(timestamps[bounds[:-1]] - now), -np.diff(bounds)))[0]
 
-    def is_stray(rows: int, cut: int) -> bool:
+    def are_strays(rows_beyond: int, cut: int) -> bool:
         gap = timestamps[cut] - timestamps[cut - 1]
-        if gap > YEAR:
-            return rows <= max(3, 0.05 * len(timestamps)) or gap > 20 * YEAR
-        return rows <= MAX_LONE_ROWS and len(timestamps) > 50 and not live
+        if gap > ABSURD_GAP_SECONDS:
+            return True
+        if gap > YEAR_SECONDS:
+            return rows_beyond <= max(3, MAX_STRAY_SHARE * len(timestamps))
+        return rows_beyond <= MAX_LONE_ROWS and len(timestamps) > MIN_ROWS_TO_JUDGE and not live
 
-    first = max((cut for cut in bounds[1 : main + 1] if is_stray(cut, cut)), default=0)
-    later = (cut for cut in bounds[main + 1 : -1] if is_stray(len(timestamps) - cut, cut))
-    stop = min(later, default=len(timestamps))
+    cuts_before = [cut for cut in cuts[:main] if are_strays(cut, cut)]
+    cuts_after = [cut for cut in cuts[main:] if are_strays(len(timestamps) - cut, cut)]
+    first = max(cuts_before, default=0)
+    stop = min(cuts_after, default=len(timestamps))
     if live:
-        stop -= _rows_dated_ahead(
-            samples.iloc[first:stop], until.timestamp() if until else now, now
-        )
+        issue_time = until.timestamp() if until else now
+        stop -= _count_misdated_last_rows(samples.iloc[first:stop], issue_time, now)
+
     strays = [part for part in (timestamps[:first], timestamps[stop:]) if len(part)]
     if strays:
         when = listing((dates(instant(part[0]), instant(part[-1])) for part in strays), 2, " and ")
@@ -163,64 +127,280 @@ def without_strays(
     return samples.iloc[first:stop]
 
 
-def _rows_dated_ahead(samples: pd.DataFrame, present: float, now: float) -> int:
+def _count_misdated_last_rows(samples: pd.DataFrame, issue_time: float, now: float) -> int:
     """How many lone last rows have a wrong date, and so must not become the issue time.
 
-    The first rows after an outage are what a live forecast is waiting for. They stand last in the
-    file, are not from the future, and after a long outage they are of the `present`.
+    The first rows after an outage are lone too, but must be kept. They stand last in the file, are
+    not from the future, and after a long outage they are near the `issue_time`.
     """
-    timestamps, position = samples["timestamp"].to_numpy(), samples.index.to_numpy()
-    is_ascending = (position[1:] < position[:-1]).sum() <= MAX_LONE_ROWS
-    for rows in range(MAX_LONE_ROWS, 0, -1):
-        if len(timestamps) < rows + 3:
+    timestamps = samples["timestamp"].to_numpy()
+    line = samples.index.to_numpy()
+    file_ascends = (line[1:] < line[:-1]).sum() <= MAX_LONE_ROWS
+    for count in range(MAX_LONE_ROWS, 0, -1):
+        if len(timestamps) < count + 3:
             continue
-        before, own = timestamps[-rows - 1], timestamps[-rows]
-        spacing = np.median(np.diff(timestamps[:-rows][-50:]))
-        if own - before <= max(3 * spacing, 3600):
+        earlier = timestamps[:-count]
+        lone = timestamps[-count]
+        gap = lone - earlier[-1]
+        spacing = np.median(np.diff(earlier[-MIN_ROWS_TO_JUDGE:]))
+        if gap <= max(3 * spacing, HOUR_SECONDS):
             continue
-        misplaced = is_ascending and position[-rows:].max() < position[-rows - 1]
-        outdated = own - before > WEEK and abs(own - present) > 2 * DAY_SECONDS
-        if misplaced or outdated or before <= now < own - DAY_SECONDS / 2:
-            return rows
+        in_mid_file = file_ascends and line[-count:].max() < line[-count - 1]
+        far_from_issue = gap > WEEK_SECONDS and abs(lone - issue_time) > 2 * DAY_SECONDS
+        in_future = earlier[-1] <= now < lone - DAY_SECONDS / 2
+        if in_mid_file or far_from_issue or in_future:
+            return count
     return 0
 
 
+def sample_steps(timestamps: np.ndarray, expected: int | None) -> np.ndarray:
+    """The logger's step at each of the sorted `timestamps`. It may change within a file.
+
+    `expected` is used where the timestamps are too few to tell a longer step from gaps.
+    """
+    is_new = timestamps[1:] > timestamps[:-1]
+    distinct = timestamps
+    if not is_new.all():
+        distinct = timestamps[np.r_[True, is_new]]
+    distances = np.diff(distinct)
+    distances.round(out=distances)
+    evened = _without_jitter(distances)
+    run_starts = steady_runs(evened)[:, 0]
+    steps = evened[run_starts].astype(int)
+    if len(set(steps)) > 1:
+        latest_run = np.searchsorted(distinct[run_starts], timestamps) - 1
+        return steps[latest_run.clip(0)]
+    step = steps[0] if len(steps) else _commonest_step(distances, expected)
+    return np.broadcast_to(step, len(timestamps))
+
+
+def steady_runs(distances: np.ndarray) -> np.ndarray:
+    """The long runs of equal distances that divide a day, as `findings.runs` gives them."""
+    equal = runs(distances[1:] == distances[:-1])
+    long = equal[np.diff(equal)[:, 0] >= STEADY_RUN - 1]
+    steps = distances[long[:, 0]]
+    return long[(steps > 0) & (DAY_SECONDS % steps.clip(1) == 0)]
+
+
+def _without_jitter(distances: np.ndarray) -> np.ndarray:
+    """Round each distance that is a few seconds from a usual step to that step."""
+    uneven = np.flatnonzero(distances.astype(int) % 60)
+    usual = USUAL_STEPS[_nearest_usual_step(distances[uneven])]
+    tolerance = np.minimum(MAX_JITTER_SECONDS, MAX_JITTER_SHARE * usual)
+    close = np.abs(distances[uneven] - usual) <= tolerance
+    evened = distances.copy()
+    evened[uneven[close]] = usual[close]
+    return evened
+
+
+def _nearest_usual_step(distances: np.ndarray) -> np.ndarray:
+    """Positions in USUAL_STEPS, nearest by ratio."""
+    return np.searchsorted(np.sqrt(USUAL_STEPS[1:] * USUAL_STEPS[:-1]), distances)
+
+
+def _commonest_step(distances: np.ndarray, expected: int | None) -> int:
+    """The step of a series that has no steady run."""
+    nearest = _nearest_usual_step(distances)
+    close = np.abs(distances / USUAL_STEPS[nearest] - 1) <= STEP_TOLERANCE
+    counts = np.bincount(nearest[close], minlength=len(USUAL_STEPS))
+    # Exports that overlap a few seconds apart give many short distances that span no time.
+    total_seconds = distances[distances <= DAY_SECONDS].sum()
+    counts[counts * USUAL_STEPS < MIN_TIME_SHARE * total_seconds] = 0
+
+    if counts.any():
+        step = int(USUAL_STEPS[counts.argmax()])
+        if not expected or counts.max() >= 3:
+            return step
+        # One or two distances can prove a finer step, but a longer one may be gaps.
+        is_finer = MIN_FINER_RATIO * step < expected <= MAX_FINER_RATIO * step
+        return step if is_finer else expected
+    if expected:
+        return expected
+    if not len(distances):
+        raise HeliocastError("There is only one timestamp, so the step is unknown. Give data.step.")
+    if len(set(distances)) == 1 and distances[0] and DAY_SECONDS % distances[0] == 0:
+        return int(distances[0])
+    raise HeliocastError(
+        f"The timestamps are typically {in_words(max(1, np.median(distances)))} apart. "
+        "The step must be from a second to a day, and divide a day. "
+        "Check data.time and data.date_order."
+    )
+
+
+def choose_steps(
+    timestamps: np.ndarray, widths: np.ndarray, source: Source, findings: Findings
+) -> tuple[int, int]:
+    """The file's own step, at which it is checked, and the step that it is averaged to.
+
+    `widths` are the `sample_steps`. If they change, the own step is one that they all divide.
+    """
+    first_step = int(widths[0])
+    changed = np.flatnonzero(widths != widths[0])
+    own_step = lcm(first_step, *np.unique(widths[changed]).tolist())
+    step = asked_step(source) or _default_step(first_step)
+    if step % own_step and (source.step or "").endswith(OR_COARSER):
+        step = own_step if own_step > step else lcm(own_step, step)
+        findings.warn(f"The data cannot fill data.step={source.step}, so it is {in_words(step)}.")
+    if len(changed):
+        change = (
+            f"The step changes from {in_words(first_step)} to {in_words(widths[changed[0]])} "
+            f"on {instant(timestamps[changed[0]]):%Y-%m-%d}."
+        )
+        common = in_words(own_step)
+        is_brief = widths[changed].sum() < MAX_COARSER_SHARE * widths.sum()
+        if step % own_step == 0 and own_step < DAY_SECONDS:
+            findings.note(f"{change} All is averaged to {common}.")
+        elif is_brief and not (widths % first_step).any():
+            findings.warn(f"{change} That part is read as gaps; data.step={common} uses it.")
+            own_step = first_step
+        else:
+            raise HeliocastError(
+                f"{change} Give data.step={common}, or narrow data.path to one part."
+            )
+    if step % own_step:
+        raise HeliocastError(
+            f"data.step={in_words(step)} is not a multiple of the data's own step, "
+            f"{in_words(own_step)}. Choose a data.step that is, or give data at a step that "
+            "divides it."
+        )
+    return own_step, step
+
+
+def asked_step(source: Source) -> int | None:
+    """`data.step` in seconds, if it was given."""
+    return _step_seconds(source.step) if source.step else None
+
+
+def _step_seconds(step: str) -> int:
+    return round(parse_duration(step.removesuffix(OR_COARSER), "data.step").total_seconds())
+
+
+def _default_step(file_step: int) -> int:
+    usual = next(step for step in DEFAULT_STEPS if step % file_step == 0)
+    return file_step if file_step >= MIN_DEFAULT_STEP else usual
+
+
+def choose_phase(
+    ends: np.ndarray, own_step: int, step: int, layout: Layout | None, zone: str
+) -> int:
+    """The phase of the file's own grid. A later file must keep that of the training data.
+
+    Args:
+        ends: The end of each sample's interval.
+        own_step, step: From `choose_steps`.
+        layout: That of the training data, if there was any.
+        zone: The zone of local days.
+    """
+    found = find_phase(ends, own_step)
+    if layout is None or (step == DAY_SECONDS and own_step != layout.own_step):
+        return found
+    trained = coarse_phase(layout, zone) % own_step
+    phase_error = float(distance_to_grid(found, trained, own_step))
+    if (
+        phase_error >= MAX_PHASE_ERROR_STEPS * own_step
+        and np.median(distance_to_grid(ends, trained, own_step))
+        >= MAX_SAMPLE_ERROR_STEPS * own_step
+    ):
+        raise HeliocastError(
+            f"The intervals lie {in_words(phase_error)} off those of the training data, so they "
+            "cannot replace them. Check data.label and data.timezone, or train on this kind of "
+            "file."
+        )
+    return trained
+
+
+def find_phase(ends: np.ndarray, step: int) -> int:
+    """The grid's offset from midnight UTC. The first samples decide, so later ones change nothing.
+
+    A deliberate offset is kept. A logger that was just started at 13:08 goes to the quarter hour.
+    """
+    # A circular mean, because a second before an edge is close to a second after it.
+    on_circle = np.exp(2j * np.pi * (ends[:PHASE_SAMPLES] % step) / step)
+    offset = np.angle(on_circle.mean()) / (2 * np.pi) * step % step
+    tolerance = min(PHASE_TOLERANCE_STEPS * step, PHASE_TOLERANCE_SECONDS)
+    nearest_five_minutes = round(offset / 300) * 300
+    for candidate in (0, step // 2, nearest_five_minutes):
+        if distance_to_grid(offset, candidate, step) <= tolerance:
+            return candidate % step
+    quarter_hours = np.arange(0, step, 900)
+    return int(quarter_hours[distance_to_grid(offset, quarter_hours, step).argmin()])
+
+
+def distance_to_grid(time: np.ndarray | float, phase: np.ndarray | int, step: int) -> np.ndarray:
+    """The seconds from `time` to the nearest edge."""
+    return np.abs(np.mod(time - phase + step / 2, step) - step / 2)
+
+
+def make_grid(phase: int, step: int, local_timezone: str) -> Grid:
+    """The `Grid` of this phase and step. Daily intervals start at local midnight."""
+    anchor = instant(phase)
+    if step == DAY_SECONDS:
+        anchor = to_utc(pd.DatetimeIndex(["1970-01-01"]), local_timezone)[0]
+    return Grid(anchor, pd.Timedelta(seconds=step), local_timezone)
+
+
+def coarse_grid(source: Source, layout: Layout, local_timezone: str) -> Grid:
+    """The grid that a source which has been read before is averaged to."""
+    assert source.step is not None
+    phase = coarse_phase(layout, local_timezone)
+    return make_grid(phase, _step_seconds(source.step), local_timezone)
+
+
+def coarse_phase(layout: Layout, local_timezone: str) -> int:
+    """The first edge of the training file's own grid from local standard midnight on."""
+    midnight = -round(HOUR_SECONDS * standard_offset(local_timezone))
+    return midnight + (layout.own_phase - midnight) % layout.own_step
+
+
 def one_per_timestamp(samples: pd.DataFrame, rounding: float, findings: Findings) -> pd.DataFrame:
-    """The samples without repeats of a timestamp, and with the column `conflict`."""
-    cell = (samples["timestamp"].to_numpy() * 1000).round().astype(int)
-    distinct = one_per_interval(samples.assign(cell=cell, moved=0.0), rounding, findings)
+    """As `one_per_interval`, for samples that are on no grid: drop the repeats of a timestamp."""
+    millisecond = (samples["timestamp"].to_numpy() * 1000).round().astype(int)
+    distinct = one_per_interval(samples.assign(cell=millisecond, moved=0.0), rounding, findings)
     return distinct.drop(columns="moved").reset_index(drop=True)
 
 
 def one_per_interval(samples: pd.DataFrame, rounding: float, findings: Findings) -> pd.DataFrame:
-    """Indexed by `cell`. A value beats a blank, then the least `moved` wins, then the first.
+    """Keep one sample in each interval: one with a value, then the least moved, then the first.
 
-    `conflict` marks an interval for which one timestamp has values that differ by more than
-    `rounding`, in their unit, and a thousandth.
+    Args:
+        samples: With the columns `cell`, the number of each sample's interval, and `moved`, its
+            distance from the grid.
+        rounding: The difference between two values that rounding can explain, in their unit.
+
+    Returns:
+        The samples, indexed by `cell`. The column `conflict` marks the intervals in which one
+        timestamp came with different values.
     """
     cell = samples["cell"].to_numpy()
     if (cell[1:] > cell[:-1]).all():
         indexed = samples.set_index("cell")
         return indexed if "conflict" in indexed else indexed.assign(conflict=False)
+
     ranked = samples.iloc[np.lexsort((samples["moved"], samples["value"].isna(), cell))]
-    cell, timestamp, value = (ranked[name].to_numpy() for name in ("cell", "timestamp", "value"))
-    extra = np.diff(cell, prepend=cell[0] - 1) == 0
-    winner = np.flatnonzero(~extra)[np.cumsum(~extra) - 1]
-    repeated = extra & (np.abs(timestamp - timestamp[winner]) < 1)
-    differs = repeated & (np.abs(value - value[winner]) > rounding + 0.001 * np.abs(value))
-    conflicts = np.unique(cell[differs])
-    if differs.sum() > max(10, MAX_CONFLICT_SHARE * (value[~extra] > 20 * rounding).sum()):
+    cell = ranked["cell"].to_numpy()
+    timestamp = ranked["timestamp"].to_numpy()
+    value = ranked["value"].to_numpy()
+    is_kept = np.r_[True, cell[1:] != cell[:-1]]
+    kept_row = np.flatnonzero(is_kept)[np.cumsum(is_kept) - 1]  # of each row's interval
+    is_duplicate = ~is_kept & (np.abs(timestamp - timestamp[kept_row]) < 1)
+    is_second_sample = ~is_kept & ~is_duplicate
+    tolerance = rounding + SAME_VALUE_TOLERANCE * np.abs(value)
+    is_conflict = is_duplicate & (np.abs(value - value[kept_row]) > tolerance)
+
+    conflict_cells = np.unique(cell[is_conflict])
+    daytime_rows = (value[is_kept] > DAYTIME_ROUNDINGS * rounding).sum()
+    if is_conflict.sum() > max(MAX_CONFLICTS, MAX_CONFLICT_SHARE * daytime_rows):
         raise HeliocastError(
-            f"{len(conflicts):,} timestamps come more than once with different values, such as "
-            f"{instant(timestamp[differs][0]):%Y-%m-%d %H:%M} UTC. If the data holds several "
-            "sites, keep one with data.path or data.where. If the timestamps lack their hour or "
-            "AM/PM, check data.time."
+            f"{len(conflict_cells):,} timestamps come more than once with different values, such "
+            f"as {instant(timestamp[is_conflict][0]):%Y-%m-%d %H:%M} UTC. If the data holds "
+            "several sites, keep one with data.path or data.where. If the timestamps lack their "
+            "hour or AM/PM, check data.time."
         )
-    findings.count("duplicate rows dropped", (repeated & ~differs).sum())
-    findings.count("conflicting duplicates dropped", differs.sum())
-    second = extra & ~repeated
-    findings.count("second samples in one interval dropped", second.sum())
-    if (lost := second & ~np.isnan(value)).sum() > max(2, MAX_SECOND_SAMPLES * len(ranked)):
+    findings.count("duplicate rows dropped", (is_duplicate & ~is_conflict).sum())
+    findings.count("conflicting duplicates dropped", is_conflict.sum())
+    findings.count("second samples in one interval dropped", is_second_sample.sum())
+    lost = is_second_sample & ~np.isnan(value)
+    if lost.sum() > max(2, MAX_SECOND_SAMPLE_SHARE * len(ranked)):
         findings.warn(
             f"{lost.sum():,} of {len(ranked):,} rows share their interval with another and are "
             f"dropped, first on {instant(timestamp[lost][0]):%Y-%m-%d}. If the table holds "
@@ -228,85 +408,4 @@ def one_per_interval(samples: pd.DataFrame, rounding: float, findings: Findings)
         )
     # Exports may hold different columns, so each column takes its own first value.
     merged = ranked.groupby("cell").first()
-    return merged.assign(conflict=merged.index.isin(conflicts) | merged.get("conflict", False))
-
-
-TO_END = {"start": 1.0, "middle": 0.5, "end": 0.0}
-MIN_DEFAULT_STEP = 300
-DEFAULT_STEPS = (900, 1200, 1800, 3600, DAY_SECONDS)
-
-
-def asked_step(source: Source) -> int | None:
-    return _step_seconds(source.step) if source.step else None
-
-
-def coarse_grid(source: Source, layout: Layout, local_timezone: str) -> Grid:
-    """The grid that a source which has been read before is averaged to."""
-    assert source.step is not None
-    return make_grid(
-        coarse_phase(layout, local_timezone), _step_seconds(source.step), local_timezone
-    )
-
-
-def _step_seconds(step: str) -> int:
-    return round(parse_duration(step.removesuffix(OR_COARSER), "data.step").total_seconds())
-
-
-def make_grid(phase: int, step: int, local_timezone: str) -> Grid:
-    anchor = instant(phase)
-    if step == DAY_SECONDS:
-        anchor = to_utc(pd.DatetimeIndex(["1970-01-01"]), local_timezone)[0]
-    return Grid(anchor, pd.Timedelta(seconds=step), local_timezone)
-
-
-def coarse_phase(layout: Layout, local_timezone: str) -> int:
-    """The first edge of the training file's own grid from local standard midnight on."""
-    midnight = -round(3600 * standard_offset(local_timezone))
-    return midnight + (layout.own_phase - midnight) % layout.own_step
-
-
-def choose_steps(
-    timestamps: np.ndarray, widths: np.ndarray, source: Source, findings: Findings
-) -> tuple[int, int]:
-    """The step to check at, and the step to average to."""
-    first, changes = int(widths[0]), np.flatnonzero(widths != widths[0])
-    own = lcm(first, *np.unique(widths[changes]).tolist())
-    usual = next(step for step in DEFAULT_STEPS if step % first == 0)
-    step = asked_step(source) or (first if first >= MIN_DEFAULT_STEP else usual)
-    if step % own and (source.step or "").endswith(OR_COARSER):
-        step = own if own > step else lcm(own, step)
-        findings.warn(f"The data cannot fill data.step={source.step}, so it is {in_words(step)}.")
-    if len(changes):
-        change = (
-            f"The step changes from {in_words(first)} to {in_words(widths[changes[0]])} "
-            f"on {instant(timestamps[changes[0]]):%Y-%m-%d}."
-        )
-        if step % own == 0 and own < DAY_SECONDS:
-            findings.note(f"{change} All is averaged to {in_words(own)}.")
-        elif widths[changes].sum() < 0.1 * widths.sum() and not (widths % first).any():
-            findings.warn(f"{change} That part is read as gaps; data.step={in_words(own)} uses it.")
-            own = first
-        else:
-            raise HeliocastError(
-                f"{change} Give data.step={in_words(own)}, or narrow data.path to one part."
-            )
-    if step % own:
-        raise HeliocastError(
-            f"data.step={in_words(step)} is not a multiple of the data's own step, "
-            f"{in_words(own)}. Choose a data.step that is, or give data at a step that divides it."
-        )
-    return own, step
-
-
-def choose_phase(ends: np.ndarray, own: int, step: int, layout: Layout | None, zone: str) -> int:
-    found = find_phase(ends, own)
-    if layout is None or (step == DAY_SECONDS and own != layout.own_step):
-        return found
-    trained = coarse_phase(layout, zone) % own
-    apart = float(distance_to_grid(found, trained, own))
-    if apart >= 0.25 * own and np.median(distance_to_grid(ends, trained, own)) >= 0.45 * own:
-        raise HeliocastError(
-            f"The intervals lie {in_words(apart)} off those of the training data, so they cannot "
-            "replace them. Check data.label and data.timezone, or train on this kind of file."
-        )
-    return trained
+    return merged.assign(conflict=merged.index.isin(conflict_cells) | merged.get("conflict", False))
