@@ -15,6 +15,7 @@ from heliocast import HeliocastError
 from heliocast.features.runs import build_runs
 from heliocast.features.task import Task
 from heliocast.forecast.blend import Blend
+from heliocast.forecast.storage import load_engine
 from heliocast.training.hydra.compose import compose_job
 
 HOUR = pd.Timedelta("1h")
@@ -138,3 +139,15 @@ def test_a_member_without_quantiles_moves_the_crowded_ones_least():
     shifts = blend.predict(None, None)[0, 0] - skewed
     assert shifts[0] == -50 == pytest.approx(shifts[1:].mean())
     assert shifts[2] < -60 and -20 < shifts[-1] < 0
+
+
+def test_an_empty_list_of_variables_is_ghi_alone_and_is_saved(tmp_path):
+    runs = forecast_runs(days=20, hours=60)
+    runs["temp_air"] = (10 + runs["ghi"] / 50).round()
+    frame = weather(days=20, step="1h")
+    keys = {"model__trees": 5, "model__leaf_examples": 5}
+    empty = with_runs(tmp_path / "empty", "gbm", frame, runs, data__nwp_columns=[], **keys)
+    alone = with_runs(tmp_path / "alone", "gbm", frame, runs.drop(columns="temp_air"), **keys)
+    np.testing.assert_array_equal(empty["forecast"], alone["forecast"])
+    (station,) = load_engine(tmp_path / "empty/model").stations
+    assert station.source.nwp_columns == ()

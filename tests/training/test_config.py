@@ -26,6 +26,7 @@ from heliocast.training.identity import identity
 ROOT = Path(__file__).parents[2]
 FILES = {
     "model/shell.yaml": "kind: mlp\nencoder: {_target_: '???'}",
+    "model/child.yaml": "defaults: [ar, _self_]\nwindow: 3",
     "model/own.yaml": "_target_: parts.Part\nsize: 1",
     "callbacks/own.yaml": "one: {_target_: hooks.Hook, to: '${hydra:runtime.output_dir}/one'}",
     "logger/own.yaml": "one: {_target_: scribe.Scribe}",
@@ -192,3 +193,29 @@ def test_members_keep_their_own_settings_and_pass_the_blends_on(shipped):
     assert lstm["transforms"] == ["clear_sky_index", "standardise"]
     nights = [member["night"] for member in (lstm, ar, *inner["members"])]
     assert nights == ["clock", "drop", "clock", "clock"]
+
+
+def test_a_member_is_composed_as_the_model_alone_is(own, tmp_path):
+    alone = own.job(["model=child"]).config["model"]
+    assert (alone["kind"], alone["window"]) == ("ar", 3)
+    blend = ["model=blend", "model.members=[child]"]
+    assert own.job(blend).config["model"]["members"] == [alone]
+    searched = compose_job([*blend, f"hydra.searchpath=['file://{tmp_path.as_posix()}']"])
+    assert searched.config["model"]["members"] == [alone]
+
+
+@pytest.mark.parametrize(
+    ("words", "unread"),
+    [
+        ("+optimizer=sgd +ckpt_path=x", ["optimizer", "ckpt_path"]),
+        ("+split.gap=1d ++score.by=x", ["split.gap", "score.by"]),
+        ("model=tsknn_ro model.days=7 +model.window=4", ["model.window"]),
+        ("+rate=0.1 model.learning_rate=${rate} +tag=a hydra.run.dir=${tag}", []),
+        ("model=best experiment=lauret callbacks=stock ++trainer.max_epochs=1", []),
+    ],
+)
+def test_an_added_key_that_nothing_reads_gets_one_warning(caplog, words, unread):
+    composer = Composer()
+    for _ in range(2):
+        composer.job(words.split())
+    assert re.findall(r"(\S+) has no effect", caplog.text) == unread

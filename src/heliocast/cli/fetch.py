@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import pandas as pd
 
@@ -11,7 +11,8 @@ from heliocast.cli.words import help_text, parse_words, section
 from heliocast.core.clock import parse_duration, parse_instant
 from heliocast.core.errors import HeliocastError, require_choice
 from heliocast.core.keys import Key
-from heliocast.core.source import DATA_KEYS
+from heliocast.core.settings import Range, validate
+from heliocast.core.source import DATA_KEYS, Source
 from heliocast.data.fetch import open_meteo, surfrad
 from heliocast.data.sources import resolve_sources
 from heliocast.data.weather.fetched_folder import OPEN_METEO
@@ -44,17 +45,18 @@ HELP = (
 
 
 def run(words: Sequence[str]) -> int:
+    """Run the command with these arguments, and return its exit code."""
     parsed = parse_words(words, KEYS, lists=("data.site",))
     values = {key: value for key, value in parsed.items() if value}
-    commands = {"open-meteo": _open_meteo, "surfrad": _surfrad}
+    fetchers = {"open-meteo": _fetch_open_meteo, "surfrad": _fetch_surfrad}
     if "source" not in values:
         raise HeliocastError("Say what to fetch: source=open-meteo or source=surfrad.")
-    require_choice("source", values["source"], commands)
-    commands[values["source"]](values)
+    require_choice("source", values["source"], fetchers)
+    fetchers[values["source"]](values)
     return 0
 
 
-def _surfrad(values: dict[str, Any]) -> None:
+def _fetch_surfrad(values: dict[str, Any]) -> None:
     if others := sorted(values.keys() - COMMON_KEYS.keys()):
         raise HeliocastError(f"{others[0]} is not a key of source=surfrad. Leave it out.")
     if "out" not in values:
@@ -63,12 +65,16 @@ def _surfrad(values: dict[str, Any]) -> None:
     print(f"{surfrad.CREDIT}\nAll seven files are checked. Train with data.sites={table}")
 
 
-def _open_meteo(values: dict[str, Any]) -> None:
-    places, days, since, delay = _places(values), _days(values), None, None
+def _fetch_open_meteo(values: dict[str, Any]) -> None:
+    """Add the newest forecast to each site's folder, and with `since`, the past runs too."""
+    places = _places(values)
+    days = _days(values)
+    since = None
     if "since" in values:
         since = parse_instant(values["since"], "since", "UTC")
         if since > pd.Timestamp.now("UTC"):
             raise HeliocastError(f"since={values['since']} is in the future. Give a past date.")
+    delay = None
     if "data.nwp_delay" in values:
         delay = parse_duration(values["data.nwp_delay"], "data.nwp_delay", zero=True)
     with open_meteo.OpenMeteo(values.get("url"), values.get("weather_model"), days) as service:
@@ -90,10 +96,9 @@ def _open_meteo(values: dict[str, Any]) -> None:
 
 
 def _days(values: dict[str, Any]) -> int:
+    """The length of each forecast, in days."""
     text = values.get("days", str(open_meteo.DEFAULT_DAYS))
-    if not re.fullmatch("[0-9]{1,2}", text) or not 1 <= int(text) <= open_meteo.MAX_DAYS:
-        raise HeliocastError(f"days={text} is not a whole number from 1 to {open_meteo.MAX_DAYS}.")
-    return int(text)
+    return validate("days", text, Annotated[int, Range(min=1, max=open_meteo.MAX_DAYS)], text=text)
 
 
 def _places(values: dict[str, Any]) -> dict[Path, tuple[float, float]]:
@@ -105,14 +110,21 @@ def _places(values: dict[str, Any]) -> dict[Path, tuple[float, float]]:
     for source in resolve_sources(data):
         if source.latitude is None or source.longitude is None:
             raise HeliocastError(f"Site {source.name} needs a latitude and a longitude.")
-        if "out" in values:
-            subfolder = re.sub(r"^\.|[^\w .-]", "_", str(source.name)) if "sites" in data else ""
-            folder = Path(values["out"]).expanduser() / subfolder
-        elif source.nwp and not re.search(r"[*?]", source.nwp):
-            folder = Path(source.nwp)
-        else:
-            raise HeliocastError("Name the folder to fill, such as out=nwp/.")
+        folder = _site_folder(source, values)
         place = (source.latitude, source.longitude)
         if places.setdefault(folder, place) != place:
             raise HeliocastError(f"Sites at two places share {folder}. Give each its own folder.")
     return places
+
+
+def _site_folder(source: Source, values: dict[str, Any]) -> Path:
+    """Where a site's forecasts go: to `out`, or else to the folder in its `nwp` column."""
+    if "out" in values:
+        folder = Path(values["out"]).expanduser()
+        if "data.sites" in values:
+            safe_name = re.sub(r"^\.|[^\w .-]", "_", str(source.name))
+            return folder / safe_name
+        return folder
+    if source.nwp and not re.search(r"[*?]", source.nwp):
+        return Path(source.nwp)
+    raise HeliocastError("Name the folder to fill, such as out=nwp/.")

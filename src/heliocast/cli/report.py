@@ -25,22 +25,24 @@ KEYS: dict[str, Key | str] = {
     "data.path": "the same for one site; other data.* keys are taken too, as by predict",
     "score.max_zenith": "for an archive: score rows with the sun's zenith below this (default: 85)",
 }
-TAKEN_KEYS = KEYS | DATA_KEYS
+ACCEPTED_KEYS = KEYS | DATA_KEYS  # the help lists only the commonest data.* keys
 HELP = help_text(
     "Score runs on their common rows, print a leaderboard and write a page that works offline.",
     KEYS,
     "heliocast report 'runs=[outputs/sweep,vendor.csv]' out=report.html",
 )
 FIGURE_KINDS = {"pdf": ["pdf"], "svg": ["svg"], "true": ["pdf"], "false": []}
-MAX_RANKED = 20
-MAX_LEFT_OUT = 10
+MAX_RANKED = 20  # rows of the leaderboard that are printed
+MAX_LEFT_OUT = 10  # runs that are printed with the reason why they were left out
 
 
 def run(words: Sequence[str]) -> int:
-    values = parse_words(words, TAKEN_KEYS, lists=["runs", "figures"])
+    """Run the command with these arguments, and return its exit code."""
+    values = parse_words(words, ACCEPTED_KEYS, lists=["runs", "figures"])
     # A repeated runs= adds to the list: dropping a run in silence would mislead.
-    lists = (parse_words([word], TAKEN_KEYS, ["runs"]).get("runs") for word in words)
-    runs = [run for each in lists for run in each or ()]
+    runs = []
+    for word in words:
+        runs += parse_words([word], ACCEPTED_KEYS, lists=["runs"]).get("runs") or []
     if not runs:
         raise HeliocastError("Name what to compare, such as runs=outputs/sweep or runs=[a,b].")
     out = Path(values.get("out") or "report.html").expanduser()
@@ -62,17 +64,19 @@ def run(words: Sequence[str]) -> int:
         given=_live_tables(archives, values),
     )
     write_report(comparison, out, figure_kinds)
-    _show(comparison)
+    _print_leaderboard(comparison)
     figures = f" and its figures in {figures_folder(out)}" if figure_kinds else ""
     print(f"Wrote {out}, with its tables in {tables_folder(out)}{figures}")
     return 0
 
 
 def _live_tables(archives: Sequence[str], values: dict[str, Any]) -> list["GivenTable"]:
+    """The forecasts in a service's archives, beside the measurements that `data.*` name."""
     from heliocast.service.archive import Archive
     from heliocast.service.reporting import live_tables
 
-    keys = {key: each for key, each in section(values, "data").items() if key != "local_timezone"}
+    keys = section(values, "data")
+    keys.pop("local_timezone", None)  # it is for tables without a run
     zenith = values.get("score.max_zenith")
     if not archives and (keys or zenith):
         key = f"data.{next(iter(keys))}" if keys else "score.max_zenith"
@@ -84,14 +88,16 @@ def _live_tables(archives: Sequence[str], values: dict[str, Any]) -> list["Given
 
 
 def _figure_kinds(words: Sequence[str]) -> list[str]:
+    """The file types that `figures=` asks for."""
     for word in words:
         if word.lower() not in FIGURE_KINDS:
             raise HeliocastError(f"figures={word} is unknown. Give pdf, svg, [pdf,svg] or false.")
     return list(dict.fromkeys(kind for word in words for kind in FIGURE_KINDS[word.lower()]))
 
 
-def _show(comparison: "Comparison") -> None:
-    board, formats = comparison.tables["leaderboard"], comparison.formats
+def _print_leaderboard(comparison: "Comparison") -> None:
+    board = comparison.tables["leaderboard"]
+    formats = comparison.formats
     print(f"{comparison.scope}\n\n{formats.screen_text(board.head(MAX_RANKED))}")
     if len(board) > MAX_RANKED:
         print(f"... and {len(board) - MAX_RANKED:,} more.")

@@ -1,4 +1,4 @@
-"""`heliocast train`: one run, or a Hydra multirun."""
+"""`heliocast train`: one run, or with -m a sweep of many, and what each prints."""
 
 import logging
 import shlex
@@ -12,9 +12,8 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
-from heliocast.cli.hydra_flags import ask_hydra, parse_flags
-from heliocast.cli.imports import lasting_imports
-from heliocast.cli.overrides import FOLDER_KEYS, as_override
+from heliocast.cli.main import lasting_imports
+from heliocast.cli.overrides import FOLDER_KEYS, as_override, ask_hydra, parse_flags
 from heliocast.cli.words import help_text
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import as_path, folder_name
@@ -23,9 +22,8 @@ from heliocast.core.settings import Count, check
 from heliocast.evaluate.ranking import require_rank_score
 from heliocast.evaluate.summary import lead_table
 from heliocast.evaluate.totals import totals_table
-from heliocast.training.hydra.compose import Composer
+from heliocast.training.hydra.compose import Composer, explained
 from heliocast.training.hydra.defaults import TRAIN_KEYS, options
-from heliocast.training.hydra.errors import explained
 from heliocast.training.hydra.job import key_and_value
 from heliocast.training.hydra.overrides import without_null_groups
 from heliocast.training.record import read_record
@@ -37,7 +35,8 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 EXIT_FAILED_JOBS = 1
-MAX_REMARKS = 50
+MAX_SWEEP_MESSAGES = 50  # different notes and warnings that a sweep prints
+POOR_SKILL = -0.05  # below this, a model is clearly worse than the reference
 
 
 def _choices(group: str) -> str:
@@ -67,31 +66,34 @@ HELP = help_text(
     KEYS,
     "heliocast train model=lstm data.path=site.csv data.latitude=48.1 data.longitude=11.6",
 )
-POOR_SKILL = -0.05
 
 
 def run(words: Sequence[str]) -> int:
+    """Run the command with these arguments, and return its exit code."""
     flags = parse_flags(words)
     composer = Composer(flags.config_dir)
     multirun = flags.multirun or "hydra.mode=MULTIRUN" in flags.overrides
     overrides = [as_override(word, multirun) for word in flags.overrides]
     if flags.question:
-        others = [word for word in words if word not in flags.overrides]
-        print(ask_hydra([*without_null_groups(overrides), *others]), end="")
+        flag_words = [word for word in words if word not in flags.overrides]
+        print(ask_hydra([*without_null_groups(overrides), *flag_words]), end="")
         return 0
     space = SearchSpace(composer, overrides)
-    return _sweep(space) if multirun else _train(space)
+    if multirun:
+        return _sweep(space)
+    return _train(space)
 
 
 def _train(space: SearchSpace) -> int:
-    overrides = [*space.hydra, *space.single()]
+    """Run the command's one job, and print its scores."""
+    overrides = [*space.hydra_words, *space.single()]
     job = space.composer.job(overrides)
-    hydra = space.composer.load(overrides).hydra
+    hydra = space.composer.hydra_node(overrides)
     if hydra.runtime.choices["hydra/launcher"] != "basic":
         raise HeliocastError("hydra/launcher runs the jobs of a sweep. Add -m, even for one job.")
     if job.config["sample"] is not None and "sample" in space.typed:
         raise HeliocastError("sample draws the jobs of a sweep. Add -m, and values to draw from.")
-    folder = _folder(hydra, space.hydra, "hydra.run.dir", job.config["name"])
+    folder = _folder(hydra, space.hydra_words, "hydra.run.dir", job.config["name"])
     with lasting_imports():  # after the settings are read: torch loads slowly
         from heliocast.training.run import run_job
 
@@ -106,6 +108,7 @@ def _train(space: SearchSpace) -> int:
 
 
 def _summary(name: str, metrics: pd.DataFrame, folder: Path) -> Iterator[str]:
+    """The paragraphs that end a run's output: its scores, any advice, and where it is."""
     split = "test" if (metrics["split"] == "test").any() else "validation"
     yield f"{split.title()} scores of {name}\n{lead_table(metrics[metrics['split'] == split])}"
     if (path := folder / "totals_metrics.csv").is_file():
@@ -125,32 +128,34 @@ def _summary(name: str, metrics: pd.DataFrame, folder: Path) -> Iterator[str]:
 
 
 def _sweep(space: SearchSpace) -> int:
+    """Run the jobs of a sweep, and write and print their ranking."""
     config = space.composer.load(space.common())
     with explained():
-        rank_by, sample, seed = (
-            OmegaConf.select(config, key) for key in ("score.rank_by", "sample", "seed")
-        )
+        rank_by = OmegaConf.select(config, "score.rank_by")
+        sample = OmegaConf.select(config, "sample")
+        seed = OmegaConf.select(config, "seed")
     require_rank_score(rank_by)
-    whole = space.size
+    grid_size = space.size
     if sample is not None:
         check("sample", sample, Count)
         check("seed", seed, int)
         space.sample(sample, seed)
     space.require_limit()
-    folder = _folder(config.hydra, space.hydra, "hydra.sweep.dir")
+    folder = _folder(config.hydra, space.hydra_words, "hydra.sweep.dir")
     if config.hydra.runtime.choices["hydra/sweeper"] != "basic":
         raise HeliocastError(
             "A sweep tries every combination, or with sample=N a random N. Leave out hydra/sweeper."
         )
-    if any(word.startswith("hydra.sweep.subdir=") for word in space.hydra):
+    if any(word.startswith("hydra.sweep.subdir=") for word in space.hydra_words):
         log.warning("hydra.sweep.subdir is not used: jobs' folders are named by their settings.")
+    # After the settings are read: these import torch, which loads slowly.
     from heliocast.training.sweeps.results import SweepResults
     from heliocast.training.sweeps.sweep import Sweep
 
     sweep = Sweep(space, config, folder, partial(_print_job, total=space.size, rank_by=rank_by))
     jobs = "1 job" if space.size == 1 else f"{space.size:,} jobs"
-    drawn = f", drawn from {whole:,}," if space.size < whole else ""
-    with _remarks_once():
+    drawn = f", drawn from {grid_size:,}," if space.size < grid_size else ""
+    with _each_message_once():
         sweep.check()
         print(f"{jobs}{drawn} in {folder}", flush=True)
         try:
@@ -178,8 +183,9 @@ def _folder(hydra: DictConfig, overrides: Sequence[str], key: str, name: str | N
     TensorBoard calls a run by its folder, so a new one that is named by the time also gets `name`.
     """
     typed = FOLDER_KEYS & {key_and_value(word)[0] for word in overrides}
-    key = typed.pop() if len(typed) == 1 else key
-    node = hydra[key.split(".")[1]]
+    if len(typed) == 1:
+        (key,) = typed
+    node = hydra.run if key == "hydra.run.dir" else hydra.sweep
     with explained():
         text = str(node.dir)
     if name and "${now:" in str(node):
@@ -194,14 +200,14 @@ def _say_how_to_resume(key: str, folder: Path) -> None:
 
 
 @contextmanager
-def _remarks_once() -> Iterator[None]:
+def _each_message_once() -> Iterator[None]:
     """Of all that jobs log, show warnings and notes on the data, and each only once."""
     seen: set[str] = set()
 
     def is_news(record: logging.LogRecord) -> bool:
         message = record.getMessage()
-        wanted = record.levelno >= logging.WARNING or record.funcName == "announce"
-        if not wanted or message in seen or len(seen) >= MAX_REMARKS:
+        is_wanted = record.levelno >= logging.WARNING or record.funcName == "announce"
+        if not is_wanted or message in seen or len(seen) >= MAX_SWEEP_MESSAGES:
             return False
         seen.add(message)
         return True

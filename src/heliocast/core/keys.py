@@ -1,4 +1,8 @@
-"""Keys as data. Each is declared once, and the help, the command line and the config follow it."""
+"""The keys that users type, such as `horizon` and `split.test_start`, declared as data.
+
+Each is declared once, and the help, the command line, Hydra's config and `docs/keys.md` follow it.
+The `data.*` keys are the fields of `Source`, and the `pv.*` keys those of `Plant`.
+"""
 
 import re
 from dataclasses import dataclass, field, fields
@@ -10,7 +14,15 @@ Form = Literal["text", "name", "number", "flag", "other"]
 
 @dataclass(frozen=True)
 class Key:
-    """`many` keys take a list. `bounds` are the lowest and highest values of a number."""
+    """One key's declaration.
+
+    Attributes:
+        help: What it means, as `--help` prints it.
+        form: The kind of value that it takes.
+        many: Whether it takes a list of them.
+        bounds: The lowest and highest values of a number.
+        default: Its value when it is not given, if that is a fixed one.
+    """
 
     help: str
     form: Form = "text"
@@ -21,8 +33,9 @@ class Key:
     @property
     def meaning(self) -> str:
         """The help, with the default where that is a value."""
-        default = "" if self.default is None else f" (default: {str(self.default).lower()})"
-        return self.help + default
+        if self.default is None:
+            return self.help
+        return f"{self.help} (default: {str(self.default).lower()})"
 
 
 def key(help: str, form: Form = "text", **rules: Any) -> Any:

@@ -10,6 +10,8 @@ from heliocast.core.errors import HeliocastError
 
 @dataclass(frozen=True)
 class Demo:
+    """A demo file: its name, a sentence on where it is from, and the `data.*` keys to read it."""
+
     file: str
     note: str
     keys: dict[str, Any]
@@ -32,13 +34,19 @@ PLACE = {"latitude": 39.74, "longitude": -105.18}
 
 def demo_keys(typed: dict[str, Any]) -> dict[str, Any]:
     """The keys of the demo under those that were typed. Any `power` selects the plant."""
-    demo, column = (METER, {"power": METER_COLUMN}) if "power" in typed else (IRRADIANCE, {})
-    return PLACE | demo.keys | {"path": demo_path(demo.file)} | typed | column
+    if "power" in typed:
+        return (
+            PLACE | METER.keys | {"path": demo_path(METER.file)} | typed | {"power": METER_COLUMN}
+        )
+    return PLACE | IRRADIANCE.keys | {"path": demo_path(IRRADIANCE.file)} | typed
 
 
 def find_demo(path: str | None) -> Demo | None:
-    """The demo that `path` names. A saved model keeps its `file` alone, for `demo_path`."""
-    return next((demo for demo in (IRRADIANCE, METER) if str(path).endswith(demo.file)), None)
+    """The demo that `path` names, if any. A saved model keeps only the file's name."""
+    for demo in (IRRADIANCE, METER):
+        if str(path).endswith(demo.file):
+            return demo
+    return None
 
 
 def demo_path(file: str = IRRADIANCE.file) -> Path:

@@ -1,4 +1,8 @@
-"""The site table: a CSV with a `name` column and a column for each `data.*` key."""
+"""Reading a site table: a CSV with a row for each site, a `name` column, and columns for keys.
+
+A column that is named as a `data.*` or `pv.*` key sets that key. Any other column is the user's own
+notes, and is left alone.
+"""
 
 import logging
 import os
@@ -23,11 +27,11 @@ MAX_TABLE_BYTES = 2**24
 KEYS = (*SOURCE_KEYS, *PV_KEYS)
 NWP_KEYS = [key for key in SOURCE_KEYS if key.startswith("nwp_")]
 PATH_KEYS = ("path", "nwp")
-FLAG_WORDS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+MIN_MISSPELLING_SIMILARITY = 0.81  # of a heading to a key, from 0 to 1, as difflib measures it
 # These keys are also everyday headings for notes. A cell is a setting only if it has this form.
 SETTING_FORMS = {
     "power": r"(?![\d.,\s]+([km]?(w|va)\s?(p|ac|dc)?)?$).*",  # anything but a rating
-    "counter": "|".join(FLAG_WORDS),
+    "counter": "true|yes|1|false|no|0",
     "where": r".+=.+",
     "delay": r"0|\d+(\.\d+)?\s*(s|min|h|d|w)",
     "nwp": r".*[./\\*].*",
@@ -43,13 +47,14 @@ def read_site_rows(path: Path) -> list[dict[str, str]]:
         lines = to_utf8(path.read_bytes()).decode().splitlines(keepends=True)
     except OSError as error:
         raise HeliocastError(f"Cannot read the site table {path}: {error.strerror}.") from error
+    # The header is the first row with a `name` cell, under whichever separator gives it one.
     for separator in ",;\t|":
         rows = [row for row in Dialect(separator).split(lines)[0] if any(row)]
         for number, row in enumerate(rows):
-            names = [cell.lower().removeprefix("data.").replace(" ", "_") for cell in row]
-            if "name" in names and len(names) > 1:
+            headings = [cell.lower().removeprefix("data.").replace(" ", "_") for cell in row]
+            if "name" in headings and len(headings) > 1:
                 body = [row for row in rows[number + 1 :] if not row[0].startswith("#")]
-                return [_site_row(path, names, row) for row in body]
+                return [_cells_by_heading(path, headings, row) for row in body]
     raise HeliocastError(
         f"The site table {path} has no name column. Its header should be like "
         "name,path,latitude,longitude,timezone."
@@ -61,34 +66,38 @@ def read_site_table(path: Path) -> dict[str, dict[str, str]]:
     sites: dict[str, dict[str, str]] = {}
     rows = read_site_rows(path)
     _check_spelling(path, {column for row in rows for column in row} - {"name", *KEYS})
-    noted: dict[str, str] = {}
+    taken_as_notes: dict[str, str] = {}  # an example cell, for each key's column that has notes
     for row in rows:
         name = unicodedata.normalize("NFC", row.get("name", ""))
         if not name or name in sites:
             problem = f"two rows named {quote(name)}" if name else "a row without a name"
             raise HeliocastError(f"{path} has {problem}. Give each site a name of its own.")
-        sites[name] = settings_in(row, path.parent)
-        noted |= {key: row[key] for key in KEYS if row.get(key) and key not in sites[name]}
-        for key in sites[name].keys() & PATH_KEYS:
+        settings = settings_in(row, path.parent)
+        taken_as_notes |= {key: row[key] for key in KEYS if row.get(key) and key not in settings}
+        for key in settings.keys() & PATH_KEYS:
             with suppress(RuntimeError):  # an unknown ~user is refused once the site is chosen
-                sites[name][key] = str(path.parent / Path(sites[name][key]).expanduser())
+                settings[key] = str(path.parent / Path(settings[key]).expanduser())
+        sites[name] = settings
     if not sites:
         raise HeliocastError(f"The site table {path} has no sites. Add a row for each.")
-    for key, cell in noted.items():
+    for key, cell in taken_as_notes.items():
         hint = " If it names a new folder, end it with a slash." if key == "nwp" else ""
         _warn_once(f"in {path}, {quote(cell)} is read as a note, and not as data.{key}.{hint}")
     return sites
 
 
 def settings_in(row: dict[str, str], folder: Path) -> dict[str, str]:
-    """A row's cells that are keys, as opposed to notes."""
+    """A row's cells that are keys, as opposed to notes. `folder` is the table's."""
 
     def is_setting(key: str, cell: str) -> bool:
         if key == "power" and row.get("ghi"):
             return False
-        if key == "nwp" and (os.path.lexists(folder / cell) or any(map(row.get, NWP_KEYS))):
-            return True
-        return bool(re.fullmatch(SETTING_FORMS.get(key, ".*"), cell, re.IGNORECASE | re.DOTALL))
+        if key == "nwp":
+            has_other_nwp_keys = any(row.get(other) for other in NWP_KEYS)
+            if has_other_nwp_keys or os.path.lexists(folder / cell):
+                return True
+        form = SETTING_FORMS.get(key, ".*")
+        return bool(re.fullmatch(form, cell, re.IGNORECASE | re.DOTALL))
 
     return {
         key: cell for key, cell in row.items() if key in KEYS and cell and is_setting(key, cell)
@@ -96,9 +105,12 @@ def settings_in(row: dict[str, str], folder: Path) -> dict[str, str]:
 
 
 def _check_spelling(path: Path, columns: set[str]) -> None:
-    """Refuse a misspelt key. One that may well be a note, as `country` or `pv_tilt`, is not."""
+    """Refuse a heading that looks like a misspelt key, unless it may well head notes.
+
+    `pv_tilt` only gets a warning, and `country`, which is near `counter`, passes in silence.
+    """
     for column in sorted(columns):
-        for meant in get_close_matches(column, KEYS, n=1, cutoff=0.81):
+        for meant in get_close_matches(column, KEYS, n=1, cutoff=MIN_MISSPELLING_SIMILARITY):
             doubt = f"{path} has a column {column}. Did you mean {meant}?"
             if meant.startswith(("nwp", "pv.", "ignore_")):
                 _warn_once(doubt)
@@ -112,11 +124,18 @@ def _warn_once(sentence: str) -> None:
     log.warning("Warning: %s", sentence)
 
 
-def _site_row(path: Path, names: list[str], row: list[str]) -> dict[str, str]:
-    if any(row[len(names) :]):
+def _cells_by_heading(path: Path, headings: list[str], row: list[str]) -> dict[str, str]:
+    if any(row[len(headings) :]):
         raise HeliocastError(
             f"In {path}, the row of {quote(row[0])} has more cells than the header. "
             "Put quotation marks around a cell that holds commas."
         )
-    cells = [c[1:] if c[:1] == "'" and c[1:].startswith(FORMULA_STARTS) else c for c in row]
-    return {name: cell for name, cell in zip(names, cells, strict=False) if name}
+    cells = zip(headings, row, strict=False)
+    return {heading: _without_formula_guard(cell) for heading, cell in cells if heading}
+
+
+def _without_formula_guard(cell: str) -> str:
+    """Drop the apostrophe that keeps a spreadsheet from running text such as `=P` as a formula."""
+    if cell.startswith("'") and cell[1:].startswith(FORMULA_STARTS):
+        return cell[1:]
+    return cell

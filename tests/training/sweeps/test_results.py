@@ -13,10 +13,10 @@ from heliocast.core.files import write_json
 from heliocast.evaluate.metrics import score_table
 from heliocast.evaluate.totals import score_totals
 from heliocast.training.hydra.compose import Composer
-from heliocast.training.sweeps.folders import JobFolders
 from heliocast.training.sweeps.jobs import Label, Outcome, Result
 from heliocast.training.sweeps.results import SweepResults
 from heliocast.training.sweeps.space import SearchSpace
+from heliocast.training.sweeps.sweep import JobFolders
 
 SWEEP = "-m hydra.sweep.dir=out"
 

@@ -9,11 +9,12 @@ from hydra.core.config_store import ConfigStore
 from omegaconf import OmegaConf
 
 from heliocast.core.errors import HeliocastError
-from heliocast.core.keys import RUN_KEYS, SPLIT_KEYS, TASK_KEYS
+from heliocast.core.keys import GROUPS, RUN_KEYS, SPLIT_KEYS, TASK_KEYS
 from heliocast.core.plant import PV_KEYS
 from heliocast.core.source import DATA_KEYS
 
 _PACKAGE = Path(__file__).resolve().parents[2]
+# A wheel has the YAML files inside the package, and a checkout has them beside `src`.
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
 TRAIN_KEYS = DATA_KEYS | PV_KEYS | TASK_KEYS | SPLIT_KEYS | RUN_KEYS
 
@@ -23,7 +24,8 @@ def register_keys() -> None:
     node: dict[str, Any] = {}
     for name, key in TRAIN_KEYS.items():
         section, _, leaf = name.rpartition(".")
-        (node.setdefault(section, {}) if section else node)[leaf] = key.default
+        parent = node.setdefault(section, {}) if section else node
+        parent[leaf] = key.default
     ConfigStore.instance().store("heliocast_keys", node, provider="heliocast")
 
 
@@ -41,27 +43,44 @@ def read_yaml(path: Path) -> dict[str, Any]:
 
 
 @cache
+def _main_config() -> Mapping[str, Any]:
+    return read_yaml(CONFIG_DIR / "config.yaml")
+
+
+def root_keys() -> set[str]:
+    """The keys and sections that Heliocast reads at the top level of a config."""
+    declared = {name.partition(".")[0] for name in TRAIN_KEYS}
+    return {*declared, *GROUPS, *_main_config()}
+
+
 def shared_defaults() -> Mapping[str, Any]:
-    """The keys that every model has."""
-    return read_yaml(CONFIG_DIR / "config.yaml")["model"]
+    """The keys that every model has, with their defaults."""
+    return _main_config()["model"]
 
 
 @cache
 def model_defaults(kind: str) -> Mapping[str, Any]:
     """All the keys of one of our models; of any other, only the shared ones."""
-    own = read_yaml(CONFIG_DIR / f"model/{kind}.yaml") if kind in options("model") else {}
-    return {**shared_defaults(), **own}
+    if kind not in options("model"):
+        return shared_defaults()
+    return {**shared_defaults(), **read_yaml(CONFIG_DIR / f"model/{kind}.yaml")}
 
 
 def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Dotted keys with primitive values. A list becomes text, and a member in it its kind."""
+    """A nested config as dotted keys with primitive values. A list becomes text, as `[a,b]`."""
     flat: dict[str, Any] = {}
     for key, value in config.items():
         if isinstance(value, dict):
             flat |= flatten(value, f"{prefix}{key}.")
         elif isinstance(value, list):
-            items = (item.get("kind", item) if isinstance(item, dict) else item for item in value)
-            flat[f"{prefix}{key}"] = f"[{','.join(map(str, items))}]"
+            flat[f"{prefix}{key}"] = f"[{','.join(map(_item_text, value))}]"
         else:
             flat[f"{prefix}{key}"] = value
     return flat
+
+
+def _item_text(item: Any) -> str:
+    """A list's item as text. A blend's member is shown by its kind alone."""
+    if isinstance(item, dict):
+        return str(item.get("kind", item))
+    return str(item)

@@ -1,6 +1,7 @@
-"""From a composed config to the plain settings of one run.
+"""A job: the settings of one run, as plain data that no longer needs Hydra.
 
-Giving the members of a blend all their settings.
+`make_job` takes a config that Hydra has composed. It resolves the interpolations, checks the
+config's shape, fills in a blend's members, imports the user's modules and names the run.
 """
 
 import re
@@ -13,7 +14,7 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from heliocast.core.errors import HeliocastError, did_you_mean
+from heliocast.core.errors import HeliocastError
 from heliocast.core.keys import GROUPS, INCIDENTAL_KEY, SITE_KEY
 from heliocast.evaluate.names import describe
 from heliocast.evaluate.ranking import require_rank_score
@@ -23,63 +24,10 @@ from heliocast.training.hydra.defaults import (
     TRAIN_KEYS,
     flatten,
     read_yaml,
+    root_keys,
     shared_defaults,
 )
-from heliocast.training.hydra.errors import explained
-
-MAX_DEPTH = 5  # of blends within blends
-WITH_NWP = "with_nwp"  # a member's settings for when it reads weather forecasts
-
-
-def with_members(
-    model: dict[str, Any], given: Collection[str], folders: Sequence[Path], depth: int = 0
-) -> dict[str, Any]:
-    """A blend's settings with each member's in full. Any other model's are returned as they are.
-
-    The keys that every model has reach the members if they are in `given`, or if the blend changes
-    their defaults. They win over a member's file, but not over its entry in `members`.
-    """
-    if model.get("kind") != "blend":
-        return model
-    if not isinstance(model.get("members"), list) or depth > MAX_DEPTH:
-        raise HeliocastError("model.members takes a list of other models, such as [lstm,gbm].")
-    shared = {
-        key: model[key]
-        for key, default in shared_defaults().items()
-        if key in model and (key in given or model[key] != default)
-    }
-    members = [_member(member, shared, folders, depth) for member in model["members"]]
-    return {"kind": "blend", "members": members, "weights": model.get("weights")}
-
-
-def for_inputs(model: dict[str, Any], has_nwp: bool) -> dict[str, Any]:
-    """The settings with each member's `with_nwp` either applied or dropped."""
-    settled = {key: value for key, value in model.items() if key != WITH_NWP}
-    if model.get("kind") == "blend":
-        return settled | {"members": [for_inputs(each, has_nwp) for each in model["members"]]}
-    return settled | (model.get(WITH_NWP, {}) if has_nwp and model.get("covariates") else {})
-
-
-def _member(
-    member: Any, shared: dict[str, Any], folders: Sequence[Path], depth: int
-) -> dict[str, Any]:
-    """From a name, or from a mapping of `model` and the settings to change."""
-    changes = dict(member) if isinstance(member, dict) else {"model": member}
-    name = str(changes.pop("model", None))
-    files = {path.stem: path for folder in folders[::-1] for path in folder.glob("model/*.yaml")}
-    if name not in files:
-        raise HeliocastError(
-            f"model.members names {name}, which is unknown. {did_you_mean(name, files)}"
-        )
-    if WITH_NWP in changes:
-        if not isinstance(changes[WITH_NWP], dict):
-            raise HeliocastError(f"{WITH_NWP} takes settings in braces, such as {{window:4}}.")
-        changes[WITH_NWP] = {k: v for k, v in changes[WITH_NWP].items() if k not in shared}
-    own = {**shared_defaults(), **read_yaml(files[name]), **shared}
-    merged = OmegaConf.merge({"model": own}, {"model": changes})
-    plain: Any = OmegaConf.to_container(merged, resolve=True, throw_on_missing=True)
-    return with_members(plain["model"], shared | changes, folders, depth + 1)
-
+from heliocast.training.hydra.members import ComposeModel, for_inputs, with_members
 
 # Keys that say how the data are read or the work is done, which a name needs only in a sweep.
 ROUTINE_KEY = re.compile(
@@ -87,7 +35,8 @@ ROUTINE_KEY = re.compile(
     r"|data\.(?!step|clear_sky|past|scale|delay).*"
 )
 SECTIONS = ("data", "pv", "split", "score", "model", "trainer")
-INSTANTIATED = ("callbacks", "logger")
+INSTANTIATED = ("callbacks", "logger")  # groups whose entries name a class in `_target_`
+BLEND_KEYS = ("kind", "members", "weights", "default_quantiles")
 MAX_NAME_LENGTH = 200
 RUN_FOLDER = "<run folder>"  # what `${hydra:runtime.output_dir}` is in `Job.config`
 
@@ -129,77 +78,153 @@ class Job:
 
 
 def make_job(
-    config: DictConfig, hydra: DictConfig, overrides: Sequence[str], swept: Collection[str]
+    config: DictConfig,
+    hydra: DictConfig,
+    overrides: Sequence[str],
+    swept: Collection[str],
+    compose_model: ComposeModel,
 ) -> Job:
-    """`hydra` is the `hydra` node of the composed config, and `swept` the keys that vary."""
-    sources, choices = hydra.runtime.config_sources, hydra.runtime.choices
-    folders = [Path(source.path) for source in sources if source.schema == "file"]
+    """The job of a composed config.
+
+    Args:
+        config: The config, without its `hydra` node.
+        hydra: That node.
+        overrides: The `key=value` words that the config was composed from.
+        swept: The keys that vary in the job's sweep, which its name must show.
+        compose_model: Gives the settings of a blend's member, by its name.
+    """
     typed = dict(map(key_and_value, overrides))
     blend_keys = {}
-    with explained(), _hydra_resolver(config, hydra):
-        plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-        _check(plain)
-        if (blend := plain["model"]).get("kind") == "blend":
-            blend_keys = blend | {"members": typed.get("model.members")}
-            if "model.members" not in typed:
-                del blend_keys["members"]
-            plain["model"] = with_members(blend, _given(typed, choices, folders), folders)
-    for module in target_modules([plain.get(key) for key in ("model", *INSTANTIATED)]):
-        if not module.startswith("lightning."):  # needs no search, and takes seconds to import
-            import_plugin(module, [folder for folder in folders if folder != CONFIG_DIR])
-    model = str(choices.model).rpartition("/")[2]
-    name = plain["name"]
-    named = [key for key in typed if key in swept or not (name or ROUTINE_KEY.fullmatch(key))]
-    return Job(short_name(name, model, typed, named), model, plain, blend_keys)
+    with _hydra_resolver(config, hydra):
+        settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        _check_shape(settings)
+        _check_values(settings)
+        if settings["model"].get("kind") == "blend":
+            blend = settings["model"]
+            blend_keys = _blend_keys(blend, typed)
+            settings["model"] = with_members(blend, _given_model_keys(typed, hydra), compose_model)
+    _import_users_modules(settings, hydra)
+    model = str(hydra.runtime.choices.model).rpartition("/")[2]
+    name = settings["name"]
+    shown = [key for key in typed if key in swept or not (name or ROUTINE_KEY.fullmatch(key))]
+    return Job(short_name(name, model, typed, shown), model, settings, blend_keys)
+
+
+def unread_keys(
+    job: Job, config: DictConfig, hydra: DictConfig, overrides: Sequence[str]
+) -> list[str]:
+    """The keys that were added to the config, and that neither Heliocast nor a `${...}` reads.
+
+    An unknown key of the data, the plant, the trainer or a single model is refused by what reads
+    that section, so it is not listed here. The other arguments are those of `make_job`.
+    """
+    added = [str(key) for key in job.config if key not in root_keys()]
+    for section in ("split", "score"):
+        keys = [f"{section}.{key}" for key in job.config[section]]
+        added += [key for key in keys if key not in TRAIN_KEYS]
+    if job.blend_keys:
+        given = _given_model_keys(dict(map(key_and_value, overrides)), hydra)
+        read = {*BLEND_KEYS, *shared_defaults()}
+        added += [f"model.{key}" for key in job.blend_keys if key in given and key not in read]
+    if not added:
+        return []
+    interpolations = " ".join(re.findall(r"\$\{[^}]*", f"{config} {hydra}"))
+    quoted_names = set(re.findall(r"[\w-]+", interpolations))
+    return [key for key in added if key.rpartition(".")[2] not in quoted_names]
 
 
 def short_name(name: str | None, model: str, typed: Mapping[str, str], keys: Sequence[str]) -> str:
-    """`name` or else the model, and the typed values of those `keys` that it does not tell."""
-    told = ["name" if name else "model", *re.findall(r"\$\{([\w.]+)}", typed.get("name", ""))]
-    shown = [key for key in keys if key in typed and not (key in told or SITE_KEY.fullmatch(key))]
-    return describe(name or model, {key: typed[key] for key in shown})
+    """A run's label, such as `lstm window=16`.
+
+    It is `name` or else the model, and then the typed values of `keys`. Keys that choose a site are
+    left out, and so are those that the name already quotes.
+    """
+    already_shown = re.findall(r"\$\{([\w.]+)}", typed.get("name", ""))
+    already_shown.append("name" if name else "model")
+    values = {
+        key: typed[key]
+        for key in keys
+        if key in typed and key not in already_shown and not SITE_KEY.fullmatch(key)
+    }
+    return describe(name or model, values)
 
 
 def key_and_value(override: str) -> tuple[str, str]:
-    """Without Hydra's prefixes and quotes."""
+    """The two sides of an override, as a user would write them: without `+` and quotes."""
     key, _, value = override.lstrip("+").partition("=")
-    return key, "null" if key in GROUPS and value == "[]" else value.replace("'", "")
+    if key in GROUPS and value == "[]":
+        return key, "null"
+    return key, value.replace("'", "")
 
 
-def _check(config: dict[str, Any]) -> None:
-    """Also gives back the optional keys that `~key` has removed, as unset."""
+def _check_shape(config: dict[str, Any]) -> None:
+    """Refuse a single value where a mapping of keys belongs."""
     for section in SECTIONS:
         if not isinstance(config.get(section), dict):
             raise HeliocastError(f"{section} is a group of keys. Set one as {section}.KEY=VALUE.")
     for group in INSTANTIATED:
         if not isinstance(config.get(group) or {}, dict):
             raise HeliocastError(f"A file in {group}/ maps names to entries with a _target_.")
+
+
+def _check_values(config: dict[str, Any]) -> None:
+    """Check the keys that every job needs, and put back as unset any that `~key` removed."""
     for name, key in TRAIN_KEYS.items():
         section, _, leaf = name.rpartition(".")
-        value = (config[section] if section else config).setdefault(leaf, None)
+        parent = config[section] if section else config
+        value = parent.setdefault(leaf, None)
         if value is None and key.default is not None:
             default = str(key.default).lower()
             raise HeliocastError(f"{name} needs a value. Give one, such as {name}={default}.")
-    if any(RUN_FOLDER in str(config[key]) for key in config.keys() - {*INSTANTIATED, "trainer"}):
+    other_keys = config.keys() - {*INSTANTIATED, "trainer"}
+    if any(RUN_FOLDER in str(config[key]) for key in other_keys):
         raise HeliocastError(
             "Only callbacks, logger and trainer can use the run's folder, as "
             "${hydra:runtime.output_dir}. In other keys, write the path out."
         )
     require_rank_score(config["score"]["rank_by"])
     if config["name"] is not None:
-        name = config["name"] = str(config["name"]).strip()
+        name = str(config["name"]).strip()
         if not (name.isprintable() and 0 < len(name) <= MAX_NAME_LENGTH):
             raise HeliocastError(f"name takes one line of 1 to {MAX_NAME_LENGTH} characters.")
+        config["name"] = name
 
 
-def _given(typed: Mapping[str, str], choices: Any, folders: Sequence[Path]) -> set[str]:
-    """The `model.*` keys that were typed or that the experiment sets, without their prefix."""
+def _blend_keys(blend: dict[str, Any], typed: Mapping[str, str]) -> dict[str, Any]:
+    """The blend's own keys, for the run's record. `members` is there only as it was typed."""
+    if "model.members" in typed:
+        return blend | {"members": typed["model.members"]}
+    return {key: value for key, value in blend.items() if key != "members"}
+
+
+def _given_model_keys(typed: Mapping[str, str], hydra: DictConfig) -> set[str]:
+    """The `model.*` keys that were typed or that the experiment sets, without their prefix.
+
+    A composed config does not say which file set a key, so the experiment's files are read.
+    """
     given = {key.removeprefix("model.") for key in typed if key.startswith("model.")}
+    choices = hydra.runtime.choices
     if experiment := choices.get("experiment"):
         for file in (f"experiment/{experiment}.yaml", f"model/{experiment}/{choices.model}.yaml"):
-            paths = [folder / file for folder in folders if (folder / file).is_file()]
-            given.update(read_yaml(paths[0]).get("model") or () if paths else ())
+            for folder in _config_folders(hydra):
+                if (folder / file).is_file():
+                    given.update(read_yaml(folder / file).get("model") or ())
+                    break
     return given
+
+
+def _config_folders(hydra: DictConfig) -> list[Path]:
+    """The folders of config files, in the order in which Hydra searches them."""
+    sources = hydra.runtime.config_sources
+    return [Path(source.path) for source in sources if source.schema == "file"]
+
+
+def _import_users_modules(settings: dict[str, Any], hydra: DictConfig) -> None:
+    """Import the modules that a `_target_` names, which may lie in the user's config folder."""
+    folders = [folder for folder in _config_folders(hydra) if folder != CONFIG_DIR]
+    for module in target_modules([settings.get(key) for key in ("model", *INSTANTIATED)]):
+        if not module.startswith("lightning."):  # needs no search, and takes seconds to import
+            import_plugin(module, folders)
 
 
 @contextmanager
@@ -208,21 +233,24 @@ def _hydra_resolver(config: DictConfig, hydra: DictConfig) -> Iterator[None]:
 
     A job's folder follows from its settings, so that stays `RUN_FOLDER` until it is known.
     """
-    current: Any = HydraConfig.instance()
-    callers = current.cfg
+    hydra_config: Any = HydraConfig.instance()
+    callers_config = hydra_config.cfg
     if "${hydra:" in str(config):  # copying the node takes as long as composing a job
-        current.cfg = OmegaConf.create({"hydra": OmegaConf.to_container(hydra)})
-        node = current.cfg.hydra
-        node.runtime.output_dir = node.run.dir = RUN_FOLDER
+        hydra_config.cfg = OmegaConf.create({"hydra": OmegaConf.to_container(hydra)})
+        hydra_config.cfg.hydra.runtime.output_dir = RUN_FOLDER
+        hydra_config.cfg.hydra.run.dir = RUN_FOLDER
     try:
         yield
     finally:
-        current.cfg = callers
+        hydra_config.cfg = callers_config
 
 
 def _in_folder(node: Any, folder: Path) -> Any:
+    """A part of a config, with the run's real folder wherever it has `RUN_FOLDER`."""
     if isinstance(node, dict):
         return {key: _in_folder(value, folder) for key, value in node.items()}
     if isinstance(node, list):
         return [_in_folder(item, folder) for item in node]
-    return node.replace(RUN_FOLDER, str(folder)) if isinstance(node, str) else node
+    if isinstance(node, str):
+        return node.replace(RUN_FOLDER, str(folder))
+    return node

@@ -1,4 +1,4 @@
-"""Values in the grammar of Hydra's overrides."""
+"""Writing Python values as Hydra overrides, the `key=value` words of its command line."""
 
 import re
 from collections.abc import Sequence
@@ -9,16 +9,19 @@ from heliocast.core.keys import GROUPS
 
 def override(key: str, value: Any) -> str:
     """The word that sets a key, or chooses a group's file, from a Python value."""
-    is_choice = key in GROUPS and isinstance(value, str)
-    is_open = key.startswith("trainer.") or (key in GROUPS and isinstance(value, dict))
-    prefix = "++" if is_open else ""  # these take keys that the config does not list
-    return f"{prefix}{key}={value if is_choice else literal(value)}"
+    if key in GROUPS and isinstance(value, str):
+        return f"{key}={value}"
+    # The trainer and a group's entries take keys that the config does not list, which needs ++.
+    if key.startswith("trainer.") or (key in GROUPS and isinstance(value, dict)):
+        return f"++{key}={literal(value)}"
+    return f"{key}={literal(value)}"
 
 
 def without_null_groups(overrides: Sequence[str]) -> list[str]:
-    """Hydra refuses `logger=null` on a command line, but takes an empty list of files.
+    """The overrides with words such as `logger=null` in a form that Hydra takes.
 
-    The defaults list needs the experiment's name, so there the default, which is none, is left.
+    Hydra refuses null for a group, but takes an empty list of files. `experiment=null` is left out
+    instead, as it is the default, and the defaults list cannot make a path of a list.
     """
     nulls = {f"{group}=null": f"{group}=[]" for group in GROUPS if group != "model"}
     return [nulls.get(word, word) for word in overrides if word != "experiment=null"]
@@ -26,8 +29,10 @@ def without_null_groups(overrides: Sequence[str]) -> list[str]:
 
 def literal(value: Any) -> str:
     """A Python value in Hydra's grammar."""
-    if value is None or isinstance(value, bool | int | float):
-        return "null" if value is None else str(value).lower()
+    if value is None:
+        return "null"
+    if isinstance(value, bool | int | float):
+        return str(value).lower()
     if isinstance(value, dict):
         return "{" + ",".join(f"{key}:{literal(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list | tuple):
@@ -37,5 +42,7 @@ def literal(value: Any) -> str:
 
 
 def quoted(text: str) -> str:
-    escaped = re.sub(r"(\\*)('|\Z)", lambda m: 2 * m[1] + (m[2] and "\\'"), text)
+    """Text in single quotes, within which Hydra still resolves `${...}`."""
+    # Backslashes are doubled only before a quote, be it one in the text or the closing one.
+    escaped = re.sub(r"(\\+)(?='|\Z)", r"\1\1", text).replace("'", r"\'")
     return f"'{escaped}'"

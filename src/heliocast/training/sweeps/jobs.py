@@ -1,4 +1,4 @@
-"""One job of a sweep: its data, whether it is done, and how it ended."""
+"""Running one job of a sweep, and reading back how it ended."""
 
 import gc
 import json
@@ -19,7 +19,9 @@ from heliocast.training.run import RESULTS, PreparedRun, RunData
 NO_RESULTS = "It left no results."
 
 
-class Ticket(NamedTuple):
+class PendingJob(NamedTuple):
+    """A job with its place in the sweep: its number from 1, its overrides and its folder."""
+
     number: int
     words: list[str]
     job: Job
@@ -27,7 +29,13 @@ class Ticket(NamedTuple):
 
 
 class Label(NamedTuple):
-    """A job by the keys that vary. `entry` is `run` without the seed."""
+    """What a job is called, by the keys that vary in its sweep.
+
+    Attributes:
+        run: The model and its settings, such as `lstm window=8 seed=1`.
+        entry: The same without the seed. It names the job's row in the ranking.
+        site: The site, or nothing if all jobs share one.
+    """
 
     run: str
     entry: str
@@ -38,7 +46,7 @@ class Label(NamedTuple):
 
 
 class Result(NamedTuple):
-    """`rows` is a hash of the validation rows."""
+    """A finished job's scores, in `unit`. `rows` is a hash of the rows it was validated on."""
 
     validation: Scores
     test: Scores
@@ -54,28 +62,38 @@ class Outcome(NamedTuple):
     folder: str
     result: Result | None = None
     error: str = ""
-    earlier: bool = False  # it was finished before this sweep came to it
+    done_before: bool = False  # an earlier command had finished it
 
 
 @dataclass(frozen=True)
 class Worker:
-    """Runs jobs into the sweep's folder, in whichever process a launcher puts it."""
+    """Runs jobs into the sweep's folder, in whichever process a launcher puts it.
+
+    Attributes:
+        folder: The sweep's folder.
+        default_model: The model of the jobs that name none.
+        swept: The keys that vary.
+        rank_by: The score that ranks the jobs.
+        sweep_id: Keeps data that one sweep has cached from the next, which reads the files anew.
+        report: Is called with each job's outcome.
+    """
 
     folder: Path
-    model: str  # of the jobs that name none
+    default_model: str
     swept: list[str]
     rank_by: str
-    token: str  # of this sweep: the next one reads the files anew
+    sweep_id: str
     report: Callable[[Outcome], None]
 
     def data(self, job: Job) -> RunData:
-        data = _load(json.dumps(job.source_keys), self.token)
+        """The job's data, which are read once for all the jobs that share them."""
+        data = _load(json.dumps(job.source_keys), self.sweep_id)
         if isinstance(data, Exception):
             raise data.with_traceback(None)
         return data
 
     def run(self, job: Job, folder: Path) -> bool:
-        """Run the job unless it is finished, and say whether it was. A failure is recorded."""
+        """Run the job, and record any failure. Returns True if it was finished already."""
         with locked(folder):
             if is_finished(folder):
                 return True
@@ -88,40 +106,50 @@ class Worker:
         gc.collect()
         return False
 
-    def outcome(self, ticket: Ticket, earlier: bool = False) -> Outcome:
-        number, words, job, folder = ticket
-        record, label = read_record(folder), self.label(words, job.config["name"])
+    def outcome(self, pending: PendingJob, done_before: bool = False) -> Outcome:
+        """How the job ended, by what its folder holds."""
+        number, words, job, folder = pending
+        record = read_record(folder)
+        label = self.label(words, job.config["name"])
         if record.get("status") != "finished":
             return Outcome(number, label, folder.name, error=record.get("error") or NO_RESULTS)
-        # A million outcomes may be held, so each keeps only what the ranking needs.
-        scores, kept = read_scores(folder), ("n", "rmse", "rmse_peak", "skill", self.rank_by)
-        validation, test = (
-            {name: value for name, value in scores.get(split, {}).items() if name in kept}
-            for split in ("validation", "test")
+        scores = read_scores(folder)
+        result = Result(
+            validation=self._for_ranking(scores.get("validation", {})),
+            test=self._for_ranking(scores.get("test", {})),
+            rows=record["validation_rows"],
+            unit=record.get("unit", GHI.unit),
         )
-        result = Result(validation, test, record["validation_rows"], record.get("unit", GHI.unit))
-        return Outcome(number, label, folder.name, result, earlier=earlier)
+        return Outcome(number, label, folder.name, result, done_before=done_before)
 
     def label(self, words: list[str], name: str | None = None) -> Label:
-        """`name` is the job's, where it could be composed."""
+        """The label of the job with these overrides. `name` is its resolved `name=`, if known."""
         typed = dict(map(key_and_value, words))
-        name, model = name or typed.get("name"), typed.get("model", self.model)
-        site = [
-            typed[key] if key == "data.site" else f"{key}={typed[key]}"
-            for key in self.swept
-            if key in typed and SITE_KEY.fullmatch(key)
-        ]
-        settings = [key for key in self.swept if key != "seed"]
-        run, entry = (short_name(name, model, typed, keys) for keys in (self.swept, settings))
-        return Label(run, entry, " ".join(site))
+        name = name or typed.get("name")
+        model = typed.get("model", self.default_model)
+        site_keys = [key for key in self.swept if key in typed and SITE_KEY.fullmatch(key)]
+        site_words = [f"{key}={typed[key]}".removeprefix("data.site=") for key in site_keys]
+        without_seed = [key for key in self.swept if key != "seed"]
+        return Label(
+            run=short_name(name, model, typed, self.swept),
+            entry=short_name(name, model, typed, without_seed),
+            site=" ".join(site_words),
+        )
+
+    def _for_ranking(self, scores: Scores) -> Scores:
+        """A million outcomes may be held, so each keeps only the scores that the ranking needs."""
+        needed = ("n", "rmse", "rmse_peak", "skill", self.rank_by)
+        return {name: value for name, value in scores.items() if name in needed}
 
 
 def is_finished(folder: Path) -> bool:
-    whole = all((folder / name).is_file() for name in (*RESULTS, "model/model.json"))
-    return whole and read_record(folder).get("status") == "finished"
+    """Whether a run has finished in this folder, and all its files are still there."""
+    has_files = all((folder / name).is_file() for name in (*RESULTS, "model/model.json"))
+    return has_files and read_record(folder).get("status") == "finished"
 
 
 def record_failure(job: Job, folder: Path, cause: str) -> None:
+    """Mark the job as failed in its `run.json`, keeping what that already says."""
     record = Record(job, folder)
     record.content |= read_record(folder)
     record.write(status="failed", error=cause)
@@ -134,7 +162,7 @@ def _exempt_libraries_from_collection() -> None:
 
 
 @lru_cache(maxsize=3)
-def _load(keys: str, token: str) -> RunData | Exception:
+def _load(keys: str, sweep_id: str) -> RunData | Exception:
     """The data, or the error, so that a bad file is not read again for each job."""
     try:
         return RunData.load(json.loads(keys))

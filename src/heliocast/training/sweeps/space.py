@@ -1,4 +1,8 @@
-"""The jobs that a command's overrides describe, counted and listed without being held."""
+"""A sweep's search space: every combination of the values that its overrides list.
+
+`model=lstm,ar seed=range(3)` is a grid of two axes and six jobs. A grid may have a million jobs, so
+they are counted, sampled and listed without being held in memory.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import islice, product
@@ -9,45 +13,55 @@ from hydra.core.override_parser.types import Override
 
 from heliocast.core.errors import HeliocastError, require_choice
 from heliocast.core.keys import SITE_KEY
-from heliocast.training.hydra.compose import Composer
-from heliocast.training.hydra.errors import explained, several_values
+from heliocast.training.hydra.compose import Composer, explained, several_values
 from heliocast.training.hydra.job import key_and_value
 
 MAX_JOBS = 1_000_000
-MAX_PROBES = 30  # of each key's values
+MAX_PROBES = 30  # values of each key that are tried before the sweep starts
 # The groups whose files may list a search space, in `hydra.sweeper.params`.
 SPACE_GROUPS = ("experiment", "grid")
 WHOLE_SWEEP_KEYS = ("sample", "score.rank_by")
 
-Axes = dict[str, list[str]]  # for each key, an override for each of its values
+# A grid: for each key, an override for each of its values, as {"seed": ["seed=0", "seed=1"]}.
+Axes = dict[str, list[str]]
 
 
 class SearchSpace:
     """Every combination of the typed values and the chosen files' values. Typed values win.
 
-    Each choice of an experiment and a grid makes one of `blocks`.
+    Iterating gives each job's overrides.
+
+    Attributes:
+        hydra_words: The overrides that set up Hydra itself, such as its launcher.
+        typed: The axes of the other overrides.
+        blocks: A grid for each choice of `experiment` and `grid`, whose files add axes.
+        size: The number of jobs.
+        swept: The keys that have more than one value.
     """
 
     def __init__(self, composer: Composer, overrides: Sequence[str]) -> None:
         self.composer = composer
-        self.hydra = [word for word in overrides if composer.parse(word).is_hydra_override()]
-        self.typed = self._axes([word for word in overrides if word not in self.hydra])
-        files = product(*(self.typed[key] for key in SPACE_GROUPS if key in self.typed))
-        self.blocks = [self._block(chosen) for chosen in files]
+        self.hydra_words = [word for word in overrides if composer.parse(word).is_hydra_override()]
+        self.typed = self._axes([word for word in overrides if word not in self.hydra_words])
+        file_axes = [self.typed[key] for key in SPACE_GROUPS if key in self.typed]
+        self.blocks = [self._block(files) for files in product(*file_axes)]
         self.size = sum(map(_size, self.blocks))
-        axes = [self.typed, *self.blocks]
-        self.swept = list({key: 0 for each in axes for key in each if len(each[key]) > 1})
-        self._drawn: list[list[int]] | None = None  # for each block, the places of the sample
-        for key in filter(self.swept.__contains__, WHOLE_SWEEP_KEYS):
-            raise HeliocastError(f"{key} holds for the whole sweep. Give it one value.")
+        swept = [key for axes in (self.typed, *self.blocks) for key in axes if len(axes[key]) > 1]
+        self.swept = list(dict.fromkeys(swept))
+        self._sampled: list[list[int]] | None = None  # for each block, the indices that were drawn
+        for key in WHOLE_SWEEP_KEYS:
+            if key in self.swept:
+                raise HeliocastError(f"{key} holds for the whole sweep. Give it one value.")
 
     def __iter__(self) -> Iterator[list[str]]:
         for number, block in enumerate(self.blocks):
-            sites, settings = self._parts(block)
-            places = range(_size(settings)) if self._drawn is None else self._drawn[number]
+            sites, settings = self._sites_and_settings(block)
+            indices: Sequence[int] = range(_size(settings))
+            if self._sampled is not None:
+                indices = self._sampled[number]
             for site in product(*sites.values()):
-                for place in places:
-                    chosen = dict(zip(sites, site, strict=True)) | _point(settings, place)
+                for index in indices:
+                    chosen = dict(zip(sites, site, strict=True)) | _point(settings, index)
                     yield [chosen[key] for key in block]
 
     def sample(self, count: int, seed: int) -> None:
@@ -55,43 +69,50 @@ class SearchSpace:
 
         A larger sample with the same seed holds the smaller one, and so reuses its jobs.
         """
-        parts = [self._parts(block) for block in self.blocks]
+        parts = [self._sites_and_settings(block) for block in self.blocks]
         total = sum(_size(settings) for _, settings in parts)
         if count >= total:
             return
         self._require_limit(count)
-        random, places = Random(seed), set[int]()
-        while len(places) < count:
-            places.add(random.randrange(total))
-        self._drawn, self.size, start = [], 0, 0
+        random = Random(seed)
+        drawn: set[int] = set()  # indices that run through the blocks, one after another
+        while len(drawn) < count:
+            drawn.add(random.randrange(total))
+        self._sampled = []
+        self.size = 0
+        start = 0
         for sites, settings in parts:
             end = start + _size(settings)
-            self._drawn.append(sorted(place - start for place in places if start <= place < end))
-            self.size += _size(sites) * len(self._drawn[-1])
+            in_block = sorted(index - start for index in drawn if start <= index < end)
+            self._sampled.append(in_block)
+            self.size += _size(sites) * len(in_block)
             start = end
 
     def require_limit(self) -> None:
+        """Refuse a sweep of more than `MAX_JOBS`."""
         self._require_limit(self.size)
 
     def probes(self) -> Iterator[list[str]]:
-        """The first job, and those that differ from it in one value."""
+        """Jobs to try before the sweep: the first, and some that differ from it in one value."""
         for block in self.blocks:
             first = {key: words[0] for key, words in block.items()}
             yield list(first.values())
             for key, words in block.items():
-                for word in words[: 0 : -(1 + len(words) // MAX_PROBES)]:
+                stride = 1 + len(words) // MAX_PROBES
+                for word in words[:0:-stride]:  # from the last value back to the second
                     yield list((first | {key: word}).values())
 
     def common(self) -> list[str]:
         """The first job's overrides, without a model's keys, which may not suit it."""
         first = [words[0] for key, words in self.blocks[0].items() if not key.startswith("model.")]
-        return [*self.hydra, *first]
+        return [*self.hydra_words, *first]
 
     def single(self) -> list[str]:
         """The one job of a command without -m, where a search space's lists are left aside."""
         block = self.blocks[0]
-        for key in filter(self.typed.__contains__, self.swept):
-            raise several_values(key)
+        for key in self.swept:
+            if key in self.typed:
+                raise several_values(key)
         if "model" in self.swept or (self.swept and "grid" in self.typed):
             files = " ".join(block[key][0] for key in SPACE_GROUPS if key in block)
             example = " ".join(block[key][0] for key in self.swept)
@@ -108,20 +129,23 @@ class SearchSpace:
                 f"of {', '.join(self.swept)}, or draw some at random, as with sample=100."
             )
 
-    def _parts(self, block: Axes) -> tuple[Axes, Axes]:
-        """The axes that choose a site, unless nothing else varies, and the others.
+    def _sites_and_settings(self, block: Axes) -> tuple[Axes, Axes]:
+        """The axes that choose a site, and the others. If only sites vary, they count as settings.
 
-        The data change most slowly, so that each file is read once and soon let go.
+        The data's axes come first and so change most slowly: each file is read once and let go.
         """
-        only_sites = all(map(SITE_KEY.fullmatch, self.swept))
-        sites = {key: block[key] for key in block if SITE_KEY.fullmatch(key) and not only_sites}
-        others = sorted(block, key=lambda key: not key.startswith(("data.", "pv.")))
-        return sites, {key: block[key] for key in others if key not in sites}
+        sites = {}
+        if not all(map(SITE_KEY.fullmatch, self.swept)):
+            sites = {key: words for key, words in block.items() if SITE_KEY.fullmatch(key)}
+        data_first = sorted(block, key=lambda key: not key.startswith(("data.", "pv.")))
+        return sites, {key: block[key] for key in data_first if key not in sites}
 
     def _block(self, files: Sequence[str]) -> Axes:
+        """The grid for one choice of files, such as `experiment=lauret grid=lstm`."""
         listed: dict[str, object] = {}
-        if files or any("sweeper" in word for word in self.hydra):
-            listed = self.composer.load([*self.hydra, *files]).hydra.sweeper.get("params") or {}
+        if files or any("sweeper" in word for word in self.hydra_words):
+            hydra = self.composer.hydra_node([*self.hydra_words, *files])
+            listed = hydra.sweeper.get("params") or {}
         with explained():
             words = [f"{key}={'null' if value is None else value}" for key, value in listed.items()]
         return self._axes(words) | self.typed | self._axes(files)
@@ -130,7 +154,9 @@ class SearchSpace:
         return {key_and_value(word)[0]: self._values(self.composer.parse(word)) for word in words}
 
     def _values(self, override: Override) -> list[str]:
-        word, key = str(override.input_line), override.key_or_group
+        """An override for each value: `seed=0,1` gives `seed=0` and `seed=1`."""
+        word = str(override.input_line)
+        key = override.key_or_group
         if not override.is_sweep_override():
             return [word]
         if not override.is_discrete_sweep():
@@ -152,10 +178,10 @@ def _size(axes: Axes) -> int:
     return prod(map(len, axes.values()))
 
 
-def _point(axes: Axes, place: int) -> dict[str, str]:
-    """The combination at this place in the grid, where the last key changes fastest."""
+def _point(axes: Axes, index: int) -> dict[str, str]:
+    """The combination with this index in the grid, where the last key changes fastest."""
     point = {}
     for key in reversed(axes):
-        place, index = divmod(place, len(axes[key]))
-        point[key] = axes[key][index]
+        index, position = divmod(index, len(axes[key]))
+        point[key] = axes[key][position]
     return point

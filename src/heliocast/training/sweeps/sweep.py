@@ -1,5 +1,10 @@
-"""A sweep, from its search space to the outcome of each job."""
+"""A sweep: running each job of a search space that is not yet finished, in a folder of its own.
 
+Jobs run one after another in this process, or through a Hydra launcher.
+"""
+
+import re
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import islice
@@ -9,19 +14,32 @@ from uuid import uuid4
 from omegaconf import DictConfig
 
 from heliocast.core.errors import HeliocastError
+from heliocast.core.files import folder_name
+from heliocast.training.hydra.compose import is_search_path
 from heliocast.training.hydra.job import Job
-from heliocast.training.identity import identity
-from heliocast.training.record import cause_of
+from heliocast.training.identity import IDENTITY_DIGITS, identity
+from heliocast.training.record import cause_of, read_record
 from heliocast.training.run import PreparedRun
-from heliocast.training.sweeps.folders import JobFolders
-from heliocast.training.sweeps.jobs import Outcome, Ticket, Worker, is_finished
+from heliocast.training.sweeps.jobs import Outcome, PendingJob, Worker, is_finished
 from heliocast.training.sweeps.space import SearchSpace
 
 MAX_JOBS_WITH_FIGURES = 100  # drawing the example days takes longer than a simple model's job
+SUFFIX_DIGITS = 6  # of a job's identity, at the end of its folder's name
+FOLDER_NAME = re.compile(rf".*-(?P<suffix>[0-9a-f]{{{SUFFIX_DIGITS}}})[0-9a-f]*")
 
 
 class Sweep:
-    """`report` hears of each job as it ends, in the process that ran it if that shares ours."""
+    """The jobs of one `heliocast train -m`.
+
+    Args:
+        space: The jobs' overrides.
+        config: The config that the jobs share, with its `hydra` node.
+        folder: Where the jobs' folders go.
+        report: Is called as each job ends, perhaps in the process that ran it.
+
+    Attributes:
+        outcomes: How each job has ended, so far.
+    """
 
     def __init__(
         self,
@@ -30,79 +48,133 @@ class Sweep:
         folder: Path,
         report: Callable[[Outcome], None],
     ) -> None:
-        self.space, self.config = space, config
-        model, rank_by = config.hydra.runtime.choices.model, config.score.rank_by
-        self.worker = Worker(folder, model, space.swept, rank_by, uuid4().hex, report)
+        self.space = space
+        self.config = config
+        self.worker = Worker(
+            folder=folder,
+            default_model=config.hydra.runtime.choices.model,
+            swept=space.swept,
+            rank_by=config.score.rank_by,
+            sweep_id=uuid4().hex,
+            report=report,
+        )
         self.folders = JobFolders(folder)
         self.outcomes: list[Outcome] = []
-        self.defaults = ["++trainer.enable_progress_bar=false"]
+        self.default_words = ["++trainer.enable_progress_bar=false"]
         if space.size > MAX_JOBS_WITH_FIGURES:
-            self.defaults.append("figures=false")
+            self.default_words.append("figures=false")
 
     def check(self) -> None:
-        """Raise the mistake that all jobs share, if there is one."""
+        """Raise the mistake that all jobs share, if there is one, before any of them runs."""
         mistakes: dict[str, HeliocastError] = {}
         for words in self.space.probes():
             try:
-                job = self._job(words)
+                job = self._compose(words)
                 PreparedRun(job, self.worker.folder, self.worker.data(job))
             except HeliocastError as error:
                 # What follows the first sentence is advice, which may differ from model to model.
-                mistakes.setdefault(str(error).partition(". ")[0], error)
+                cause = str(error).partition(". ")[0]
+                mistakes.setdefault(cause, error)
             except Exception:  # a fault in one model's code, for its job to record
                 return
             else:
                 return
         if len(mistakes) == 1:
-            raise mistakes.popitem()[1]
+            (mistake,) = mistakes.values()
+            raise mistake
 
     def run(self) -> None:
-        worker, tickets = self.worker, self._tickets()
+        """Run the jobs that are not finished, and fill `outcomes`."""
+        pending_jobs = self._pending_jobs()
         if self.config.hydra.runtime.choices["hydra/launcher"] == "basic":
-            for ticket in tickets:
-                self._add(worker.outcome(ticket, worker.run(ticket.job, ticket.folder)))
+            for pending in pending_jobs:
+                done_before = self.worker.run(pending.job, pending.folder)
+                self._add(self.worker.outcome(pending, done_before))
             return
         from heliocast.training.sweeps.launchers import Dispatcher
 
-        dispatcher = Dispatcher(self.space.composer, self.config, worker)
-        while batch := list(islice(tickets, dispatcher.batch_size)):
+        dispatcher = Dispatcher(self.space.composer, self.config, self.worker)
+        while batch := list(islice(pending_jobs, dispatcher.batch_size)):
             self.outcomes += dispatcher.run(batch)
 
-    def _tickets(self) -> Iterator[Ticket]:
+    def _pending_jobs(self) -> Iterator[PendingJob]:
         """The jobs that are still to do. The others are reported on the way."""
         for number, words in enumerate(self.space, start=1):
             try:
-                job = self._job(words)
+                job = self._compose(words)
             except Exception as error:
                 self._add(Outcome(number, self.worker.label(words), "", error=cause_of(error)))
                 continue
-            ticket = Ticket(number, [*self.defaults, *words], job, self._place(job, words))
-            if is_finished(ticket.folder):
-                self._add(self.worker.outcome(ticket, earlier=True))
+            folder = self._folder(job, words)
+            pending = PendingJob(number, [*self.default_words, *words], job, folder)
+            if is_finished(folder):
+                self._add(self.worker.outcome(pending, done_before=True))
             else:
-                yield ticket
+                yield pending
 
-    def _job(self, words: list[str]) -> Job:
-        search = [word for word in self.space.hydra if word.startswith("hydra.searchpath")]
-        return self.space.composer.job([*search, *self.defaults, *words], self.space.swept)
+    def _compose(self, words: list[str]) -> Job:
+        search_path = filter(is_search_path, self.space.hydra_words)
+        overrides = [*search_path, *self.default_words, *words]
+        return self.space.composer.job(overrides, self.space.swept)
 
-    def _place(self, job: Job, words: list[str]) -> Path:
-        """The job's folder. Where its data cannot be read, their keys take their place."""
+    def _folder(self, job: Job, words: list[str]) -> Path:
+        """The job's folder, which depends on its settings and on the content of its data.
+
+        Where the data cannot be read, the `data.*` keys stand in for their content, so that the
+        failure has a folder to be recorded in. That folder goes once the data are mended.
+        """
         label = self.worker.label(words, job.config["name"])
         title = f"{label.run} {label.site}"
-        unread = self.folders.claim(title, identity(job, job.config["data"]))
+        stand_in = self.folders.claim(title, identity(job, job.config["data"]))
         try:
             data = self.worker.data(job)
         except Exception:
-            return unread
+            return stand_in
         data.announce()
-        if not (unread / "config.yaml").exists():  # no run has started there
+        if not (stand_in / "config.yaml").exists():  # no run has started there
             with suppress(OSError):
                 for name in ("run.json", ".lock"):
-                    (unread / name).unlink(missing_ok=True)
-                unread.rmdir()
+                    (stand_in / name).unlink(missing_ok=True)
+                stand_in.rmdir()
         return self.folders.claim(title, identity(job.for_inputs(data.has_nwp), data.hash))
 
     def _add(self, outcome: Outcome) -> None:
         self.outcomes.append(outcome)
         self.worker.report(outcome)
+
+
+class JobFolders:
+    """The folders of a sweep's jobs: named for people, and found again by a job's identity.
+
+    A name is the job's label and the start of its identity, as `lstm-seed=1-3fa2c0`. The label
+    changes when a grid is widened, and release 96f5803 wrote `MODEL-IDENTITY`. So the folders are
+    listed once and looked up by that suffix. `run.json` holds the whole identity.
+    """
+
+    def __init__(self, sweep: Path) -> None:
+        self.sweep = sweep
+        self._unclaimed: dict[str, list[str]] = defaultdict(list)  # names, by their suffix
+        for path in sorted(sweep.glob("*-*")):
+            if match := FOLDER_NAME.fullmatch(path.name):
+                self._unclaimed[match["suffix"]].append(path.name)
+
+    def claim(self, title: str, identity: str) -> Path:
+        """The folder that an earlier command left for this job, or else a new one."""
+        suffix = identity[:SUFFIX_DIGITS]
+        stem = folder_name(title)
+        usual_name = f"{stem}-{suffix}"
+        candidates = self._unclaimed.get(suffix, [])
+        for name in sorted(candidates, key=lambda name: name != usual_name):
+            if self._identity_in(name) == identity:
+                candidates.remove(name)
+                return self.sweep / name
+        if self._identity_in(usual_name) in (None, identity):
+            return self.sweep / usual_name
+        return self.sweep / f"{stem}-{identity}"  # another job has the same label and suffix
+
+    def _identity_in(self, name: str) -> str | None:
+        """The identity of the job that has this folder, if one has."""
+        suffix = name.rpartition("-")[2]
+        if len(suffix) == IDENTITY_DIGITS:
+            return suffix
+        return read_record(self.sweep / name).get("identity")
