@@ -133,7 +133,8 @@ class Composer:
         swept: Collection[str],
     ) -> Job:
         """The job of a config that is composed already, as a launcher's is. See `make_job`."""
-        search_path = tuple(word for word in hydra.overrides.hydra if is_search_path(word))
+        hydra_words: Any = OmegaConf.to_container(hydra.overrides.hydra)  # with ${...} as typed
+        search_path = tuple(filter(is_search_path, hydra_words))
         with explained():
             return make_job(config, hydra, overrides, swept, partial(self._member, search_path))
 
