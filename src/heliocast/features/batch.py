@@ -1,4 +1,8 @@
-"""The record that every model is given."""
+"""`Batch`: the inputs and targets that a model's `fit` and `predict` are given.
+
+A batch stands for some issue times. It gives the past measurements, the sun and the weather
+forecast as they were known at each, so that a model cannot see the future by mistake.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,13 +12,13 @@ import numpy as np
 
 from heliocast.core.errors import HeliocastError
 from heliocast.features.issue_times import in_horizon
-from heliocast.features.known_ahead import KnownAhead
+from heliocast.features.known_ahead import RADIANS_PER_DAY, KnownAhead
 from heliocast.features.named import Features, joined
 from heliocast.features.nwp import ESSENTIALS
 from heliocast.features.runs import offsets_around
 from heliocast.features.view import View
 
-CELLS_AT_ONCE = 500_000
+CELLS_AT_ONCE = 500_000  # numbers in one piece of a batch, which bounds memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +101,8 @@ class Batch:
     @cached_property
     def wanted(self) -> np.ndarray:
         """Where a forecast is asked for, shape (issue times, leads)."""
-        task, kept = self._view.task, self._view.kept[self.future_rows]
+        task = self._view.task
+        kept = self._view.kept[self.future_rows]
         if self.in_sequence or not task.tomorrow:
             return kept
         return kept & in_horizon(self.timeline, task, self.last_rows + task.delay, self.future_rows)
@@ -120,7 +125,8 @@ class Batch:
 
     @property
     def season_of_year(self) -> np.ndarray:
-        angle = 2 * np.pi / 365.25 * self.timeline.day_of_year[self.future_rows[:, 0]]
+        """The sine and cosine of the day of the year at the first lead: (issue times, 2)."""
+        angle = RADIANS_PER_DAY * self.timeline.day_of_year[self.future_rows[:, 0]]
         return np.column_stack([np.sin(angle), np.cos(angle)])
 
     @property
@@ -141,7 +147,8 @@ class Batch:
 
         `nwp["forecast"]` is in the model's units. Without `data.nwp` there are no features.
         """
-        view, future = self._view, self.future_rows
+        view = self._view
+        future = self.future_rows
         if not view.task.nwp:
             return Features((), np.zeros((*future.shape, 0), dtype=np.float32))
         around = self._nwp_entries(offsets_around(view.task))
@@ -159,15 +166,18 @@ class Batch:
         """Which of those values were measured."""
         ages = np.arange(window)[::-1]
         rows, reachable = self._rows(ages)
-        return reachable & np.isfinite(self._view.measured[rows]) | (ages < self.guessed.shape[1])
+        is_measured = reachable & np.isfinite(self._view.measured[rows])
+        is_guessed = ages < self.guessed.shape[1]
+        return is_measured | is_guessed
 
     def lags(self, ages: np.ndarray) -> np.ndarray:
-        """The values that are `ages` kept intervals older than the newest."""
-        view, (rows, reachable) = self._view, self._rows(ages)
+        """The values that are `ages` kept intervals older than the newest: (issue times, ages)."""
+        view = self._view
+        rows, reachable = self._rows(ages)
         neutral = 0.0 if view.chain.differenced else view.mean_value
         values = np.where(reachable, view.values[rows], neutral)
-        recent = ages < self.guessed.shape[1]
-        values[:, recent] = self.guessed[:, -1 - ages[recent]]
+        is_guessed = ages < self.guessed.shape[1]
+        values[:, is_guessed] = self.guessed[:, -1 - ages[is_guessed]]
         return values
 
     def measured_at(self, rows: np.ndarray) -> np.ndarray:
@@ -211,7 +221,7 @@ class Batch:
 
     @property
     def origin(self) -> np.ndarray | float:
-        """Under differencing, a forecast is the change since the last kept interval."""
+        """What a forecast is counted from: zero, or under differencing the last kept value."""
         if not self._view.chain.differenced:
             return 0.0
         rows, reachable = self._rows(np.array([0]))
@@ -219,7 +229,8 @@ class Batch:
 
     def transform(self, values: np.ndarray) -> np.ndarray:
         """From the target's values to the model's units, for (issue times, leads)."""
-        offset, scale = self._view.affine[0][self.future_rows], self.scale
+        offset = self._view.affine[0][self.future_rows]
+        scale = self.scale
         return (values - offset) / np.where(scale > 0, scale, np.inf) - self.origin
 
     def untransform(self, values: np.ndarray) -> np.ndarray:
@@ -246,6 +257,7 @@ class Batch:
 
     @property
     def target_mask(self) -> np.ndarray:
+        """Where `target` is known, shape (issue times, leads)."""
         return np.isfinite(self.target)
 
     def _nwp_entries(self, offsets: np.ndarray) -> np.ndarray:
@@ -258,10 +270,12 @@ class Batch:
         return np.where(self.without_nwp[:, None, None], -1, entries)
 
     def _until_now(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """`values[rows]`, with NaN for the rows after each issue time's last measured one."""
         last = self.last_rows.reshape(-1, *[1] * (rows.ndim - 1))
         return np.where(rows <= last, values[rows], np.nan)
 
     def _window(self, table: np.ndarray, window: int) -> np.ndarray:
+        """The last rows of `table` at each issue time, with zeros before the history's start."""
         if not table.shape[1]:
             return np.zeros((len(self), window, 0), dtype=table.dtype)
         rows, reachable = self._rows(np.arange(window)[::-1])
@@ -282,5 +296,10 @@ def make_batch(
     in_sequence: bool = False,
     fitting: bool = False,
 ) -> Batch:
-    guessed, without_nwp = np.zeros((len(last_rows), 0)), np.zeros(len(last_rows), dtype=bool)
+    """A batch of the issue times whose last measured rows are `last_rows`.
+
+    `Batch` describes the arguments. Only a batch that is made for `fitting` gives its target.
+    """
+    guessed = np.zeros((len(last_rows), 0))
+    without_nwp = np.zeros(len(last_rows), dtype=bool)
     return Batch(view, last_rows, steps, in_sequence, guessed, without_nwp, fitting)

@@ -1,25 +1,35 @@
-"""Summaries of the recent sky and of what is known ahead, for networks and trees.
+"""Features for networks and trees: summaries of the recent sky, and the sun at each lead.
 
-Saved models depend on these features and their order: new ones need a new setting.
+"Index" is the clear-sky index: the measured value over the clear-sky one. Gains and offsets bring
+each feature to about unit scale. Saved models depend on these features, their scaling and their
+order, so a change needs a new setting.
 """
 
 from functools import cached_property
+from math import ceil
 
 import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import DAY, HOUR
 from heliocast.core.sun import clear_sky_index
-from heliocast.features.known_ahead import TYPICAL_INDEX, centred
+from heliocast.core.target import PER_MILLE
+from heliocast.features.known_ahead import RADIANS_PER_DAY, TYPICAL_INDEX, centred
 from heliocast.features.named import Features
 from heliocast.features.running import carry_forward, running_means, shifted
-from heliocast.features.task import Task
+from heliocast.features.task import MINUTES_PER_DAY, Task
 from heliocast.features.timeline import Timeline
 
 WINDOWS = {"1h": HOUR, "3h": 3 * HOUR, "1d": DAY, "3d": 3 * DAY, "10d": 10 * DAY}
 DAILY_WINDOWS = [2, 4, 7, 14, 30]  # days, in place of those, for daily data
-PROFILE_DAYS = 14
+PROFILE_DAYS = 14  # the days that show what is usual at a time of day
 TWILIGHT = 5.0  # clear sky, per mille of the peak
+HIGH_SUN = 0.1  # clear sky, as a share of the peak; extremes of the index count only above it
+SOLSTICE_TO_NEW_YEAR = 10  # days
+TYPICAL_CLEAR_SKY = 400  # per mille of the peak, by day
+TYPICAL_DAILY_CLEAR_SKY = 150  # per mille of the peak, over day and night
+LOW_SUN_DAMPING = 50  # per mille of the peak; added to both sides of a ratio of clear skies
+STEADY_MOVE = 0.005  # a smaller change of the index is as good as none
 
 
 def context_history(task: Task) -> int:
@@ -28,6 +38,7 @@ def context_history(task: Task) -> int:
 
 
 def window_rows(task: Task) -> dict[str, int]:
+    """The length of each of `WINDOWS` in rows. At a coarse step, each still exceeds the last."""
     if task.daily:
         return dict(zip(WINDOWS, DAILY_WINDOWS, strict=True))
     return {
@@ -39,7 +50,13 @@ def window_rows(task: Task) -> dict[str, int]:
 def same_time_of_day(
     values: np.ndarray, task: Task, days: range, prior: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean, with `prior` as one more value, and the highest value, so many days ago."""
+    """For each row, the mean and the highest of `values` at that time on earlier days.
+
+    Args:
+        values: One for each row of a timeline, with NaN where it is unknown.
+        days: How many days back to look.
+        prior: Counts as one more value in the mean, which is thus never NaN.
+    """
     total, count = np.zeros((2, len(values)))
     highest = np.full(len(values), np.nan)
     for ago in days:
@@ -52,8 +69,8 @@ def same_time_of_day(
 
 
 def known_days(task: Task) -> range:
-    """How many days before a forecast interval lie those that are measured at any lead."""
-    nearest = -(-task.span // task.steps_in(DAY))
+    """The days to look back from a forecast interval, starting at one that is always measured."""
+    nearest = ceil(task.span / task.steps_in(DAY))
     return range(nearest, nearest + PROFILE_DAYS)
 
 
@@ -61,29 +78,36 @@ class Context:
     """Features with a row for each row of a timeline."""
 
     def __init__(self, timeline: Timeline, task: Task) -> None:
-        self.timeline, self.task = timeline, task
-        self._day = task.steps_in(DAY)
+        self.timeline = timeline
+        self.task = task
+        self._rows_per_day = task.steps_in(DAY)
 
     @cached_property
     def moves(self) -> Features:
         """Whether the clear-sky index is known at each row, and how it moved."""
-        move, known = self._move, np.isfinite(self.timeline.index)
+        move = self._move
+        known = np.isfinite(self.timeline.index)
         return Features.of({"known": known, "move": 5 * move, "move size": log_size(move)})
 
     @cached_property
     def recent(self) -> Features:
         """The level, variability and extremes of the index up to each row, and the sun then."""
-        timeline, windows = self.timeline, window_rows(self.task)
-        index, move, sun = timeline.index, self._move, timeline.clear_sky / 1000
-        means, variability = (running_means(each, sun, windows) for each in (index, np.abs(move)))
-        high_sun = pd.Series(np.where(sun > 0.1, index, np.nan))
+        timeline = self.timeline
+        windows = window_rows(self.task)
+        index = timeline.index
+        move = self._move
+        sun = timeline.clear_sky / PER_MILLE  # bright intervals weigh more
+        means = running_means(index, sun, windows)
+        variability = running_means(np.abs(move), sun, windows)
+        high_sun = pd.Series(np.where(sun > HIGH_SUN, index, np.nan))
         spans = {name: high_sun.rolling(windows[name], 1) for name in ("1h", "3h", "1d")}
         twilight = ~timeline.sunlit & (timeline.clear_sky > TWILIGHT)
         faint = clear_sky_index(timeline.measured, timeline.clear_sky, twilight)
-        season = np.cos(2 * np.pi / 365.25 * (timeline.day_of_year + 10)) * timeline.hemisphere
+        since_solstice = timeline.day_of_year + SOLSTICE_TO_NEW_YEAR
+        season = np.cos(RADIANS_PER_DAY * since_solstice) * timeline.hemisphere  # 1 in midwinter
         return Features.of(
             {
-                "last index": centred(carry_forward(index, self._day, np.nan)),
+                "last index": centred(carry_forward(index, self._rows_per_day, np.nan)),
                 **{f"mean {name}": centred(mean) for name, mean in means.items()},
                 **{name: self.moves[name] for name in self.moves.names},
                 "move sign": np.tanh(30 * move),
@@ -105,8 +129,8 @@ class Context:
     @cached_property
     def ahead(self) -> Features:
         """The sun at each row, and the index at its time of day on days known at any lead."""
-        index, task = self.timeline.index, self.task
-        mean, highest = same_time_of_day(index, task, known_days(task), TYPICAL_INDEX)
+        days = known_days(self.task)
+        mean, highest = same_time_of_day(self.timeline.index, self.task, days, TYPICAL_INDEX)
         profile = {"usual index": centred(mean), "highest index": centred(highest)}
         return Features.of(self._geometry | profile)
 
@@ -116,13 +140,14 @@ class Context:
 
         It is no input beyond the issue time, since such columns are often made after the fact.
         """
-        timeline, task = self.timeline, self.task
-        haze = (timeline.clear_sky + 50) / (self._modelled + 50) - 1
+        timeline = self.timeline
+        task = self.task
+        haze = (timeline.clear_sky + LOW_SUN_DAMPING) / (self._modelled + LOW_SUN_DAMPING) - 1
         lit = np.where(timeline.sunlit, haze, np.nan)
         unusual = lit - same_time_of_day(lit, task, range(1, PROFILE_DAYS), 0.0)[0]
         columns = {
             "haze": 10 * haze,
-            "unusual haze": 25 * carry_forward(unusual, self._day, 0.0),
+            "unusual haze": 25 * carry_forward(unusual, self._rows_per_day, 0.0),
             "haze trend": 100 * (unusual - shifted(unusual, task.steps_in(2 * HOUR))),
         }
         return {name: column.clip(-3, 3) for name, column in columns.items()}
@@ -134,18 +159,21 @@ class Context:
 
     @cached_property
     def _move(self) -> np.ndarray:
+        """The change of the index since the row before."""
         return self.timeline.index - shifted(self.timeline.index, 1)
 
     @cached_property
     def _geometry(self) -> dict[str, np.ndarray]:
+        """The sun's strength, height and time of day at each row."""
         timeline = self.timeline
+        typical = TYPICAL_DAILY_CLEAR_SKY if self.task.daily else TYPICAL_CLEAR_SKY
         return {
-            "clear sky": self._modelled / (150 if self.task.daily else 400) - 1,
+            "clear sky": self._modelled / typical - 1,
             "sun height": 3 * np.cos(np.radians(timeline.zenith)).clip(-0.2) - 1,
-            "time of day": 1.5 * np.sin(2 * np.pi / 1440 * timeline.solar_time),
+            "time of day": 1.5 * np.sin(2 * np.pi / MINUTES_PER_DAY * timeline.solar_time),
         }
 
 
 def log_size(move: np.ndarray) -> np.ndarray:
-    """On a log scale, where a steady clear sky stands apart from a nearly steady one."""
-    return np.log(np.abs(move) + 0.005) + 3
+    """The size of a change of the index on a log scale, where a steady clear sky stands out."""
+    return np.log(np.abs(move) + STEADY_MOVE) + 3

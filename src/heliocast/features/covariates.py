@@ -1,4 +1,8 @@
-"""The scaling of every input beside the target, fitted on training data."""
+"""Scales a model's inputs other than the target: `data.past` columns and weather variables.
+
+Measured columns are standardised, and forecast variables become ranks. Both are fitted on
+training data alone.
+"""
 
 import re
 
@@ -11,16 +15,17 @@ from heliocast.features.runs import Runs
 from heliocast.features.timeline import Timeline, named_inputs
 from heliocast.features.transforms import State
 
+# The names of columns that hold direct and diffuse irradiance.
 DIRECT = re.compile(r"(?<![a-z])(dni|bni|direct|beam|dir(?=_avg$))(?![a-z])", re.IGNORECASE)
 DIFFUSE = re.compile(r"(?<![a-z])(dhi|diffuse|dif|diff(?=_avg$))(?![a-z])", re.IGNORECASE)
 MIN_CLEAR_SKY = 50.0  # W/m²
 MAX_DEVIATIONS = 5.0  # a broken sensor must not swamp the other inputs
-RANKS = np.linspace(0.005, 0.995, 23)
+RANKS = np.linspace(0.005, 0.995, 23)  # the levels at which a variable's quantiles are stored
 RANK_SPREAD = 12**-0.5  # the standard deviation of a uniform rank
 
 
 class Covariates:
-    """Unfitted, it gives no measured column, and of the weather forecasts only GHI."""
+    """The fitted scaling of those inputs. Until it is fitted, it gives none of them."""
 
     def __init__(self) -> None:
         self.state: State = {}
@@ -29,7 +34,7 @@ class Covariates:
         """Keep the columns that vary in training: a later category must not shape the model."""
         past = timeline.inputs.drop(columns=INSIDE, errors="ignore")
         names = sorted(map(str, past.columns[past.std() > 0]))
-        values = _normalised(timeline, names)
+        values = _past_columns(timeline, names)
         varies = np.array([len(np.unique(row[np.isfinite(row)])) > 1 for row in values], bool)
         self.state = {
             "names": np.array(names, dtype=str)[varies],
@@ -43,7 +48,7 @@ class Covariates:
         """Rows by `data.past` columns, with gaps carried forward and then at the training mean."""
         names = [str(name) for name in self.state.get("names", [])]
         table = np.zeros((len(timeline), len(names)), dtype=np.float32)
-        for column, values in enumerate(_normalised(timeline, names)):
+        for column, values in enumerate(_past_columns(timeline, names)):
             standard = (values - self.state["mean"][column]) / self.state["spread"][column]
             limited = standard.clip(-MAX_DEVIATIONS, MAX_DEVIATIONS)
             table[:, column] = carry_forward(limited, fill_limit, 0.0)
@@ -55,40 +60,47 @@ class Covariates:
         return np.nan_to_num(timeline.inputs.reindex(columns=names).to_numpy(np.float32))
 
     def nwp(self, runs: Runs) -> Features:
-        """Entries by variables, as ranks at their site, which tames rain and unseen seasons."""
+        """Each run entry's variables, as ranks among the site's training values.
+
+        Ranks tame skewed variables such as rain, and values from seasons that training lacked.
+        """
         names = [str(name) for name in self.state.get("nwp_names", [])]
         values = runs.variables.reindex(columns=names).to_numpy(float)
         table = np.zeros(values.shape, dtype=np.float32)
         for site, by_variable in enumerate(self.state.get("nwp_quantiles", [])):
             here = np.flatnonzero(runs.site == site)
             for column, quantiles in enumerate(by_variable):
-                knots, which = np.unique(quantiles, return_inverse=True)
-                ranks = np.bincount(which, RANKS) / np.bincount(which)
+                # Equal quantiles, such as those of no rain, share the mean of their ranks.
+                knots, knot_of_rank = np.unique(quantiles, return_inverse=True)
+                ranks = np.bincount(knot_of_rank, RANKS) / np.bincount(knot_of_rank)
                 table[here, column] = np.interp(values[here, column], knots, ranks - 0.5)
         return Features(tuple(names), np.nan_to_num(table / RANK_SPREAD))
 
 
 def _fit_ranks(timeline: Timeline) -> State:
-    """From the forecasts that were in hand for the measured daylight. A site may have none."""
-    runs, rows = timeline.runs, np.flatnonzero(timeline.sunlit & np.isfinite(timeline.observed))
+    """Each site's quantiles of each weather variable, from the runs in hand by measured day."""
+    runs = timeline.runs
+    rows = np.flatnonzero(timeline.sunlit & np.isfinite(timeline.observed))
     entries = runs.as_of(timeline.start[rows], timeline.slot[rows])
-    table = runs.variables.iloc[entries[entries >= 0]].sort_index(axis=1).astype(float)
+    entries = entries[entries >= 0]
+    table = runs.variables.iloc[entries].sort_index(axis=1).astype(float)
     table = table.loc[:, table.min() < table.max()]
     if table.empty:
         return {}
-    site = runs.site[entries[entries >= 0]]
+    site = runs.site[entries]
     quantiles = [table[site == n].quantile(RANKS).T for n in range(timeline.site.max() + 1)]
     return {"nwp_names": table.columns.to_numpy(str), "nwp_quantiles": np.nan_to_num(quantiles)}
 
 
-def _normalised(timeline: Timeline, names: list[str]) -> np.ndarray:
+def _past_columns(timeline: Timeline, names: list[str]) -> np.ndarray:
     """Columns by rows, with direct and diffuse irradiance as shares of their clear sky."""
     if not names:
         return np.zeros((0, len(timeline)))
     table = named_inputs(timeline.inputs, names).to_numpy().T.copy()
     clear_ghi = timeline.clear_ghi if timeline.is_power else timeline.clear_sky
     for values, name in zip(table, names, strict=True):
-        if "=" not in name and (DIRECT.search(name) or DIFFUSE.search(name)):
+        is_category = "=" in name
+        if not is_category and (DIRECT.search(name) or DIFFUSE.search(name)):
             clear = timeline.clear_dni if DIRECT.search(name) else clear_ghi
             values /= np.where(timeline.sunlit, np.maximum(clear, MIN_CLEAR_SKY), np.nan)
     return table

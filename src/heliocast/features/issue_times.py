@@ -11,6 +11,8 @@ from heliocast.features.known_ahead import KnownAhead
 from heliocast.features.task import Task
 from heliocast.features.timeline import Timeline
 
+HALF_DAY_MINUTES = 720
+
 
 def daily_issue_times(
     site: Site, issue_at: int, start: pd.Timestamp, end: pd.Timestamp
@@ -22,7 +24,8 @@ def daily_issue_times(
 
 def issue_rows(timeline: Timeline, task: Task, sites: Sequence[Site], period: Period) -> np.ndarray:
     """The rows at whose end a forecast is issued, from the period's start until its end."""
-    ends, (start, end) = timeline.end, period
+    start, end = period
+    ends = timeline.end
     due = timeline.covered & (ends >= start.to_datetime64()) & (ends < end.to_datetime64())
     if task.issue_at is not None:
         for number, site in enumerate(sites):
@@ -35,23 +38,26 @@ def issue_rows(timeline: Timeline, task: Task, sites: Sequence[Site], period: Pe
 
 
 def future_rows(task: Task, issue_rows: np.ndarray) -> np.ndarray:
-    """Issue times by leads."""
+    """The timeline's rows that each forecast is for, shape (issue times, leads)."""
     return issue_rows[:, None] + np.arange(1, task.leads + 1)
 
 
 def issue_days(timeline: KnownAhead, task: Task, issue_rows: np.ndarray) -> np.ndarray:
-    """The local day that is today for each forecast."""
+    """The local day that is today for each forecast, in days since 1970."""
     if task.issue_at is None:
         return timeline.day[issue_rows + 1]
     # A forecast for just after midnight starts from an interval of the day before.
-    clock, half_step = timeline.clock[issue_rows], task.step / MINUTE / 2
-    return timeline.day[issue_rows] + ((clock < half_step) | (clock - task.issue_at > 720))
+    clock = timeline.clock[issue_rows]
+    middle_is_before_midnight = clock < task.step / MINUTE / 2
+    end_is_before_midnight = clock - task.issue_at > HALF_DAY_MINUTES
+    day = timeline.day[issue_rows]
+    return np.where(middle_is_before_midnight | end_is_before_midnight, day + 1, day)
 
 
 def in_horizon(
     timeline: KnownAhead, task: Task, issue_rows: np.ndarray, future: np.ndarray
 ) -> np.ndarray:
-    """Which of the rows `future`, issue times by leads, the user has asked for."""
+    """A mask of the rows `future`, issue times by leads, that `hours` and `horizon` ask for."""
     asked = task.within_hours(timeline.clock[future])
     if task.tomorrow:
         asked &= timeline.day[future] == issue_days(timeline, task, issue_rows)[:, None] + 1

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from math import ceil
 
 import numpy as np
 import pandas as pd
@@ -9,10 +10,15 @@ import pandas as pd
 from heliocast.core.clock import DAY, MINUTE, Grid, to_wall
 from heliocast.core.sun import Site, sun_table
 
-LOW_SUN_ZENITH = 85.0
+# Beyond either of these limits, a clear-sky index means nothing.
+LOW_SUN_ZENITH = 85.0  # degrees
 LOW_CLEAR_SKY = 10.0  # per mille of the peak
+# The usual mean and standard deviation of the clear-sky index: measured over clear-sky value.
 TYPICAL_INDEX = 0.7
 INDEX_SPREAD = 0.3
+RADIANS_PER_DAY = 2 * np.pi / 365.25  # of the yearly cycle
+MINUTES_PER_DEGREE = 4  # of longitude
+CACHE_BLOCK = 16 * DAY
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,29 +53,35 @@ class KnownAhead:
 
 
 def centred(index: np.ndarray) -> np.ndarray:
-    """A clear-sky index at unit scale."""
+    """A clear-sky index moved and scaled to a mean of about 0 and a spread of about 1."""
     return (index - TYPICAL_INDEX) / INDEX_SPREAD
 
 
 def sun_and_calendar(
     site: Site, grid: Grid, rows: pd.RangeIndex, model: str
 ) -> dict[str, np.ndarray]:
-    """Those arrays of `KnownAhead` that depend on no data, for these rows of the grid."""
-    # Whole blocks, so that the jobs of a sweep share them although their histories differ.
-    block = 16 * DAY // grid.step
-    first, last = rows.start // block * block, -(-rows.stop // block) * block
-    arrays = _blocks(site, grid, first, last, model)
+    """Those arrays of `KnownAhead` that depend on no data, by name, for these rows of the grid.
+
+    `model` names the clear-sky model: `ineichen` or `bird`.
+    """
+    # Whole blocks are cached, so that the jobs of a sweep share them although their rows differ.
+    block = CACHE_BLOCK // grid.step
+    first = rows.start // block * block
+    last = ceil(rows.stop / block) * block
+    arrays = _compute_rows(site, grid, first, last, model)
     return {name: array[rows.start - first : rows.stop - first] for name, array in arrays.items()}
 
 
 @lru_cache(maxsize=8)
-def _blocks(site: Site, grid: Grid, first: int, last: int, model: str) -> dict[str, np.ndarray]:
+def _compute_rows(
+    site: Site, grid: Grid, first: int, last: int, model: str
+) -> dict[str, np.ndarray]:
     edges = grid.edges(first, last)
     sun = sun_table(site, edges, model).rename(columns={"clear_sky": "clear_ghi"})
     wall = to_wall(edges[1:], site.local_timezone)
     middles = edges[:-1] + grid.step / 2
     dates = to_wall(middles, site.local_timezone).to_numpy().astype("datetime64[D]")
-    solar = middles.tz_convert(None) + round(site.longitude * 4) * MINUTE
+    solar = middles.tz_convert(None) + round(site.longitude * MINUTES_PER_DEGREE) * MINUTE
     return {
         "start": edges[:-1].tz_convert(None).to_numpy(),
         "end": edges[1:].tz_convert(None).to_numpy(),

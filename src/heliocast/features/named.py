@@ -1,4 +1,4 @@
-"""Arrays whose last axis is named."""
+"""`Features`: an array of a model's inputs, whose columns are found by name."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -23,15 +23,17 @@ class Features:
         return cls(tuple(columns), values)
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return self.values[..., self._place(name)]
+        return self.values[..., self._position(name)]
 
     def select(self, names: Iterable[str]) -> np.ndarray:
-        return self.values.take(np.fromiter(map(self._place, names), dtype=np.intp), axis=-1)
+        """The features `names`, in that order: shape (..., len(names))."""
+        return self.values.take(np.fromiter(map(self._position, names), dtype=np.intp), axis=-1)
 
     def take(self, rows: np.ndarray) -> "Features":
+        """All the features at these positions of the first axis."""
         return Features(self.names, self.values.take(rows, axis=0))
 
-    def _place(self, name: str) -> int:
+    def _position(self, name: str) -> int:
         if name not in self.names:
             advice = did_you_mean(name, self.names) if self.names else "Give data.nwp."
             raise HeliocastError(f"There is no feature {name}. {advice}")
@@ -39,5 +41,6 @@ class Features:
 
 
 def joined(*parts: Features) -> Features:
+    """The features of all the parts, side by side."""
     names = tuple(name for part in parts for name in part.names)
     return Features(names, np.concatenate([part.values for part in parts], axis=-1))

@@ -1,34 +1,51 @@
-"""The last month's measurements and forecast errors, in a form that suits any step and history.
+"""The features of a weather forecast (numerical weather prediction, NWP) at each lead.
 
-The shipped weights depend on these features: after a change, make them again.
-
-What a model is told of the weather forecast for each lead.
+They are the forecast itself, the hours around it, the run's other variables, and how wrong the
+forecast has been lately. "Index" is the clear-sky index, mostly `centred`. Saved models depend on
+these features, their scaling and their order.
 """
 
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
-from heliocast.core.clock import DAY, HOUR
+from heliocast.core.clock import HOUR
 from heliocast.core.sun import clear_sky_index
 from heliocast.core.target import PER_MILLE
-from heliocast.features.context import Context, known_days, log_size, same_time_of_day, window_rows
-from heliocast.features.known_ahead import INDEX_SPREAD, LOW_CLEAR_SKY, TYPICAL_INDEX, centred
+from heliocast.features.context import (
+    TYPICAL_CLEAR_SKY,
+    Context,
+    known_days,
+    log_size,
+    same_time_of_day,
+    window_rows,
+)
+from heliocast.features.known_ahead import (
+    INDEX_SPREAD,
+    LOW_CLEAR_SKY,
+    RADIANS_PER_DAY,
+    TYPICAL_INDEX,
+    centred,
+)
 from heliocast.features.named import Features, joined
-from heliocast.features.running import running_means, shifted
+from heliocast.features.running import running_means
 from heliocast.features.runs import AROUND, Runs
 from heliocast.features.task import Task
-from heliocast.features.timeline import Timeline
 
-CLEAR_INDEX, CLEAR_ERROR = 0.85, 0.15
-CHANGES = {" change": (-2, 2), " trend": (-6, 6), " since yesterday": (-24, 0)}  # hours
-MIN_DAYS_PER_CHANGE = 30
+# A clear sky was forecast, and came, where the index lay above this and the error below that.
+CLEAR_INDEX = 0.85
+CLEAR_ERROR = 0.15
+# Each variable's changes, by the suffix of their name: between these hours from the lead.
+CHANGES = {" change": (-2, 2), " trend": (-6, 6), " since yesterday": (-24, 0)}
+MIN_DAYS_PER_CHANGE = 30  # of history, for each such feature that a model is given
+# Features whose names begin so follow the season, and need most of a year to be learned.
 SEASONAL = ("season", "temp_")
 MIN_SEASONAL_DAYS = 300
 CHANGE_GAIN = 3.0
 HOURS = AROUND.tolist()
+RUN_LEAD_RANGE = (3, 240)  # hours from a run's arrival to the interval
+TYPICAL_RUN_LEAD = 18  # hours
 MEMORY = 4 * HOUR  # in which the sky forgets the last measurement by a factor of e
 # For models that can take only a few inputs.
 ESSENTIALS = (
@@ -50,17 +67,23 @@ def fading(task: Task, steps: np.ndarray, slowness: float = 1.0) -> np.ndarray:
 
 
 def affordable(names: Sequence[str], days: float) -> list[str]:
-    """The features of a lead that so long a history can teach. With more, a model overfits."""
+    """Those of `names` that a history of so many days can teach. With more, a model overfits."""
     changes = [name for name in names if name.endswith(tuple(CHANGES))]
-    left_out = set(changes if days < MIN_DAYS_PER_CHANGE * len(changes) else ())
+    left_out: set[str] = set()
+    if days < MIN_DAYS_PER_CHANGE * len(changes):
+        left_out.update(changes)
     if days < MIN_SEASONAL_DAYS:
         left_out.update(name for name in names if name.startswith(SEASONAL))
     return [name for name in names if name not in left_out]
 
 
 class NwpFeatures:
+    """Makes these features for one timeline, and keeps what its batches share."""
+
     def __init__(self, context: Context) -> None:
-        self.context, self.timeline, self.task = context, context.timeline, context.task
+        self.context = context
+        self.timeline = context.timeline
+        self.task = context.task
 
     def gather(
         self, variables: Features, around: np.ndarray, last_rows: np.ndarray, future: np.ndarray
@@ -75,33 +98,43 @@ class NwpFeatures:
             last_rows: The last measured row of each issue time.
             future: The row of each issue time and lead.
         """
-        timeline, task, entries = self.timeline, self.task, around[..., HOURS.index(0)]
-        missing, steps = entries < 0, future - last_rows[:, None]
+        timeline = self.timeline
+        task = self.task
+        entries = around[..., HOURS.index(0)]
+        missing = entries < 0
         around = np.where(missing[..., None], -1, around)
-        sky, recent = _sky(timeline.runs, around), self.context.recent.take(last_rows[:, None])
+        sky = _ghi_features(timeline.runs, around)
+        steps = future - last_rows[:, None]
         fade = fading(task, steps)
+
+        # Without a run, the last measured index fades to the mean of the last ten days.
+        recent = self.context.recent.take(last_rows[:, None])
         persisted = recent["mean 10d"] + fade * (recent["last index"] - recent["mean 10d"])
-        value, clear = timeline.runs.value[entries], timeline.clear_sky[future]
-        index = centred(clear_sky_index(value, clear, timeline.sunlit[future]))
-        index = np.where(missing, persisted, np.where(np.isnan(index), sky["ghi index"], index))
+        forecast = timeline.runs.value[entries]
+        clear_sky = timeline.clear_sky[future]
+        index = centred(clear_sky_index(forecast, clear_sky, timeline.sunlit[future]))
+        index = np.where(np.isnan(index), sky["ghi index"], index)  # under a low sun
+        index = np.where(missing, persisted, index)
         hours = (timeline.end[future] - timeline.runs.available(entries)) / np.timedelta64(1, "h")
-        errors, usual = self._errors.take(last_rows[:, None]), self._usual.take(future)
+        errors = self._recent_errors.take(last_rows[:, None])
+        usual = self._usual.take(future)
         of_run = {
-            "run lead": np.log(hours.clip(3, 240) / 18),
+            "run lead": np.log(hours.clip(*RUN_LEAD_RANGE) / TYPICAL_RUN_LEAD),
             **{name: usual[name] for name in usual.names},
             "below clear": (usual["highest forecast"] - index).clip(-1, 1),
             "near clear": log_size(INDEX_SPREAD * (usual["highest forecast"] - index)),
             **{name: errors[name] * fade for name in ("last error", "error 1h")},
-            "error 3h": errors["error 3h"] * fading(task, steps, 2),
-            "error 1d": errors["error 1d"] * fading(task, steps, 6),
+            "error 3h": errors["error 3h"] * fading(task, steps, slowness=2),
+            "error 1d": errors["error 1d"] * fading(task, steps, slowness=6),
             **{name: errors[name] for name in ("error 10d", "error size", "clear error")},
             **sky,
         }
         columns = {name: np.where(missing, 0, each) for name, each in of_run.items()}
-        angle = 2 * np.pi / 365.25 * timeline.day_of_year[future]
+        angle = RADIANS_PER_DAY * timeline.day_of_year[future]
         season = {"season sine": np.sin(angle), "season cosine": np.cos(angle)}
-        own = Features.of({"index": index, "missing": missing, **columns, **season})
-        return TYPICAL_INDEX + INDEX_SPREAD * index, joined(own, *_variables(variables, around))
+        of_target = Features.of({"index": index, "missing": missing, **columns, **season})
+        features = joined(of_target, *_variable_features(variables, around))
+        return TYPICAL_INDEX + INDEX_SPREAD * index, features
 
     @cached_property
     def _error(self) -> np.ndarray:
@@ -110,8 +143,10 @@ class NwpFeatures:
         return (timeline.index - timeline.index_of(timeline.latest_nwp)) / INDEX_SPREAD
 
     @cached_property
-    def _errors(self) -> Features:
-        windows, sun = window_rows(self.task), self.timeline.clear_sky / 1000
+    def _recent_errors(self) -> Features:
+        """The forecast's mean errors over the hours and days up to each row."""
+        windows = window_rows(self.task)
+        sun = self.timeline.clear_sky / PER_MILLE  # bright intervals weigh more
         means = running_means(self._error, sun, windows)
         size = running_means(np.abs(self._error), sun, {"10d": windows["10d"]})["10d"]
         return Features.of(
@@ -125,15 +160,16 @@ class NwpFeatures:
 
     @cached_property
     def _clear_error(self) -> np.ndarray:
-        """Where clear sky was forecast and came: a matter of haze, snow and calibration."""
+        """The error where a clear sky was forecast and came: haze, snow or calibration."""
         error = INDEX_SPREAD * self._error
         clear = (self.timeline.index - error > CLEAR_INDEX) & (np.abs(error) < CLEAR_ERROR)
         return np.where(clear, 3 * error / CLEAR_ERROR, np.nan)
 
     @cached_property
     def _usual(self) -> Features:
-        """At each row's time of day, on the days that are measured at any lead."""
-        task, days = self.task, known_days(self.task)
+        """The mean errors and the highest forecast at each row's time of day, on earlier days."""
+        task = self.task
+        days = known_days(task)
         forecast = self.timeline.index_of(self.timeline.latest_nwp)
         return Features.of(
             {
@@ -144,32 +180,36 @@ class NwpFeatures:
         )
 
 
-def _sky(runs: Runs, around: np.ndarray) -> dict[str, np.ndarray]:
+def _ghi_features(runs: Runs, around: np.ndarray) -> dict[str, np.ndarray]:
     """The forecast GHI at each lead and around it, as centred clear-sky indices."""
-    ghi, clear = runs.ghi[around], runs.clear_ghi[around]
+    ghi = runs.ghi[around]
+    clear_ghi = runs.clear_ghi[around]
 
     def index(hours: Sequence[int], otherwise: np.ndarray | float) -> np.ndarray:
-        places = [HOURS.index(each) for each in hours]
-        total, possible = ghi[..., places].sum(axis=-1), clear[..., places].sum(axis=-1)
-        ratio = centred(clear_sky_index(total, possible, possible > LOW_CLEAR_SKY))
+        """The index over these hours from the lead, or `otherwise` where they are dark."""
+        columns = [HOURS.index(hour) for hour in hours]
+        total = ghi[..., columns].sum(axis=-1)
+        clear_total = clear_ghi[..., columns].sum(axis=-1)
+        ratio = centred(clear_sky_index(total, clear_total, clear_total > LOW_CLEAR_SKY))
         return np.where(np.isnan(ratio), otherwise, ratio)
 
-    of_day = index(range(-9, 10, 3), 0.0)
-    own = index([0], index(range(-2, 3), of_day))
-    neighbours = {f"ghi index {hours:+d}h": index([hours], own) for hours in (-3, -2, -1, 1, 2, 3)}
+    of_day = index(range(-9, 10, 3), otherwise=0.0)
+    nearby = index(range(-2, 3), otherwise=of_day)
+    at_lead = index([0], otherwise=nearby)
+    by_hour = {f"ghi index {hour:+d}h": index([hour], at_lead) for hour in (-3, -2, -1, 1, 2, 3)}
     return {
-        "ghi": ghi[..., HOURS.index(0)] / 400 - 1,
-        "ghi index": own,
-        **neighbours,
-        "ghi index before": index([-3, -2, -1], own),
-        "ghi index after": index([1, 2, 3], own),
+        "ghi": ghi[..., HOURS.index(0)] / TYPICAL_CLEAR_SKY - 1,
+        "ghi index": at_lead,
+        **by_hour,
+        "ghi index before": index([-3, -2, -1], at_lead),
+        "ghi index after": index([1, 2, 3], at_lead),
         "ghi index of day": of_day,
-        "ghi index range": np.ptp([own, *neighbours.values()], axis=0),
-        "ghi index bend": log_size(INDEX_SPREAD * (index([-1, 1], own) - own)),
+        "ghi index range": np.ptp([at_lead, *by_hour.values()], axis=0),
+        "ghi index bend": log_size(INDEX_SPREAD * (index([-1, 1], at_lead) - at_lead)),
     }
 
 
-def _variables(variables: Features, around: np.ndarray) -> list[Features]:
+def _variable_features(variables: Features, around: np.ndarray) -> list[Features]:
     """Each variable at the lead, its mean over six hours, and its changes."""
     entries = around[..., HOURS.index(0)]
 
@@ -189,54 +229,3 @@ def _variables(variables: Features, around: np.ndarray) -> list[Features]:
         Features(tuple(name + suffix for name in variables.names), values)
         for suffix, values in forms.items()
     ]
-
-
-WINDOWS = {"1h": HOUR, "3h": 3 * HOUR, "1d": DAY, "30d": 30 * DAY}
-# The hours of peak sun that a window needs for its mean to count half.
-HALF_WEIGHT = {"1h": 0.02, "3h": 0.1, "1d": 1.0, "30d": 6.0}
-CLEAR, CLOUDY = 0.6, -0.3  # centred forecast indices
-
-
-def record_history(task: Task) -> int:
-    """The number of rows that the track record looks back."""
-    return task.steps_in(WINDOWS["30d"]) + 2 * task.steps_in(HOUR)
-
-
-def track_record(timeline: Timeline, task: Task) -> Features:
-    """Means up to each row, which shrink to zero as less of their window is known.
-
-    Names that begin with `error` compare the measurements with the weather forecast, and those
-    that begin with `index` need the measurements alone.
-    """
-    sunlight = timeline.clear_sky / PER_MILLE * (task.step / HOUR)
-
-    def mean(values: np.ndarray, window: str, otherwise: float = 0.0) -> np.ndarray:
-        weight = np.where(np.isnan(values), 0, sunlight)
-        total, known = (_sums(each, WINDOWS[window], task) for each in (values * weight, weight))
-        return np.where(known > 1e-6, total / (known + HALF_WEIGHT[window]), otherwise)
-
-    def known(values: np.ndarray, window: str) -> np.ndarray:
-        return mean(0 * values + 1, window)
-
-    index = centred(timeline.index)
-    forecast = centred(timeline.index_of(timeline.latest_nwp))
-    error = index - forecast
-    # Sizes are those of hourly means, since finer values vary more.
-    hourly_index, hourly_error = (mean(each, "1h", np.nan) for each in (index, error))
-    change = np.abs(hourly_index - shifted(hourly_index, task.steps_in(HOUR)))
-    columns = {
-        **{f"index {window}": mean(index, window) for window in WINDOWS},
-        **{f"index known {window}": known(index, window) for window in ("1h", "1d", "30d")},
-        "index change 3h": mean(change, "3h") / INDEX_SPREAD,
-        **{f"error {window}": mean(error, window) for window in WINDOWS},
-        **{f"error known {window}": known(error, window) for window in ("1h", "30d")},
-        "error size": mean(np.abs(hourly_error) - 0.5, "30d") / INDEX_SPREAD,
-        "error when clear": mean(np.where(forecast > CLEAR, error, np.nan), "30d"),
-        "error when cloudy": mean(np.where(forecast < CLOUDY, error, np.nan), "30d"),
-    }
-    return Features.of(columns)
-
-
-def _sums(values: np.ndarray, window: pd.Timedelta, task: Task) -> np.ndarray:
-    running = np.nancumsum(values)
-    return running - np.nan_to_num(shifted(running, task.steps_in(window)))

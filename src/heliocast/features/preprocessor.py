@@ -1,4 +1,4 @@
-"""From a timeline to one model's batches: its transforms, its fillers and its windows."""
+"""Prepares a timeline for one model: fits its transforms, and picks its training examples."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -17,13 +17,13 @@ from heliocast.features.timeline import Timeline
 from heliocast.features.transforms import Chain, State
 from heliocast.features.view import View, fill_limit, kept_rows, reach
 
-CLOCK_DAY = (5 * 60, 20 * 60)
+CLOCK_DAY = (5 * 60, 20 * 60)  # what model.night=clock keeps, in minutes after midnight
 WITHOUT_NWP_EVERY = 11  # examples; a prime, so that they fall at every time of day
 
 
 @dataclass(frozen=True)
 class CommonKeys:
-    """The keys that every model has."""
+    """The `model.*` keys that every model has. docs/models.md describes them."""
 
     transforms: list[str]
     strategy: Literal["direct", "per_lead", "recursive"] = "direct"
@@ -33,6 +33,7 @@ class CommonKeys:
     refit: bool = True
 
     def with_night(self, task: Task) -> Task:
+        """The task, with the night left out as `night` says."""
         if task.daily or self.night == "keep":
             return task
         if self.night == "drop":
@@ -64,18 +65,26 @@ class Preprocessor:
     def __init__(
         self, keys: CommonKeys, task: Task, lags: int, steps: list[np.ndarray], stepwise: bool
     ) -> None:
-        self.keys, self.task, self.lags = keys, task, lags
-        self.steps, self.stepwise = steps, stepwise
-        self.chain, self.covariates = Chain(keys.transforms), Covariates()
+        self.keys = keys
+        self.task = task
+        self.lags = lags
+        self.steps = steps
+        self.stepwise = stepwise
+        self.chain = Chain(keys.transforms)
+        self.covariates = Covariates()
         self.state: State = {}
 
     @property
     def history(self) -> int:
-        """The rows that can bear on the lags: two fills and a difference look back."""
-        lags = reach(self.task, self.lags) + 3 * fill_limit(self.task)
-        return max(lags, context_history(self.task)) if self.task.nwp else lags
+        """The number of rows, up to the last measured one, that can bear on a batch."""
+        # Gaps are filled twice, and a difference is taken: each looks back by the fill limit.
+        rows = reach(self.task, self.lags) + 3 * fill_limit(self.task)
+        if self.task.nwp:
+            return max(rows, context_history(self.task))
+        return rows
 
     def parts(self) -> dict[str, Any]:
+        """Everything that has a `state`, by a name that is stable in saved models."""
         transforms = {f"transform{number}": step for number, step in enumerate(self.chain.steps)}
         return {"preprocessor": self, "covariates": self.covariates, **transforms}
 
@@ -90,6 +99,7 @@ class Preprocessor:
             self.covariates.fit(timeline)
 
     def view(self, store: FeatureStore) -> View:
+        """The store's timeline as this preprocessor's models see it. It is made once."""
         if self not in store.views:
             store.views[self] = View(
                 store.timeline,
@@ -105,20 +115,23 @@ class Preprocessor:
         return store.views[self]
 
     def examples(self, store: FeatureStore, issue_rows: np.ndarray) -> list[Batch]:
-        """For each model, the issue times that have something to learn from."""
-        view, timeline = self.view(store), store.timeline
+        """A training batch for each model, of the issue times that have something to learn."""
+        view = self.view(store)
+        timeline = store.timeline
         if self.stepwise:
             # One step is as instructive at any time of day, whenever forecasts are issued.
-            first = timeline.end[issue_rows].min() if len(issue_rows) else timeline.end.max()
-            rows = view.sequence[:-1][timeline.end[view.sequence[:-1]] >= first]
+            first_issue = timeline.end[issue_rows].min(initial=timeline.end.max())
+            with_successor = view.sequence[:-1]
+            last_rows = with_successor[timeline.end[with_successor] >= first_issue]
+            steps_by_model = [np.array([1])]
         else:
-            rows = issue_rows - self.task.delay
-        fresh = age_of_last(np.isfinite(timeline.measured) & ~timeline.dark) <= fill_limit(
-            self.task
-        )
+            last_rows = issue_rows - self.task.delay
+            steps_by_model = self.steps
+        measured_by_day = np.isfinite(timeline.measured) & ~timeline.dark
+        fresh = age_of_last(measured_by_day) <= fill_limit(self.task)
         batches = []
-        for steps in [np.array([1])] if self.stepwise else self.steps:
-            batch = make_batch(view, rows, steps, self.stepwise, fitting=True)
+        for steps in steps_by_model:
+            batch = make_batch(view, last_rows, steps, self.stepwise, fitting=True)
             usable = [self._usable(piece, fresh) for piece in batch.pieces()]
             batches.append(batch[np.concatenate(usable)])
         return batches
@@ -132,9 +145,11 @@ class Preprocessor:
 
 
 def with_missing_runs(batch: Batch) -> Batch:
-    """With some examples repeated as if no weather forecast had been in hand."""
-    chosen = np.sort(np.r_[: len(batch), 0 : len(batch) : WITHOUT_NWP_EVERY])
-    return replace(batch[chosen], without_nwp=np.diff(chosen, prepend=-1) == 0)
+    """The batch, with some examples repeated as if no weather forecast had been in hand."""
+    examples = np.arange(len(batch))
+    chosen = np.sort(np.concatenate([examples, examples[::WITHOUT_NWP_EVERY]]))
+    is_repeat = np.diff(chosen, prepend=-1) == 0
+    return replace(batch[chosen], without_nwp=is_repeat)
 
 
 def _mean(values: np.ndarray, otherwise: float) -> np.ndarray:

@@ -1,4 +1,8 @@
-"""Weather forecast runs, and which of them is in hand at any time."""
+"""Weather forecast runs, indexed so as to find the newest one that is in hand at any time.
+
+A run is one issue of a weather model's forecast. Several runs cover each interval, and each
+arrives some hours after its issue time. `Runs.as_of` chooses among them.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,8 +18,10 @@ SLOT = 2**34  # more seconds than any time has since 1900, so that a slot and a 
 EPOCH = np.datetime64("1900-01-01T00:00:00")
 ONE_SECOND = np.timedelta64(1, "s")
 TIMES = ["issue_time", "available_time", "end"]
+SPARE_STEPS = 2  # because local days differ in length
 # A lead is also told the forecast for so many hours around it, or steps where those are longer.
 AROUND = np.array([-24, -9, -6, -3, -2, -1, 0, 1, 2, 3, 6, 9])
+# The clear-sky value that each kind of irradiance is divided by.
 CLEAR_SKY_OF = {"global": "clear_ghi", "beam": "clear_dni"}
 MIN_CLEAR_SKY = 50.0  # W/m²
 
@@ -54,6 +60,7 @@ class Runs:
         return np.where(self.keys[entries] // SLOT == slots, entries, -1)
 
     def available(self, entries: np.ndarray) -> np.ndarray:
+        """The time from which each of these entries is known, in UTC."""
         return EPOCH + self.keys[entries] % SLOT * ONE_SECOND
 
 
@@ -74,6 +81,7 @@ def build_runs(
     Args:
         table: As `Measurements.nwp`.
         sun: The timeline's `end`, `clear_ghi` and `clear_dni`.
+        site: The site's number in the run.
         to_target: Turns slots and their forecast GHI into the target, where that is not GHI.
     """
     if table is None or table.empty:
@@ -81,28 +89,28 @@ def build_runs(
     issued, available, end = (table[name].dt.tz_convert(None).to_numpy() for name in TIMES)
     slots = sun["end"].searchsorted(end).clip(max=len(sun["end"]) - 1)
     arrival = -((EPOCH - available) // ONE_SECOND)  # rounded up, so that no run is in hand early
-    # Two spare steps, because local days differ in length.
-    reach = (task.leads + offsets_around(task).max() + 2) * task.step_seconds
-    inside = np.flatnonzero((sun["end"][slots] == end) & table["ghi"].notna().to_numpy())
-    order = inside[np.lexsort((issued[inside], arrival[inside], slots[inside]))]
+
+    # Sort the table's usable rows by interval, and then by arrival.
+    usable = np.flatnonzero((sun["end"][slots] == end) & table["ghi"].notna().to_numpy())
+    order = usable[np.lexsort((issued[usable], arrival[usable], slots[usable]))]
     newness = slots[order] * SLOT + (issued[order] - EPOCH) // ONE_SECOND
     order = order[newness == np.maximum.accumulate(newness)]  # a late, older run changes nothing
-    earlier, later = order[:-1], order[1:]
-    first_asked = (end[earlier] - EPOCH) // ONE_SECOND - reach
+
+    # Drop each entry that a newer run replaces before any forecast reaches its interval.
+    earlier = order[:-1]
+    later = order[1:]
+    reach_seconds = (task.leads + offsets_around(task).max() + SPARE_STEPS) * task.step_seconds
+    first_asked = (end[earlier] - EPOCH) // ONE_SECOND - reach_seconds
     replaced = (slots[later] == slots[earlier]) & (arrival[later] <= first_asked)
     used = np.delete(order, np.flatnonzero(replaced))
 
-    slots, ghi = slots[used], table["ghi"].to_numpy(float)[used]
-    value = to_target(slots, ghi.clip(0)) if to_target else ghi.clip(0)
+    slots = slots[used]
+    keys = slots * SLOT + arrival[used]
+    ghi = table["ghi"].to_numpy(float)[used].clip(0)
+    value = to_target(slots, ghi) if to_target else ghi
     variables = _variables(table.drop(columns=[*TIMES, "ghi"]).iloc[used], sun, slots)
-    columns = (
-        slots * SLOT + arrival[used],
-        issued[used],
-        value,
-        ghi.clip(0),
-        sun["clear_ghi"][slots],
-    )
-    return _closed([(*columns, np.full(len(used), site))], [variables])
+    arrays = (keys, issued[used], value, ghi, sun["clear_ghi"][slots], np.full(len(used), site))
+    return _assemble([arrays], [variables])
 
 
 def join_runs(parts: Sequence[Runs], offsets: Sequence[int]) -> Runs:
@@ -112,11 +120,14 @@ def join_runs(parts: Sequence[Runs], offsets: Sequence[int]) -> Runs:
         keys = part.keys + offset * SLOT
         arrays = keys, part.issued, part.value, part.ghi, part.clear_ghi, part.site
         columns.append(tuple(array[:-1] for array in arrays))
-    return _closed(columns, [part.variables.iloc[:-1] for part in parts])
+    return _assemble(columns, [part.variables.iloc[:-1] for part in parts])
 
 
 def _variables(table: pd.DataFrame, sun: dict[str, np.ndarray], slots: np.ndarray) -> pd.DataFrame:
-    """In the forms that say most about clouds."""
+    """A run's other variables, in the forms that say most about clouds.
+
+    Irradiance becomes a share of the clear sky, and wind gets an east and a north component.
+    """
     table = table.astype(np.float32)
     for name in table:
         if clear := CLEAR_SKY_OF.get(shape_of(str(name))):
@@ -124,12 +135,15 @@ def _variables(table: pd.DataFrame, sun: dict[str, np.ndarray], slots: np.ndarra
     if "temp_air" in table and "temp_dew" in table:
         table["dew point spread"] = table["temp_air"] - table["temp_dew"]
     if "wind_direction" in table:
-        angle, speed = np.radians(table.pop("wind_direction")), table.get("wind_speed", 1.0)
-        table["east wind"], table["north wind"] = speed * np.sin(angle), speed * np.cos(angle)
+        angle = np.radians(table.pop("wind_direction"))
+        speed = table.get("wind_speed", 1.0)
+        table["east wind"] = speed * np.sin(angle)
+        table["north wind"] = speed * np.cos(angle)
     return table
 
 
-def _closed(parts: Sequence[tuple[np.ndarray, ...]], variables: list[pd.DataFrame]) -> Runs:
+def _assemble(parts: Sequence[tuple[np.ndarray, ...]], variables: list[pd.DataFrame]) -> Runs:
+    """`Runs` from each site's arrays, in the order of its fields, plus the entry for no run."""
     nothing = [-SLOT], [np.datetime64("NaT", "us")], [np.nan], [0.0], [0.0], [0]
     keys, issued, value, ghi, clear, site = map(np.concatenate, zip(*parts, nothing, strict=True))
     table = pd.concat([*variables, pd.DataFrame(index=[0])], ignore_index=True)

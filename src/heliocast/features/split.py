@@ -1,4 +1,4 @@
-"""The periods of one fit, and the data as they looked at the end of each."""
+"""The training and validation data of one fit, each cut so that nothing later can be seen."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,6 +16,8 @@ from heliocast.features.timeline import Timeline
 
 
 class Stretch(NamedTuple):
+    """One period's data, and the rows of its timeline at whose end forecasts are issued."""
+
     store: FeatureStore
     issue_rows: np.ndarray
 
@@ -43,10 +45,12 @@ class Split:
 
     @property
     def is_refit(self) -> bool:
+        """Whether this is the last fit, on all the data, after the one that was validated."""
         return self.validation_period is None and self.held_out_days is None
 
     @cached_property
     def train(self) -> Stretch:
+        """The training period as it looked at its end, without the targets of held-out days."""
         timeline = self.timeline.known_within(self.train_period, self.history, self.task)
         if self.held_out_days is not None:
             hidden = np.isin(timeline.day, self.held_out_days)
@@ -55,7 +59,7 @@ class Split:
 
     @cached_property
     def validation(self) -> Stretch | None:
-        """Its first forecasts look back into the training period, or before it."""
+        """The validation period, with the earlier rows that its first forecasts look back on."""
         if (period := self.validation_period) is None:
             return None
         start = min(self.train_period.start, period.start - self.history * self.task.step)

@@ -1,6 +1,11 @@
-"""Invertible transforms of the target, fitted on training data alone."""
+"""The transforms of `model.transforms`, such as the clear-sky index and standardising.
+
+A model learns and forecasts the transformed target. Each transform is fitted on training data
+alone, and is undone by an offset and a scale that are known in advance.
+"""
 
 from collections.abc import Sequence
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -11,6 +16,7 @@ from heliocast.features.timeline import Timeline
 
 MIN_EXTRATERRESTRIAL = 20.0  # W/m², the sun about 1° up
 MAX_TRANSMISSIVITY = 1.2
+MIN_SPREAD = 1e-6  # a series with a smaller standard deviation is constant
 
 State = dict[str, Any]  # arrays and text, by name
 Affine = tuple[np.ndarray | float, np.ndarray | float]
@@ -26,18 +32,25 @@ class Transform:
         """Learn from training values, which are NaN where there are none."""
 
     def affine(self, timeline: Timeline) -> Affine:
+        """The offset and the scale: each one number, or one for each row of the timeline."""
         raise NotImplementedError
 
     def forward(self, values: np.ndarray, timeline: Timeline) -> np.ndarray:
+        """Transform `values`, which has one for each row of the timeline."""
         offset, scale = self.affine(timeline)
         return (values - offset) / scale
 
 
 class Standardise(Transform):
+    """Deducts the training mean, and divides by the standard deviation."""
+
     def fit(self, values: np.ndarray, timeline: Timeline) -> None:
         known = values[np.isfinite(values)]
-        mean, spread = (known.mean(), known.std()) if len(known) else (0.0, 0.0)
-        self.state = {"mean": np.array(mean), "spread": np.array(spread if spread > 1e-6 else 1.0)}
+        self.state = {"mean": np.array(0.0), "spread": np.array(1.0)}
+        if len(known):
+            self.state["mean"] = np.array(known.mean())
+            if known.std() > MIN_SPREAD:
+                self.state["spread"] = np.array(known.std())
 
     def affine(self, timeline: Timeline) -> Affine:
         return self.state["mean"], self.state["spread"]
@@ -48,7 +61,8 @@ class EnsembleDeduction(Transform):
 
     def fit(self, values: np.ndarray, timeline: Timeline) -> None:
         known = np.isfinite(values)
-        slots, count = self._slots(timeline)[known], -(-DAY // timeline.step)
+        slots = self._slots(timeline)[known]
+        count = ceil(DAY / timeline.step)
         sums = np.bincount(slots, values[known], count)
         self.state = {"means": sums / np.bincount(slots, minlength=count).clip(1)}
 
@@ -57,10 +71,13 @@ class EnsembleDeduction(Transform):
 
     @staticmethod
     def _slots(timeline: Timeline) -> np.ndarray:
+        """Each row's number within its solar day."""
         return (timeline.solar_time // (timeline.step / MINUTE)).astype(int)
 
 
 class ClearSkyIndex(Transform):
+    """Divides by the value under a clear sky. The result is NaN where the sun is low."""
+
     def affine(self, timeline: Timeline) -> Affine:
         return 0.0, timeline.clear_sky
 
@@ -69,6 +86,8 @@ class ClearSkyIndex(Transform):
 
 
 class Transmissivity(Transform):
+    """Divides by the irradiance at the top of the atmosphere. Also called the clearness index."""
+
     def affine(self, timeline: Timeline) -> Affine:
         return 0.0, np.maximum(timeline.extraterrestrial, MIN_EXTRATERRESTRIAL)
 
@@ -82,7 +101,7 @@ DIFFERENCE = "difference"
 
 
 class Chain:
-    """Transforms in order. A closing `difference` needs lags, so the windows apply it."""
+    """Transforms applied one after another. A closing `difference` is left to the `View`."""
 
     def __init__(self, names: Sequence[str]) -> None:
         for name in names:
@@ -96,6 +115,7 @@ class Chain:
         self.steps = [TRANSFORMS[name]() for name in names if name != DIFFERENCE]
 
     def fit(self, values: np.ndarray, timeline: Timeline) -> np.ndarray:
+        """Fit each transform on what the one before it gives, and return the last result."""
         for step in self.steps:
             step.fit(values, timeline)
             values = step.forward(values, timeline)
@@ -108,8 +128,10 @@ class Chain:
 
     def affine(self, timeline: Timeline) -> tuple[np.ndarray, np.ndarray]:
         """The inverse of the chain: the target is `offset + scale * value`."""
-        offset, scale = np.zeros(len(timeline)), np.ones(len(timeline))
+        offset = np.zeros(len(timeline))
+        scale = np.ones(len(timeline))
         for step in self.steps:
             step_offset, step_scale = step.affine(timeline)
-            offset, scale = offset + scale * step_offset, scale * step_scale
+            offset = offset + scale * step_offset
+            scale = scale * step_scale
         return offset, scale

@@ -1,4 +1,8 @@
-"""A timeline as one model sees it: filled, transformed, and with some rows left out."""
+"""A timeline as one model sees it: transformed, with gaps filled, and perhaps without nights.
+
+The rows that remain under `hours` and `model.night` are called kept, and lags count only those.
+A `Batch` takes its windows from these arrays.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,36 +14,50 @@ from heliocast.core.clock import DAY, HOUR
 from heliocast.features.context import Context
 from heliocast.features.covariates import Covariates
 from heliocast.features.named import Features
-from heliocast.features.nwp import NwpFeatures, track_record
+from heliocast.features.nwp import NwpFeatures
 from heliocast.features.running import carry_forward
 from heliocast.features.task import Task
 from heliocast.features.timeline import Timeline
+from heliocast.features.track_record import track_record
 from heliocast.features.transforms import Chain
 
 MIN_DAYLIGHT = 4 * HOUR  # bounds the history of a model that drops the night
+MIN_FILL_ROWS = 4  # for daily data
 
 
 def fill_limit(task: Task) -> int:
     """The number of rows for which the last value fills missing ones."""
-    return max(task.steps_in(DAY), 4)
+    return max(task.steps_in(DAY), MIN_FILL_ROWS)
 
 
 def reach(task: Task, lags: int) -> int:
     """The number of rows that hold the last `lags` kept intervals."""
     if task.night_zenith is None and task.hours is None:
         return lags
-    kept = task.season if task.night_zenith is None else task.steps_in(MIN_DAYLIGHT)
-    return (ceil(lags / kept) + 1) * task.steps_in(DAY)
+    kept_per_day = task.season if task.night_zenith is None else task.steps_in(MIN_DAYLIGHT)
+    days = ceil(lags / kept_per_day) + 1
+    return days * task.steps_in(DAY)
 
 
 def kept_rows(timeline: Timeline, task: Task) -> np.ndarray:
+    """A mask of the rows that a model reads and forecasts."""
     kept = task.within_hours(timeline.clock)
-    return kept if task.night_zenith is None else kept & (timeline.zenith <= task.night_zenith)
+    if task.night_zenith is not None:
+        kept &= timeline.zenith <= task.night_zenith
+    return kept
 
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """Its arrays have a row for each row of the timeline, and are made when they are first read."""
+    """One model's arrays, with a row for each row of the timeline. Each is made when first read.
+
+    Attributes:
+        chain: The model's fitted transforms of the target.
+        covariates: The fitted scaling of its other inputs.
+        lags: The number of past kept intervals that it reads.
+        mean_index: The training mean of the clear-sky index, which fills long gaps.
+        mean_value: The training mean of the transformed target, which fills what is left.
+    """
 
     timeline: Timeline
     context: Context
@@ -77,7 +95,8 @@ class View:
     @cached_property
     def level(self) -> np.ndarray:
         """The transformed input, with gaps filled by the last clear-sky index."""
-        timeline, limit = self.timeline, fill_limit(self.task)
+        timeline = self.timeline
+        limit = fill_limit(self.task)
         guess = carry_forward(timeline.index, limit, self.mean_index) * timeline.clear_sky
         filled = np.where(np.isnan(timeline.measured), guess, timeline.measured)
         return carry_forward(self.chain.forward(filled, timeline), limit, self.mean_value)
@@ -94,18 +113,22 @@ class View:
 
     @cached_property
     def target(self) -> np.ndarray:
+        """The transformed values to learn, with NaN in the rows that are not kept."""
         return np.where(self.kept, self.chain.forward(self.timeline.target, self.timeline), np.nan)
 
     @cached_property
     def affine(self) -> tuple[np.ndarray, np.ndarray]:
+        """The offset and scale of each row: the target is `offset + scale * transformed`."""
         return self.chain.affine(self.timeline)
 
     @cached_property
     def weather(self) -> np.ndarray:
+        """The standardised `data.past` columns, shape (rows, columns)."""
         return self.covariates.weather(self.timeline, fill_limit(self.task))
 
     @cached_property
     def inside(self) -> np.ndarray:
+        """What a finer file shows within each interval, shape (rows, features)."""
         return self.covariates.inside(self.timeline)
 
     @cached_property

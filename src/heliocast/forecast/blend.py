@@ -1,4 +1,4 @@
-"""A weighted mean of methods."""
+"""`model=blend`: the weighted mean of several models' forecasts, and of their quantiles."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -13,13 +13,16 @@ from heliocast.features.split import Split
 from heliocast.features.task import Task
 from heliocast.forecast.pipeline import Fitter, Method, Pipeline
 
-SEED_STRIDE = 100  # so that the members of runs with neighbouring seeds share none
-MIN_LEVELS_TO_TILT = 9
+SEED_STRIDE = 100  # so that the members of runs with neighbouring seeds share no seed
+MIN_LEVELS_FOR_SHAPE = 9  # fewer quantiles cannot show where a distribution is crowded
 
 
 class Blend:
+    """A `Method` that fits each of `model.members`, and averages them with `model.weights`."""
+
     def __init__(self, settings: Mapping[str, Any], task: Task, seed: int) -> None:
-        self.task, members = task, settings["members"]
+        self.task = task
+        members = settings["members"]
         check("model.weights", settings.get("weights"), list[Positive] | None)
         self.weights = np.array(settings.get("weights") or [1] * len(members), dtype=float)
         if not members or len(self.weights) != len(members):
@@ -41,34 +44,47 @@ class Blend:
             member.fit(split, fitter.labelled(f"member {number}"))
 
     def predict(self, store: FeatureStore, issue_rows: np.ndarray) -> np.ndarray:
-        """The mean of the members that answer, and the mean spread of those with quantiles."""
+        """The mean of the members that answer, and the mean spread of those with quantiles.
+
+        Returns:
+            Shape (issue times, leads, 1 + quantiles), per mille of the peak.
+        """
         outputs = np.array([member.predict(store, issue_rows) for member in self.members])
-        forecasts, spreads = outputs[..., :1], outputs - outputs[..., :1]
+        forecasts = outputs[..., :1]
+        spreads = outputs - forecasts
+        has_quantiles = (spreads != 0).any(axis=-1, keepdims=True)
         weights = self.weights[:, None, None, None] * np.isfinite(forecasts)
-        spread_weights = weights * (spreads != 0).any(axis=-1, keepdims=True)
-        mean, spread = _mean(forecasts, weights), np.nan_to_num(_mean(spreads, spread_weights))
-        if self.task.nwp and len(self.task.quantiles) >= MIN_LEVELS_TO_TILT:
-            # The other members move the mean. That should move a quantile least where they crowd,
-            # as the upper ones do at the clear sky.
-            pull = np.nan_to_num(mean - _mean(forecasts, spread_weights))
-            spread[..., 1:] += pull * (_local_scale(spread[..., 1:], self.task.quantiles) - 1)
+        spread_weights = weights * has_quantiles
+        mean = _weighted_mean(forecasts, weights)
+        spread = np.nan_to_num(_weighted_mean(spreads, spread_weights))
+        if self.task.nwp and len(self.task.quantiles) >= MIN_LEVELS_FOR_SHAPE:
+            # Members without quantiles shift the mean. That should move the quantiles least where
+            # they are crowded, as the upper ones are at the clear sky.
+            shift = np.nan_to_num(mean - _weighted_mean(forecasts, spread_weights))
+            spread[..., 1:] += shift * (_relative_spacing(spread[..., 1:], self.task.quantiles) - 1)
         return mean + spread
 
 
 def build_method(settings: Mapping[str, Any], task: Task, seed: int) -> Method:
-    kind = Blend if settings.get("kind") == "blend" else Pipeline
-    return kind(settings, task, seed)
+    """The unfitted method that the `model.*` keys describe: a blend, or one model's pipeline."""
+    if settings.get("kind") == "blend":
+        return Blend(settings, task, seed)
+    return Pipeline(settings, task, seed)
 
 
-def _local_scale(quantiles: np.ndarray, levels: tuple[float, ...]) -> np.ndarray:
+def _relative_spacing(quantiles: np.ndarray, levels: tuple[float, ...]) -> np.ndarray:
     """How far apart the quantiles lie around each level: 1 throughout for a normal distribution."""
-    normal, ordered = ndtri(levels), np.sort(quantiles, axis=-1)
-    places, reach = np.arange(len(levels)), max(len(levels) // 10, 1)
-    below, above = (places - reach).clip(0), (places + reach).clip(max=len(levels) - 1)
-    scale = (ordered[..., above] - ordered[..., below]) / (normal[above] - normal[below]) + 1e-9
-    return scale / scale.mean(axis=-1, keepdims=True)
+    normal = ndtri(levels)
+    ordered = np.sort(quantiles, axis=-1)
+    positions = np.arange(len(levels))
+    half_width = max(len(levels) // 10, 1)
+    below = (positions - half_width).clip(0)
+    above = (positions + half_width).clip(max=len(levels) - 1)
+    spacing = (ordered[..., above] - ordered[..., below]) / (normal[above] - normal[below]) + 1e-9
+    return spacing / spacing.mean(axis=-1, keepdims=True)
 
 
-def _mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _weighted_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The mean over the members, which are the first axis. NaN where none has any weight."""
     total = weights.sum(axis=0)
     return np.nansum(values * weights, axis=0) / np.where(total > 0, total, np.nan)

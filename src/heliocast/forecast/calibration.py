@@ -1,6 +1,8 @@
-"""Quantiles that keep their word, by cross-conformal prediction (Vovk, 2015) over all seasons.
+"""Calibrates quantiles, so that a range of 80 % holds 80 % of the measurements.
 
-Conformalised quantile regression (Romano, Patterson and Candès, 2019), in groups.
+`Calibrated` collects a method's errors on days that it did not learn from (cross-conformal
+prediction; Vovk, 2015). `Conformal` then shifts each quantile by those errors (conformalised
+quantile regression; Romano, Patterson and Candès, 2019).
 """
 
 import logging
@@ -20,14 +22,26 @@ from heliocast.features.transforms import State
 from heliocast.forecast.pipeline import Fitter, Method, Pipeline
 from heliocast.forecast.totals import Totals, add_up, days_reached
 
-MIN_ERRORS = 30
-MIN_SPREAD = 0.02  # of the clear sky
+log = logging.getLogger(__name__)
+
+MIN_ERRORS = 30  # a group with fewer takes the shifts of all groups
 POOLING = 300  # a group with this many errors trusts them as much as those of all groups
+MIN_SPREAD = 0.02  # as a share of the clear sky
+# At dawn the clear sky is tiny and least certain. Errors in units of it would be huge, and would
+# swell the quantiles of the same lead in a season when the sun is well up by then.
+MIN_CLEAR_SKY = 100.0  # per mille of the peak
+
+# A history of under two years is dealt into two halves in blocks of days.
+MIN_YEAR_DAYS = 350
+MAX_BLOCK_DAYS = 7
+MIN_BLOCKS = 8
+MAX_ISSUES = 3000  # held-out issue times, for each site and half
+MAX_CELLS = 12_000_000  # held-out numbers, for each half
 
 
 @dataclass(frozen=True)
 class HeldOut:
-    """Forecasts of what the fit had not seen, one a row.
+    """Forecasts of intervals or days that the fit had not seen, with what was then observed.
 
     Attributes:
         outputs: Shape (rows, 1 + quantiles): the forecast, then its quantiles.
@@ -57,73 +71,80 @@ class Conformal:
     def __init__(
         self, levels: tuple[float, ...], symmetric: bool, min_clear_sky: float = 0
     ) -> None:
-        self.levels, self.symmetric = np.array(levels), symmetric
+        self.levels = np.array(levels)
+        self.symmetric = symmetric
         self.min_clear_sky = min_clear_sky
         self.state: State = {}
 
     def fit(self, held_out: HeldOut, until: np.datetime64, sites: int, groups: int) -> None:
-        """Learn from what was measured by `until`. With too little, `state` is left empty."""
+        """Learn shifts of shape (sites, groups, quantiles) from what was measured by `until`.
+
+        With too few errors, `state` is left empty, and `apply` changes nothing.
+        """
         rows = np.flatnonzero(held_out.end <= until)
         self.state = {}
         if len(rows) < MIN_ERRORS:
             return
-        outputs, site, group = held_out.outputs[rows], held_out.site[rows], held_out.group[rows]
         self.state["by_spread"] = np.array(True)
+        outputs = held_out.outputs[rows]
         errors = held_out.observed[rows, None] - outputs[:, 1:]
-        errors /= self._unit(outputs, held_out.clear_sky[rows]).clip(1e-6)
-        everywhere = self._shifts(errors)
+        errors /= self._error_unit(outputs, held_out.clear_sky[rows]).clip(1e-6)
+
+        overall_shifts = self._shifts(errors)
         shifts = np.empty((sites, groups, len(self.levels)))
-        for number in range(sites):
-            here = site == number
-            at_site = self._refined(everywhere, errors[here])
-            own, own_group = errors[here], group[here]
-            shifts[number] = [self._refined(at_site, own[own_group == n]) for n in range(groups)]
+        for site in range(sites):
+            at_site = held_out.site[rows] == site
+            site_errors = errors[at_site]
+            site_groups = held_out.group[rows][at_site]
+            site_shifts = self._subset_shifts(site_errors, overall_shifts)
+            for group in range(groups):
+                group_errors = site_errors[site_groups == group]
+                shifts[site, group] = self._subset_shifts(group_errors, site_shifts)
         self.state["shifts"] = shifts
 
     def apply(
         self, outputs: np.ndarray, clear_sky: np.ndarray, site: np.ndarray, group: np.ndarray
     ) -> np.ndarray:
-        """`outputs` has the shape (..., 1 + quantiles), and the others broadcast to (...)."""
+        """`outputs`, of shape (..., 1 + quantiles), with its quantiles shifted.
+
+        The other arguments broadcast to its shape without the last axis.
+        """
         if not self.state:
             return outputs
-        shifts = self.state["shifts"][site, group] * self._unit(outputs, clear_sky)
+        shifts = self.state["shifts"][site, group] * self._error_unit(outputs, clear_sky)
         return np.concatenate([outputs[..., :1], outputs[..., 1:] + shifts], axis=-1)
 
-    def _unit(self, outputs: np.ndarray, clear_sky: np.ndarray) -> np.ndarray:
+    def _error_unit(self, outputs: np.ndarray, clear_sky: np.ndarray) -> np.ndarray:
+        """What each forecast's errors are divided by: its spread, plus some of the clear sky."""
         if not self.state.get("by_spread"):  # as in models of format 1
             return clear_sky[..., None]
         clear_sky = np.where(clear_sky > 0, np.maximum(clear_sky, self.min_clear_sky), 0)
         return outputs[..., 1:].std(axis=-1, keepdims=True) + MIN_SPREAD * clear_sky[..., None]
 
-    def _refined(self, pooled: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    def _subset_shifts(self, errors: np.ndarray, pooled: np.ndarray) -> np.ndarray:
+        """The shifts of one site or group, drawn toward the `pooled` ones of the larger set."""
         if len(errors) < MIN_ERRORS:
             return pooled
+        if not self.symmetric:
+            return self._shifts(errors)
         # Learned quantiles follow the lead already, so what is left of a difference is often noise.
-        trust = len(errors) / (len(errors) + POOLING) if self.symmetric else 1
+        trust = len(errors) / (len(errors) + POOLING)
         return trust * self._shifts(errors) + (1 - trust) * pooled
 
     def _shifts(self, errors: np.ndarray) -> np.ndarray:
+        """For each level, that quantile of its column of `errors`, shape (rows, quantiles)."""
         if self.symmetric:
-            pairs = np.isclose(self.levels[:, None], 1 - self.levels)
-            mirrored = np.where(pairs.any(axis=1), -errors[:, pairs.argmax(axis=1)], errors)
+            # The 10 % level also learns from the 90 % level's errors, with their sign turned.
+            opposite = np.isclose(self.levels[:, None], 1 - self.levels)
+            mirrored = np.where(opposite.any(axis=1), -errors[:, opposite.argmax(axis=1)], errors)
             errors = np.vstack([errors, mirrored])
-        # Among n errors and the next one, that has the rank level * (n + 1).
-        ordered, columns = np.sort(errors, axis=0), np.arange(len(self.levels))
-        place = (self.levels * (len(errors) + 1) - 1).clip(0, len(errors) - 1)
-        below, above = (ordered[each(place).astype(int), columns] for each in (np.floor, np.ceil))
-        return below + place % 1 * (above - below)
-
-
-log = logging.getLogger(__name__)
-
-MAX_BLOCK_DAYS = 7
-MIN_BLOCKS = 8
-MIN_YEAR_DAYS = 350
-# At dawn the clear sky is tiny and least certain. Errors in units of it would be huge, and would
-# swell the quantiles of the same lead in a season when the sun is well up by then.
-MIN_CLEAR_SKY = 100.0  # per mille of the peak
-MAX_ISSUES = 3000  # of each site and half
-MAX_CELLS = 12_000_000  # of each half
+        ordered = np.sort(errors, axis=0)
+        columns = np.arange(len(self.levels))
+        # Among n errors and the next one, the quantile has the rank level * (n + 1).
+        rank = (self.levels * (len(errors) + 1) - 1).clip(0, len(errors) - 1)
+        below = ordered[np.floor(rank).astype(int), columns]
+        above = ordered[np.ceil(rank).astype(int), columns]
+        return below + rank % 1 * (above - below)
 
 
 class Calibrated:
@@ -135,24 +156,30 @@ class Calibrated:
     """
 
     def __init__(self, method: Method, task: Task, seed: int) -> None:
-        self.method, self.task, self.seed = method, task, seed
-        learned = any(each.models[0].learns_quantiles for each in method.pipelines())
-        self.intervals = Conformal(task.quantiles, learned, 0 if learned else MIN_CLEAR_SKY)
+        self.method = method
+        self.task = task
+        self.seed = seed
+        if any(pipeline.models[0].learns_quantiles for pipeline in method.pipelines()):
+            self.intervals = Conformal(task.quantiles, symmetric=True)
+        else:
+            self.intervals = Conformal(task.quantiles, symmetric=False, min_clear_sky=MIN_CLEAR_SKY)
         self.totals = Conformal(task.quantiles, symmetric=False)
-        self._held_out: list[HeldOut] = []
+        self._held_out: list[HeldOut] = []  # of intervals and of totals, kept for the refit
 
     def pipelines(self) -> Iterator[Pipeline]:
         return self.method.pipelines()
 
     def fit(self, split: Split, fitter: Fitter) -> None:
+        """Fit the method, and then the shifts of its quantiles."""
         self.method.fit(split, fitter)
         if not self.task.quantiles:
             return
         if not split.is_refit:
             self._held_out = self._cross_fit(split, fitter)
-        until, sites = split.train_period.end.to_datetime64(), len(split.sites)
-        self.intervals.fit(self._held_out[0], until, sites, self.task.leads)
-        self.totals.fit(self._held_out[1], until, sites, days_reached(self.task))
+        intervals, totals = self._held_out
+        until = split.train_period.end.to_datetime64()
+        self.intervals.fit(intervals, until, len(split.sites), self.task.leads)
+        self.totals.fit(totals, until, len(split.sites), days_reached(self.task))
         if split.is_refit and not self.intervals.state:
             log.warning(
                 "Warning: the history has too little daylight to calibrate the quantiles, which "
@@ -160,56 +187,66 @@ class Calibrated:
             )
 
     def predict(self, store: FeatureStore, issue_rows: np.ndarray) -> np.ndarray:
-        timeline, future = store.timeline, future_rows(self.task, issue_rows)
+        """The calibrated forecast, shape (issue times, leads, 1 + quantiles)."""
         outputs = _bounded_forecast(self.method, self.task, store, issue_rows)
-        leads = np.arange(self.task.leads)
-        return self.intervals.apply(
-            outputs, timeline.clear_sky[future], timeline.site[future], leads
-        )
+        return self._calibrate_intervals(store.timeline, issue_rows, outputs)
 
     def add_up(
         self, timeline: Timeline, issue_rows: np.ndarray, outputs: np.ndarray, fill: np.ndarray
     ) -> Totals:
-        """The daily totals of what `predict` gave."""
+        """The daily totals of what `predict` gave, calibrated. See `totals.add_up`."""
         totals = add_up(timeline, self.task, issue_rows, outputs, fill)
         site = timeline.site[totals.issue_row]
         values = self.totals.apply(totals.outputs, totals.clear_sky, site, totals.days_ahead)
         values[:, 1:] = np.sort(values[:, 1:], axis=1).clip(totals.so_far[:, None])
         return replace(totals, outputs=values)
 
-    def _cross_fit(self, split: Split, fitter: Fitter) -> list[HeldOut]:
-        """The held-out forecasts of intervals, and of totals."""
-        period = split.refit_period or split.train_period
-        whole = replace(split, train_period=period, validation_period=None).train
-        timeline, task = whole.store.timeline, self.task
-        halves = []
-        for number, hidden in enumerate(_two_halves(np.unique(timeline.day), period)):
-            half = replace(split, train_period=period, validation_period=None, held_out_days=hidden)
-            method = deepcopy(self.method)
-            method.fit(half, fitter.labelled(f"calibration {number + 1}"))
-            usable = (
-                np.isin(timeline.day, hidden) & timeline.sunlit & np.isfinite(timeline.observed)
-            )
-            rows = self._sample(whole.issue_rows, usable, len(split.sites))
-            halves.append((rows, _bounded_forecast(method, task, half.train.store, rows), hidden))
-        intervals = _joined([_intervals(timeline, task, *half) for half in halves])
-        # Totals add up calibrated intervals, as they will in use.
-        self.intervals.fit(
-            intervals, split.train_period.end.to_datetime64(), len(split.sites), task.leads
+    def _calibrate_intervals(
+        self, timeline: Timeline, issue_rows: np.ndarray, outputs: np.ndarray
+    ) -> np.ndarray:
+        future = future_rows(self.task, issue_rows)
+        lead = np.arange(self.task.leads)
+        return self.intervals.apply(
+            outputs, timeline.clear_sky[future], timeline.site[future], lead
         )
+
+    def _cross_fit(self, split: Split, fitter: Fitter) -> list[HeldOut]:
+        """Forecast each half of the history with a copy that was fitted on the other half.
+
+        Returns:
+            The held-out forecasts of intervals, and those of daily totals.
+        """
+        task = self.task
+        period = split.refit_period or split.train_period
+        whole = replace(split, train_period=period, validation_period=None)
+        timeline = whole.train.store.timeline
+
+        halves = []
+        for number, days in enumerate(_two_halves(np.unique(timeline.day), period), start=1):
+            other_half = replace(whole, held_out_days=days)
+            method = deepcopy(self.method)
+            method.fit(other_half, fitter.labelled(f"calibration {number}"))
+            usable = _observed_daylight(timeline, days)
+            rows = self._sample(whole.train.issue_rows, usable, len(split.sites))
+            outputs = _bounded_forecast(method, task, other_half.train.store, rows)
+            halves.append((rows, outputs, days))
+        intervals = _joined([_held_out_intervals(timeline, task, *half) for half in halves])
+
+        # Totals add up calibrated intervals, as they will in use.
+        until = split.train_period.end.to_datetime64()
+        self.intervals.fit(intervals, until, len(split.sites), task.leads)
         totals = []
-        for rows, outputs, hidden in halves:
-            future, leads = future_rows(task, rows), np.arange(task.leads)
-            clear_sky, site = timeline.clear_sky[future], timeline.site[future]
-            outputs = self.intervals.apply(outputs, clear_sky, site, leads)
-            outputs = outputs.clip(0, timeline.ceiling[future, None])
-            totals.append(_totals(timeline, task, rows, outputs, hidden))
+        for rows, outputs, days in halves:
+            outputs = self._calibrate_intervals(timeline, rows, outputs)
+            outputs = outputs.clip(0, timeline.ceiling[future_rows(task, rows), None])
+            totals.append(_held_out_totals(timeline, task, rows, outputs, days))
         return [intervals, _joined(totals)]
 
     def _sample(self, issue_rows: np.ndarray, usable: np.ndarray, sites: int) -> np.ndarray:
         """A seeded choice of the issue times whose horizon holds a `usable` row."""
-        count, task = np.cumsum(usable), self.task
-        rows = issue_rows[count[issue_rows + task.leads] > count[issue_rows]]
+        task = self.task
+        usable_so_far = np.cumsum(usable)
+        rows = issue_rows[usable_so_far[issue_rows + task.leads] > usable_so_far[issue_rows]]
         size = min(MAX_ISSUES * sites, MAX_CELLS // (task.leads * (1 + len(task.quantiles))))
         return np.sort(np.random.default_rng(self.seed).permutation(rows)[:size])
 
@@ -221,7 +258,8 @@ def _two_halves(days: np.ndarray, period: Period) -> tuple[np.ndarray, np.ndarra
         # Sensors and weather models drift from year to year, which weeks side by side would hide.
         second = days >= days.max() - length // 2
     else:
-        second = days // np.clip(length // MIN_BLOCKS, 1, MAX_BLOCK_DAYS) % 2 == 1
+        block_days = np.clip(length // MIN_BLOCKS, 1, MAX_BLOCK_DAYS)
+        second = (days // block_days) % 2 == 1
     return days[~second], days[second]
 
 
@@ -229,7 +267,8 @@ def _bounded_forecast(
     method: Method, task: Task, store: FeatureStore, issue_rows: np.ndarray
 ) -> np.ndarray:
     """The method's outputs, within the physical limits. It is not asked about the night."""
-    timeline, future = store.timeline, future_rows(task, issue_rows)
+    timeline = store.timeline
+    future = future_rows(task, issue_rows)
     outputs = np.full((*future.shape, 1 + len(task.quantiles)), np.nan)
     asked = (~timeline.dark[future] & in_horizon(timeline, task, issue_rows, future)).any(axis=1)
     if asked.any():
@@ -240,29 +279,46 @@ def _bounded_forecast(
     return outputs.clip(0, timeline.ceiling[future, None], out=outputs)
 
 
-def _intervals(
+def _observed_daylight(timeline: Timeline, days: np.ndarray) -> np.ndarray:
+    """A mask of the sunlit rows of these local days that have an observation."""
+    return np.isin(timeline.day, days) & timeline.sunlit & np.isfinite(timeline.observed)
+
+
+def _held_out_intervals(
     timeline: Timeline, task: Task, issue_rows: np.ndarray, outputs: np.ndarray, days: np.ndarray
 ) -> HeldOut:
+    """Those of `outputs` that are for the held-out `days`, and can be checked."""
     future = future_rows(task, issue_rows)
-    usable = (np.isin(timeline.day, days) & timeline.sunlit & np.isfinite(timeline.observed))[
-        future
-    ]
-    usable &= in_horizon(timeline, task, issue_rows, future) & np.isfinite(outputs).all(axis=2)
-    rows, lead = future[usable], np.nonzero(usable)[1]
-    observed, clear_sky = timeline.observed[rows], timeline.clear_sky[rows]
+    usable = _observed_daylight(timeline, days)[future]
+    usable &= in_horizon(timeline, task, issue_rows, future)
+    usable &= np.isfinite(outputs).all(axis=2)
+    rows = future[usable]
     return HeldOut(
-        outputs[usable], observed, clear_sky, timeline.site[rows], lead, timeline.end[rows]
+        outputs=outputs[usable],
+        observed=timeline.observed[rows],
+        clear_sky=timeline.clear_sky[rows],
+        site=timeline.site[rows],
+        group=np.nonzero(usable)[1],
+        end=timeline.end[rows],
     )
 
 
-def _totals(
+def _held_out_totals(
     timeline: Timeline, task: Task, issue_rows: np.ndarray, outputs: np.ndarray, days: np.ndarray
 ) -> HeldOut:
-    totals = add_up(timeline, task, issue_rows, outputs, np.full(len(timeline), np.nan))
+    """The totals of `outputs` for the held-out `days`, where they can be checked."""
+    totals = add_up(timeline, task, issue_rows, outputs, fill=np.full(len(timeline), np.nan))
     known = np.isfinite(totals.outputs).all(axis=1) & np.isfinite(totals.observed)
-    totals = totals[known & np.isin(timeline.day[totals.last_row], days) & (totals.clear_sky > 0)]
-    site, end = timeline.site[totals.last_row], timeline.end[totals.last_row]
-    return HeldOut(totals.outputs, totals.observed, totals.clear_sky, site, totals.days_ahead, end)
+    is_held_out = np.isin(timeline.day[totals.last_row], days)
+    totals = totals[known & is_held_out & (totals.clear_sky > 0)]
+    return HeldOut(
+        outputs=totals.outputs,
+        observed=totals.observed,
+        clear_sky=totals.clear_sky,
+        site=timeline.site[totals.last_row],
+        group=totals.days_ahead,
+        end=timeline.end[totals.last_row],
+    )
 
 
 def _joined(parts: list[HeldOut]) -> HeldOut:

@@ -1,6 +1,9 @@
-"""Forecasts of intervals, added up to local days."""
+"""Adds forecasts of intervals up to the energy of each local day.
 
-from dataclasses import dataclass, fields, replace
+Today's total is what has been measured so far, plus the forecast for the rest of the day.
+"""
+
+from dataclasses import dataclass, fields
 from math import ceil
 
 import numpy as np
@@ -12,6 +15,7 @@ from heliocast.features.timeline import Timeline
 
 MAX_UNMEASURED = 0.02  # of a day's clear-sky total; many meters sleep through dawn and dusk
 ONE_HOUR = np.timedelta64(1, "h")
+SITE_STRIDE = 2**32  # more than any day's number, so that a site and a day make one key
 
 
 @dataclass(frozen=True)
@@ -47,60 +51,76 @@ def days_reached(task: Task) -> int:
 def add_up(
     timeline: Timeline, task: Task, issue_rows: np.ndarray, outputs: np.ndarray, fill: np.ndarray
 ) -> Totals:
-    """The total of each day whose remaining daylight is all forecast.
+    """For each issue time, the total of each day whose remaining daylight is all forecast.
 
     Args:
-        outputs: Shape (issue times, leads, 1 + quantiles). Quantiles are added up as they are.
-        fill: For each row, the value to take where it is over but not measured.
+        issue_rows: The timeline's rows at whose end the forecasts were issued.
+        outputs: Shape (issue times, leads, 1 + quantiles), per mille of the peak. Quantiles are
+            added up as they are.
+        fill: For each row of the timeline, the value to take if it is over but not measured.
     """
-    future, today = future_rows(task, issue_rows), issue_days(timeline, task, issue_rows)
-    given = in_horizon(timeline, task, issue_rows, future)
-    hours, lit = (timeline.end - timeline.start) / ONE_HOUR, ~timeline.dark
-    energy = np.where((given & lit[future])[..., None], outputs * hours[future, None], 0)
-    # Sites follow each other, so this rises with the rows.
-    days = timeline.site.astype(np.int64) * 2**32 + timeline.day
-    unmeasured = np.isnan(timeline.observed) & lit
-    daylight, sun = SpanSums(lit), SpanSums(timeline.clear_sky * hours)
-    observed, lost = (
-        SpanSums(lit * timeline.observed.clip(0) * hours),
-        SpanSums(unmeasured * sun.values),
-    )
-    known = np.where(np.isnan(timeline.measured), fill, timeline.measured)
-    measured, filled = SpanSums(known * hours), SpanSums(lit * fill * hours)
-    unknown, parts = SpanSums(np.isnan(known)), []
-    for ahead in range(days_reached(task)):
-        day = timeline.site[issue_rows].astype(np.int64) * 2**32 + today + ahead
-        first, stop = days.searchsorted(day), days.searchsorted(day, "right")
-        now = (issue_rows + 1).clip(first, stop)
-        in_hand = (issue_rows + 1 - task.delay).clip(first, stop)
-        leads = given & (days[future] == day[:, None])
-        complete = (leads & lit[future]).sum(axis=1) == daylight(now, stop)
-        chosen = complete & (leads.any(axis=1) | (ahead == 0) & (not task.tomorrow))
-        so_far = measured(first, in_hand) + filled(in_hand, now)
-        so_far = np.where(unknown(first, in_hand) > 0, np.nan, so_far)
-        scorable = lost(first, stop) <= MAX_UNMEASURED * sun(first, stop)
-        totals = Totals(
-            issue_rows,
-            stop - 1,
-            np.full(len(issue_rows), ahead),
-            leads.sum(axis=1) == stop - first,
-            np.zeros((len(issue_rows), 0)),
-            so_far,
-            sun(now, stop),
-            np.where(scorable, observed(first, stop), np.nan),
-        )[chosen]
-        to_come = energy[chosen].sum(axis=1, where=leads[chosen][..., None])
-        parts.append(replace(totals, outputs=totals.so_far[:, None] + to_come))
+    future = future_rows(task, issue_rows)
+    asked_for = in_horizon(timeline, task, issue_rows, future)
+    hours = (timeline.end - timeline.start) / ONE_HOUR
+    daylight = ~timeline.dark
+    energy = np.where((asked_for & daylight[future])[..., None], outputs * hours[future, None], 0)
+
+    clear_sky = timeline.clear_sky * hours
+    measured = np.where(np.isnan(timeline.measured), fill, timeline.measured)
+    count_daylight = SpanSums(daylight)
+    count_unknown = SpanSums(np.isnan(measured))
+    sum_clear_sky = SpanSums(clear_sky)
+    sum_unobserved_clear_sky = SpanSums((np.isnan(timeline.observed) & daylight) * clear_sky)
+    sum_observed = SpanSums(daylight * timeline.observed.clip(0) * hours)
+    sum_measured = SpanSums(measured * hours)
+    sum_fill = SpanSums(daylight * fill * hours)
+
+    # Sites follow each other in the timeline, so this key rises with the rows.
+    site_key = timeline.site.astype(np.int64) * SITE_STRIDE
+    day_key = site_key + timeline.day
+    today = site_key[issue_rows] + issue_days(timeline, task, issue_rows)
+
+    parts = []
+    for days_ahead in range(days_reached(task)):
+        # The day's rows run from `first` to `stop`. They are measured before `first_delayed`,
+        # and over before `first_forecast`.
+        day = today + days_ahead
+        first = day_key.searchsorted(day)
+        stop = day_key.searchsorted(day, "right")
+        first_delayed = (issue_rows + 1 - task.delay).clip(first, stop)
+        first_forecast = (issue_rows + 1).clip(first, stop)
+
+        in_day = asked_for & (day_key[future] == day[:, None])
+        chosen = (in_day & daylight[future]).sum(axis=1) == count_daylight(first_forecast, stop)
+        if days_ahead > 0 or task.tomorrow:  # today has a total even when nothing is left of it
+            chosen &= in_day.any(axis=1)
+
+        so_far = sum_measured(first, first_delayed) + sum_fill(first_delayed, first_forecast)
+        so_far = np.where(count_unknown(first, first_delayed) > 0, np.nan, so_far)
+        to_come = energy[chosen].sum(axis=1, where=in_day[chosen][..., None])
+        unobserved = sum_unobserved_clear_sky(first, stop)
+        can_be_scored = unobserved <= MAX_UNMEASURED * sum_clear_sky(first, stop)
+        parts.append(
+            Totals(
+                issue_row=issue_rows[chosen],
+                last_row=stop[chosen] - 1,
+                days_ahead=np.full(chosen.sum(), days_ahead),
+                whole=(in_day.sum(axis=1) == stop - first)[chosen],
+                outputs=so_far[chosen, None] + to_come,
+                so_far=so_far[chosen],
+                clear_sky=sum_clear_sky(first_forecast, stop)[chosen],
+                observed=np.where(can_be_scored, sum_observed(first, stop), np.nan)[chosen],
+            )
+        )
     columns = (np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(Totals))
     totals = Totals(*columns)
     return totals[np.argsort(totals.issue_row, kind="stable")]
 
 
 class SpanSums:
-    """The sum of any span of rows, with NaN as zero."""
+    """Gives the sum of `values[first:stop]` for many spans at once, with NaN as zero."""
 
     def __init__(self, values: np.ndarray) -> None:
-        self.values = values
         self._running = np.r_[0, np.nancumsum(values)]
 
     def __call__(self, first: np.ndarray, stop: np.ndarray) -> np.ndarray:

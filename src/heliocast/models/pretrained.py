@@ -13,8 +13,8 @@ from heliocast.core.clock import DAY, HOUR, MINUTE, format_duration
 from heliocast.core.errors import HeliocastError
 from heliocast.core.settings import Count, Fraction
 from heliocast.features.batch import Batch
-from heliocast.features.nwp import record_history
 from heliocast.features.task import Task
+from heliocast.features.track_record import record_history
 from heliocast.features.transforms import State
 from heliocast.models.lstm import Lstm
 from heliocast.models.network import WEIGHTS, Inputs, Shape
