@@ -1,4 +1,8 @@
-"""A linear layer on the lags (Lauret et al.). After ensemble deduction, Marikkar et al.'s MAR."""
+"""`model=ar`: autoregression, a weighted sum of the last values for each lead (Lauret et al.).
+
+With each time of day's mean deducted first, it is `model=mar` (Marikkar et al.). It is a one-layer
+network, so that either least squares or gradient descent can fit it.
+"""
 
 import logging
 from dataclasses import dataclass
@@ -12,19 +16,32 @@ from heliocast.core.correlation import partial_autocorrelation
 from heliocast.core.errors import HeliocastError
 from heliocast.core.settings import Count
 from heliocast.features.batch import Batch
-from heliocast.models.modules import Linear
 from heliocast.models.network import Inputs, Network, Shape
 
 log = logging.getLogger(__name__)
 
-MAX_AUTOMATIC_WINDOW = 24
+MAX_AUTOMATIC_WINDOW = 24  # lags
 MIN_PARTIAL_CORRELATION = 0.05
-MAX_CELLS = 50_000_000
-NWP_RIDGE = 3.0  # examples
+NORMAL_95 = 1.96  # standard deviations that hold 95 % of a normal distribution
+MAX_CELLS = 50_000_000  # numbers in the table that least squares solves
+NWP_RIDGE = 3.0  # the ridge penalty with a weather forecast, as a number of examples
+
+
+class Linear(nn.Module):
+    """One linear layer from `Inputs.recent` to the leads: (batch, leads, 1)."""
+
+    def __init__(self, shape: Shape, intercept: bool) -> None:
+        super().__init__()
+        self.layer = nn.Linear(shape.recent, shape.leads, bias=intercept)
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        return self.layer(inputs.recent)[..., None]
 
 
 @dataclass(kw_only=True, eq=False)
 class Ar(Network):
+    """A linear regression on the last `window` values. For `auto`, see `automatic_window`."""
+
     window: Count | Literal["auto"] = "auto"  # type: ignore[assignment]
     context: bool = False
     intercept: bool
@@ -55,7 +72,9 @@ class Ar(Network):
         window = automatic_window(batch) if self.window == "auto" else self.window
         self.state = {"window": np.array(window)}
         width = self._design(batch[:1]).shape[1]
-        self.state["shape"] = np.array(Shape(window, 0, width, batch.leads, 0, 1))
+        self.state["shape"] = np.array(
+            Shape(window=window, channels=0, recent=width, leads=batch.leads, ahead=0, outputs=1)
+        )
         if len(batch) * width > MAX_CELLS and not self.by_gradient:
             raise HeliocastError(
                 f"{len(batch):,} examples of {width:,} inputs are too many to solve at once. "
@@ -67,18 +86,25 @@ class Ar(Network):
         return batch.design(int(self.state["window"]), self.day_of_year, self.task.nwp)
 
     def _solve(self, batch: Batch) -> dict[str, Tensor]:
-        design, rows = self._design(batch), []
+        """The layer's weights by weighted least squares, one lead at a time."""
+        design = self._design(batch)
         if self.intercept:
             design = np.column_stack([design, np.ones(len(design))])
         # Weather forecasts add inputs that are much alike, often to few examples.
-        ridge = NWP_RIDGE * self.task.nwp * np.eye(design.shape[1])
+        penalty = NWP_RIDGE if self.task.nwp else 0.0
+        ridge = penalty * np.eye(design.shape[1])
+        coefficients = []
         for lead in map(batch.lead, range(batch.leads)):
             known = lead.target_mask[:, 0]
-            weight = lead.scale[known, 0] ** (2 if self.loss == "irradiance" else 0)
-            weighted = design[known].T * (weight / weight.mean() if known.any() else weight)
-            gram, moments = weighted @ design[known] + ridge, weighted @ lead.target[known, 0]
-            rows.append(np.linalg.lstsq(gram, moments, rcond=1e-10)[0])
-        solution = torch.tensor(np.array(rows), dtype=torch.float32)
+            weight = np.ones(known.sum())
+            if self.loss == "irradiance" and known.any():
+                weight = lead.scale[known, 0] ** 2
+                weight = weight / weight.mean()
+            weighted = design[known].T * weight
+            gram = weighted @ design[known] + ridge
+            moments = weighted @ lead.target[known, 0]
+            coefficients.append(np.linalg.lstsq(gram, moments, rcond=1e-10)[0])
+        solution = torch.tensor(np.array(coefficients), dtype=torch.float32)
         if self.intercept:
             return {"layer.weight": solution[:, :-1], "layer.bias": solution[:, -1]}
         return {"layer.weight": solution}
@@ -89,8 +115,9 @@ def automatic_window(batch: Batch) -> int:
     view = batch.training
     values = np.where(np.isfinite(view.target), view.values, np.nan)[view.sequence]
     partial = partial_autocorrelation(values, MAX_AUTOMATIC_WINDOW)[1:]
-    noise = 1.96 / np.sqrt(np.isfinite(values).sum())
+    noise = NORMAL_95 / np.sqrt(np.isfinite(values).sum())
     strong = np.abs(partial) > max(noise, MIN_PARTIAL_CORRELATION)
-    window = max(int(np.cumprod(strong).sum()), 1)
+    strong_from_the_first = np.logical_and.accumulate(strong)
+    window = max(int(strong_from_the_first.sum()), 1)
     log.debug("The partial autocorrelation gives a window of %d.", window)
     return window

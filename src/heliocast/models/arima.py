@@ -14,13 +14,20 @@ from heliocast.models.examples import MAX_CELLS
 
 log = logging.getLogger(__name__)
 
-# A moving average remembers for ever. Forecasts look back this many steps, and seasons.
-MEMORY, SEASONAL_MEMORY = 300, 60
-MAX_ORDER, MAX_DIFFERENCES = 24, 2
+# A moving average remembers for ever, so forecasts cut its memory short.
+MEMORY = 300  # steps
+SEASONAL_MEMORY = 60  # seasons
+MAX_ORDER = 24
+MAX_DIFFERENCES = 2
 
 
 @dataclass(kw_only=True, eq=False)
 class Arima(Model):
+    """ARIMA(p, d, q), fitted on the last `max_examples` training values.
+
+    Its forecast is a weighted sum of the lags, so only those weights and the mean are stored.
+    """
+
     p: int
     d: int
     q: int
@@ -29,7 +36,8 @@ class Arima(Model):
     sequential = True
 
     def __post_init__(self) -> None:
-        if max(self.order[:6]) > MAX_ORDER or max(self.order[1:6:3]) > MAX_DIFFERENCES:
+        order = self.order
+        if max(order.counts) > MAX_ORDER or max(order.d, order.seasonal_d) > MAX_DIFFERENCES:
             raise HeliocastError(
                 f"Keep model.p and model.q to {MAX_ORDER} at most, and model.d to "
                 f"{MAX_DIFFERENCES}. The same holds for the seasonal orders."
@@ -47,13 +55,19 @@ class Arima(Model):
     @property
     def lags(self) -> int:
         order = self.order
-        memory = MEMORY * bool(order.q) + SEASONAL_MEMORY * order.season * bool(order.seasonal_q)
-        return max(order.conditioning + memory, 1)
+        lags = order.conditioning
+        if order.q:
+            lags += MEMORY
+        if order.seasonal_q:
+            lags += SEASONAL_MEMORY * order.season
+        return max(lags, 1)
 
     def fit(self, batch: Batch) -> None:
-        order, stretches = self.order, self._stretches(batch)
+        order = self.order
+        stretches = self._stretches(batch)
         usable = sum(int(mask[order.conditioning :].sum()) for _, mask in stretches)
-        if usable < (needed := 2 * sum(order[:6]) + 2):
+        needed = 2 * sum(order.counts) + 2
+        if usable < needed:
             raise HeliocastError(
                 f"Too little data: these orders need {needed} measured values after the first "
                 f"{order.conditioning:,}, and training has {usable}. Lower the orders "
@@ -70,11 +84,13 @@ class Arima(Model):
 
     def _stretches(self, batch: Batch) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each site's latest kept values, gaps filled, and which of them are targets."""
-        view, sites = batch.training, np.unique(batch.site)
-        most, stretches = self.max_examples // len(sites), []
+        view = batch.training
+        sites = np.unique(batch.site)
+        most = self.max_examples // len(sites)
+        stretches = []
         for site in sites:
             places = view.position[batch.last_rows[batch.site == site]]
-            rows = view.sequence[places[0] : places[-1] + 2]
+            rows = view.sequence[places[0] : places[-1] + 2]  # through the last example's target
             if len(rows) > most:
                 log.info("Learning from the last %d values; see model.max_examples.", most)
                 rows = rows[len(rows) - most :]
@@ -83,6 +99,7 @@ class Arima(Model):
 
 
 def _report(fit: Fit) -> None:
+    """Log the fitted coefficients, and warn of a fit that cannot be trusted."""
     terms = {
         name: getattr(fit.process, name) for name in ("ar", "ma", "seasonal_ar", "seasonal_ma")
     }

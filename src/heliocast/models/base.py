@@ -1,4 +1,4 @@
-"""What every model is."""
+"""`Model`: the base class of every forecasting method, built in or a user's own."""
 
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
@@ -29,11 +29,12 @@ class Model:
 
     # True for a model that uses the weather forecast, where there is one.
     reads_nwp: ClassVar[bool] = False
-    # True for one whose leads share their inputs, so that weather forecasts need a model a lead.
+    # True for one that gives all leads the same inputs. A weather forecast differs by lead, so
+    # with one there is a copy of the model for each lead.
     shares_inputs: ClassVar[bool] = False
     # False for one that can forecast without any training example.
     learns: ClassVar[bool] = True
-    # False for one that does not lean on the latest interval, so that late data need not fade it.
+    # True for one that leans on the latest measurement. As that grows old, a fallback takes over.
     fades: ClassVar[bool] = True
     # True for one that steps through the next kept intervals itself, not through clock leads.
     sequential: ClassVar[bool] = False

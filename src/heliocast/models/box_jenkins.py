@@ -1,6 +1,7 @@
-"""Box and Jenkins's seasonal ARIMA, by conditional least squares.
+"""The mathematics of Box and Jenkins's seasonal ARIMA, on plain arrays.
 
-Moving-average terms carry a plus sign.
+`fit_process` finds the coefficients by conditional least squares. The models `arima` and `sarima`
+use it. Moving-average terms carry a plus sign, and B is the operator that shifts back one step.
 """
 
 from collections.abc import Sequence
@@ -12,9 +13,15 @@ import numpy as np
 EDGE = 0.9999  # the bound on partial autocorrelations, which keeps roots outside the unit circle
 MAX_MEAN_SHIFT = 3.0  # standard deviations from the series' own
 MAX_ITERATIONS = 100
+NEAR_BOUND = 0.999  # a parameter beyond this share of its bound is being held there
 
 
 class Order(NamedTuple):
+    """The numbers of autoregressive terms (p), differences (d) and moving-average terms (q).
+
+    The seasonal ones act at multiples of `season` steps.
+    """
+
     p: int
     d: int
     q: int
@@ -29,12 +36,19 @@ class Order(NamedTuple):
         return self.p + self.d + (self.seasonal_p + self.seasonal_d) * self.season
 
     @property
+    def counts(self) -> tuple[int, ...]:
+        """The six orders, without the season."""
+        return self.p, self.d, self.q, self.seasonal_p, self.seasonal_d, self.seasonal_q
+
+    @property
     def differenced(self) -> bool:
         return self.d + self.seasonal_d > 0
 
 
 @dataclass(frozen=True)
 class Process:
+    """An ARIMA process: its orders, its coefficients by rising lag, and its mean."""
+
     order: Order
     ar: np.ndarray
     ma: np.ndarray
@@ -43,8 +57,9 @@ class Process:
     mean: float
 
     def residuals(self, series: np.ndarray) -> np.ndarray:
-        start = self.order.conditioning
-        return self._undo_average(self._autoregress(self._difference(series - self.mean))[start:])
+        """The one-step errors of the series, after its first `order.conditioning` values."""
+        differenced = self._difference(series - self.mean)
+        return self._undo_average(self._autoregress(differenced)[self.order.conditioning :])
 
     def forecast_weights(self, lags: int, leads: int) -> np.ndarray:
         """Lags, newest first, by leads: forecasts are these times the departures from the mean.
@@ -54,11 +69,14 @@ class Process:
         """
         impulse = np.eye(1, lags + 1)[0]
         stationary = self._undo_average(self._autoregress(impulse))
-        stationary[lags + 1 - self.order.d - self.order.seasonal_d * self.order.season :] = 0
+        differenced_lags = self.order.d + self.order.seasonal_d * self.order.season
+        stationary[lags + 1 - differenced_lags :] = 0
         one_step = -self._difference(stationary)[1:]
         weights = [one_step]
         for _ in range(leads - 1):
-            weights.append(np.r_[weights[-1][1:], 0] + weights[-1][0] * one_step)
+            # One step further, the newest lag is itself a one-step forecast.
+            previous = weights[-1]
+            weights.append(np.append(previous[1:], 0) + previous[0] * one_step)
         return np.array(weights).T
 
     def _difference(self, values: np.ndarray) -> np.ndarray:
@@ -74,38 +92,48 @@ class Process:
 
 
 class Fit(NamedTuple):
+    """A fitted process. It is not `stable` if a parameter ended at its bound."""
+
     process: Process
     converged: bool
     stable: bool
 
 
 def fit_process(order: Order, stretches: Sequence[tuple[np.ndarray, np.ndarray]]) -> Fit:
-    """Fit to stretches of series, each given with a mask of the values that were measured."""
+    """Fit one process to several series, each given with a mask of its measured values.
+
+    The parameters that are searched are the partial autocorrelations of each group of terms, and
+    then, without differencing, the mean's shift in standard deviations.
+    """
     from scipy.optimize import least_squares
 
-    counts = np.cumsum([order.p, order.q, order.seasonal_p, order.seasonal_q])
+    group_ends = np.cumsum([order.p, order.q, order.seasonal_p, order.seasonal_q])
     known = np.concatenate([series[mask] for series, mask in stretches])
-    centre, spread = known.mean(), known.std() or 1.0
+    centre = known.mean()
+    spread = known.std() or 1.0
 
-    def process(free: np.ndarray) -> Process:
-        *partials, shift = np.split(free, counts)
+    def process(parameters: np.ndarray) -> Process:
+        *partials, shift = np.split(parameters, group_ends)
         ar, ma, seasonal_ar, seasonal_ma = map(_coefficients, partials)
         mean = 0.0 if order.differenced else centre + spread * shift[0]
         return Process(order, ar, -ma, seasonal_ar, -seasonal_ma, mean)
 
-    def residuals(free: np.ndarray) -> np.ndarray:
-        model, start = process(free), order.conditioning
-        parts = [model.residuals(series)[mask[start:]] for series, mask in stretches]
+    def residuals(parameters: np.ndarray) -> np.ndarray:
+        trial = process(parameters)
+        parts = [trial.residuals(series)[mask[order.conditioning :]] for series, mask in stretches]
         return np.concatenate(parts) / spread
 
-    bound = np.r_[np.full(counts[-1], EDGE), [] if order.differenced else [MAX_MEAN_SHIFT]]
-    if not len(bound):
-        return Fit(process(bound), True, True)
+    bound = np.full(group_ends[-1], EDGE)
+    if not order.differenced:
+        bound = np.append(bound, MAX_MEAN_SHIFT)
     start = np.zeros(len(bound))
+    if not len(start):  # a random walk has nothing to fit
+        return Fit(process(start), converged=True, stable=True)
     found = least_squares(
         residuals, start, bounds=(-bound, bound), ftol=1e-7, max_nfev=MAX_ITERATIONS
     )
-    return Fit(process(found.x), found.success, bool((abs(found.x) < 0.999 * bound).all()))
+    stable = bool((abs(found.x) < NEAR_BOUND * bound).all())
+    return Fit(process(found.x), found.success, stable)
 
 
 def _coefficients(partials: np.ndarray) -> np.ndarray:

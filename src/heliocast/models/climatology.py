@@ -1,10 +1,15 @@
-"""Each site's training mean of the clear-sky index, and its quantiles."""
+"""`model=climatology`: each site's training mean of the clear-sky index, and its quantiles.
+
+It reads no recent measurement, so it is also every other model's last fallback.
+"""
 
 import numpy as np
 
 from heliocast.features.batch import Batch
 from heliocast.features.known_ahead import TYPICAL_INDEX
 from heliocast.models.base import Model
+
+GUESSED_INDICES = TYPICAL_INDEX + np.linspace(-0.5, 0.5, 11)
 
 
 def values_by_site(batch: Batch) -> list[np.ndarray]:
@@ -16,10 +21,12 @@ def values_by_site(batch: Batch) -> list[np.ndarray]:
 def known_or_typical(values: np.ndarray) -> np.ndarray:
     """The values that are not NaN. A polar night leaves none, and then a wide guess is used."""
     known = values[np.isfinite(values)]
-    return known if len(known) else TYPICAL_INDEX + np.linspace(-0.5, 0.5, 11)
+    return known if len(known) else GUESSED_INDICES
 
 
 class Climatology(Model):
+    """Gives the same at every lead: `state["outputs"]`, of shape (sites, 1 + quantiles)."""
+
     learns = False
     fades = False
 

@@ -1,4 +1,7 @@
-"""The best mix of climatology and persistence at each lead (Yang, 2019): skill's reference."""
+"""`model=cliper`: the best mix of climatology and persistence at each lead (Yang, 2019).
+
+It is the reference forecast that every model's skill is measured against.
+"""
 
 import numpy as np
 
@@ -9,19 +12,23 @@ from heliocast.models.climatology import known_or_typical, values_by_site
 
 
 class Cliper(Model):
+    """Forecasts `mean + gain * (last - mean)`, where the gain is the lead's autocorrelation."""
+
     learns = False
     fades = False
 
     def fit(self, batch: Batch) -> None:
-        series, lags = values_by_site(batch), np.r_[0, self.task.steps]
+        series = values_by_site(batch)
+        lags = np.r_[0, self.task.steps]
         self.state = {
             "mean": np.array([known_or_typical(values).mean() for values in series]),
             "gain": np.array([autocorrelation(values, lags) for values in series]),
         }
 
     def predict(self, batch: Batch) -> np.ndarray:
-        mean, last_rows = self.state["mean"][batch.site, None], batch.last_rows[:, None]
+        last_rows = batch.last_rows[:, None]
         leads = (batch.future_rows - last_rows - self.task.delay).clip(0, self.task.leads)
+        mean = self.state["mean"][batch.site, None]
         gain = self.state["gain"][batch.site[:, None], leads]
         # With a low sun the mean is the method's own answer; with a missing reading it has none.
         last = np.where(batch.timeline.sunlit[last_rows], batch.measured_at(last_rows), mean)

@@ -1,17 +1,36 @@
-"""Convolutions with average pooling, then dense layers (Marikkar et al.)."""
+"""`model=cnn`: convolutions read the last measurements, and dense layers forecast from them.
+
+The layout is that of Marikkar et al. The dense layers are in deep.py.
+"""
 
 from dataclasses import dataclass
+from math import ceil
 
-from torch import nn
+from torch import Tensor, nn
 
 from heliocast.core.settings import Count
 from heliocast.models.deep import DeepNetwork, Layers, Units
-from heliocast.models.modules import ChannelsFirst
 from heliocast.models.network import Shape
+
+
+class ChannelsFirst(nn.Module):
+    """From (batch, window, channels) to (batch, channels, window), as `nn.Conv1d` takes it."""
+
+    def forward(self, past: Tensor) -> Tensor:
+        return past.transpose(1, 2)
 
 
 @dataclass(kw_only=True, eq=False)
 class Cnn(DeepNetwork):
+    """A network whose encoder is convolutions over time, each followed by average pooling.
+
+    Attributes:
+        conv_layers: The number of convolutions.
+        kernels: The output channels of each.
+        kernel_size: The steps that a kernel spans.
+        pooling: The steps that are averaged into one after each convolution.
+    """
+
     conv_layers: Layers
     kernels: Units
     kernel_size: Units
@@ -19,12 +38,18 @@ class Cnn(DeepNetwork):
 
     def build_encoder(self, shape: Shape) -> tuple[nn.Module, int]:
         layers = nn.Sequential(ChannelsFirst())
-        channels, length = shape.channels, shape.window
+        channels = shape.channels
+        length = shape.window
         for _ in range(self.conv_layers):
             pooling = min(self.pooling, length)
+            pooled_length = ceil(length / pooling)
             # Padded at the old end, so that any kernel fits and pooling keeps the newest lag.
-            layers.append(nn.ZeroPad1d((self.kernel_size - 1 + -length % pooling, 0)))
+            padding = (self.kernel_size - 1) + (pooled_length * pooling - length)
+            layers.append(nn.ZeroPad1d((padding, 0)))
             layers.append(nn.Conv1d(channels, self.kernels, self.kernel_size))
-            layers.extend([nn.ReLU(), nn.AvgPool1d(pooling)])
-            channels, length = self.kernels, -(-length // pooling)
-        return layers.append(nn.Flatten()), channels * length
+            layers.append(nn.ReLU())
+            layers.append(nn.AvgPool1d(pooling))
+            channels = self.kernels
+            length = pooled_length
+        layers.append(nn.Flatten())
+        return layers, channels * length

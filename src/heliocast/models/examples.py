@@ -1,4 +1,4 @@
-"""Choosing the examples that a costly method learns from."""
+"""Helpers that several models share, to choose training examples and find the daily cycle."""
 
 import logging
 
@@ -10,19 +10,25 @@ from heliocast.features.task import Task
 
 log = logging.getLogger(__name__)
 
-MAX_CELLS = 40_000_000
+MAX_CELLS = 40_000_000  # numbers in a table of examples, which bounds memory
+MIN_WHOLE_SHARE = 0.25  # with fewer whole windows than this, the others are needed too
 
 
 def whole_windows(batch: Batch, lags: int) -> Batch:
-    """Without each site's first examples, whose lags precede its data, unless those are most."""
-    places = batch.training.position[batch.last_rows]
-    _, first, site = np.unique(batch.site, return_index=True, return_inverse=True)
-    whole = places - places[first][site] >= lags - 1
-    return batch[whole] if whole.mean() > 0.25 else batch
+    """The batch without each site's first examples, whose `lags` reach back before its data."""
+    positions = batch.training.position[batch.last_rows]
+    _, first_of_site, site = np.unique(batch.site, return_index=True, return_inverse=True)
+    is_whole = positions - positions[first_of_site][site] >= lags - 1
+    if is_whole.mean() > MIN_WHOLE_SHARE:
+        return batch[is_whole]
+    return batch
 
 
 def sample(count: int, most: int, width: int, seed: int) -> np.ndarray | slice:
-    """A seeded choice, in order, of no more than `most` examples and what memory allows."""
+    """A seeded choice among `count` examples, as an index that keeps their order.
+
+    It holds no more than `most`, nor more than fit in memory with `width` numbers each.
+    """
     size = max(min(most, MAX_CELLS // width), 2)
     if count <= size:
         return slice(None)
@@ -31,7 +37,10 @@ def sample(count: int, most: int, width: int, seed: int) -> np.ndarray | slice:
 
 
 def daily_season(task: Task, instead: str) -> int:
-    """The kept intervals of a day, for a method that needs a daily cycle."""
+    """The number of kept intervals in a day, for a method that needs a daily cycle.
+
+    Daily data have no such cycle, and are refused with the advice to use the model `instead`.
+    """
     if task.daily:
         raise HeliocastError(
             "This model follows the cycle within a day, and daily totals have none. "

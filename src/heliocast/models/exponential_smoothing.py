@@ -1,6 +1,7 @@
-"""Smoothing of order n: `s_n[t] = smoothing * s_(n-1)[t] + (1 - smoothing) * s_n[t-1]`.
+"""`model=exponential_smoothing`: a mean of the past in which older values count for less.
 
-It is one of the baselines of Ariga and Zheng.
+Smoothing of order n is `s_n[t] = smoothing * s_(n-1)[t] + (1 - smoothing) * s_n[t-1]`, where `s_0`
+is the series. It is one of the baselines of Ariga and Zheng.
 """
 
 from dataclasses import dataclass
@@ -20,6 +21,8 @@ MIN_SMOOTHING = 0.001
 
 @dataclass(kw_only=True, eq=False)
 class ExponentialSmoothing(Model):
+    """Forecasts the last smoothed value at every lead. A higher `smoothing` forgets sooner."""
+
     smoothing: Positive
     order: Count
 

@@ -1,4 +1,8 @@
-"""Gradient-boosted trees (LightGBM; Ke et al., 2017): one for each band of leads."""
+"""`model=gbm`: gradient-boosted trees (LightGBM; Ke et al., 2017).
+
+An example is a pair of an issue time and a lead. The leads are cut into three bands, and each band
+has its own set of trees, a booster. With a weather forecast, the trees correct a linear regression.
+"""
 
 import sys
 from collections.abc import Iterator
@@ -19,21 +23,29 @@ from heliocast.models.base import Model
 from heliocast.models.examples import sample
 
 FLOOR = 1.0  # per mille of the peak, as in the log-ratio scores
-HELD_OUT = 0.15
-PATIENCE = 40
+HELD_OUT = 0.15  # the last share of the examples, on which the number of trees is chosen
+PATIENCE = 40  # trees without a gain, after which that search stops
 MIN_STEPS = 4  # trees times the learning rate
-PROFILE_DAYS = 7
+PROFILE_DAYS = 7  # the days whose index at the lead's time of day is an input
+QUARTILES = [0.25, 0.5, 0.75]
 MAX_LEAVES = 4096
 FAR = 12 * HOUR  # beyond this, a weather forecast says all that the last hours would
-START_RIDGE = 3  # examples
-WORK_PER_CELL = 50
-BAND_ENDS = (1, 4)  # the first leads lean on the latest values far more than later ones do
+START_RIDGE = 3  # the regression's penalty, as a number of examples
+WORK_PER_CELL = 50  # operations for each input of each example, to choose the number of threads
+BAND_ENDS = (1, 4)  # steps; the first leads lean on the latest values far more than later ones do
+# Errors are weighed by this power of the scale, so that the loss is one of the target itself.
+SCALE_POWER = {"squared": 2, "absolute": 1, "log_ratio": 0}
 
-Pairs = tuple[np.ndarray, np.ndarray]
+Pairs = tuple[np.ndarray, np.ndarray]  # each example's issue time in the batch, and its lead
 
 
 @dataclass(kw_only=True, eq=False)
 class Gbm(Model):
+    """Trees on the lags, summaries of the last days, the sun and any weather forecast.
+
+    docs/models.md describes the fields, which are the `model.*` keys.
+    """
+
     window: Count
     day_of_year: bool
     objective: Literal["squared", "absolute", "log_ratio"]
@@ -64,9 +76,9 @@ class Gbm(Model):
             self.state["start"] = self._fit_start(batch)
         known = np.concatenate([piece.target_mask for piece in batch.pieces()])
         for band, pairs in _bands(known, self.task.delay):
-            issue, lead = self._bounded(batch, *pairs)
+            issue, lead = self._sample_pairs(batch, *pairs)
             data = self._dataset(batch, issue, lead)
-            if f"trees{band}" not in self.state:
+            if f"trees{band}" not in self.state:  # a refit keeps the number of trees
                 ends = batch.timeline.end[batch.last_rows[issue] + batch.steps[lead]]
                 self.state[f"trees{band}"] = np.array(self._count_trees(data, ends))
             booster = lightgbm.train(data.params or {}, data, int(self.state[f"trees{band}"]))
@@ -74,12 +86,15 @@ class Gbm(Model):
         self.restore()
 
     def restore(self) -> None:
-        texts = {band: self.state.get(f"booster{band}") for band in range(len(BAND_ENDS) + 1)}
-        self._boosters = {band: lightgbm.Booster(model_str=t) for band, t in texts.items() if t}
+        self._boosters = {}
+        for band in range(len(BAND_ENDS) + 1):
+            if text := self.state.get(f"booster{band}"):
+                self._boosters[band] = lightgbm.Booster(model_str=text)
 
     def predict(self, batch: Batch) -> np.ndarray:
         # The night needs no forecast, unless it is one step of a recursion.
-        wanted = batch.wanted & ~batch.timeline.dark[batch.future_rows] | (batch.leads == 1)
+        wanted_by_day = batch.wanted & ~batch.timeline.dark[batch.future_rows]
+        wanted = wanted_by_day | (batch.leads == 1)
         values = np.where(wanted, np.nan, 0)
         for band, pairs in _bands(wanted, self.task.delay):
             if booster := self._boosters.get(band):
@@ -90,14 +105,18 @@ class Gbm(Model):
         return values + self._start(batch)
 
     def _start(self, batch: Batch) -> np.ndarray | float:
-        """What the trees correct: they are slow to learn a straight line."""
-        return batch.nwp.select(ESSENTIALS) @ self.state["start"] if self.task.nwp else 0.0
+        """The regression's forecast, which the trees correct: they are slow to learn a line."""
+        if not self.task.nwp:
+            return 0.0
+        return batch.nwp.select(ESSENTIALS) @ self.state["start"]
 
     def _fit_start(self, batch: Batch) -> np.ndarray:
         """Ridge regression on the weather forecast's essentials. The trees add the intercept."""
-        batch = batch[:: len(batch) * batch.leads // self.max_examples + 1]
+        stride = len(batch) * batch.leads // self.max_examples + 1
+        batch = batch[::stride]
         known = batch.target_mask
-        design, scale = batch.nwp.select(ESSENTIALS)[known].astype(float), batch.scale[known]
+        design = batch.nwp.select(ESSENTIALS)[known].astype(float)
+        scale = batch.scale[known]
         weight = scale**2 / np.mean(scale**2)
         design -= np.average(design, axis=0, weights=weight)
         gram = design.T * weight @ design + START_RIDGE * np.eye(len(ESSENTIALS))
@@ -120,7 +139,8 @@ class Gbm(Model):
             "verbosity": -1,
         }
 
-    def _bounded(self, batch: Batch, issue: np.ndarray, lead: np.ndarray) -> Pairs:
+    def _sample_pairs(self, batch: Batch, issue: np.ndarray, lead: np.ndarray) -> Pairs:
+        """As many of the pairs as `max_examples` and memory allow."""
         width = self._features(batch[:1], np.array([0]), np.array([0])).shape[1]
         chosen = sample(len(issue), self.max_examples, width, self.seed)
         return issue[chosen], lead[chosen]
@@ -134,45 +154,52 @@ class Gbm(Model):
     def _examples(
         self, batch: Batch, issue: np.ndarray, lead: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The features, target and weight of each pair."""
         if self.objective == "log_ratio":
             measured = batch.untransform(batch.target[..., None])[..., 0]
             target = np.log(measured.clip(FLOOR) / _clear_sky(batch))
         else:
             target = batch.target - self._start(batch)
-        # Weighed so that the loss is one of the target itself, whatever the transforms.
-        power = {"squared": 2, "absolute": 1, "log_ratio": 0}[self.objective]
-        weight = batch.scale[issue, lead] ** power
+        weight = batch.scale[issue, lead] ** SCALE_POWER[self.objective]
         return self._features(batch, issue, lead), target[issue, lead], weight
 
     def _count_trees(self, data: lightgbm.Dataset, ends: np.ndarray) -> int:
-        """As many as go on improving on the last of the training data."""
+        """The number of trees that is best on the latest examples. `ends` holds their times."""
         late = ends > np.sort(ends)[int((1 - HELD_OUT) * (len(ends) - 1))]
         if not (self.early_stopping and late.any()):
             return self.trees
-        early, held_out = (data.subset(np.flatnonzero(rows).tolist()) for rows in (~late, late))
+        early = data.subset(np.flatnonzero(~late).tolist())
+        held_out = data.subset(np.flatnonzero(late).tolist())
         stop = lightgbm.early_stopping(PATIENCE, verbose=False)
         trial = lightgbm.train(data.params or {}, early, self.trees, [held_out], callbacks=[stop])
-        # One season's verdict is too early a stop for all the others, unless there are no others
-        # and the trees have a regression to start from.
+        # The held-out examples are of one season, and may stop the trees too soon for the others.
+        # So there is a minimum, unless the history is short and the trees start from a regression.
         days = np.ptp(ends) / np.timedelta64(1, "D")
         steps = 0 if self.task.nwp and days < MIN_SEASONAL_DAYS else MIN_STEPS
         return min(max(trial.best_iteration, round(steps / self.learning_rate)), self.trees)
 
     def _features(self, batch: Batch, issue: np.ndarray, lead: np.ndarray) -> np.ndarray:
-        steps, day = batch.future_rows - batch.last_rows[:, None], self.task.steps_in(DAY)
-        latest = batch.last_rows[:, None] - -steps % day
-        earlier = batch.index_at(latest[..., None] - day * np.arange(PROFILE_DAYS))[issue, lead]
-        profile = np.sort(earlier, axis=1)
-        count = np.isfinite(profile).sum(axis=1, keepdims=True)
-        ranks = np.rint((count - 1).clip(0) * [0.25, 0.5, 0.75]).astype(int)
-        known = [batch.design(self.window, self.day_of_year), batch.recent.values]
-        known_by_pair = np.hstack(known, dtype=np.float32)[issue]
+        """The trees' inputs, shape (pairs, features). Saved models depend on their order."""
+        rows_per_day = self.task.steps_in(DAY)
+        steps = batch.future_rows - batch.last_rows[:, None]
+
+        # The clear-sky index at the lead's time of day on the last days, and its quartiles.
+        same_time = batch.last_rows[:, None] - (-steps) % rows_per_day
+        earlier_rows = same_time[..., None] - rows_per_day * np.arange(PROFILE_DAYS)
+        earlier = batch.index_at(earlier_rows)[issue, lead]
+        count = np.isfinite(earlier).sum(axis=1, keepdims=True)
+        ranks = np.rint((count - 1).clip(0) * QUARTILES).astype(int)
+        quartiles = np.take_along_axis(np.sort(earlier, axis=1), ranks, axis=1)
+
+        by_issue_time = [batch.design(self.window, self.day_of_year), batch.recent.values]
+        past = np.hstack(by_issue_time, dtype=np.float32)[issue]
         if self.task.nwp:
-            known_by_pair[steps[issue, lead] > max(self.task.steps_in(FAR), 2)] = 0
+            is_far = steps[issue, lead] > max(self.task.steps_in(FAR), 2)
+            past[is_far] = 0
         parts = [
-            known_by_pair,
+            past,
             batch.ahead.values[issue, lead],
-            np.take_along_axis(profile, ranks, axis=1),
+            quartiles,
             np.column_stack([earlier[:, 0], steps[issue, lead], batch.site[issue]]),
             batch.nwp.select(self.state.get("nwp", ()))[issue, lead],
         ]
@@ -192,8 +219,10 @@ def _pieces(
 
 
 def _threads(cells: int) -> int:
-    """Zero leaves it to the user's setting. On macOS, more than one crashes beside torch."""
-    return 1 if sys.platform == "darwin" else threads_for(WORK_PER_CELL * cells) or 0
+    """LightGBM's threads for a table of so many numbers. Zero leaves it to the user's setting."""
+    if sys.platform == "darwin":  # more than one crashes beside torch
+        return 1
+    return threads_for(WORK_PER_CELL * cells) or 0
 
 
 def _bands(chosen: np.ndarray, delay: int) -> Iterator[tuple[int, Pairs]]:

@@ -17,7 +17,7 @@ from heliocast.models.regression import FULL_SIZE_LEADS, Lead, Regression, squar
 log = logging.getLogger(__name__)
 
 LENGTHS = (0.05, 30.0)  # in standard deviations of an input
-VARIANCES = (1e-4, 1e2)
+VARIANCES = (1e-4, 1e2)  # the bounds for signal and noise, where the target's variance is 1
 TUNING_EXAMPLES = 3000
 MAX_POINTS = 3000
 MAX_KERNEL_CELLS = 30_000_000
@@ -25,6 +25,11 @@ MAX_KERNEL_CELLS = 30_000_000
 
 @dataclass(kw_only=True, eq=False)
 class Gp(Regression):
+    """`model=gp`: a process for each lead, summarised on `inducing_points` of the examples.
+
+    Its quantiles are those of the process's normal distribution.
+    """
+
     inducing_points: Count
 
     def __post_init__(self) -> None:
@@ -39,9 +44,10 @@ class Gp(Regression):
         """The length scale, signal variance and noise variance of highest marginal likelihood."""
         from scipy.optimize import minimize_scalar
 
-        points = self._some(inputs[lead.rows], self.inducing_points)
-        lead = lead.part(self._some(np.arange(len(lead.rows)), TUNING_EXAMPLES))
-        distances, tried = squared_distances(inputs[lead.rows], points), []
+        points = self._sample(inputs[lead.rows], self.inducing_points)
+        lead = lead.part(self._sample(np.arange(len(lead.rows)), TUNING_EXAMPLES))
+        distances = squared_distances(inputs[lead.rows], points)
+        tried = []  # the loss, the length scale and the two variances of each trial
 
         def loss(log_length: float) -> float:
             length = np.exp(log_length)
@@ -54,7 +60,7 @@ class Gp(Regression):
         return min(tried)[1:]
 
     def learn(self, inputs: np.ndarray, leads: list[Lead]) -> None:
-        points = self._some(inputs, self.inducing_points)
+        points = self._sample(inputs, self.inducing_points)
         if len(points) < len(inputs):
             log.info("Approximating the process on %d points (model.inducing_points).", len(points))
         settings, group = np.unique(self.state["tuned"], axis=0, return_inverse=True)
@@ -69,26 +75,33 @@ class Gp(Regression):
                 precision = gram + noise / signal * np.eye(len(gram))
                 weights[:, column] = whitener @ np.linalg.solve(precision, moments)
             # Leads with the same settings share the first one's uncertainty about the function.
-            sizes, vectors = np.linalg.eigh(gram)
-            shares = sizes.clip(0) / (sizes.clip(0) + noise / signal)
-            explained[number, :, : len(sizes)] = whitener @ vectors * np.sqrt(shares)
+            eigenvalues, eigenvectors = np.linalg.eigh(gram)
+            eigenvalues = eigenvalues.clip(0)
+            shares = eigenvalues / (eigenvalues + noise / signal)
+            explained[number, :, : len(shares)] = whitener @ eigenvectors * np.sqrt(shares)
         self.state |= {"points": points, "weights": weights}
         if self.task.quantiles:
             self.state["explained"] = explained
 
     def apply(self, inputs: np.ndarray) -> np.ndarray:
-        state, distances = self.state, squared_distances(inputs, self.state["points"])
+        state = self.state
+        distances = squared_distances(inputs, state["points"])
         settings, group = np.unique(state["tuned"], axis=0, return_inverse=True)
-        mean, spread = np.zeros((2, len(inputs), len(group), 1))
+        mean = np.zeros((len(inputs), len(group), 1))
+        spread = np.zeros_like(mean)
         for number, (length, signal, noise) in enumerate(settings):
-            kernel, leads = _kernel(distances, length), group == number
+            kernel = _kernel(distances, length)
+            leads = group == number
             mean[:, leads, 0] = kernel @ state["weights"][:, leads]
             if self.task.quantiles:
-                left = 1 - np.square(kernel @ state["explained"][number]).sum(axis=1, keepdims=True)
-                spread[:, leads, 0] = np.sqrt(signal * left.clip(0) + noise)
-        return mean + spread * [0, *map(NormalDist().inv_cdf, self.task.quantiles)]
+                explained = np.square(kernel @ state["explained"][number]).sum(
+                    axis=1, keepdims=True
+                )
+                spread[:, leads, 0] = np.sqrt(signal * (1 - explained).clip(0) + noise)
+        normal_quantiles = [NormalDist().inv_cdf(level) for level in self.task.quantiles]
+        return mean + spread * [0, *normal_quantiles]
 
-    def _some(self, rows: np.ndarray, most: int) -> np.ndarray:
+    def _sample(self, rows: np.ndarray, most: int) -> np.ndarray:
         return rows[np.random.default_rng(self.seed).permutation(len(rows))[:most]]
 
 
@@ -97,31 +110,41 @@ def _kernel(distances: np.ndarray, length: float) -> np.ndarray:
 
 
 def _whitener(points: np.ndarray, length: float) -> np.ndarray:
-    """Turns kernel values at the points into features whose weights have a unit prior."""
-    sizes, vectors = np.linalg.eigh(_kernel(squared_distances(points, points), length))
-    kept = sizes > 1e-10 * sizes[-1]
-    return vectors[:, kept] / np.sqrt(sizes[kept])
+    """The matrix that turns kernel values at the points into features with a unit prior."""
+    eigenvalues, eigenvectors = np.linalg.eigh(_kernel(squared_distances(points, points), length))
+    kept = eigenvalues > 1e-10 * eigenvalues[-1]
+    return eigenvectors[:, kept] / np.sqrt(eigenvalues[kept])
 
 
 def _weighted_sums(features: np.ndarray, lead: Lead) -> tuple[np.ndarray, np.ndarray]:
+    """The two sides of the weighted normal equations: X'WX and X'Wy."""
     scaled = features * np.sqrt(lead.weight)[:, None]
     return scaled.T @ scaled, features.T @ (lead.weight * lead.target)
 
 
 def _evidence(features: np.ndarray, lead: Lead) -> tuple[float, float, float]:
-    """The least negative log likelihood bound, with its signal and noise variances."""
+    """Minimise Titsias's bound on the negative log likelihood, at one length scale.
+
+    Returns:
+        The bound, and the signal variance and noise variance that give it.
+    """
     from scipy.optimize import minimize
 
     gram, moments = _weighted_sums(features, lead)
-    sizes, vectors = np.linalg.eigh(gram)
-    sizes, count = sizes.clip(0), len(features)
-    energies, total = np.square(vectors.T @ moments), lead.weight @ lead.target**2
-    unexplained = max(lead.weight.sum() - sizes.sum(), 0)
+    eigenvalues, eigenvectors = np.linalg.eigh(gram)
+    eigenvalues = eigenvalues.clip(0)
+    squared_moments = np.square(eigenvectors.T @ moments)
+    sum_of_squares = lead.weight @ lead.target**2
+    # The prior variance that the inducing points cannot stand for.
+    unexplained = max(lead.weight.sum() - eigenvalues.sum(), 0)
 
-    def loss(logs: np.ndarray) -> float:
-        ratio, noise = np.exp(logs[0] - logs[1]), np.exp(logs[1])
-        misfit = (total - (ratio * energies / (1 + ratio * sizes)).sum()) / noise
-        return (misfit + np.log1p(ratio * sizes).sum() + count * logs[1] + ratio * unexplained) / 2
+    def loss(log_variances: np.ndarray) -> float:
+        log_signal, log_noise = log_variances
+        ratio = np.exp(log_signal - log_noise)
+        fitted = (ratio * squared_moments / (1 + ratio * eigenvalues)).sum()
+        misfit = (sum_of_squares - fitted) / np.exp(log_noise)
+        complexity = np.log1p(ratio * eigenvalues).sum()
+        return (misfit + complexity + len(features) * log_noise + ratio * unexplained) / 2
 
     found = minimize(loss, [-1.0, -1.0], bounds=[np.log(VARIANCES)] * 2)
     signal, noise = np.exp(found.x)

@@ -1,4 +1,7 @@
-"""A linear model whose L1 penalty drops the inputs that do not help (Ariga and Zheng)."""
+"""`model=lasso`: a linear regression whose L1 penalty drops inputs that do not help.
+
+It follows Ariga and Zheng.
+"""
 
 import logging
 import warnings
@@ -21,6 +24,8 @@ PENALTY_FLOOR = 0.01
 
 @dataclass(kw_only=True, eq=False)
 class Lasso(Regression):
+    """scikit-learn's LASSO for each lead. `alpha` is the penalty; `auto` cross-validates it."""
+
     alpha: Positive | Literal["auto"]
 
     def tune(self, inputs: np.ndarray, lead: Lead) -> list[float]:
@@ -28,7 +33,8 @@ class Lasso(Regression):
 
         if self.alpha != "auto":
             return [self.alpha]
-        weakest = PENALTY_FLOOR * min(inputs.shape[1] / len(lead.rows), 2)
+        inputs_per_example = inputs.shape[1] / len(lead.rows)
+        weakest = PENALTY_FLOOR * min(inputs_per_example, 2)
         folds = time_folds(len(lead.rows), self.task.leads)
         search = LassoCV(alphas=PENALTIES[weakest <= PENALTIES], cv=folds)
         with _convergence_logged():
@@ -54,6 +60,7 @@ class Lasso(Regression):
 
 @contextmanager
 def _convergence_logged() -> Iterator[None]:
+    """Turn scikit-learn's warnings of slow convergence into one line of the log."""
     from sklearn.exceptions import ConvergenceWarning
 
     with warnings.catch_warnings(record=True) as caught:

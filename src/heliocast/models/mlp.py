@@ -1,4 +1,4 @@
-"""Dense layers on the flat window, as in Lauret et al."""
+"""`model=mlp`: a multilayer perceptron on the last measurements, as in Lauret et al."""
 
 from torch import nn
 
@@ -7,5 +7,7 @@ from heliocast.models.network import Shape
 
 
 class Mlp(DeepNetwork):
+    """A network whose window goes, flattened, straight into the dense layers of deep.py."""
+
     def build_encoder(self, shape: Shape) -> tuple[nn.Module, int]:
         return nn.Flatten(), shape.window * shape.channels

@@ -11,28 +11,41 @@ from heliocast.models.base import Model
 
 PREDICTORS = ("index", "ghi index before", "ghi index after", "ghi index of day")
 PRIOR_WEIGHTS = (0.5, 0.1, 0.1, 0.1)  # what a short history is shrunk toward
-PRIOR_EXAMPLES = 30
-MAX_PAIRS = 100_000
+PRIOR_EXAMPLES = 30  # the prior counts as so many
+MAX_PAIRS = 100_000  # of issue time and lead, to learn from
 KNOTS = np.array([0.2, 0.5, 0.75, 0.9, 1.05])  # forecast indices at which errors are collected
-MIN_ERRORS = 50
+MIN_ERRORS = 50  # a knot with fewer takes the errors of all
 
 
 class Mos(Model):
+    """A ridge regression from the forecast clear-sky index to the measured one, for all leads.
+
+    Its quantiles are the forecast plus the quantiles of its training errors at a similar index.
+    """
+
     reads_nwp = True
     learns = False
     fades = False
 
     def fit(self, batch: Batch) -> None:
-        batch = batch[:: len(batch) * batch.leads // MAX_PAIRS + 1]
+        stride = len(batch) * batch.leads // MAX_PAIRS + 1
+        batch = batch[::stride]
         self.state = {"sites": batch.timeline.site.max() + 1}
         known = batch.target_mask & np.isfinite(batch.raw_nwp)
-        design, target, scale = self._design(batch)[known], batch.target[known], batch.scale[known]
-        weight = scale**2 / np.mean(scale**2) if len(scale) else scale
+        design = self._design(batch)[known]
+        target = batch.target[known]
+        weight = batch.scale[known] ** 2
+        if len(weight):
+            weight = weight / weight.mean()
+
         prior = np.zeros(design.shape[1])
-        prior[: len(PREDICTORS) + 1] = TYPICAL_INDEX, *(INDEX_SPREAD * np.array(PRIOR_WEIGHTS))
+        prior[0] = TYPICAL_INDEX
+        prior[1 : len(PREDICTORS) + 1] = INDEX_SPREAD * np.array(PRIOR_WEIGHTS)
         gram = design.T * weight @ design + PRIOR_EXAMPLES * np.eye(len(prior))
-        weights = prior + np.linalg.solve(gram, design.T @ (weight * (target - design @ prior)))
-        self.state |= {"weights": weights, "errors": self._errors(design @ weights, target)}
+        moments = design.T @ (weight * (target - design @ prior))
+        coefficients = prior + np.linalg.solve(gram, moments)
+        self.state["weights"] = coefficients
+        self.state["errors"] = self._errors(design @ coefficients, target)
 
     def predict(self, batch: Batch) -> np.ndarray:
         mean = self._design(batch) @ self.state["weights"]
@@ -41,18 +54,24 @@ class Mos(Model):
         return np.where(np.isfinite(batch.raw_nwp)[..., None], outputs, np.nan)
 
     def _design(self, batch: Batch) -> np.ndarray:
-        index, height = batch.nwp["index"], batch.ahead["sun height"]
+        """The regression's inputs, shape (issue times, leads, inputs)."""
+        index = batch.nwp["index"]
+        height = batch.ahead["sun height"]
         site = np.eye(int(self.state["sites"]))[batch.site, None].repeat(batch.leads, axis=1)
         curved = np.dstack([index**2, height, index * height])
         return np.dstack([np.ones(index.shape), batch.nwp.select(PREDICTORS), curved, site])
 
     def _errors(self, forecast: np.ndarray, target: np.ndarray) -> np.ndarray:
-        """Knots by levels: the quantiles of the errors of forecasts near each knot."""
-        errors, levels = target - forecast, np.array(self.task.quantiles)
-        if len(errors) < MIN_ERRORS:
+        """The quantiles of the errors of the forecasts near each knot, shape (knots, quantiles)."""
+        errors = target - forecast
+        levels = np.array(self.task.quantiles)
+        if len(errors) < MIN_ERRORS:  # assume errors spread evenly from -0.5 to 0.5
             return np.tile(levels - 0.5, (len(KNOTS), 1))
-        nearest = np.abs(forecast[:, None] - KNOTS).argmin(axis=1)
-        groups = (errors[nearest == knot] for knot in range(len(KNOTS)))
-        return np.array(
-            [np.quantile(g if len(g) >= MIN_ERRORS else errors, levels) for g in groups]
-        )
+        nearest_knot = np.abs(forecast[:, None] - KNOTS).argmin(axis=1)
+        quantiles = []
+        for knot in range(len(KNOTS)):
+            nearby = errors[nearest_knot == knot]
+            if len(nearby) < MIN_ERRORS:
+                nearby = errors
+            quantiles.append(np.quantile(nearby, levels))
+        return np.array(quantiles)

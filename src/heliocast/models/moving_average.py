@@ -1,4 +1,4 @@
-"""The mean of the last values (Ariga and Zheng)."""
+"""`model=moving_average`: the mean of the last values (Ariga and Zheng)."""
 
 from dataclasses import dataclass
 
@@ -11,6 +11,8 @@ from heliocast.models.base import Model
 
 @dataclass(kw_only=True, eq=False)
 class MovingAverage(Model):
+    """Forecasts the mean of the last `window` transformed values at every lead."""
+
     window: Count
 
     learns = False

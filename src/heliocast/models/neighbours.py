@@ -1,11 +1,16 @@
-"""Exact neighbour searches whose answers do not depend on how the queries are batched."""
+"""A fast, exact search for nearest neighbours, which the models `nnr` and `snnr` use.
+
+Its answers do not depend on how the queries are batched, so a live forecast repeats the backtest.
+A query and a pattern are both rows of lags, and the distance between them is Euclidean.
+"""
 
 from functools import cached_property
 
 import numpy as np
 
-GROUP = 16
+GROUP = 16  # patterns whose best score is looked at before their own
 CELLS_AT_ONCE = 400_000  # a block of scores that stays in the processor's cache
+# Relative rounding errors, in single and double precision.
 SINGLE_ERROR = float(np.finfo(np.float32).eps)
 DOUBLE_ERROR = 1e-13
 
@@ -25,13 +30,18 @@ class Neighbours:
     """
 
     def __init__(self, patterns: np.ndarray, counts: np.ndarray, values: np.ndarray) -> None:
-        self.patterns, self.counts, self.values = patterns, counts, values
+        self.patterns = patterns  # (patterns, lags)
+        self.counts = counts  # (patterns,)
+        self.values = values  # (patterns, columns)
         self.centre = patterns.mean(axis=0)
         self.centred = patterns - self.centre
         self.norms = _squared_norms(self.centred)
 
     def nearest(self, queries: np.ndarray, k: int, by_distance: bool) -> np.ndarray:
-        """The weighted sum of the values of each query's `k` nearest examples."""
+        """The sum of the values of each query's `k` nearest examples, shape (queries, columns).
+
+        With `by_distance`, each is weighed by its inverse distance, or exact matches alone count.
+        """
         size = max(10 * CELLS_AT_ONCE // (min(k, len(self.counts)) * queries.shape[1]), 1)
         blocks = np.split(queries, range(size, len(queries), size))
         return np.concatenate([self._nearest(block, k, by_distance) for block in blocks])
@@ -60,12 +70,15 @@ class Neighbours:
         offsets -= queries.take(query, axis=0)
         # Rounded, so that equal distances tie whatever their last digits, and the order settles it.
         squared = _squared_norms(offsets).astype(np.float32)
-        order = np.argsort(query << 32 | squared.view(np.uint32), kind="stable")
-        pattern, squared = pattern[order], squared[order]
+        # One key sorts by query and then by distance: positive floats sort as their bits do.
+        order = np.argsort((query << 32) | squared.view(np.uint32), kind="stable")
+        pattern = pattern[order]
+        squared = squared[order]
         starts = np.searchsorted(query, np.arange(len(queries)))
         counts = self.counts[pattern]
         before = np.cumsum(counts) - counts
-        weights = (k - before + before[starts][query]).clip(0, counts).astype(float)
+        nearer_examples = before - before[starts][query]
+        weights = (k - nearer_examples).clip(0, counts).astype(float)
         if by_distance:
             exact = squared == 0
             inverse = np.where(exact, 1, squared.astype(float)) ** -0.5
@@ -78,11 +91,13 @@ class Neighbours:
         Single precision does the bulk of the work. The k-th smallest of the groups' best scores,
         plus the worst rounding error, is a bound that few patterns but the nearest pass.
         """
-        table, centred = self._table, queries - self.centre
+        table = self._table
+        centred = queries - self.centre
         groups = table.shape[1] // GROUP
         extended = np.column_stack([centred, np.ones(len(queries))]).astype(np.float32)
         errors = 2 * SINGLE_ERROR * (len(table) + 2) * (_squared_norms(centred) + self.norms.max())
-        size, found = max(CELLS_AT_ONCE // table.shape[1], 1), []
+        size = max(CELLS_AT_ONCE // table.shape[1], 1)
+        found = []
         for first in range(0, len(queries), size):
             scores = (extended[first : first + size] @ table).reshape(-1, GROUP, groups)
             best = scores.min(axis=1)
@@ -97,11 +112,15 @@ class Neighbours:
 
     @cached_property
     def _table(self) -> np.ndarray:
-        """Times a query and a one, this is the squared distance less the query's own norm."""
+        """The matrix that scores every pattern, padded to whole groups with ones that never win.
+
+        A query with a 1 appended, times this, gives its squared distances less its squared norm.
+        """
         count, width = self.centred.shape
         table = np.zeros((width + 1, count + -count % GROUP), dtype=np.float32)
         table[:-1, :count] = -2 * self.centred.T
-        table[-1, :count], table[-1, count:] = self.norms, np.finfo(np.float32).max
+        table[-1, :count] = self.norms
+        table[-1, count:] = np.finfo(np.float32).max
         return table
 
 

@@ -1,4 +1,8 @@
-"""What the neural models share: their inputs, their weights and their training settings."""
+"""`Network`: the base class of the models that are a PyTorch module.
+
+It turns a batch into tensors, keeps the module's weights in the model's state, and declares the
+training settings. A subclass builds the module, and the training package fits it.
+"""
 
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
@@ -16,16 +20,18 @@ from heliocast.features.named import Features, joined
 from heliocast.features.nwp import affordable, fading
 from heliocast.models.base import Model
 
-WEIGHTS = "weights."
-STEPS_AN_EPOCH = 64
+WEIGHTS = "weights."  # the prefix of the module's weights in `state`
+STEPS_AN_EPOCH = 64  # what batch_size=auto aims at
+AUTO_BATCH_SIZES = (16, 512)  # the smallest and the largest
+DAYS_PER_YEAR = 365
 # A plant's curve and a weather forecast's errors drift with the season. With less than a year of
 # them a network learns that drift as if it were a law, unless its weights decay faster.
 MAX_DECAY_FACTOR = 20
 PERSISTENCE_GAIN = 5
-PERSISTENCE_STEPS = 3
+PERSISTENCE_STEPS = 3  # in which the last index fades by a factor of e
 # A first guess at the centred clear-sky index, which a network need only correct.
 PRIOR = {"index": 0.6, "ghi index of day": 0.2, "error 10d": 0.3, "last error": 0.2}
-PRIOR_PERSISTENCE = 0.6
+PRIOR_PERSISTENCE = 0.6  # the weight of the last measurement in that guess, at the first step
 
 
 class Inputs(NamedTuple):
@@ -108,15 +114,17 @@ class Network(Model):
     def batch_size_for(self, examples: int) -> int:
         """`auto` gives a short history enough steps to learn in, and a long one quick epochs."""
         if self.batch_size == "auto":
-            return int(np.clip(examples // STEPS_AN_EPOCH, 16, 512))
+            return int(np.clip(examples // STEPS_AN_EPOCH, *AUTO_BATCH_SIZES))
         return self.batch_size
 
     def fit(self, batch: Batch) -> None:
         """Size the network, and leave its weights at their seeded start."""
-        self.state = {"sites": np.array(batch.timeline.site.max() * self.by_site + 1)}
+        sites = batch.timeline.site.max() + 1 if self.by_site else np.int32(1)
+        self.state = {"sites": np.array(sites)}
         days = batch.days
         if batch.timeline.is_power or self.task.nwp:
-            self.decay_factor = min(max(365 / max(days, 1), 1) ** 2, MAX_DECAY_FACTOR)
+            times_in_a_year = max(DAYS_PER_YEAR / max(days, 1), 1)
+            self.decay_factor = min(times_in_a_year**2, MAX_DECAY_FACTOR)
         if self.task.nwp:
             # Unfaded, the last index would only tell the training days apart.
             names = [name for name in self._ahead(batch[:1]).names if name != "last"]
@@ -127,7 +135,8 @@ class Network(Model):
         self.restore()
         with torch.inference_mode():
             given = getattr(self.module(inputs), "shape", None)
-        if given != (expected := (1, batch.leads, self.shape.outputs)):
+        expected = (1, batch.leads, self.shape.outputs)
+        if given != expected:
             raise HeliocastError(
                 f"The module of {type(self).__name__} gave the shape {given}. Give a tensor of "
                 f"shape (batch, shape.leads, shape.outputs), here {expected}."
@@ -141,6 +150,7 @@ class Network(Model):
         self.restore()
 
     def restore(self) -> None:
+        """Build the module from the seed, and load the weights in `state` if there are any."""
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(self.seed)
             module = self.build(self.shape).eval()
@@ -164,47 +174,57 @@ class Network(Model):
             return self.module(self.inputs(batch)).double().numpy()
 
     def inputs(self, batch: Batch) -> Inputs:
-        lags = self.lags
-        past = [batch.past(lags)[..., None], batch.weather(lags), batch.inside(lags)]
+        """The tensors that the module is called with."""
+        window = self.lags
+        past = [batch.past(window)[..., None], batch.weather(window), batch.inside(window)]
         recent = [np.zeros((len(batch), 0))]
         if self.context:
-            recent += [batch.recent.values, *(part[:, -1] for part in past)]
-            past.append(batch.moves(lags))
-            recent += (
-                [np.column_stack(list(sites.values()))] if (sites := self._sites(batch)) else []
-            )
+            recent.append(batch.recent.values)
+            recent.extend(channels[:, -1] for channels in past)
+            recent.extend(is_site[:, None] for is_site in self._site_flags(batch).values())
+            past.append(batch.moves(window))
         if self.day_of_year:
             recent.append(batch.season_of_year)
-        ahead = self._ahead(batch)
-        chosen = ahead.select(self.state["ahead"]) if "ahead" in self.state else ahead.values
-        return Inputs(_tensor(past), _tensor(recent), torch.from_numpy(chosen))
+        features = self._ahead(batch)
+        ahead = features.select(self.state["ahead"]) if "ahead" in self.state else features.values
+        return Inputs(_tensor(past), _tensor(recent), torch.from_numpy(ahead))
 
     def _ahead(self, batch: Batch) -> Features:
         """The features of each lead."""
         parts = [batch.ahead, _persistence(batch)] if self.context else []
         if self.task.nwp:
-            parts.append(self._for_each_lead(batch))
+            parts.append(self._first_guess(batch))
         return joined(*parts, batch.nwp)
 
-    def _for_each_lead(self, batch: Batch) -> Features:
-        timeline, future, nwp = batch.timeline, batch.future_rows, batch.nwp
-        index = nwp.select(PRIOR) @ np.array(list(PRIOR.values()), dtype=np.float32)
-        fade, recent = fading(self.task, future - batch.last_rows[:, None]), batch.recent
+    def _first_guess(self, batch: Batch) -> Features:
+        """A guess from the weather forecast and the last measurement, for the head to correct.
+
+        The guess is the feature `prior`. The others say how to use it at each lead.
+        """
+        timeline = batch.timeline
+        future = batch.future_rows
+        recent = batch.recent
+        index = batch.nwp.select(PRIOR) @ np.array(list(PRIOR.values()), dtype=np.float32)
+        fade = fading(self.task, future - batch.last_rows[:, None])
         persistence = fade * recent["known"][:, None] * (recent["last index"][:, None] - index)
         index += PRIOR_PERSISTENCE * fade * persistence
         guess = (TYPICAL_INDEX + INDEX_SPREAD * index).clip(0) * timeline.clear_sky[future]
+        wanted_by_day = batch.wanted & ~timeline.dark[future]
         columns = {
             "prior": batch.transform(guess),
             "fading": fade,
             "persistence": persistence,
-            "wanted": batch.wanted & ~timeline.dark[future] | batch.in_sequence,
-            **{name: each[:, None] for name, each in self._sites(batch).items()},
+            "wanted": wanted_by_day | batch.in_sequence,  # a recursion needs the night too
+            **{name: is_site[:, None] for name, is_site in self._site_flags(batch).items()},
         }
         return Features.of(columns)
 
-    def _sites(self, batch: Batch) -> dict[str, np.ndarray]:
-        count, site = int(self.state["sites"]), batch.site
-        return {f"site {number}": site == number for number in range(count)} if count > 1 else {}
+    def _site_flags(self, batch: Batch) -> dict[str, np.ndarray]:
+        """For each site of a pooled run, a mask of its issue times. One site alone has none."""
+        count = int(self.state["sites"])
+        if count == 1:
+            return {}
+        return {f"site {number}": batch.site == number for number in range(count)}
 
 
 def _persistence(batch: Batch) -> Features:

@@ -1,4 +1,8 @@
-"""Nearest-neighbour regression on the last lags (Hans and Klages)."""
+"""`model=nnr`: nearest-neighbour regression (Hans and Klages).
+
+It finds the training windows, or patterns, that are most like the last measurements, and forecasts
+the mean of what followed them.
+"""
 
 from dataclasses import dataclass, field
 from typing import Literal
@@ -12,11 +16,19 @@ from heliocast.models.base import Model
 from heliocast.models.examples import sample, whole_windows
 from heliocast.models.neighbours import Neighbours, distinct
 
-MAX_VALUE = 1e6
+MAX_VALUE = 1e6  # a lag beyond this comes from a recursion that has diverged
 
 
 @dataclass(kw_only=True, eq=False)
 class Nnr(Model):
+    """The mean of what followed the nearest patterns of `window` lags.
+
+    Attributes:
+        neighbours: How many patterns to take, where `radius` is not set.
+        radius: Take all patterns within this distance instead.
+        weights: Whether they count alike, or by the inverse of their distance.
+    """
+
     window: Count
     neighbours: Count
     radius: Positive | None
@@ -30,14 +42,15 @@ class Nnr(Model):
         return np.arange(self.window)
 
     def fit(self, batch: Batch) -> None:
-        ages, batch = self.ages, whole_windows(batch, self.lags)
-        batch = batch[sample(len(batch), self.max_examples, len(ages), self.seed)]
-        patterns, which = distinct(batch.lags(ages))
-        counts = np.bincount(which)
-        # Beside each lead's successor, whether it was measured: a weighted sum of both is a mean.
+        batch = whole_windows(batch, self.lags)
+        batch = batch[sample(len(batch), self.max_examples, len(self.ages), self.seed)]
+        patterns, pattern_of_example = distinct(batch.lags(self.ages))
+        counts = np.bincount(pattern_of_example)
+        # Each lead's target, and then whether it was measured. Summed over the neighbours, the
+        # first divided by the second is the mean of the measured targets.
         columns = np.hstack([np.nan_to_num(batch.target), batch.target_mask]).T
-        values = np.column_stack([np.bincount(which, column) / counts for column in columns])
-        self.state = {"patterns": patterns, "counts": counts, "values": values}
+        means = [np.bincount(pattern_of_example, column) / counts for column in columns]
+        self.state = {"patterns": patterns, "counts": counts, "values": np.column_stack(means)}
         self.restore()
 
     def restore(self) -> None:
@@ -45,7 +58,8 @@ class Nnr(Model):
 
     def predict(self, batch: Batch) -> np.ndarray:
         search = self._search
-        queries, by_distance = batch.lags(self.ages), self.weights == "distance"
+        queries = batch.lags(self.ages)
+        by_distance = self.weights == "distance"
         usable = (np.abs(queries) < MAX_VALUE).all(axis=1, keepdims=True)
         queries = np.where(usable, queries, search.centre)
         if self.radius is None:

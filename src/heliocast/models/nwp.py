@@ -1,4 +1,4 @@
-"""The newest weather forecast in hand, as it is."""
+"""`model=nwp`: the newest weather forecast in hand, uncorrected."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -12,6 +12,8 @@ from heliocast.models.base import Model
 
 @dataclass(kw_only=True, eq=False)
 class Nwp(Model):
+    """The baseline that shows what other models add to numerical weather prediction (NWP)."""
+
     reads_nwp = True
     learns = False
     fades = False

@@ -23,23 +23,26 @@ class OwnEncoder(DeepNetwork):
             raise HeliocastError(
                 "model=network needs your nn.Module: add model.encoder._target_=module.Class."
             )
-        self.kind = users_class(str(self.encoder["_target_"]), nn.Module, "torch.nn.Module")
+        self.encoder_class = users_class(
+            str(self.encoder["_target_"]), nn.Module, "torch.nn.Module"
+        )
 
     def build_encoder(self, shape: Shape) -> tuple[nn.Module, int]:
+        """Build the user's module, and try it on two windows of zeros to find its output size."""
         arguments = {key: value for key, value in self.encoder.items() if key != "_target_"}
         arguments = {"channels": shape.channels, "window": shape.window, **arguments}
         try:
-            encoder = self.kind(**arguments)
+            encoder = self.encoder_class(**arguments)
         except TypeError as error:
             raise HeliocastError(
                 f"{self.encoder['_target_']} cannot be built: {error}. It is given channels, "
                 "window, and each +model.encoder.KEY=VALUE."
             ) from None
         with torch.no_grad():
-            code = encoder.eval()(torch.zeros(2, shape.window, shape.channels))
-        if not (isinstance(code, torch.Tensor) and code.ndim == 2 and len(code) == 2):
+            encoded = encoder.eval()(torch.zeros(2, shape.window, shape.channels))
+        if not (isinstance(encoded, torch.Tensor) and encoded.ndim == 2 and len(encoded) == 2):
             raise HeliocastError(
-                f"{self.encoder['_target_']} gave {getattr(code, 'shape', type(code))}. Its "
+                f"{self.encoder['_target_']} gave {getattr(encoded, 'shape', type(encoded))}. Its "
                 "forward must turn (batch, window, channels) into one tensor, (batch, features)."
             )
-        return encoder, code.shape[1]
+        return encoder, encoded.shape[1]

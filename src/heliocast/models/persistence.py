@@ -1,4 +1,4 @@
-"""The last value. On the clear-sky index, this is smart persistence (Lauret et al.)."""
+"""`model=persistence`: the last value, repeated at every lead."""
 
 import numpy as np
 
@@ -7,6 +7,8 @@ from heliocast.models.base import Model
 
 
 class Persistence(Model):
+    """On the clear-sky index, this is smart persistence (Lauret et al.)."""
+
     learns = False
 
     def predict(self, batch: Batch) -> np.ndarray:

@@ -1,4 +1,9 @@
-"""A network that ships fitted, for sites with little or no history."""
+"""`model=pretrained`: networks that ship fitted, for sites with little or no history.
+
+An LSTM for each of three steps forecasts from past measurements alone ("past-only"). With a weather
+forecast, it gives way after the first leads to the network in pretrained_nwp.py. This file loads
+the shipped weights, and adapts them to the task's leads and quantiles.
+"""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -28,9 +33,10 @@ from heliocast.models.pretrained_nwp import (
 
 FOLDER = Path(__file__).resolve().parent / "weights"
 STEPS = (15 * MINUTE, 30 * MINUTE, HOUR)
-HORIZON = 6 * HOUR
+HORIZON = 6 * HOUR  # without a weather forecast
 NWP_HORIZON = 48 * HOUR
 NWP = "nwp"  # the name of the weights that correct a weather forecast
+# The quantiles that the shipped networks give. Others are interpolated between them.
 LEVELS = (0.01, 0.025, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.975, 0.99)
 # The weights were learned on these inputs and no others.
 LAYOUT = {"transforms": ["clear_sky_index"], "covariates": False, "strategy": "direct"}
@@ -74,12 +80,15 @@ class Pretrained(Lstm):
 
     @property
     def further_history(self) -> int:
-        return max(super().further_history, record_history(self.task) if self.task.nwp else 0)
+        if self.task.nwp:
+            return max(super().further_history, record_history(self.task))
+        return super().further_history
 
     def fit(self, batch: Batch) -> None:
         self.take_shipped_weights()
 
     def take_shipped_weights(self) -> None:
+        """Make the model ready to forecast, without any data."""
         weights, shape = _past_only_weights(self.task)
         self.state = {"shape": np.array(shape), "sites": np.array(1)}
         if self.task.nwp:
@@ -100,10 +109,9 @@ class Pretrained(Lstm):
         inputs = super().inputs(batch)
         if not self.task.nwp:
             return inputs
+        past_only_features = inputs.ahead.numpy()[..., : self.shape.ahead]
         parts = [
-            inputs.ahead.numpy()[
-                ..., : self.shape.ahead
-            ],  # those that every network has come first
+            past_only_features,
             lead_features(batch, self.task).values,
             past_share(batch, self.task)[..., None],
         ]
@@ -112,6 +120,7 @@ class Pretrained(Lstm):
 
 
 def require_step(step: pd.Timedelta, nwp: bool) -> None:
+    """Refuse a step that the shipped networks cannot forecast."""
     if step >= DAY or (step not in STEPS and not nwp):
         raise HeliocastError(
             "model=pretrained covers steps of 15min, 30min and 1h, and with data.nwp any below a "
@@ -120,6 +129,7 @@ def require_step(step: pd.Timedelta, nwp: bool) -> None:
 
 
 def shipped(name: str) -> State:
+    """The arrays of one shipped network. `name` is a step, such as `15min`, or `NWP`."""
     with np.load(FOLDER / f"{name}.npz", allow_pickle=False) as arrays:
         return dict(arrays)
 
@@ -144,20 +154,24 @@ def output_mix(task: Task) -> np.ndarray:
 
 def nwp_output_mix(task: Task) -> np.ndarray:
     """The same, with the hourly quantiles moved from their median to suit the task's step."""
-    mix, factor = output_mix(task), spread_factor(task)
+    mix = output_mix(task)
+    factor = spread_factor(task)
     mix[1:] *= factor
     mix[1:, 1 + LEVELS.index(0.5)] += 1 - factor
     return mix
 
 
 def _past_only_weights(task: Task) -> tuple[State, Shape]:
-    """The output layer is linear, so its rows can be cut and mixed to suit the task.
+    """The past-only network's weights and shape, with its output layer cut to suit the task.
 
-    The shape has as many of the task's leads as the network reaches: none at a step above an hour.
+    That layer is linear, so its rows can be picked by lead and mixed by quantile. The shape has as
+    many of the task's leads as the network reaches: none at a step above an hour.
     """
     arrays = past_only_arrays(task)
-    weights, shape = _weights(arrays), Shape(*arrays["shape"].tolist())
+    weights = _weights(arrays)
+    shape = Shape(*arrays["shape"].tolist())
     steps = task.steps[(task.steps <= shape.leads) & (task.step <= STEPS[-1])]
+    # The layer has a block of rows for each lead, and then one for each feature of the leads.
     rows = np.r_[steps - 1, shape.leads : shape.leads + shape.ahead]
     for name in ("output.weight", "output.bias"):
         by_output = weights[name].reshape(-1, shape.outputs, *weights[name].shape[1:])[rows]

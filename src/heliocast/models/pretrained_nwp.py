@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from heliocast.core.clock import HOUR, MINUTE
 from heliocast.features.batch import Batch
+from heliocast.features.context import LOW_SUN_DAMPING
 from heliocast.features.known_ahead import INDEX_SPREAD, TYPICAL_INDEX
 from heliocast.features.named import Features
 from heliocast.features.task import Task
@@ -28,20 +29,29 @@ MEMORY = {"1h": 3.0, "3h": 6.0, "1d": 24.0}
 HANDOVER = 50 * MINUTE
 # Means over shorter intervals vary more. The spread goes as this power of the step.
 SPREAD_EXPONENT = -0.08
+LOW_SUN_GHI = 100  # W/m² of clear sky, in which the feature "low sun" falls by a factor of e
 
 
 def lead_features(batch: Batch, task: Task) -> Features:
-    """Shape (issue times, leads, features). The first is the forecast index of the target."""
-    timeline, future, nwp = batch.timeline, batch.future_rows, batch.nwp
+    """The inputs of `Correction`, shape (issue times, leads, features).
+
+    The first is the weather forecast of the target, as a centred clear-sky index.
+    """
+    nwp = batch.nwp
     has_run = 1 - nwp["missing"]
     # It learned from hours. Nearer leads belong to the past-only network.
     hours = np.maximum(batch.steps * (task.step / HOUR), 1)
-    record, faded = batch.track_record, {}
+    record = batch.track_record
+    faded = {}
     for name in record.names:
-        fading = np.exp((1 - hours) / MEMORY.get(name.split()[-1], np.inf))
-        faded[name] = record[name][:, None] * fading * (has_run if "error" in name else 1)
-    clear_sky, clear_ghi = timeline.clear_sky[future], timeline.clear_ghi[future]
-    tilt = np.log((clear_sky + 50) / (clear_ghi + 50))
+        window = name.split()[-1]
+        faded[name] = record[name][:, None] * np.exp((1 - hours) / MEMORY.get(window, np.inf))
+        if "error" in name:  # a forecast's past errors say nothing where there is no forecast
+            faded[name] = faded[name] * has_run
+    clear_sky = batch.timeline.clear_sky[batch.future_rows]
+    clear_ghi = batch.timeline.clear_ghi[batch.future_rows]
+    # How much more a plant's plane catches than the horizontal does.
+    tilt = np.log((clear_sky + LOW_SUN_DAMPING) / (clear_ghi + LOW_SUN_DAMPING))
     ahead = batch.ahead
     return Features.of(
         {
@@ -50,7 +60,7 @@ def lead_features(batch: Batch, task: Task) -> Features:
             **{name: nwp[name] for name in SKY},
             "next hour": np.exp(1 - hours) * record["index known 1h"][:, None],
             "sun height": ahead["sun height"],
-            "low sun": np.exp(-clear_ghi / 100),
+            "low sun": np.exp(-clear_ghi / LOW_SUN_GHI),
             "time of day": ahead["time of day"],
             "power": np.array(batch.is_power),
             "tilt": 2 * tilt * batch.is_power,
@@ -98,13 +108,16 @@ class Handover(nn.Module):
 
     def __init__(self, past_only: nn.Module | None, correction: Correction, shape: Shape) -> None:
         super().__init__()
-        self.past_only, self.correction, self.shape = past_only, correction, shape
+        self.past_only = past_only
+        self.correction = correction
+        self.shape = shape
 
     def forward(self, inputs: Inputs) -> Tensor:
-        ahead, leads, own = inputs.ahead, self.shape.leads, self.shape.ahead
-        outputs = self.correction(ahead[..., own:-1])
+        corrected = self.correction(inputs.ahead[..., self.shape.ahead : -1])
         if self.past_only is None:
-            return outputs
-        past_only = self.past_only(inputs._replace(ahead=ahead[:, :leads, :own]))
-        near = torch.lerp(outputs[:, :leads], past_only, ahead[:, :leads, -1:])
-        return torch.cat([near, outputs[:, leads:]], dim=1)
+            return corrected
+        leads = self.shape.leads
+        near = inputs.ahead[:, :leads]
+        past_only = self.past_only(inputs._replace(ahead=near[..., : self.shape.ahead]))
+        mixed = torch.lerp(corrected[:, :leads], past_only, weight=near[..., -1:])
+        return torch.cat([mixed, corrected[:, leads:]], dim=1)

@@ -1,4 +1,7 @@
-"""Finding a model's class from its settings."""
+"""Finds a model's class from its settings: a built-in one by `kind`, a user's by `_target_`.
+
+A saved model may name any class, so a user's module is imported only when the user asks for it.
+"""
 
 import hashlib
 import sys
@@ -15,7 +18,7 @@ from heliocast.models.base import Model
 
 LIBRARIES = ("heliocast", "lightning", "torch")  # an upgrade of these is no edit
 
-_named: set[str] = set()  # the modules that the user has named as plug-ins
+_trusted_modules: set[str] = set()  # the modules that the user has named as plug-ins
 
 
 def model_class(settings: Mapping[str, Any]) -> type[Model]:
@@ -24,9 +27,7 @@ def model_class(settings: Mapping[str, Any]) -> type[Model]:
         found = users_class(str(target), Model, "heliocast.Model")
     else:
         target = str(settings.get("kind"))
-        ours = target in {module.name for module in iter_modules(models.__path__)}
-        name = target.title().replace("_", "")
-        found = ours and getattr(import_module(f"{models.__name__}.{target}"), name, None)
+        found = _built_in_class(target)
         if not (isinstance(found, type) and issubclass(found, Model)):
             raise HeliocastError(
                 f"There is no model of kind {target}. Upgrade Heliocast, or, "
@@ -40,6 +41,14 @@ def model_class(settings: Mapping[str, Any]) -> type[Model]:
     return found
 
 
+def _built_in_class(kind: str) -> Any:
+    """The class named after its module, as `MovingAverage` in moving_average.py, or None."""
+    if kind not in {module.name for module in iter_modules(models.__path__)}:
+        return None
+    class_name = kind.title().replace("_", "")
+    return getattr(import_module(f"{models.__name__}.{kind}"), class_name, None)
+
+
 def users_class(target: str, base: type, base_name: str) -> Any:
     """The subclass of `base` that `module.Class` names, if the user has shown trust in it.
 
@@ -49,7 +58,7 @@ def users_class(target: str, base: type, base_name: str) -> Any:
     module_name, _, class_name = target.rpartition(".")
     module = sys.modules.get(module_name)
     found = vars(module).get(class_name) if module else None
-    trusted = module_name in _named or base is Model or not _is_in_a_library(found)
+    trusted = module_name in _trusted_modules or base is Model or not _is_in_a_library(found)
     if module is None or not trusted:
         raise HeliocastError(
             f"This model is the class {target}, which is not part of Heliocast. If you trust "
@@ -61,6 +70,7 @@ def users_class(target: str, base: type, base_name: str) -> Any:
 
 
 def _is_in_a_library(found: object) -> bool:
+    """Whether a class comes from an installed package, not from a file of the user's own."""
     home = sys.modules.get(getattr(found, "__module__", ""))
     folders = Path(getattr(home, "__file__", None) or "").parts
     return "site-packages" in folders or "dist-packages" in folders
@@ -83,7 +93,7 @@ def import_plugin(module: str, folders: Sequence[Path] = ()) -> None:
             f"The module {module} cannot be imported: {error}. "
             "Put it in the working directory, or on PYTHONPATH."
         ) from None
-    _named.add(module)
+    _trusted_modules.add(module)
 
 
 def target_modules(node: Any) -> Iterator[str]:

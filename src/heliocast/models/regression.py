@@ -1,4 +1,7 @@
-"""What LASSO and the kernel methods share: one regression a lead, on standardised inputs."""
+"""The base class of `lasso`, `svr` and `gp`: a regression for each lead, on the same inputs.
+
+It picks the examples, standardises the inputs and the target, and has hyperparameters tuned.
+"""
 
 import logging
 from dataclasses import dataclass
@@ -15,7 +18,8 @@ from heliocast.models.examples import sample, whole_windows
 log = logging.getLogger(__name__)
 
 FOLDS = 3
-MIN_EXAMPLES = 10
+FIRST_FOLD_START = 0.4  # the share of the examples before it, which are only learned from
+MIN_EXAMPLES = 10  # a lead with fewer has no forecast
 TUNED_LEADS = 6
 FULL_SIZE_LEADS = 18  # with more leads than this, the kernel methods take fewer examples
 ROWS_AT_ONCE = 512
@@ -53,24 +57,29 @@ class Regression(Model):
         raise NotImplementedError
 
     def apply(self, inputs: np.ndarray) -> np.ndarray:
-        """Examples by leads by outputs."""
+        """Forecast from inputs of shape (examples, inputs). Gives (examples, leads, outputs)."""
         raise NotImplementedError
 
     def example_limit(self, leads: int) -> int:
+        """The most examples to learn from, for so many leads."""
         return self.max_examples
 
     def fit(self, batch: Batch) -> None:
         batch = whole_windows(batch, self.window)
         batch = batch[np.argsort(batch.timeline.end[batch.last_rows], kind="stable")]
         width = self._design(batch[:1]).shape[1]
-        most = self.example_limit(int(batch.target_mask.any(axis=0).sum()) or 1)
+        leads_with_targets = int(batch.target_mask.any(axis=0).sum())
+        most = self.example_limit(max(leads_with_targets, 1))
         batch = batch[sample(len(batch), most, width, self.seed)]
         learned = batch.target_mask.sum(axis=0) >= MIN_EXAMPLES
-        earlier, self.state = self.state, {"learned": learned}
+        earlier = self.state
+        self.state = {"learned": learned}
         if not learned.any():
             log.warning("No lead has %d examples: climatology is the fallback.", MIN_EXAMPLES)
             return
-        design, known = self._design(batch), batch.target[batch.target_mask]
+
+        design = self._design(batch)
+        known = batch.target[batch.target_mask]
         # Lags share one scale, and the weather is standardised already.
         spread = np.where(np.arange(width) < self.window, _spread(design[:, : self.window]), 1.0)
         self.state |= {
@@ -82,7 +91,10 @@ class Regression(Model):
         inputs = (design - self.state["centre"]) / spread
         leads = [self._lead(batch, number) for number in np.flatnonzero(learned).tolist()]
         is_refit = "tuned" in earlier and np.array_equal(earlier["learned"], learned)
-        self.state["tuned"] = earlier["tuned"] if is_refit else self._tune_leads(inputs, leads)
+        if is_refit:
+            self.state["tuned"] = earlier["tuned"]
+        else:
+            self.state["tuned"] = self._tune_leads(inputs, leads)
         self.learn(inputs, leads)
 
     def predict(self, batch: Batch) -> np.ndarray:
@@ -99,8 +111,9 @@ class Regression(Model):
     def _lead(self, batch: Batch, number: int) -> Lead:
         rows = np.flatnonzero(np.isfinite(batch.target[:, number]))
         target = batch.target[rows, number] - self.state["target_centre"]
-        scale = batch.lead(number).scale[rows, 0]
-        weight = scale ** (2 if self.loss == "irradiance" else 0)
+        weight = np.ones(len(rows))
+        if self.loss == "irradiance":
+            weight = batch.lead(number).scale[rows, 0] ** 2
         return Lead(rows, target / self.state["target_spread"], weight / weight.mean())
 
     def _design(self, batch: Batch) -> np.ndarray:
@@ -108,16 +121,21 @@ class Regression(Model):
 
     def _tune_leads(self, inputs: np.ndarray, leads: list[Lead]) -> np.ndarray:
         """Tune at a few leads, more of them near than far, and lend the results to the rest."""
-        chosen = numbers = np.arange(1, len(leads) + 1)
+        numbers = np.arange(1, len(leads) + 1)
+        chosen = numbers
         if len(leads) > TUNED_LEADS:
             chosen = np.unique(np.geomspace(1, len(leads), TUNED_LEADS).round().astype(int))
         tuned = np.array([self.tune(inputs, leads[number - 1]) for number in chosen])
-        return tuned[np.abs(numbers[:, None] - chosen).argmin(axis=1)]
+        nearest_tuned = np.abs(numbers[:, None] - chosen).argmin(axis=1)
+        return tuned[nearest_tuned]
 
 
 def time_folds(count: int, gap: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Folds that each learn from the past of what they score, `gap` examples apart."""
-    edges = np.linspace(0.4 * count, count, FOLDS + 1).astype(int)
+    """Cross-validation folds of `count` examples in time order: (to learn from, to score).
+
+    Each learns only from before what it scores, and leaves up to `gap` examples between them.
+    """
+    edges = np.linspace(FIRST_FOLD_START * count, count, FOLDS + 1).astype(int)
     return [
         (np.arange(max(start - gap, start // 2)), np.arange(start, end))
         for start, end in pairwise(edges)
@@ -125,7 +143,10 @@ def time_folds(count: int, gap: int) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 def squared_distances(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Per input, so that a kernel's width means the same for any number of them."""
+    """The mean squared difference between each row and each point, shape (rows, points).
+
+    A mean, not a sum, so that a kernel's width means the same for any number of inputs.
+    """
     products = rows @ points.T
     products *= -2 / rows.shape[1]
     products += (rows**2).mean(axis=1)[:, None]

@@ -1,4 +1,4 @@
-"""ARIMA with a season of one day (Hans and Klages)."""
+"""`model=sarima`: ARIMA with further terms at lags of whole days (Hans and Klages)."""
 
 from dataclasses import dataclass
 
@@ -9,6 +9,8 @@ from heliocast.models.examples import daily_season
 
 @dataclass(kw_only=True, eq=False)
 class Sarima(Arima):
+    """Seasonal ARIMA whose season is one day. Only its orders differ from `Arima`."""
+
     seasonal_p: int
     seasonal_d: int
     seasonal_q: int

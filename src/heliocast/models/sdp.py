@@ -1,8 +1,12 @@
-"""A smooth daily profile of the last weeks (Kamarianakis et al.)."""
+"""`model=sdp`: a smooth daily profile, fitted to the last weeks (Kamarianakis et al.).
+
+The forecast for a time of day is the profile's value then. A day's kept intervals are its slots.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from math import ceil
 from typing import Literal
 
 import numpy as np
@@ -11,6 +15,7 @@ from heliocast.core.clock import DAY, MINUTE
 from heliocast.core.errors import HeliocastError
 from heliocast.core.settings import Count, Positive
 from heliocast.features.batch import Batch
+from heliocast.features.task import MINUTES_PER_DAY
 from heliocast.models.base import Model
 from heliocast.models.examples import daily_season
 
@@ -25,6 +30,14 @@ RIDGE = 1e-6  # the relative weight of a slot with no measurement, which keeps a
 
 @dataclass(kw_only=True, eq=False)
 class Sdp(Model):
+    """A regression of the last `days` on the time of day, made afresh as the days go by.
+
+    Attributes:
+        basis: The profile's form: a cubic spline with `knots`, a Fourier series with `harmonics`,
+            or a value for each slot.
+        estimator: How it is fitted. `student_t` assumes errors with `degrees_of_freedom`.
+    """
+
     days: Count
     basis: Literal["spline", "fourier", "dummy"]
     knots: int
@@ -49,30 +62,41 @@ class Sdp(Model):
         return (self.days + 2) * self.task.steps_in(DAY)
 
     def predict(self, batch: Batch) -> np.ndarray:
-        task, clock = self.task, batch.timeline.clock
-        day, slots, step = task.steps_in(DAY), task.season, task.step / MINUTE
+        task = self.task
+        clock = batch.timeline.clock
+        rows_per_day = task.steps_in(DAY)
+        slots = task.season
+        step_minutes = task.step / MINUTE
+
+        # Each profile is fitted to the days up to its `last` row.
         last = batch.last_rows
         if task.issue_at is None:  # one profile a day serves all of that day's forecasts
-            last = last - (clock[last] // step).astype(int)
-        last, first, which = np.unique(last, return_index=True, return_inverse=True)
-        opening = task.hours[0] if task.hours else step
-        last_slot = ((clock[last] - opening) % 1440 // step).astype(int)
-        # Whole days of rows apart, so that a change of the clocks does not blur the profile.
-        latest = last[:, None] - (last_slot[:, None] - np.arange(slots)) % day
-        ages = day * np.arange(self.days)[:, None]
-        count = min(-(-latest.size * self.days // CELLS_AT_ONCE), len(last))
-        profiles = np.concatenate(
-            [
-                self.profiles(batch[first[block]].measured_at(latest[block, None] - ages))
-                for block in np.array_split(np.arange(len(last)), count)
-            ]
+            last = last - (clock[last] // step_minutes).astype(int)
+        last, first_issue, profile_of_issue = np.unique(
+            last, return_index=True, return_inverse=True
         )
-        slot = (batch.future_rows - (last - last_slot)[which, None]) % day
-        slot = np.where(slot < (slots + day) / 2, slot.clip(max=slots - 1), 0)
-        return profiles[which[:, None], slot] - np.expand_dims(batch.origin, -1)
+        first_slot_clock = task.hours[0] if task.hours else step_minutes
+        last_slot = ((clock[last] - first_slot_clock) % MINUTES_PER_DAY // step_minutes).astype(int)
+
+        # Each slot's latest row. Earlier ones lie whole days of rows before it, so that a change
+        # of the clocks does not blur the profile.
+        latest = last[:, None] - (last_slot[:, None] - np.arange(slots)) % rows_per_day
+        ages = rows_per_day * np.arange(self.days)[:, None]
+        blocks = min(ceil(latest.size * self.days / CELLS_AT_ONCE), len(last))
+        profiles = []
+        for block in np.array_split(np.arange(len(last)), blocks):
+            values = batch[first_issue[block]].measured_at(latest[block, None] - ages)
+            profiles.append(self.profiles(values))
+
+        # A lead outside the slots takes the nearer of the last slot and the first.
+        first_slot_row = (last - last_slot)[profile_of_issue, None]
+        slot = (batch.future_rows - first_slot_row) % rows_per_day
+        slot = np.where(slot < (slots + rows_per_day) / 2, slot.clip(max=slots - 1), 0)
+        forecast = np.concatenate(profiles)[profile_of_issue[:, None], slot]
+        return forecast - np.expand_dims(batch.origin, -1)
 
     def profiles(self, values: np.ndarray) -> np.ndarray:
-        """From profiles by days by slots, to profiles by slots by the forecast and quantiles."""
+        """Fit values of shape (profiles, days, slots). Gives (profiles, slots, 1 + quantiles)."""
         fits = Fits(self.functions, values)
         centre = {
             "median": lambda: fits.quantile(0.5),
@@ -102,13 +126,22 @@ class Sdp(Model):
 
 
 class Fits:
-    """Many regressions on one basis at once, by iteratively reweighted least squares."""
+    """Fits many profiles at once, by iteratively reweighted least squares.
+
+    Each estimator gives the shape (profiles, slots), and `mean` is the plain least-squares fit.
+
+    Args:
+        functions: The basis, shape (slots, terms).
+        values: Shape (profiles, days, slots), with NaN where nothing was measured.
+    """
 
     def __init__(self, functions: np.ndarray, values: np.ndarray) -> None:
         self.functions = functions
-        self.known, self.values = np.isfinite(values), np.nan_to_num(values)
+        self.known = np.isfinite(values)
+        self.values = np.nan_to_num(values)
+        # Far below the size of the values. It keeps the weight of an exact fit finite.
         self.tiny = 1e-5 * np.abs(self.values).max(axis=(1, 2), keepdims=True).clip(1e-6)
-        self.mean = self._solve(self.known * 1.0, 0.0)
+        self.mean = self._solve(self.known.astype(float), 0.0)
 
     def quantile(self, level: float) -> np.ndarray:
         """Hunter and Lange's majorisation of the pinball loss."""
@@ -131,7 +164,7 @@ class Fits:
 
     def student(self, freedom: float) -> np.ndarray:
         """Maximum likelihood of the profile and one scale, by expectation-maximisation."""
-        weights = self.known * 1.0
+        weights = self.known.astype(float)
         count = weights.sum(axis=(1, 2), keepdims=True).clip(1)
 
         def reweigh(errors: np.ndarray) -> np.ndarray:
@@ -150,9 +183,12 @@ class Fits:
         return profile
 
     def _solve(self, weights: np.ndarray, tilt: np.ndarray | float) -> np.ndarray:
-        functions, total = self.functions, weights.sum(axis=1)
+        """One weighted least-squares fit. `tilt` pushes each slot up or down, toward a quantile."""
+        functions = self.functions
+        total = weights.sum(axis=1)
         ridge = RIDGE * np.where(total > 0, total, 1).min(axis=1, keepdims=True)
         ridge = np.maximum(ridge, 1e-12 * total.max(axis=1, keepdims=True))  # above rounding
-        gram = functions.T * (total + ridge * (total == 0))[:, None] @ functions
+        slot_weights = np.where(total == 0, ridge, total)
+        gram = functions.T * slot_weights[:, None] @ functions
         moments = ((weights * self.values).sum(axis=1) + tilt) @ functions
         return np.linalg.solve(gram, moments[..., None])[..., 0] @ functions.T

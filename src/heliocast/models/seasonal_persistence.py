@@ -1,4 +1,7 @@
-"""The same time on the last known day: the benchmark of Kamarianakis et al."""
+"""`model=seasonal_persistence`: the value at the same time on the last day that has one.
+
+It is the benchmark of Kamarianakis et al.
+"""
 
 from dataclasses import dataclass
 
@@ -22,11 +25,12 @@ class SeasonalPersistence(Model):
         return self.days * self.task.steps_in(DAY)
 
     def predict(self, batch: Batch) -> np.ndarray:
-        day = self.task.steps_in(DAY)
-        issue = batch.last_rows[:, None]
-        latest = issue - (issue - batch.future_rows) % day
-        forecast = np.full(latest.shape, np.nan)
-        for days in range(self.days):
-            earlier = batch.measured_at(latest - days * day)
+        rows_per_day = self.task.steps_in(DAY)
+        last_rows = batch.last_rows[:, None]
+        # For each lead, the latest row that is over and has the same time of day.
+        same_time = last_rows - (last_rows - batch.future_rows) % rows_per_day
+        forecast = np.full(same_time.shape, np.nan)
+        for days_back in range(self.days):
+            earlier = batch.measured_at(same_time - days_back * rows_per_day)
             forecast = np.where(np.isnan(forecast), earlier, forecast)
         return forecast - batch.origin

@@ -11,6 +11,8 @@ from heliocast.models.nnr import Nnr
 
 @dataclass(kw_only=True, eq=False)
 class Snnr(Nnr):
+    """`model=snnr`: `Nnr` whose patterns also hold the same hours of the last `seasons` days."""
+
     seasons: Count
 
     @property

@@ -1,5 +1,6 @@
 """Support vector regression with a radial basis kernel (Lauret et al.; Ariga and Zheng)."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from itertools import product
 from typing import Literal
@@ -16,7 +17,10 @@ from heliocast.models.regression import (
     time_folds,
 )
 
-GAMMAS, COSTS, EPSILONS = (0.03, 0.15, 0.75), (0.3, 1.5, 7.5), (0.1, 0.5)
+# The values that `auto` tries.
+GAMMAS = (0.03, 0.15, 0.75)
+COSTS = (0.3, 1.5, 7.5)
+EPSILONS = (0.1, 0.5)
 TUNING_EXAMPLES = 1500
 MAX_EXAMPLES = 12_000  # the kernel matrix is then about 1 GB
 MAX_COST = 1000
@@ -24,6 +28,14 @@ MAX_COST = 1000
 
 @dataclass(kw_only=True, eq=False)
 class Svr(Regression):
+    """`model=svr`: scikit-learn's SVR for each lead. Settings left `auto` are cross-validated.
+
+    Attributes:
+        gamma: How fast the kernel falls with the mean squared distance between inputs.
+        cost: The penalty on errors, often called C.
+        epsilon: Smaller errors cost nothing. In standard deviations of the target.
+    """
+
     gamma: Positive | Literal["auto"]
     cost: Positive | Literal["auto"]
     epsilon: float | Literal["auto"]
@@ -40,29 +52,28 @@ class Svr(Regression):
         return int(self.max_examples * min(FULL_SIZE_LEADS / leads, 1) ** 0.5)
 
     def tune(self, inputs: np.ndarray, lead: Lead) -> list[float]:
-        given = self.gamma, self.cost, self.epsilon
-        gammas, *others = (
-            grid if value == "auto" else (value,)
-            for value, grid in zip(given, (GAMMAS, COSTS, EPSILONS), strict=True)
-        )
-        if "auto" not in given:
-            return [gammas[0], *(grid[0] for grid in others)]
-        lead = lead.part(np.unique(np.linspace(0, len(lead.rows) - 1, TUNING_EXAMPLES).astype(int)))
+        """The gamma, cost and epsilon with the least cross-validated squared error."""
+        gammas = GAMMAS if self.gamma == "auto" else [self.gamma]
+        costs = COSTS if self.cost == "auto" else [self.cost]
+        epsilons = EPSILONS if self.epsilon == "auto" else [self.epsilon]
+        if "auto" not in (self.gamma, self.cost, self.epsilon):
+            return [gammas[0], costs[0], epsilons[0]]
+        evenly_spread = np.linspace(0, len(lead.rows) - 1, TUNING_EXAMPLES).astype(int)
+        lead = lead.part(np.unique(evenly_spread))
         distances = squared_distances(inputs[lead.rows], inputs[lead.rows])
-        errors: dict[tuple[float, ...], float] = {}
+        losses: dict[tuple[float, ...], float] = defaultdict(float)
         for gamma, (past, later) in product(gammas, time_folds(len(lead.rows), self.task.leads)):
             kernel = np.exp(-gamma * distances[:, past])
-            for cost, epsilon in product(*others):
+            for cost, epsilon in product(costs, epsilons):
                 weights, bias = _solve(kernel[past], lead.part(past), cost, epsilon)
-                error = (
-                    lead.weight[later] @ (kernel[later] @ weights + bias - lead.target[later]) ** 2
-                )
-                errors[gamma, cost, epsilon] = errors.get((gamma, cost, epsilon), 0) + error
-        return list(min(errors, key=errors.__getitem__))
+                errors = kernel[later] @ weights + bias - lead.target[later]
+                losses[gamma, cost, epsilon] += lead.weight[later] @ errors**2
+        return list(min(losses, key=losses.__getitem__))
 
     def learn(self, inputs: np.ndarray, leads: list[Lead]) -> None:
         distances = squared_distances(inputs, inputs)
-        weights, bias = np.zeros((len(inputs), len(leads))), np.zeros(len(leads))
+        weights = np.zeros((len(inputs), len(leads)))
+        bias = np.zeros(len(leads))
         for number, lead in enumerate(leads):
             gamma, cost, epsilon = self.state["tuned"][number]
             kernel = np.exp(-gamma * distances[np.ix_(lead.rows, lead.rows)])
@@ -72,7 +83,8 @@ class Svr(Regression):
 
     def apply(self, inputs: np.ndarray) -> np.ndarray:
         distances = squared_distances(inputs, self.state["points"])
-        gammas, weights = self.state["tuned"][:, 0], self.state["weights"]
+        gammas = self.state["tuned"][:, 0]
+        weights = self.state["weights"]
         outputs = np.empty((len(inputs), len(gammas)))
         for gamma in np.unique(gammas):
             outputs[:, gammas == gamma] = np.exp(-gamma * distances) @ weights[:, gammas == gamma]
@@ -80,6 +92,7 @@ class Svr(Regression):
 
 
 def _solve(kernel: np.ndarray, lead: Lead, cost: float, epsilon: float) -> tuple[np.ndarray, float]:
+    """Fit one SVR. Gives each example's weight, zero but for the support vectors, and the bias."""
     from sklearn.svm import SVR
 
     fit = SVR(kernel="precomputed", C=cost, epsilon=epsilon)
