@@ -11,5 +11,6 @@ if __name__ == "__main__":
     # The networks are small: a process for each core beats threads.
     variables = os.environ | {"OMP_NUM_THREADS": "1"}
     workers = ["-n", str(min(os.cpu_count() or 1, 4)), "--dist", "loadgroup"]
+    workers.append("--no-loadscope-reorder")  # keep the slow files first
     command = [sys.executable, "-m", "pytest", *workers, *sys.argv[1:]]
     sys.exit(subprocess.call(command, cwd=ROOT, env=variables))

@@ -12,6 +12,8 @@ import heliocast
 from heliocast.data.reader import load_measurements
 from heliocast.data.sources import make_source
 
+pytestmark = pytest.mark.fresh_hydra
+
 AT = pd.Timestamp("2023-05-08T11:00Z")
 QUICK = {"figures": False}
 

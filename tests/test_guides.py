@@ -13,6 +13,12 @@ from open_meteo_server import serve
 from heliocast.cli.main import main
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# Less training for the longest commands, by their last word. No figure is compared.
+SHORTER = {
+    "hydra.run.dir=model": "model.epochs=1",
+    "hydra.run.dir=outputs/plant": "model.trees=10",
+    "hydra.sweep.dir=outputs/ablation": "model.epochs=2",
+}
 
 
 def outline(text):
@@ -22,6 +28,8 @@ def outline(text):
 
 def type_in(line, weather_url):
     program, *words = shlex.split(line)
+    if words[-1] in SHORTER:
+        words.append(SHORTER[words[-1]])
     if any(word.endswith("=open-meteo") for word in words):
         words.append(f"url={weather_url}")
     if words[0] == "scripts/samples.py":

@@ -1,9 +1,10 @@
 """Training runs on small files, as tests need them."""
 
 import pandas as pd
+from composing import shared_composer
 from synthetic import MUNICH, site_keys
 
-from heliocast.training.hydra.compose import CONFIG_DIR, compose_job
+from heliocast.training.hydra.compose import CONFIG_DIR
 from heliocast.training.hydra.overrides import literal
 from heliocast.training.run import run_job
 
@@ -27,7 +28,7 @@ def train(folder, frame, model="cliper", site=MUNICH, **keys):
         f"{'++' * key.startswith('trainer.')}{key}={literal(value)}"
         for key, value in settings.items()
     ]
-    run_job(compose_job([*groups, *words]), folder)
+    run_job(shared_composer(None).job([*groups, *words]), folder)
     return pd.read_parquet(folder / "forecasts.parquet")
 
 

@@ -1,4 +1,5 @@
 import pytest
+from composing import shared_composer
 from synthetic import site_keys, weather
 
 from heliocast.cli.overrides import literal
@@ -8,7 +9,6 @@ from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.task import parse_task
 from heliocast.features.timeline import build_timeline
 from heliocast.forecast.pipeline import Pipeline
-from heliocast.training.hydra.compose import compose_job
 from heliocast.training.run import RunData
 
 
@@ -22,7 +22,7 @@ def prepared(tmp_path):
         typed |= {"data.path": str(tmp_path / "site.csv"), **dict(task)}
         typed |= {f"model.{key}": value for key, value in keys.items()}
         words = [f"{key}={literal(value)}" for key, value in typed.items()]
-        config = compose_job([f"model={name}", *words]).config
+        config = shared_composer(None).job([f"model={name}", *words]).config
         (data,) = RunData.load(config["data"]).sites
         task = parse_task(config, [data])
         pipeline = Pipeline(config["model"], task, seed=0)

@@ -1,5 +1,7 @@
 """The rules that every model keeps, checked for every model config."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,24 +83,32 @@ def test_the_method_answers_where_it_has_data(run):
 
 
 def test_the_future_changes_nothing_and_a_seed_repeats(run, tmp_path):
+    """After the cut, the values are others for some hours, and then the file ends."""
     model, _, table = run
     frame = measurements()
     later = frame["time"] > CUT
-    halved = frame.assign(
-        ghi=frame["ghi"].mask(later, frame["ghi"] / 2), temp_air=frame["temp_air"].mask(later, 40)
-    )
-    for name, altered in {"halved": halved, "cut": frame[~later]}.items():
-        again = train(tmp_path / name, altered, model, **KEYS)
-        pd.testing.assert_frame_equal(up_to_cut(again), up_to_cut(table), atol=1e-3, rtol=0)
+    frame.loc[later, "ghi"] /= 2
+    frame.loc[later, "temp_air"] = 40
+    again = train(tmp_path, frame[frame["time"] <= CUT + pd.Timedelta("2h")], model, **KEYS)
+    pd.testing.assert_frame_equal(up_to_cut(again), up_to_cut(table), atol=1e-3, rtol=0)
+
+
+@pytest.fixture(scope="module")
+def rmse_on_white_noise(tmp_path_factory):
+    frame = weather(days=60, memory=0, seed=3)
+
+    @cache
+    def rmse(model):
+        folder = tmp_path_factory.mktemp("noise")
+        train(folder, frame, model, horizon="1h")
+        return pooled(folder).loc["all", "rmse"]
+
+    return rmse
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_white_noise_cannot_be_forecast(model, tmp_path):
-    frame = weather(days=60, memory=0, seed=3)
-    for name in (model, "climatology"):
-        train(tmp_path / name, frame, name, horizon="1h")
-    rmse = {name: pooled(tmp_path / name).loc["all", "rmse"] for name in (model, "climatology")}
-    assert rmse[model] >= 0.99 * rmse["climatology"]
+def test_white_noise_cannot_be_forecast(model, rmse_on_white_noise):
+    assert rmse_on_white_noise(model) >= 0.99 * rmse_on_white_noise("climatology")
 
 
 def test_a_saved_model_repeats_the_backtest_live(run, tmp_path):

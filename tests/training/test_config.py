@@ -23,6 +23,8 @@ from heliocast.training.hydra.compose import Composer, compose_job
 from heliocast.training.hydra.job import Job
 from heliocast.training.identity import identity
 
+pytestmark = pytest.mark.fresh_hydra
+
 ROOT = Path(__file__).parents[2]
 FILES = {
     "model/shell.yaml": "kind: mlp\nencoder: {_target_: '???'}",

@@ -40,6 +40,8 @@ def test_submitit_reports_a_lost_job_and_collects_the_others(capsys, monkeypatch
         "        open('ended.txt', 'a').write(str(config.model.level))\n"
     )
     monkeypatch.syspath_prepend(Path.cwd())
+    # submitit gives a network drive 15 s to show the lost job's result.
+    monkeypatch.setattr("submitit.Job._results_timeout_s", 1)
     keys = "+hydra.callbacks.note._target_=job_notes.Note logger=null model.level=3,0.7"
     assert train(f"{SWEEP} hydra/launcher=submitit_local {keys}") == 1
     assert Path("ended.txt").read_text() == "0.7"

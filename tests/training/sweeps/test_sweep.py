@@ -115,7 +115,7 @@ def test_it_says_when_validation_rows_differ(capsys):
 def test_a_killed_sweep_ends_with_each_job_done_once_and_as_if_unbroken():
     command = "model=constant,watched,climatology horizon=90min,1h"
     saving_every_epoch = (
-        "from heliocast.training import checkpoints; checkpoints.SECONDS_APART = 0; "
+        "from heliocast.training import callbacks; callbacks.SECONDS_APART = 0; "
         "from heliocast.cli.main import run_and_exit; run_and_exit()"
     )
     killed = subprocess.run(
