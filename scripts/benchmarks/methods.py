@@ -18,7 +18,7 @@ from heliocast.features.split import Split
 from heliocast.features.task import parse_task
 from heliocast.features.timeline import build_timeline
 from heliocast.forecast.pipeline import Pipeline
-from heliocast.models.box_jenkins import Order, fit_process
+from heliocast.models.arima import Order, fit_process
 from heliocast.models.examples import whole_windows
 from heliocast.training.hydra.compose import compose_job
 from heliocast.training.run import RunData

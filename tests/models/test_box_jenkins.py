@@ -5,7 +5,7 @@ from scipy.signal import lfilter
 from statsmodels.tsa.arima.model import ARIMA
 
 from heliocast.core.errors import HeliocastError
-from heliocast.models.box_jenkins import Order, fit_process
+from heliocast.models.arima import Order, fit_process
 
 TERMS = ("ar", "ma", "seasonal_ar", "seasonal_ma")
 

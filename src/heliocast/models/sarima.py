@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from heliocast.models.arima import Arima
-from heliocast.models.box_jenkins import Order
+from heliocast.models.arima import Arima, Order
 from heliocast.models.examples import daily_season
 
 
