@@ -1,7 +1,7 @@
-"""The peak that a series had shown by each day, as the yardstick of its flags.
+"""The highest level that a series had shown by each day, which the fault checks compare it with.
 
-It only rises, and it is the one thing that the flags remember for longer than FLAG_MEMORY. So a
-model keeps its rises, and a live file starts from those that were known by its dates.
+This peak only rises, and it is the one thing that the flags remember for longer than FLAG_MEMORY.
+So a model saves its rises, and a live file starts from those that were known by its dates.
 """
 
 from dataclasses import dataclass
@@ -11,25 +11,29 @@ import numpy as np
 from heliocast.data.checks.days import Days, earlier
 from heliocast.data.site_data import PeakHistory
 
+WEEK_DAYS = 7
+MIN_PEAK_OVER_NIGHT = 5  # times the night's level and noise; a lower peak is not sunlight
+
+# Rises, in times the peak so far.
 MIN_RISE = 1.05
 SUDDEN_RISE = 1.6  # within PROOF_DAYS; it counts only once it has lasted that long
 PROOF_DAYS = 21
-# Times the peak, beyond which a value is in another unit. Snow or winter can hide a new plant's
-# peak almost wholly, but not for SEASONED_DAYS.
-MAX_RISE, MAX_EARLY_RISE = 8.0, 300.0
-SEASONED_DAYS = 200
+MAX_RISE = 8.0  # a higher value is in another unit
+MAX_EARLY_RISE = 300.0  # snow or winter can hide a new plant's peak almost wholly
+EARLY_DAYS = 200
 MAX_SPIKE = 3.0  # times the peak, and times the last week's
-SETTLED_DAYS = 28
+MIN_DAYS_FOR_SPIKES = 28
 
 
 @dataclass(frozen=True)
 class Peaks:
-    """For each day, from the days before it alone, and NaN until there is a peak.
+    """Levels in the target's unit, shape (days,), each from the days before it alone.
 
     Attributes:
-        known: The peak, in the target's unit.
+        known: The peak, and NaN until there is one.
         spike: What a plant cannot reach all of a sudden.
         limit: What no extension of the plant could explain.
+        history: Every rise, as the day's number since 1970 and the new peak.
     """
 
     known: np.ndarray
@@ -39,35 +43,48 @@ class Peaks:
 
 
 def known_peaks(days: Days, trained: PeakHistory) -> Peaks:
-    numbers = days.dates.tz_convert(None).to_numpy("datetime64[D]").astype(int)
-    if len(numbers):  # near the date line, the middles of two days may share a date in UTC
-        numbers = numbers[0] + np.arange(len(numbers))
-    sunlike = days.peak > 5 * np.abs(days.night_level) + 5 * days.night_noise
-    week = np.sort(np.nan_to_num(earlier(np.where(sunlike, days.peak, 0), 7, 1)))
-    # The second highest, so that one spike sets nothing.
-    highest, reached = week[:, -1], week[:, -2]
-    lasting = np.fmin(reached, np.nan_to_num(earlier(reached, PROOF_DAYS, PROOF_DAYS)[:, 0]))
+    """Follow the peak from day to day, together with the rises that a `trained` model saved."""
+    day_numbers = days.dates.tz_convert(None).to_numpy("datetime64[D]").astype(int)
+    if len(day_numbers):  # near the date line, the middles of two days may share a date in UTC
+        day_numbers = day_numbers[0] + np.arange(len(day_numbers))
+    night = MIN_PEAK_OVER_NIGHT * np.abs(days.night_level) + MIN_PEAK_OVER_NIGHT * days.night_noise
+    daily_peak = np.where(days.peak > night, days.peak, 0)
+    last_week = np.sort(np.nan_to_num(earlier(daily_peak, WEEK_DAYS, 1)))
+    week_highest = last_week[:, -1]
+    week_level = last_week[:, -2]  # the second highest, so that one spike sets nothing
+    level_before = np.nan_to_num(earlier(week_level, PROOF_DAYS, PROOF_DAYS)[:, 0])
+    lasting_level = np.fmin(week_level, level_before)
 
-    history, waiting = [], list(trained)
-    known, limit = np.full((2, len(numbers)), np.nan)
+    history = []
+    saved_rises = list(trained)
+    known = np.full(len(day_numbers), np.nan)
+    limit = np.full(len(day_numbers), np.nan)
     peak = 0.0
-    for day, number in enumerate(numbers.tolist()):
-        while waiting and waiting[0][0] <= number:
-            history.append(waiting.pop(0))
+    for day, number in enumerate(day_numbers.tolist()):
+        while saved_rises and saved_rises[0][0] <= number:
+            history.append(saved_rises.pop(0))
             peak = max(peak, history[-1][1])
-        seasoned = history and number - history[0][0] >= SEASONED_DAYS
-        rise = MAX_RISE if seasoned else MAX_EARLY_RISE
-        new = reached[day]
-        if new > MIN_RISE * peak > 0:
-            older = [value for since, value in history if since <= number - PROOF_DAYS]
-            new = lasting[day] if new > SUDDEN_RISE * max(older, default=history[0][1]) else new
+        is_early = not history or number - history[0][0] < EARLY_DAYS
+        max_rise = MAX_EARLY_RISE if is_early else MAX_RISE
+
+        level = week_level[day]
+        if level > MIN_RISE * peak > 0:
+            proven = [value for since, value in history if since <= number - PROOF_DAYS]
+            if level > SUDDEN_RISE * max(proven, default=history[0][1]):
+                level = lasting_level[day]
         # The first week of a live file is not whole, and the model may have seen the rest of it.
-        whole = day >= 7 or not trained
-        if whole and new > MIN_RISE * peak and not 0 < rise * peak < highest[day]:
-            peak = float(new)
+        week_is_whole = day >= WEEK_DAYS or not trained
+        in_another_unit = 0 < max_rise * peak < week_highest[day]
+        if week_is_whole and level > MIN_RISE * peak and not in_another_unit:
+            peak = float(level)
             history.append((number, peak))
         if peak:
-            known[day], limit[day] = peak, rise * peak
-    settled = numbers - history[0][0] >= SETTLED_DAYS if history else False
-    spike = np.where(settled, np.minimum(MAX_SPIKE * np.maximum(known, reached), limit), limit)
-    return Peaks(known, spike, limit, (*history, *waiting))
+            known[day] = peak
+            limit[day] = max_rise * peak
+
+    spike = limit
+    if history:
+        is_settled = day_numbers - history[0][0] >= MIN_DAYS_FOR_SPIKES
+        settled_spike = np.minimum(MAX_SPIKE * np.maximum(known, week_level), limit)
+        spike = np.where(is_settled, settled_spike, limit)
+    return Peaks(known, spike, limit, (*history, *saved_rises))
