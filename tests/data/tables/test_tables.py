@@ -11,13 +11,14 @@ from synthetic import weather
 from heliocast.core.errors import HeliocastError
 from heliocast.data.findings import Findings
 from heliocast.data.read_spec import WEATHER_KEYS
+from heliocast.data.tables.columns import find_named
 from heliocast.data.tables.documents import (
     errors_in,
-    find_named,
     read_documents,
-    read_numbers,
     read_times,
 )
+from heliocast.data.tables.numbers import read_numbers
+from heliocast.data.tables.timestamps import TimestampFormat
 
 TRUTH = weather(days=2)
 TEXT = TRUTH.assign(time=TRUTH["time"].dt.strftime("%Y-%m-%dT%H:%MZ"))
@@ -70,12 +71,13 @@ def test_two_time_columns_in_a_folder(tmp_path):
     table = document.table
     issued, valid, ghi = (find_named(table, name, "key") for name in ("issued", "valid", "ghi"))
     cells = table.read([issued, valid, ghi])
-    assert read_times(document, {valid: cells[valid]}, findings)[0].hour == 10
-    assert read_times(document, {issued: cells[issued]}, findings, timezone="UTC")[0].hour == 12
+    assert read_times(document, {valid: cells[valid]}, TimestampFormat(), findings)[0][0].hour == 10
+    times, _ = read_times(document, {issued: cells[issued]}, TimestampFormat("UTC"), findings)
+    assert times[0].hour == 12
     np.testing.assert_array_equal(read_numbers(cells[ghi], "ghi", findings), [512.5])
     assert "empty.csv" in findings.warnings[0]
     with (
         pytest.raises(HeliocastError, match=r"^data\.csv: .* data\.nwp_timezone=UTC"),
         errors_in(document.name),
     ):
-        read_times(document, {issued: cells[issued]}, findings)
+        read_times(document, {issued: cells[issued]}, TimestampFormat(), findings)

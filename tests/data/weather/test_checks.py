@@ -2,13 +2,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from loading import load
-from synthetic import weather
+from synthetic import MUNICH, weather
 from weather_runs import HOUR, forecast_runs
 
+from heliocast.core.clock import Grid
 from heliocast.core.errors import HeliocastError
+from heliocast.core.source import Source
+from heliocast.data.findings import Findings
 from heliocast.data.reader import load_measurements
-from heliocast.data.sources import resolve_sources
-from heliocast.data.weather.runs import Window
+from heliocast.data.sources import make_source, resolve_sources
+from heliocast.data.weather.runs import Window, read_runs
 
 DAYS = 60
 
@@ -82,3 +85,28 @@ def test_real_archives_load_untouched_and_raise_no_alarm(shared, folder, site):
     loaded = load_measurements(source)
     np.testing.assert_array_equal(loaded.nwp["ghi"], pd.read_csv(source.nwp)["ghi"])
     assert not [warning for warning in loaded.warnings if "eather forecast" in warning]
+
+
+def test_ambiguous_dates_obey_the_date_order(tmp_path):
+    def issue_times(issued, valid, **keys):
+        rows = [f"{issued} 00:00,{valid} {hour}:00,300" for hour in (10, 11, 12)]
+        path = tmp_path / "data.time.csv"
+        path.write_text("\n".join(["issue_time,time,ghi", *rows, ""]))
+        source = make_source({"nwp": path, "nwp_delay": "1h", "nwp_timezone": "UTC", **keys})
+        grid = Grid(pd.Timestamp("2023-01-01T00:00Z"), HOUR, "UTC")
+        found = read_runs(source, MUNICH, grid, Window(), Findings())
+        return set(found["issue_time"].dt.strftime("%Y-%m-%d"))
+
+    with pytest.raises(HeliocastError, match=r"^data\.time\.csv: .*data\.date_order=dmy"):
+        issue_times("03/06/2023", "03/06/2023")
+    assert issue_times("03/06/2023", "03/06/2023", date_order="dmy") == {"2023-06-03"}
+    assert issue_times("03/06/2023", "03/06/2023", date_order="mdy") == {"2023-03-06"}
+    # The key may be meant for the measurements, so runs that show their own order keep it.
+    assert issue_times("06/12/2023", "06/13/2023", date_order="dmy") == {"2023-06-12"}
+
+
+def test_an_empty_list_of_columns_means_ghi_alone(runs):
+    grid = Grid(pd.Timestamp("2023-01-01T00:00Z"), HOUR, "UTC")
+    source = Source(nwp_delay="6h", nwp_columns=())
+    found = read_runs(source, MUNICH, grid, Window(), Findings(), runs[:99].assign(temp_air=9.0))
+    assert list(found) == ["issue_time", "available_time", "end", "ghi"]

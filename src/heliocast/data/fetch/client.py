@@ -1,4 +1,8 @@
-"""HTTP requests with timeouts, retries and rate limits, which keep an API key out of all text."""
+"""The HTTP client for downloads, with timeouts, retries and rate limits.
+
+`Client.get` returns a reply's body, or raises an error that says what to do. The API key never
+appears in a message or a log.
+"""
 
 import json
 import logging
@@ -22,11 +26,11 @@ log = logging.getLogger(__name__)
 TIMEOUT = 20.0  # seconds of silence
 MAX_TRANSFER_SECONDS = 600.0
 MAX_REPLY_BYTES = 2**26
-MAX_REASON = 200
+MAX_REASON = 200  # characters of a server's reason that are shown
 RETRY_STATUSES = (429, 500, 502, 503, 504)
 BUSY_WAITS = (2, 4, 8, 16, 32)  # seconds; together they outlast a limit per minute
-OFFLINE_WAITS = (1, 2)
-MAX_RETRY_AFTER = 300.0
+OFFLINE_WAITS = (1, 2)  # seconds before each new attempt, when there was no reply
+MAX_RETRY_AFTER = 300.0  # seconds; a server that asks for a longer wait is not waited for
 
 
 def _utc_now() -> pd.Timestamp:
@@ -54,11 +58,13 @@ class RefusedError(HeliocastError):
 
     def __init__(self, host: str, status: int, reason: str, advice: str = "") -> None:
         super().__init__(f"{host} answered with status {status}: {reason}. {advice}".strip())
-        self.status, self.reason = status, reason
+        self.status = status
+        self.reason = reason
 
 
 def _hide_key(record: logging.LogRecord) -> bool:
-    record.msg, record.args = re.sub(r"apikey=[^&\s]+", "apikey=***", record.getMessage()), ()
+    record.msg = re.sub(r"apikey=[^&\s]+", "apikey=***", record.getMessage())
+    record.args = ()
     return True
 
 
@@ -66,6 +72,7 @@ logging.getLogger("httpx").addFilter(_hide_key)  # it logs each request's whole 
 
 
 def parse_url(url: str) -> httpx.URL:
+    """The address that `url=` gives, which must be of a web server and have no query."""
     try:
         parsed = httpx.URL(url)
     except httpx.InvalidURL:
@@ -82,7 +89,9 @@ class Client:
     """One connection for a series of requests. `api_key` is sent as the parameter `apikey`."""
 
     def __init__(self, clock: Clock, limits: Sequence[Limit] = (), api_key: str = "") -> None:
-        self.clock, self._limits, self._api_key = clock, limits, api_key
+        self.clock = clock
+        self._limits = limits
+        self._api_key = api_key
         self._sent: list[pd.Timestamp] = []
         # A redirect could carry the key to another host.
         self._http = httpx.Client(
@@ -98,9 +107,11 @@ class Client:
     def get(self, url: httpx.URL, parameters: Mapping[str, Any] | None = None) -> bytes:
         """The body of a successful reply. A busy or silent server is asked a few more times."""
         host = url.netloc.decode()
-        query = {**(parameters or {}), **({"apikey": self._api_key} if self._api_key else {})}
+        query = dict(parameters or {})
+        if self._api_key:
+            query["apikey"] = self._api_key
         for attempt in count():
-            self._keep_limits()
+            self._wait_for_rate_limits()
             try:
                 response, body = self._request(url, query)
             except httpx.HTTPError as error:
@@ -120,7 +131,8 @@ class Client:
         return body
 
     def _request(self, url: httpx.URL, query: Mapping[str, Any]) -> tuple[httpx.Response, bytes]:
-        deadline, body = time.monotonic() + MAX_TRANSFER_SECONDS, bytearray()
+        deadline = time.monotonic() + MAX_TRANSFER_SECONDS
+        body = bytearray()
         with self._http.stream("GET", url, params=query) as response:
             for chunk in response.iter_bytes():
                 body += chunk
@@ -131,12 +143,17 @@ class Client:
     def _wait_or_raise(
         self, response: httpx.Response, host: str, reason: str, attempt: int
     ) -> float:
+        """The seconds to wait before asking again. It raises if asking again is of no use."""
         status = response.status_code
         if status not in RETRY_STATUSES:
             raise RefusedError(host, status, reason)
         asked = self._retry_after(response)
-        lasting = status == 429 and not asked and re.match("(?i)hourly|daily", reason)
-        if attempt >= len(BUSY_WAITS) or asked > MAX_RETRY_AFTER or lasting:
+        is_long_limit = (
+            status == httpx.codes.TOO_MANY_REQUESTS
+            and not asked
+            and re.match("(?i)hourly|daily", reason)
+        )
+        if attempt >= len(BUSY_WAITS) or asked > MAX_RETRY_AFTER or is_long_limit:
             when = f"in {asked / 60:.0f} minutes" if asked > MAX_RETRY_AFTER else "later"
             raise RefusedError(host, status, reason, f"Fetch again {when}; nothing is lost.")
         return max(asked, BUSY_WAITS[attempt])
@@ -151,7 +168,7 @@ class Client:
         except (ValueError, OverflowError):
             return 0.0
 
-    def _keep_limits(self) -> None:
+    def _wait_for_rate_limits(self) -> None:
         for limit in self._limits:
             if len(self._sent) < limit.requests:
                 continue
@@ -167,8 +184,8 @@ class Client:
 
     def _without_key(self, text: str) -> str:
         """A server may repeat the key in its reason."""
-        for spelling in (self._api_key, quote_plus(self._api_key)) if self._api_key else ():
-            text = text.replace(spelling, "***")
+        if self._api_key:
+            text = text.replace(self._api_key, "***").replace(quote_plus(self._api_key), "***")
         return "".join(filter(str.isprintable, text))
 
 

@@ -1,7 +1,8 @@
-"""Open-Meteo's newest forecast and its past runs, into an archive folder.
+"""Downloading weather forecasts from Open-Meteo, into a folder that `data.nwp` can name.
 
-Past runs come from the single-runs API. The historical-forecast API would leak: it joins the
-first hours of each run, and so is far better than any forecast for tomorrow.
+`OpenMeteo.fetch_latest` adds the newest forecast, and `OpenMeteo.fetch_past_runs` the past runs
+that the folder lacks. Those come from the single-runs API. The historical-forecast API would leak:
+it joins the first hours of each run, and so is far better than any forecast for tomorrow.
 """
 
 import json
@@ -36,7 +37,9 @@ log = logging.getLogger(__name__)
 API_KEY_VARIABLE = "OPEN_METEO_API_KEY"
 ENDPOINT = "/v1/forecast"
 DEFAULT_MODEL = "ecmwf_ifs"  # the only one with past runs from before 2026
-DEFAULT_DAYS, MAX_DAYS = 4, 16  # whole UTC days from today: four reach at least 72 h ahead
+# Whole utc days from today: four reach at least 72 h ahead
+DEFAULT_DAYS = 4
+MAX_DAYS = 16
 # With the service's default units. Up to ten variables count as one call.
 HOURLY = {
     "shortwave_radiation": "W/m²",
@@ -56,11 +59,13 @@ RUN_INTERVAL = 6 * HOUR
 FIRST_RUNS = {DEFAULT_MODEL: "2024-03-14"}
 FIRST_RUN_OF_OTHERS = "2026-04-02"
 # The longest delays that the service documents, rounded up.
-ECMWF_DELAY, OTHER_DELAY = 9 * HOUR, 6 * HOUR
-MISSING_RUNS = ".missing-runs"
-MISSING_FOR_GOOD = 3 * DAY
+ECMWF_DELAY = 9 * HOUR
+OTHER_DELAY = 6 * HOUR
+MISSING_RUNS = ".missing-runs"  # the file that lists the runs not to ask for again
+MISSING_FOR_GOOD = 3 * DAY  # a run that is absent at this age will never come
+MAX_START_FROM_RUN = 2 * DAY  # a reply that starts further from the run's time is another run
 NO_SUCH_RUN = re.compile(r"\bruns?\b|no data|not available", re.IGNORECASE)
-SAME_PLACE = 0.02  # degrees
+SAME_PLACE_DEGREES = 0.02  # degrees
 
 
 def fetch_latest(
@@ -101,7 +106,8 @@ class OpenMeteo:
                 f"weather_model={weather_model} must name one model, such as {DEFAULT_MODEL}."
             )
         self._url = parse_url(url) if url else None
-        self._weather_model, self._days = weather_model, days
+        self._weather_model = weather_model
+        self._days = days
         self._api_key = os.environ.get(API_KEY_VARIABLE, "").strip()
         self._client = Client(clock or Clock(), LIMITS, self._api_key)
 
@@ -122,7 +128,7 @@ class OpenMeteo:
     def fetch_latest(self, latitude: float, longitude: float, folder: Path) -> Path:
         query = self._query(latitude, longitude, folder)
         try:
-            values = _parse(self._client.get(self.endpoint("api"), query))
+            values = _parse_reply(self._client.get(self.endpoint("api"), query))
         except RefusedError as error:
             if error.status in RETRY_STATUSES:
                 raise
@@ -154,7 +160,8 @@ class OpenMeteo:
             How many runs were added, and how many the service does not have.
         """
         query = self._query(latitude, longitude, folder)
-        model, now = query["models"], self._client.clock.now()
+        model = query["models"]
+        now = self._client.clock.now()
         if delay is None:
             delay = ECMWF_DELAY if model.startswith("ecmwf") else OTHER_DELAY
         first = pd.Timestamp(FIRST_RUNS.get(model, FIRST_RUN_OF_OTHERS), tz="UTC")
@@ -165,7 +172,8 @@ class OpenMeteo:
         absent = [run for run in runs if not archive.run_path(folder, run, "run").exists()]
         missing = _read_missing(folder)
         wanted = [run for run in absent if run.isoformat() not in missing]
-        added, done = 0, len(runs) - len(wanted)
+        added = 0
+        done = len(runs) - len(wanted)
         seconds = 0.2 if sys.stderr.isatty() else 30  # a log file needs few updates
         for run in tqdm(
             wanted, folder.name, len(runs), initial=done, unit="run", mininterval=seconds
@@ -177,27 +185,29 @@ class OpenMeteo:
             elif now - run > MISSING_FOR_GOOD:
                 missing.add(run.isoformat())
                 write_text(folder / MISSING_RUNS, "\n".join(sorted(missing)) + "\n")
-        if runs and len(absent) - added == len(runs):
+        unavailable = len(absent) - added
+        if runs and unavailable == len(runs):
             (folder / MISSING_RUNS).unlink(missing_ok=True)
             raise HeliocastError(
                 f"The service has no run of {model} since {start:%Y-%m-%d}. "
                 "Check since= and weather_model=."
             )
-        return added, len(absent) - added
+        return added, unavailable
 
     def _past_run(self, query: dict[str, Any], run: pd.Timestamp) -> pd.DataFrame | None:
+        """The run's values, or None if the service does not have it."""
         try:
             reply = self._client.get(
                 self.endpoint("single-runs-api"), query | {"run": f"{run:%Y-%m-%dT%H:%M}"}
             )
         except RefusedError as error:
-            if error.status == 400 and NO_SUCH_RUN.search(error.reason):
+            if error.status == httpx.codes.BAD_REQUEST and NO_SUCH_RUN.search(error.reason):
                 return None
             raise
-        values = _parse(reply)
+        values = _parse_reply(reply)
         if values.empty:
             return None
-        if abs(values["time"].min() - run) > 2 * DAY:
+        if abs(values["time"].min() - run) > MAX_START_FROM_RUN:
             raise HeliocastError(
                 f"Asked for the run of {run:%Y-%m-%d %H:%M}, the server gave a forecast from "
                 f"{values['time'].min():%Y-%m-%d}. It does not serve past runs: leave out since=."
@@ -216,7 +226,7 @@ class OpenMeteo:
         if about := archive.read_about(folder):
             model = self._weather_model or about["weather_model"]
             moved = max(abs(about["latitude"] - latitude), abs(about["longitude"] - longitude))
-            if moved > SAME_PLACE or model != about["weather_model"]:
+            if moved > SAME_PLACE_DEGREES or model != about["weather_model"]:
                 raise HeliocastError(
                     f"{folder} holds forecasts of {about['weather_model']} for "
                     f"{about['latitude']:g}, {about['longitude']:g}. Give each place and weather "
@@ -240,6 +250,7 @@ def _store(
     available_time: pd.Timestamp,
     kind: str,
 ) -> Path:
+    """Write a run's file, and the folder's description if this is its first run."""
     if not (folder / archive.ABOUT).exists():
         archive.write_about(folder, query["latitude"], query["longitude"], query["models"])
     path = archive.run_path(folder, issue_time, kind)
@@ -254,11 +265,12 @@ def _read_missing(folder: Path) -> set[str]:
         return set()
 
 
-def _parse(body: bytes) -> pd.DataFrame:
+def _parse_reply(body: bytes) -> pd.DataFrame:
     """The hours of a reply that have a GHI, in the archive's columns. Anything odd is refused."""
     try:
         reply = json.loads(body)
-        hourly, units = reply["hourly"], HOURLY | reply.get("hourly_units", {})
+        hourly = reply["hourly"]
+        units = HOURLY | reply.get("hourly_units", {})
         times = pd.to_datetime(hourly["time"], format="ISO8601", utc=True)
         table = pd.DataFrame({"time": times - pd.Timedelta(seconds=reply["utc_offset_seconds"])})
         for name in HOURLY:

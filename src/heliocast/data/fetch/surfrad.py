@@ -1,4 +1,7 @@
-"""The seven SURFRAD stations of the benchmark, exactly as Dazhi Yang published them."""
+"""Downloading the benchmark's seven SURFRAD stations, exactly as Dazhi Yang published them.
+
+`fetch_surfrad` checks each file against its SHA-256 hash, and writes a site table for them.
+"""
 
 import hashlib
 from pathlib import Path
@@ -22,6 +25,15 @@ READING_KEYS = {
     "ghi": "measured_GHI",
     "clear_sky": "clear-sky_GHI",
 }
+SHA256 = {
+    "bon": "fa51c8d11a112580420e15c8ba7f05be8a5fc99f1895d296db26eef184603251",
+    "dra": "21b2e772a1efa1153e4e7e2ac7e1d837f2293e7d400fe0bb85ef8d96bd3bfae9",
+    "fpk": "5bf21833a7b995832ba142471f6c77b820d1a04c6053e50c1071ff16043b55e2",
+    "gwn": "d9b1ec1585563adfe44387661bbd838cd24b2cc0b17e08f2edcd78cb6a848f5d",
+    "psu": "1ddfb3c9976c6bf69a826d3bc08702a5a7cf903df50645f5ce0bfc9763bea4dc",
+    "sxf": "abc43b32bf6b488c75f4c2ce1127688b238893958fb5fe62480d7246efeac989",
+    "tbl": "c42ef15d6fecedfe0321a5e14c0e810d5916628ba7c46e39a11b5c76a7430212",
+}
 
 
 class StationFile(NamedTuple):
@@ -41,15 +53,6 @@ STATIONS = (
     StationFile("sxf", "sxf_15min_qc.csv", 43.73403, -96.62328, 473),
     StationFile("tbl", "tbl_15min_qc.csv", 40.12498, -105.2368, 1689),
 )
-SHA256 = {
-    "bon": "fa51c8d11a112580420e15c8ba7f05be8a5fc99f1895d296db26eef184603251",
-    "dra": "21b2e772a1efa1153e4e7e2ac7e1d837f2293e7d400fe0bb85ef8d96bd3bfae9",
-    "fpk": "5bf21833a7b995832ba142471f6c77b820d1a04c6053e50c1071ff16043b55e2",
-    "gwn": "d9b1ec1585563adfe44387661bbd838cd24b2cc0b17e08f2edcd78cb6a848f5d",
-    "psu": "1ddfb3c9976c6bf69a826d3bc08702a5a7cf903df50645f5ce0bfc9763bea4dc",
-    "sxf": "abc43b32bf6b488c75f4c2ce1127688b238893958fb5fe62480d7246efeac989",
-    "tbl": "c42ef15d6fecedfe0321a5e14c0e810d5916628ba7c46e39a11b5c76a7430212",
-}
 
 
 def fetch_surfrad(folder: Path, url: str | None = None, clock: Clock | None = None) -> Path:
@@ -61,14 +64,15 @@ def fetch_surfrad(folder: Path, url: str | None = None, clock: Clock | None = No
     Returns:
         The site table, which is written only once all the files are right.
     """
-    base, table = parse_url(url or URL), folder / "sites.csv"
+    base = parse_url(url or URL)
+    table = folder / "sites.csv"
     text = csv_text(pd.DataFrame(STATIONS).assign(**READING_KEYS))
     if (existing := _content(table)) and existing != text.encode():
         raise HeliocastError(f"{table} is another site table. Move it, or choose another out=.")
     with Client(clock or Clock()) as client:
         for station in tqdm(STATIONS, "SURFRAD", unit="file"):
             path = folder / station.path
-            if _is_right(_content(path), station):
+            if _has_published_hash(_content(path), station):
                 continue
             try:
                 content = client.get(base.copy_with(path=f"{base.path.rstrip('/')}/{station.path}"))
@@ -76,7 +80,7 @@ def fetch_surfrad(folder: Path, url: str | None = None, clock: Clock | None = No
                 raise HeliocastError(
                     f"{station.path}: {error} url= can name another folder with the seven files."
                 ) from None
-            if not _is_right(content, station):
+            if not _has_published_hash(content, station):
                 raise HeliocastError(
                     f"{station.path} from {base.host} is not the published file: its SHA-256 hash "
                     "differs, so it was not stored. Fetch again, or name another copy with url=."
@@ -94,5 +98,5 @@ def _content(path: Path) -> bytes:
         return b""
 
 
-def _is_right(content: bytes, station: StationFile) -> bool:
+def _has_published_hash(content: bytes, station: StationFile) -> bool:
     return hashlib.sha256(content).hexdigest() == SHA256[station.name]

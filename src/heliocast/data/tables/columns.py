@@ -1,4 +1,8 @@
-"""Which columns hold the time and the GHI."""
+"""Finding a table's columns: one that the user names, the timestamps, and the GHI.
+
+A column is given by its position in the table. Where none fits, or several do, the error lists
+the candidates and names the key with which to choose.
+"""
 
 import re
 import unicodedata
@@ -25,10 +29,12 @@ from heliocast.data.tables.vocabulary import (
 
 MIN_SERIAL = 10_000  # a spreadsheet's day number in 1927
 MIN_UNIX_TIME = 6e8  # in 1989
+MAX_PACKED_DATE = 1e8  # a whole number above 20240131's eight digits holds a time of day too
+UNSIGNED_NUMBER = re.compile(r"\d+([.,]\d+)?([eE]\+?\d+)?")
 
 
 class NoColumnError(HeliocastError):
-    """In a workbook, such a sheet is passed over."""
+    """A table lacks a column that is needed. In a workbook, such a sheet is passed over."""
 
     def __init__(self, cause: str, key: str, table: Table) -> None:
         found = listing(map(quote, table.names))
@@ -36,83 +42,108 @@ class NoColumnError(HeliocastError):
 
 
 def matching(table: Table, wanted: str) -> list[int]:
-    """The column of that name (of identical names, the first), else those with that fragment.
+    """The columns that the name `wanted` could mean.
 
-    Failing that, those of that name in another unit or zone.
+    That is the first with this name, in any letter case; else all whose names contain it; else
+    those that have this name with another unit or zone.
     """
-    folded, names = fold(wanted), [fold(name) for name in table.names]
     if wanted in table.names:
         return [table.names.index(wanted)]
-    if folded in names:
-        return [names.index(folded)]
-    found = [n for n, name in enumerate(names) if folded in name]
-    found = found or [
-        n for n, name in enumerate(table.names) if bare_name(name) == bare_name(wanted)
-    ]
+    folded = fold(wanted)
+    folded_names = [fold(name) for name in table.names]
+    if folded in folded_names:
+        return [folded_names.index(folded)]
+    found = [n for n, name in enumerate(folded_names) if folded in name]
+    if not found:
+        found = [n for n, name in enumerate(table.names) if bare_name(name) == bare_name(wanted)]
     return _distinct(table, found)
 
 
 def find_named(table: Table, wanted: str, key: str) -> int:
+    """The one column that matches the name `wanted`, which the user gave with `key`."""
     found = matching(table, wanted)
     if not found:
         raise NoColumnError(f"There is no column {quote(wanted)}.", key, table)
-    return _only(table, found, f"{key}={wanted} fits several columns", key)
+    return _the_only(table, found, f"{key}={wanted} fits several columns", key)
 
 
 def find_ghi(table: Table, time: Sequence[int], exclude: Sequence[int] = ()) -> int:
-    others = _distinct(table, (n for n in range(len(table.names)) if n not in (*time, *exclude)))
-    names = {n: words(table.names[n]) for n in others}
-    units = {n: find_unit(table.describe(n)) for n in others}
-    # Instants and light serve only where there is nothing better.
-    poor = [n for n in others if is_instant_name(table.names[n]) or units[n] in LIGHT_UNITS]
-    good = [n for n in others if n not in poor]
-    tiers = (
-        [n for n in good if words(re.sub(r"[\[(].*", "", table.names[n])) == "ghi"],
-        [n for n in good if is_ghi_name(table.names[n])],
-        [n for n in good if units[n] and not NOT_GHI.search(names[n])],
-        [n for n in poor if is_ghi_name(table.names[n])],
-        [n for n in good if NAMELESS.fullmatch(names[n]) and table.cells(n)],
+    """The column of global horizontal irradiance, among those not in `time` or `exclude`."""
+    names = table.names
+    candidates = _distinct(table, (n for n in range(len(names)) if n not in (*time, *exclude)))
+    units = {n: find_unit(table.describe(n)) for n in candidates}
+    # Instantaneous values and visible light serve only where there is nothing better.
+    poor = [n for n in candidates if is_instant_name(names[n]) or units[n] in LIGHT_UNITS]
+    good = [n for n in candidates if n not in poor]
+    surest_first = (
+        [n for n in good if words(re.sub(r"[\[(].*", "", names[n])) == "ghi"],
+        [n for n in good if is_ghi_name(names[n])],
+        [n for n in good if units[n] and not NOT_GHI.search(words(names[n]))],
+        [n for n in poor if is_ghi_name(names[n])],
+        [n for n in good if NAMELESS.fullmatch(words(names[n])) and table.cells(n)],
         [n for n in poor if units[n] in LIGHT_UNITS][:1],
     )
-    found = next(filter(None, tiers), None)
-    if not found:
-        cause = "Found no column of global horizontal irradiance (GHI)."
-        raise NoColumnError(cause, table.keys.ghi, table)
-    return _only(table, found, "Several columns could be the GHI", table.keys.ghi)
+    for found in surest_first:
+        if found:
+            return _the_only(table, found, "Several columns could be the GHI", table.keys.ghi)
+    cause = "Found no column of global horizontal irradiance (GHI)."
+    raise NoColumnError(cause, table.keys.ghi, table)
 
 
 def find_time(table: Table, spec: ReadSpec | Source) -> list[int]:
     """One column of timestamps, a date with its clock time, or the year, month and so on."""
     columns = range(len(table.names))
     named = [n for n in columns if is_time_name(table.names[n])]
-    timestamps = [n for n in columns if _mostly(table, n, "timestamp")]
-    timestamps = [n for n in timestamps if n in named] or timestamps or _serials(table, named)
-    timed = [n for n in timestamps if any(_clock(cell) for cell in table.cells(n))]
-    parts = timestamp_parts(table, [n for n in columns if n not in timestamps])
-    clocks = [n for n in columns if _mostly(table, n, "clock")]
-    clocks = [n for n in clocks if n in named] or clocks
-    clock = clocks[:1] or [parts[part] for part in ("hour", "minute", "second") if part in parts]
-    if len(clocks) > 1:
-        clock = [_best_timestamp(table, clocks, spec)]
-    clock += [n for n in columns if clock and holds_am_pm(table, n)][:1]
-    if timed:
-        return [_best_timestamp(table, timed, spec)]
-    pairs = {n: n + 1 for n in timestamps if not clock and _holds_packed_clock(table, n + 1)}
-    if len(pairs) > 1:
-        choices = (f"{table.keys.time}=[{table.names[n]},{table.names[n + 1]}]" for n in pairs)
-        raise HeliocastError(
-            f"Several pairs of columns hold times. Give {listing(choices, 5, ' or ')}."
-        )
-    if pairs:
-        return list(pairs.popitem())
-    if timestamps:
-        return [_best_timestamp(table, timestamps, spec), *clock]
+    dates = _of_kind(table, "timestamp", named) or _serial_columns(table, named)
+    parts = timestamp_parts(table, [n for n in columns if n not in dates])
+    clock = _clock_columns(table, named, parts, spec)
+
+    dates_with_times = [n for n in dates if any(map(_has_clock_time, table.cells(n)))]
+    if dates_with_times:
+        return [_best_timestamp(table, dates_with_times, spec)]
+    if not clock and (pair := _date_and_packed_clock(table, dates)):
+        return pair
+    if dates:
+        return [_best_timestamp(table, dates, spec), *clock]
     for date in (("year", "month", "day"), ("year", "day_of_year")):
         if all(part in parts for part in date):
             return [*(parts[part] for part in date), *clock]
-    if _serials(table, [0]) and float(table.cells(0)[-1].replace(",", ".")) > MIN_UNIX_TIME:
+    if _serial_columns(table, [0]) and _last_number(table, 0) > MIN_UNIX_TIME:
         return [0]
     raise NoColumnError("Found no column of dates and times.", table.keys.time, table)
+
+
+def _of_kind(table: Table, wanted: str, preferred: list[int]) -> list[int]:
+    """The columns whose cells are of the `wanted` kind: the `preferred` ones, if there are any."""
+    found = [n for n in range(len(table.names)) if _holds_mostly(table, n, wanted)]
+    return [n for n in found if n in preferred] or found
+
+
+def _clock_columns(
+    table: Table, named: list[int], parts: dict[str, int], spec: ReadSpec | Source
+) -> list[int]:
+    """The time of day: one column, or the hour, minute and second; then any of AM and PM."""
+    clock = _of_kind(table, "clock", named)
+    if len(clock) > 1:
+        clock = [_best_timestamp(table, clock, spec)]
+    if not clock:
+        clock = [parts[part] for part in ("hour", "minute", "second") if part in parts]
+    if not clock:
+        return []
+    am_pm = [n for n in range(len(table.names)) if holds_am_pm(table, n)]
+    return clock + am_pm[:1]
+
+
+def _date_and_packed_clock(table: Table, dates: list[int]) -> list[int]:
+    """The one of the `dates` that has clock times such as 0005 to its right, with that column."""
+    pairs = [[n, n + 1] for n in dates if _holds_packed_clock(table, n + 1)]
+    if len(pairs) > 1:
+        names = table.names
+        choices = (f"{table.keys.time}=[{names[date]},{names[clock]}]" for date, clock in pairs)
+        raise HeliocastError(
+            f"Several pairs of columns hold times. Give {listing(choices, 5, ' or ')}."
+        )
+    return pairs[0] if pairs else []
 
 
 def has_times(table: Table) -> bool:
@@ -126,7 +157,8 @@ def has_times(table: Table) -> bool:
 
 def _holds_packed_clock(table: Table, column: int) -> bool:
     """Clock times such as 0005 under no name, beside a date that they alone tell apart."""
-    cells, dates = table.cells(column), table.cells(column - 1)
+    cells = table.cells(column)
+    dates = table.cells(column - 1)
     packed = all(re.fullmatch(r"([01]\d|2[0-4])[0-5]\d", cell) for cell in cells)
     return packed and len(set(cells)) > len(set(dates))
 
@@ -137,53 +169,67 @@ def holds_am_pm(table: Table, column: int) -> bool:
 
 
 def timestamp_parts(table: Table, columns: Iterable[int]) -> dict[str, int]:
-    """The columns that are named as a year, a month and so on."""
+    """Which of these columns is named as the `year`, which as the `month`, and so on."""
     parts: dict[str, int] = {}
     for column in columns:
-        free = [part for part in part_names(table.names[column]) if part not in parts]
-        if free and not _mostly(table, column, "text") and not _mostly(table, column, "timestamp"):
-            parts[free[-1] if "hour" in parts else free[0]] = column
+        possible = [part for part in part_names(table.names[column]) if part not in parts]
+        if not possible:
+            continue
+        if _holds_mostly(table, column, "text") or _holds_mostly(table, column, "timestamp"):
+            continue
+        # MM is the month before the hour's column, and the minute after it.
+        parts[possible[-1] if "hour" in parts else possible[0]] = column
     return parts
 
 
 def _best_timestamp(table: Table, columns: list[int], spec: ReadSpec | Source) -> int:
-    """Of several columns of timestamps: those of the right label, and of a certain zone."""
+    """Of several columns of timestamps, the one that has the right label and a certain zone."""
     label = "start" if spec.label == "start" else "end"
-    preferences = (
-        lambda n: stated_label(table.names[n]) == label,
-        lambda n: any((parse_clock(clock_part(c) or "") or (0, ""))[1] for c in table.cells(n)),
-        lambda n: spec.timezone in (None, "UTC") and find_zone(table.names[n]) == "UTC",
-    )
-    for preferred in preferences:
-        columns = list(filter(preferred, columns)) or columns
-    different = {tuple(table.cells(n)): n for n in reversed(columns)}
-    return _only(table, sorted(different.values()), "Several columns hold times", table.keys.time)
+
+    def has_label(column: int) -> bool:
+        return stated_label(table.names[column]) == label
+
+    def has_offsets(column: int) -> bool:
+        return any(_clock_and_zone(cell)[1] for cell in table.cells(column))
+
+    def is_utc(column: int) -> bool:
+        return spec.timezone in (None, "UTC") and find_zone(table.names[column]) == "UTC"
+
+    for is_preferred in (has_label, has_offsets, is_utc):
+        columns = list(filter(is_preferred, columns)) or columns
+    first_of_equals = {tuple(table.cells(n)): n for n in reversed(columns)}
+    different = sorted(first_of_equals.values())
+    return _the_only(table, different, "Several columns hold times", table.keys.time)
 
 
-def _clock(cell: str) -> float:
+def _has_clock_time(cell: str) -> bool:
+    """Whether a timestamp has a time of day other than midnight."""
     if kind(cell) == "number":
-        return not cell.isdigit() or float(cell) > 1e8
-    return (parse_clock(clock_part(cell) or "") or (0, ""))[0]
+        return not cell.isdigit() or float(cell) > MAX_PACKED_DATE
+    return _clock_and_zone(cell)[0] != 0
 
 
-def _serials(table: Table, columns: list[int]) -> list[int]:
-    """Columns of Unix time, or of a spreadsheet's day numbers."""
-    numeric = r"\d+([.,]\d+)?([eE]\+?\d+)?"
-    return [
-        n
-        for n in columns
-        if table.cells(n)
-        and all(re.fullmatch(numeric, cell) for cell in table.cells(n))
-        and float(table.cells(n)[-1].replace(",", ".")) > MIN_SERIAL
-    ]
+def _clock_and_zone(cell: str) -> tuple[float, str]:
+    return parse_clock(clock_part(cell) or "") or (0, "")
 
 
-def _mostly(table: Table, column: int, wanted: str) -> bool:
+def _serial_columns(table: Table, columns: list[int]) -> list[int]:
+    """Those of the columns that could hold Unix time, or a spreadsheet's day numbers."""
+    filled = [n for n in columns if table.cells(n)]
+    numeric = [n for n in filled if all(map(UNSIGNED_NUMBER.fullmatch, table.cells(n)))]
+    return [n for n in numeric if _last_number(table, n) > MIN_SERIAL]
+
+
+def _last_number(table: Table, column: int) -> float:
+    return float(table.cells(column)[-1].replace(",", "."))
+
+
+def _holds_mostly(table: Table, column: int, wanted: str) -> bool:
     cells = table.cells(column)
     return 2 * sum(kind(cell) == wanted for cell in cells) > len(cells)
 
 
-def _only(table: Table, found: list[int], problem: str, key: str) -> int:
+def _the_only(table: Table, found: list[int], problem: str, key: str) -> int:
     if len(found) > 1:
         names = listing(quote(table.names[n]) for n in found)
         raise HeliocastError(f"{problem}: {names}. Choose one with {key}.")
@@ -191,8 +237,10 @@ def _only(table: Table, found: list[int], problem: str, key: str) -> int:
 
 
 def _distinct(table: Table, columns: Iterable[int]) -> list[int]:
+    """Without the columns that repeat an earlier one's name."""
     return [n for n in columns if table.names.index(table.names[n]) == n]
 
 
 def fold(name: str) -> str:
+    """A name without differences of letter case, spacing and Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

@@ -1,8 +1,9 @@
-"""Text tables, with any usual separator.
+"""Reading text tables: CSV with any usual separator, and columns aligned with spaces.
 
-Rows with more or fewer cells than their header.
-
-A text's lines, found quickly among millions, and those that a stray quotation mark spoils.
+`text_tables` finds the separator and the header, and gives a `Table` whose columns Arrow reads.
+On the way it deals with what loggers and spreadsheets do to a file: quotation marks that are never
+closed, rows with too many or too few cells, and a last line that is half-written. Each costs only
+its own line, and is reported.
 """
 
 import csv
@@ -12,6 +13,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -36,19 +38,34 @@ from heliocast.data.tables.table import (
     kind,
 )
 
-CHUNK = 2**20
-MAX_CELL_LINES = 50
+CHUNK_BYTES = 2**20
+MAX_CELL_LINES = 50  # of a quoted note
 # A date, a clock time, or a cell that is a number. Python and Arrow share this syntax.
-VALUES = r'\d[-/.]\d\d?[-/.]\d|(^|[ T,;\t|"])\d\d?:\d\d|(^|[,;\t|"]) *-?\d[\d.]* *([,;\t|"\n]|$)'
+VALUE_PATTERN = (
+    r'\d[-/.]\d\d?[-/.]\d|(^|[ T,;\t|"])\d\d?:\d\d|(^|[,;\t|"]) *-?\d[\d.]* *([,;\t|"\n]|$)'
+)
 QUOTED_CELL = re.compile(rb'(?:^|(?<=[,;\t|])) *+"(?:[^"]|"")*+"')
 OPEN_CELL = re.compile(rb'(?:^|[,;\t|]) *+"')
+MAX_MISFIT_SHARE = 0.01  # of the rows may have the wrong number of cells
+MAX_COMPARISONS = 50  # of short rows with their whole neighbours
+TIE_BREAK = 1e-9  # a tie is no proof that a number is in its own column
+MAX_CELL_DISTANCE = 10.0  # as far apart as numbers that differ by 20,000
+EMPTY_CELL_DISTANCE = 4.0  # of a value from an empty cell: as numbers that differ by 50
+
+HEAD_BYTES = 2**19
+HEADER_BONUS = 0.3  # to a dialect's score, if it gives a header as wide as the data
+UNCLOSED = "A quotation mark is never closed, or a line is endless. Fix the file."
 
 
 class Lines:
-    """Line `n`, counted from 0, lies between `edges[n]` and `edges[n + 1]`, with its line end."""
+    """A text's lines, found quickly among millions.
+
+    Line `n`, counted from 0, lies between `edges[n]` and `edges[n + 1]`, with its line end.
+    """
 
     def __init__(self, text: bytes) -> None:
-        self.text, self.bytes = text, np.frombuffer(text, np.uint8)
+        self.text = text
+        self.bytes = np.frombuffer(text, np.uint8)
         unended = [] if text.endswith(b"\n") or not text else [len(text)]
         self.edges = np.r_[0, self._positions("\n") + 1, np.array(unended, int)].astype(np.int64)
 
@@ -59,6 +76,7 @@ class Lines:
         return self.between(number, number + 1)
 
     def between(self, first: int, stop: int) -> bytes:
+        """The lines from `first` to the one before `stop`."""
         return self.text[self.edges[first] : self.edges[min(stop, len(self))]]
 
     def without_values(self) -> np.ndarray:
@@ -68,44 +86,59 @@ class Lines:
         others = np.flatnonzero(((first < ord("0")) | (first > ord("9"))) & (first != ord("\n")))
         buffers = [None, pa.py_buffer(self.edges), pa.py_buffer(self.text)]
         lines = pa.Array.from_buffers(pa.large_binary(), len(self), buffers).take(others)
-        return others[~pc.match_substring_regex(lines, VALUES).to_numpy(zero_copy_only=False)]
+        return others[
+            ~pc.match_substring_regex(lines, VALUE_PATTERN).to_numpy(zero_copy_only=False)
+        ]
 
     def with_odd_quotes(self) -> np.ndarray:
+        """The numbers of the lines that have an odd number of quotation marks."""
         before = np.searchsorted(self._positions('"'), self.edges)
         return np.flatnonzero(np.diff(before) % 2)
 
     def _positions(self, character: str) -> np.ndarray:
-        starts = range(0, len(self.bytes) + 1, CHUNK)
-        found = [np.flatnonzero(self.bytes[n : n + CHUNK] == ord(character)) + n for n in starts]
+        starts = range(0, len(self.bytes) + 1, CHUNK_BYTES)
+        found = [
+            np.flatnonzero(self.bytes[n : n + CHUNK_BYTES] == ord(character)) + n for n in starts
+        ]
         return np.concatenate(found)
 
 
 def without_stray_quotes(text: bytes, findings: Findings) -> bytes:
-    """A quotation mark that is never closed would swallow all later rows. It costs its own."""
+    """The text without quotation marks that are never closed, which would swallow later rows.
+
+    A row of data that has one is emptied and reported. Any other line only loses its marks.
+    """
     if b'"' not in text:
         return text
-    lines, strays, closing = Lines(text), [], -1
-    odd = lines.with_odd_quotes().tolist()
-    for number, following in zip(odd, [*odd[1:], len(lines)], strict=False):
-        line = lines[number]
-        is_open = number != closing and OPEN_CELL.search(QUOTED_CELL.sub(b"", line))
-        if not is_open or not line.endswith(b"\n"):  # a half-written last line has its own rule
-            continue
-        if _is_one_cell(lines, number, following):
-            closing = following
-        else:
-            strays.append(number)
+    lines = Lines(text)
+    strays = _lines_with_stray_quotes(lines)
     if not strays:
         return text
-    rows, pieces = [], [lines.between(0, strays[0])]
-    for number, following in zip(strays, [*strays[1:], len(lines)], strict=True):
-        bare = lines[number].replace(b'"', b"")
-        if re.search(VALUES.encode(), bare):
-            rows.append(number + 1)
-            bare = b"\n"
-        pieces += [bare, lines.between(number + 1, following)]
-    findings.drop_lines("with a quotation mark that is never closed", rows, len(lines))
+    dropped = []
+    pieces = [lines.between(0, strays[0])]
+    for number, next_stray in pairwise([*strays, len(lines)]):
+        line = lines[number].replace(b'"', b"")
+        if re.search(VALUE_PATTERN.encode(), line):
+            dropped.append(number + 1)
+            line = b"\n"
+        pieces += [line, lines.between(number + 1, next_stray)]
+    findings.drop_lines("with a quotation mark that is never closed", dropped, len(lines))
     return b"".join(pieces)
+
+
+def _lines_with_stray_quotes(lines: Lines) -> list[int]:
+    strays = []
+    end_of_note = -1
+    for number, next_odd in pairwise([*lines.with_odd_quotes().tolist(), len(lines)]):
+        line = lines[number]
+        is_open = number != end_of_note and OPEN_CELL.search(QUOTED_CELL.sub(b"", line))
+        if not is_open or not line.endswith(b"\n"):  # a half-written last line has its own rule
+            continue
+        if _is_one_cell(lines, number, next_odd):
+            end_of_note = next_odd
+        else:
+            strays.append(number)
+    return strays
 
 
 def _is_one_cell(lines: Lines, opening: int, closing: int) -> bool:
@@ -116,15 +149,10 @@ def _is_one_cell(lines: Lines, opening: int, closing: int) -> bool:
     inside = lines.between(opening + 1, closing) + last.partition(b'"')[0]
     if last.startswith(b'"') and last[1:2].isalnum():
         return False  # it opens a cell too
-    return not any(re.search(VALUES.encode(), line) for line in inside.splitlines())
+    return not any(re.search(VALUE_PATTERN.encode(), line) for line in inside.splitlines())
 
 
-MAX_MISFIT_SHARE = 0.01
-MAX_COMPARISONS = 50
-OTHER_KIND = 10.0  # as far apart as numbers that differ by 20,000
-
-
-def fit_rows(
+def _fit_ragged_rows(
     rows: dict[int, Row],
     row_at: Callable[[int], Row],
     width: int,
@@ -168,46 +196,61 @@ def fit_rows(
 
 
 def _have_moved(pairs: list[tuple[Row, Row]], last_needed: int) -> bool:
-    """Whether short rows are more like their whole neighbours if the gap is in their middle."""
-    extra = [
-        [
-            # A tie is no proof that a number is in its place.
-            _distance(cell, moved) - _distance(cell, own) - 1e-9 * (kind(cell) == "number")
-            for cell, own, moved in zip(row, whole, whole[len(whole) - len(row) :], strict=False)
-        ]
-        for row, whole in pairs
-        if len(whole) > len(row) and is_data(whole)
+    """Whether short rows lack a cell in their middle, so that a needed one has moved left.
+
+    Args:
+        pairs: Short rows, each with a whole row from beside it.
+        last_needed: The last column that is read.
+    """
+    costs = [
+        _costs_of_moving(short, whole)
+        for short, whole in pairs
+        if len(whole) > len(short) and is_data(whole)
     ]
-    if not extra:
+    if not costs:
         return False
-    from_each_cell_on = np.sum(extra, axis=0)[::-1].cumsum()[::-1]
+    from_each_cell_on = np.sum(costs, axis=0)[::-1].cumsum()[::-1]
     return bool((from_each_cell_on[: last_needed + 1] < 0).any())
 
 
-def _distance(cell: str, other: str) -> float:
+def _costs_of_moving(short: Row, whole: Row) -> list[float]:
+    """How much worse each cell matches the whole row if the two are aligned at their right ends."""
+    missing = len(whole) - len(short)
+    costs = []
+    for column, cell in enumerate(short):
+        cost = _cell_distance(cell, whole[column + missing]) - _cell_distance(cell, whole[column])
+        if kind(cell) == "number":
+            cost -= TIE_BREAK
+        costs.append(cost)
+    return costs
+
+
+def _cell_distance(cell: str, other: str) -> float:
+    """How unlike two cells are, from 0 to `MAX_CELL_DISTANCE`."""
     kinds = {kind(cell), kind(other)}
     if kinds == {"number"}:
         with suppress(ValueError):
             gap = float(cell.replace(",", ".")) - float(other.replace(",", "."))
-            return min(float(np.log1p(abs(gap))), OTHER_KIND)
-    if kind(cell) == "empty":
+            return min(float(np.log1p(abs(gap))), MAX_CELL_DISTANCE)
+    if kind(cell) == "empty" or cell == other:
         return 0.0
-    return OTHER_KIND if len(kinds - {"empty"}) > 1 else float(cell != other) * (len(kinds) ** 2)
-
-
-HEAD_BYTES = 2**19
-HEADER_BONUS = 0.3
-UNCLOSED = "A quotation mark is never closed, or a line is endless. Fix the file."
+    if kind(other) == "empty":
+        return EMPTY_CELL_DISTANCE
+    return MAX_CELL_DISTANCE if len(kinds) > 1 else 1.0
 
 
 @dataclass(frozen=True)
 class Dialect:
-    """`blanks` matches the runs of spaces that separate an aligned table's cells."""
+    """How a text table separates its cells.
+
+    In a table that is aligned with spaces, `blanks` matches the runs of them that separate cells.
+    """
 
     separator: str
     blanks: bytes | None = None
 
     def separate(self, text: bytes) -> bytes:
+        """The text, with a tab for each run of spaces that separates cells."""
         if self.blanks is None:
             return text
         return re.sub(self.blanks, b"\t", re.sub(rb"(?m)^[# ]+| +$", b"", text))
@@ -215,7 +258,8 @@ class Dialect:
     def split(self, lines: list[str]) -> tuple[list[Row], list[int]]:
         """The rows, and the number of lines before each: a quoted cell may hold several."""
         reader = csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
-        rows, starts = [], [0]
+        rows = []
+        starts = [0]
         try:
             for row in reader:
                 rows.append([cell.strip() for cell in row])
@@ -225,6 +269,7 @@ class Dialect:
         return rows, starts
 
     def row(self, line: bytes) -> Row:
+        """The cells of one line."""
         return next(iter(self.split([line.decode(errors="replace")])[0]), [])
 
 
@@ -237,28 +282,38 @@ DIALECTS = (
 
 
 def text_tables(text: bytes, live: bool, findings: Findings, keys: KeyNames) -> list[Table]:
-    """A table for each differing header. Its cells are indexed by their lines' numbers."""
+    """A table for each differing header. Its cells are indexed by their lines' numbers.
+
+    Args:
+        text: In UTF-8, with line feeds.
+        live: Drop a last line that a logger may be in the middle of writing.
+    """
     require_within(text.count(b"\n"), MAX_ROWS, "rows", keys)
-    text = without_stray_quotes(_unwrapped(text), findings)
+    text = without_stray_quotes(_without_line_quotes(text), findings)
     dialect, rows, starts = _split_head(text)
-    header = find_header(rows)
+    first_header = find_header(rows)
+    first_header = replace(first_header, body=starts[first_header.body])
     text = dialect.separate(text)
-    if b' "' in text:
+    if b' "' in text:  # Arrow sees a quoted cell only right after the separator
         text = re.sub(b'(?<=[%s]) +"' % dialect.separator.encode(), b'"', text)
     lines = Lines(text)
-    first = replace(header, body=starts[header.body])
-    parts = find_parts(first, lines.without_values(), lambda n: dialect.row(lines[n]), len(lines))
+    suspects = lines.without_values()
+    parts = find_parts(first_header, suspects, lambda n: dialect.row(lines[n]), len(lines))
 
-    def table(part: Part) -> Table:
-        own = first if len(parts) == 1 else _header_of(lines, part, dialect)
-        body = Body(lines, replace(part, start=part.start + own.body), dialect, own)
-        read = partial(body.read, live=live, findings=findings)
-        return own.table(read, f"the part from line {part.start + 1}" if len(parts) > 1 else "")
+    def table(part: Part, header: Header, name: str) -> Table:
+        body = Body(lines, replace(part, start=part.start + header.body), dialect, header)
+        return header.table(partial(body.read, live=live, findings=findings), name)
 
-    return list(map(table, parts))
+    if len(parts) == 1:
+        return [table(parts[0], first_header, "")]
+    return [
+        table(part, _header_of(lines, part, dialect), f"the part from line {part.start + 1}")
+        for part in parts
+    ]
 
 
 def _header_of(lines: Lines, part: Part, dialect: Dialect) -> Header:
+    """The header at the start of `part`, with its `body` counted in lines."""
     head = lines.between(part.start, min(part.stop, part.start + HEAD_ROWS))
     rows, starts = dialect.split(
         [f"{line}\n" for line in head.decode(errors="replace").split("\n")]
@@ -267,7 +322,7 @@ def _header_of(lines: Lines, part: Part, dialect: Dialect) -> Header:
     return replace(header, body=starts[header.body])
 
 
-def _unwrapped(text: bytes) -> bytes:
+def _without_line_quotes(text: bytes) -> bytes:
     """A spreadsheet that expects another separator saves each line as one quoted cell."""
     wrapped = rb'(?m)^"(?:[^"\n]|"")*"$'
     lines = text[:HEAD_BYTES].splitlines()[:HEAD_ROWS]
@@ -277,27 +332,33 @@ def _unwrapped(text: bytes) -> bytes:
 
 
 def _split_head(text: bytes) -> tuple[Dialect, list[Row], list[int]]:
-    """The dialect that makes most sense of the first lines, and those lines as rows."""
+    """The dialect that reads the first lines best, and what its `split` makes of them."""
     head = b"\n".join(text[:HEAD_BYTES].split(b"\n", HEAD_ROWS)[:HEAD_ROWS])
-    readings = []
+    best_score = -1.0
     for dialect in DIALECTS:
-        if dialect.blanks or dialect.separator.encode() in head:
-            lines = dialect.separate(head).decode(errors="replace").split("\n")
-            rows, starts = dialect.split([f"{line}\n" for line in lines])
-            readings.append((_sense(rows), dialect, rows, starts))
-            if readings[-1][0] == 1 + HEADER_BONUS:
-                break
-    return max(readings, key=lambda reading: reading[0])[1:]
+        if not dialect.blanks and dialect.separator.encode() not in head:
+            continue
+        lines = dialect.separate(head).decode(errors="replace").split("\n")
+        rows, starts = dialect.split([f"{line}\n" for line in lines])
+        score = _dialect_score(rows)
+        if score > best_score:
+            best_score = score
+            best = (dialect, rows, starts)
+        if score == 1 + HEADER_BONUS:  # none can do better
+            break
+    return best
 
 
-def _sense(rows: list[Row]) -> float:
+def _dialect_score(rows: list[Row]) -> float:
     """The share of the data's cells that are not text, with a bonus if a row above is as wide."""
     first = first_data_row(rows)
     if first is None:
         return 0
     sample = [row for row in rows[first : first + SAMPLE_ROWS] if is_data(row)]
-    share = np.mean([kind(cell) != "text" for row in sample for cell in row])
-    return float(share) + HEADER_BONUS * (len(rows[first]) in map(len, rows[:first]))
+    score = float(np.mean([kind(cell) != "text" for row in sample for cell in row]))
+    if any(len(row) == len(rows[first]) for row in rows[:first]):
+        score += HEADER_BONUS
+    return score
 
 
 @dataclass(frozen=True)
@@ -313,7 +374,7 @@ class Body:
         """Text cells by line number. Arrow reads the regular rows, and hands over the others."""
         wanted = list(dict.fromkeys(columns))
         stop = self.part.stop
-        if self._is_cut(max(wanted), live):
+        if self._last_line_is_cut(max(wanted), live):
             findings.count("half-written last lines dropped", 1)
             stop -= 1
         cells, ragged = self._regular_rows(wanted, stop, findings)
@@ -324,8 +385,9 @@ class Body:
         cells = cells.drop(list(repeats), errors="ignore") if repeats else cells
         if rows:
             last = None if self.dialect.blanks else max(wanted)
-            width, total = len(self.header.names), len(cells) + len(rows)
-            rows = fit_rows(rows, self._row_at, width, last, total, findings)
+            width = len(self.header.names)
+            total = len(cells) + len(rows)
+            rows = _fit_ragged_rows(rows, self._row_at, width, last, total, findings)
             fitted = {str(column): [row[column] for row in rows.values()] for column in wanted}
             index = pd.Index(list(rows), dtype=int)
             cells = pd.concat([cells, pd.DataFrame(fitted, index, dtype="str")]).sort_index()
@@ -335,9 +397,10 @@ class Body:
         within = self.part.start < line <= self.part.stop
         return self.dialect.row(self.lines[line - 1]) if within else []
 
-    def _is_cut(self, last_needed: int, live: bool) -> bool:
+    def _last_line_is_cut(self, last_needed: int, live: bool) -> bool:
         """A logger may be in the middle of its last line, where `51` is about to become `512.3`."""
-        stop, header = self.part.stop, self.header
+        stop = self.part.stop
+        header = self.header
         line = self.lines[stop - 1]
         if line.endswith(b"\n") or not line.strip():
             return False
@@ -350,14 +413,19 @@ class Body:
             return False
         rows = [self.dialect.row(self.lines[n]) for n in range(stop)[-SAMPLE_ROWS - 1 :]]
         decimals = {len(re.sub(r"^[^.,]*", "", cells[-1])) for cells in rows if cells}
-        return not (len(rows) > SAMPLE_ROWS and len(decimals) == 1 and min(decimals) > 1)
+        # A last cell that has as many decimals as all those above it is whole.
+        is_whole = len(rows) > SAMPLE_ROWS and len(decimals) == 1 and min(decimals) > 1
+        return not is_whole
 
     def _regular_rows(
         self, wanted: list[int], stop: int, findings: Findings
     ) -> tuple[pd.DataFrame, dict[int, str]]:
         """The rows of the usual width, and the text of the other lines."""
-        header, first, ragged = self.header, self.part.start, {}
-        width, usual = len(header.names), len(header.sample[0])
+        header = self.header
+        first = self.part.start
+        ragged = {}
+        width = len(header.names)
+        usual = len(header.sample[0])
         spare_cells = any(any(row[width:]) for row in header.sample)
         if usual > max(wanted) and not self.dialect.blanks and not spare_cells:
             width = usual  # every row may end in a separator that the header lacks, or the reverse

@@ -1,16 +1,14 @@
-"""The one table reader: from a path to tables, and from their cells to times and numbers.
+"""The way into the table reader: from a path, or a file's bytes, to documents.
 
-for document in read_documents(path, findings):
-    with errors_in(document.name):
-        table = document.table
-        time, ghi = find_named(table, "time", "data.time"), find_named(table, "ghi", "data.ghi")
-        cells = table.read([time, ghi])
-        times = read_times(document, {time: cells[time]}, findings)
-        values = read_numbers(cells[ghi], "ghi", findings)
+A `Document` is one table, with its provider and what its header states. `read_documents` gives
+those of a path, whether its files are text, JSON, workbooks or Parquet:
 
-What a file says of its zone, label and unit, and whether that or a key counts.
+    for document in read_documents(path, findings):
+        column = find_named(document.table, "ghi", "data.ghi")
+        cells = document.table.read([column])
+        ghi = read_numbers(cells[column], "ghi", findings)
 
-From a file's bytes to its tables, each with its provider.
+`statements_of` gives the time zone, the label and the unit that a document states for its columns.
 """
 
 import io
@@ -29,23 +27,27 @@ from heliocast.core.errors import HeliocastError
 from heliocast.core.source import Source
 from heliocast.data.findings import Findings, listing, quote
 from heliocast.data.read_spec import MEASUREMENT_KEYS, KeyNames, ReadSpec
-from heliocast.data.tables.columns import find_named
 from heliocast.data.tables.delimited import text_tables
 from heliocast.data.tables.files import MAX_BYTES, MAX_ROWS, contents, require_within, to_utf8
-from heliocast.data.tables.headers import PLACE_WORDS, stated_place, stated_zone
 from heliocast.data.tables.json_records import json_tables
-from heliocast.data.tables.numbers import read_numbers
+from heliocast.data.tables.preamble import PLACE_WORDS, stated_place, stated_zone
 from heliocast.data.tables.providers import (
     PLAIN,
     SIGNATURE_LENGTH,
     SOLAR_ZONE,
     Provider,
     identify,
-    screened,
 )
+from heliocast.data.tables.quality_flags import screened
 from heliocast.data.tables.table import HEAD_ROWS, NoRowsError, Table, frame_table, no_rows_message
 from heliocast.data.tables.time_columns import read_timestamps, to_instants
-from heliocast.data.tables.timestamps import Habits, find_zone, fixed_zone, offsets, standard_zone
+from heliocast.data.tables.timestamps import (
+    TimestampFormat,
+    find_zone,
+    fixed_zone,
+    offsets,
+    standard_zone,
+)
 from heliocast.data.tables.units import (
     IRRADIANCE_UNITS,
     LIGHT_UNITS,
@@ -68,11 +70,21 @@ READER_ERRORS = (
     ArithmeticError,
 )
 JSON_START = re.compile(rb'\s*(\{\s*["}]|\[\s*[\[\]{"])')
+PARQUET_START = b"PAR1"
+# These are plain tables too, so they can be read after a spreadsheet has saved them.
+PLAIN_TABLE_PROVIDERS = ("MIDC", "NSRDB", "TMY3")
 
 
 @dataclass(frozen=True)
 class Document:
-    """A table, and what its header says of the site and the timestamps' zone."""
+    """One table of a file, with what is known of it.
+
+    Attributes:
+        provider: Whose format the file is in.
+        place: The `latitude`, `longitude` and `altitude` that its header states.
+        timezone: The zone that its header states for the timestamps.
+        name: The file's name, for messages.
+    """
 
     table: Table
     provider: Provider
@@ -95,11 +107,12 @@ def open_documents(
 def _documents(
     content: bytes, live: bool, findings: Findings, keys: KeyNames
 ) -> Iterator[Document]:
-    if content.startswith(b"PAR1"):
+    """The tables of a file, whose kind is told from its first bytes."""
+    if content.startswith(PARQUET_START):
         yield table_document(frame_table(_read_parquet(content, keys), keys))
     elif content.startswith(WORKBOOK_STARTS):
         for parts in sheet_tables(content, keys):
-            yield from _continued(parts, None)
+            yield from _parts_of_one_file(parts, None)
     else:
         text = to_utf8(content)
         provider = identify(text[:SIGNATURE_LENGTH].decode(errors="replace"))
@@ -109,15 +122,16 @@ def _documents(
             provider = replace(provider, alternatives=True)
             yield from (table_document(table, provider) for table in json_tables(text, findings))
         else:
-            yield from _continued(text_tables(text, live, findings, keys), provider)
+            yield from _parts_of_one_file(text_tables(text, live, findings, keys), provider)
 
 
 def table_document(table: Table, provider: Provider | None = None) -> Document:
+    """A table with what its preamble states. Unless given, the provider is told from its header."""
     provider = provider or identify("\n".join(map(",".join, [*table.preamble, table.names])))
     return Document(table, provider, stated_place(table.preamble), stated_zone(table.preamble))
 
 
-def _continued(tables: Iterable[Table], provider: Provider | None) -> Iterator[Document]:
+def _parts_of_one_file(tables: Iterable[Table], provider: Provider | None) -> Iterator[Document]:
     """The parts of one file. What a later header leaves unsaid holds as it did above."""
     above = None
     for table in tables:
@@ -151,23 +165,25 @@ def _read_parquet(content: bytes, keys: KeyNames) -> pd.DataFrame:
 def _provider_documents(
     text: bytes, provider: Provider, live: bool, findings: Findings, keys: KeyNames
 ) -> Iterable[Document]:
+    """A file in a provider's own format, through pvlib's reader."""
     assert provider.reader is not None
     require_within(text.count(b"\n"), MAX_ROWS, "rows", keys)
-    endings = [text]
-    if not text.endswith((b"\n", b"}")):
-        # Last in line is the reading that drops a half-written line; for a live file, the only one.
-        endings = [*([] if live else endings), text[: text.rfind(b"\n") + 1]]
-    for attempt in endings:
+    attempts = [text]
+    if not text.endswith((b"\n", b"}")):  # the last line may be half-written
+        whole_lines = text[: text.rfind(b"\n") + 1]
+        attempts = [whole_lines] if live else [text, whole_lines]
+    for attempt in attempts:
         try:
             document = _network_document(*provider.reader(attempt.decode()), provider)
         except HeliocastError:
             raise
         except READER_ERRORS:
             continue
-        findings.count("half-written last lines dropped", attempt is not text)
+        if attempt is not text:
+            findings.count("half-written last lines dropped", 1)
         return [document]
-    if provider.name in ("MIDC", "NSRDB", "TMY3"):  # plain tables, perhaps saved by a spreadsheet
-        return _continued(text_tables(text, live, findings, keys), provider)
+    if provider.name in PLAIN_TABLE_PROVIDERS:
+        return _parts_of_one_file(text_tables(text, live, findings, keys), provider)
     raise HeliocastError(
         f"This looks like a {provider.name} file, but it is damaged or was edited. "
         f"Point {keys.path} at the file as it was downloaded."
@@ -175,6 +191,7 @@ def _provider_documents(
 
 
 def _network_document(frame: pd.DataFrame, header: dict, provider: Provider) -> Document:
+    """A document of the frame and the header that one of pvlib's readers gave."""
     if frame.empty:
         raise NoRowsError
     index = pd.DatetimeIndex(frame.index)
@@ -202,22 +219,30 @@ def statements_of(
 
 
 def stated_unit(document: Document, column: int, is_power: bool, in_rows: str = "") -> str | None:
-    """The unit in the column's name, under it, beside it or in a note; else the provider's."""
+    """The unit in the column's name, under it, beside it (`in_rows`) or in a note on it.
+
+    Failing those, irradiance is in the provider's unit.
+    """
     table = document.table
-    texts = [table.describe(column), in_rows, *table.notes(table.names[column])]
-    found = [(is_power and find_meter_unit(text)) or find_unit(text) for text in texts]
-    return next(filter(None, found), None if is_power else document.provider.unit)
+    for text in [table.describe(column), in_rows, *table.notes(table.names[column])]:
+        if is_power and (unit := find_meter_unit(text)):
+            return unit
+        if unit := find_unit(text):
+            return unit
+    return None if is_power else document.provider.unit
 
 
 def stated_timezone(document: Document, time: list[int], longitude: float | None) -> str | None:
+    """The zone in the `time` columns' names, or else the header's, the provider's or a note's."""
     named = find_zone(" ".join(map(document.table.describe, time)))
     zone = named or document.timezone or document.provider.timezone
     if zone == SOLAR_ZONE:
         return standard_zone(document.place.get("longitude", longitude or 0))
-    return zone or find_zone(_notes(document, time))
+    return zone or find_zone(_time_notes(document, time))
 
 
 def _stated_label(document: Document, time: list[int], value: int, has_clock: bool) -> str | None:
+    """Whether the timestamps are said to mark each interval's `start`, `middle` or `end`."""
     names = document.table.names
     if named := next(filter(None, (stated_label(names[n]) for n in time)), None):
         return named
@@ -225,10 +250,10 @@ def _stated_label(document: Document, time: list[int], value: int, has_clock: bo
         return None
     if is_instant_name(names[value]):
         return "middle"
-    return document.provider.label or described_label(_notes(document, time))
+    return document.provider.label or described_label(_time_notes(document, time))
 
 
-def _notes(document: Document, time: list[int]) -> str:
+def _time_notes(document: Document, time: list[int]) -> str:
     """The notes on the time columns. One with a date in it is about the export."""
     table = document.table
     lines = [line for n in time for line in table.notes(table.names[n])]
@@ -261,7 +286,8 @@ def _same(key: str, said: str, given: str) -> bool:
 
 def _with_unit(source: Source, findings: Findings) -> Source:
     """Refuse a unit that does not fit the target. A meter without one is read in kW or kWh."""
-    unit, known = source.unit, METER_UNITS if source.power else IRRADIANCE_UNITS
+    unit = source.unit
+    known = METER_UNITS if source.power else IRRADIANCE_UNITS
     if unit in METER_UNITS and not source.power:
         raise HeliocastError(
             f"data.unit={unit} is the unit of a meter. Name the meter's column with data.power, "
@@ -291,67 +317,60 @@ def _with_unit(source: Source, findings: Findings) -> Source:
     return replace(source, unit=unit)
 
 
-__all__ = ["errors_in", "find_named", "read_documents", "read_numbers", "read_times"]
-
-
 def read_documents(
     path: str, findings: Findings, *, live: bool = False, keys: KeyNames = MEASUREMENT_KEYS
 ) -> Iterator[Document]:
     """Every table of a file, a folder or a glob, in the order of the files' names.
 
-    A file may be text, JSON, a workbook or Parquet, and may be packed. It gives a document for
-    each sheet or part. `live` drops a last line that may be half-written. Files without rows are
-    passed over with a warning, and `NoRowsError` is raised if no file has any.
-    """
-    empty, found = [], False
-    for name, content in contents(path, keys):
-        documents = []
-        with errors_in(name):
-            try:
-                documents = list(open_documents(content, live, findings, keys))
-            except NoRowsError:
-                empty.append(name)
-        found |= bool(documents)
-        yield from (replace(document, name=name) for document in documents)
-    if not found:
-        raise NoRowsError(f"{listing(empty, 3) or path}: {no_rows_message(keys)}")
-    if empty:
-        findings.warn(f"Passed over files without rows of data: {listing(empty, 5)}.")
-
-
-def read_times(
-    document: Document,
-    cells: dict[int, pd.Series],
-    findings: Findings,
-    *,
-    timezone: str | None = None,
-    date_order: str | None = None,
-) -> pd.DatetimeIndex:
-    """One time for each row, in UTC. It is NaT for a row such as a footer.
+    Files without rows are passed over with a warning. `NoRowsError` is raised if none has any.
 
     Args:
-        cells: From `table.read`: one column of timestamps, or the columns of a date and a time.
-        timezone: The zone of timestamps without an offset. The default is the one that the
-            column's name, the file's header or its provider states. With none, they are refused.
-        date_order: `dmy`, `mdy` or `ymd`, for dates that leave it open.
+        live: Drop a last line that a logger may be in the middle of writing.
+        keys: The names of the keys, for messages.
     """
-    zone = timezone or stated_timezone(document, list(cells), None)
-    timestamps = read_timestamps(
-        document.table,
-        cells,
-        Habits(zone, fallback_date_order=date_order, keys=document.table.keys),
-        findings,
-    )
-    instants, _ = to_instants(timestamps, ReadSpec(timezone=zone), findings)
-    return pd.DatetimeIndex(np.asarray(instants), tz="UTC")
+    empty_files = []
+    any_found = False
+    for name, content in contents(path, keys):
+        try:
+            with errors_in(name):
+                documents = list(open_documents(content, live, findings, keys))
+        except NoRowsError:
+            empty_files.append(name)
+            continue
+        for document in documents:
+            any_found = True
+            yield replace(document, name=name)
+    if not any_found:
+        raise NoRowsError(f"{listing(empty_files, 3) or path}: {no_rows_message(keys)}")
+    if empty_files:
+        findings.warn(f"Passed over files without rows of data: {listing(empty_files, 5)}.")
 
 
 @contextmanager
 def errors_in(name: str) -> Iterator[None]:
-    """Put a file's name before each refusal, which keeps its class."""
+    """Put a file's name before the message of any `HeliocastError`, which keeps its class."""
     try:
         yield
     except HeliocastError as error:
         if name:
             error.args = (f"{name}: {error}",)
         raise
+
+
+def read_times(
+    document: Document,
+    cells: dict[int, pd.Series],
+    time_format: TimestampFormat,
+    findings: Findings,
+) -> tuple[pd.DatetimeIndex, TimestampFormat]:
+    """A time in UTC for each row, NaT for a row such as a footer; and the format that was found.
+
+    Args:
+        cells: From `table.read`: one column of timestamps, or the columns of a date and a time.
+        time_format: If it has no zone, the one that the document states is used.
+    """
+    zone = time_format.timezone or stated_timezone(document, list(cells), None)
+    time_format = replace(time_format, timezone=zone, keys=document.table.keys)
+    timestamps = read_timestamps(document.table, cells, time_format, findings)
+    instants, _ = to_instants(timestamps, ReadSpec(timezone=zone), findings)
+    return pd.DatetimeIndex(np.asarray(instants), tz="UTC"), timestamps.time_format

@@ -1,13 +1,13 @@
-"""Headers in mid-file, as joined exports and a logger's new program leave them.
+"""Further headers in the middle of a file, as joined exports and a logger's new program leave.
 
-What the lines above a table's names say of its site and its zone.
+`find_parts` divides a file at each header that changes the columns, units, zone or site. A header
+that only repeats the one above is marked, so that it is not read as data.
 """
 
-import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from itertools import pairwise
 
+from heliocast.data.tables.preamble import stated_place, stated_zone
 from heliocast.data.tables.table import (
     Header,
     NoRowsError,
@@ -17,59 +17,12 @@ from heliocast.data.tables.table import (
     kind,
     notes_on,
 )
-from heliocast.data.tables.timestamps import find_zone, fixed_zone
 from heliocast.data.tables.vocabulary import (
     bare_name,
     is_ghi_name,
     is_power_name,
     is_time_name,
-    words,
 )
-
-PLACE_WORDS = {
-    "latitude": "latitude|lat|latitud|breite",
-    "longitude": "longitude|lon|long|lng|longitud|länge",
-    "altitude": "altitude|elevation|alt|elev|altitud|höhe",
-}
-DECIMAL = r"[+-]?\d+(?:[.,]\d+)?"
-
-
-def stated_place(preamble: list[Row]) -> dict[str, float]:
-    """Coordinates in decimal degrees, from `Latitude: 48.1` or from a row of names over values."""
-    text = "\n".join(f"{name}: {value}" for name, value in _pairs(preamble))
-    text += "\n" + "\n".join("\t".join(row) for row in preamble)
-    text = re.sub(r"Elevation from MERRA-2.*=", "Elevation:", text)  # NASA POWER
-    place = {}
-    for key, names in PLACE_WORDS.items():
-        value = rf"({DECIMAL})(?![\d.,]*(?:° ?\d|[:'x]| x))[ °]*([NSEW]\b|south|west)?"
-        if match := re.search(rf"(?i)\b(?:{names})\b(?: ?\([^)]*\))?[:=\t ]+{value}", text):
-            number = float(match[1].replace(",", "."))
-            negative = (match[2] or " ")[0].upper() in "SW"
-            place[key] = -abs(number) if negative else number
-    return place if {"latitude", "longitude"} <= place.keys() else {}
-
-
-def stated_zone(preamble: list[Row]) -> str | None:
-    lines = [line.partition(":")[::2] for line in map(" ".join, preamble)]
-    for name, value in [*_pairs(preamble), *lines, *(row[:2] for row in preamble if len(row) > 1)]:
-        per_hour = {"utc offset seconds": 3600, "time zone": 1, "timezone": 1}.get(words(name))
-        if per_hour and re.fullmatch(DECIMAL, value.strip()):
-            hours = float(value.replace(",", ".")) / per_hour
-            return fixed_zone(hours) if abs(hours) <= 14 else None
-        if per_hour and (zone := find_zone(value)):
-            return zone
-    return None
-
-
-def _pairs(preamble: list[Row]) -> list[tuple[str, str]]:
-    """Names over their values, in rows of more than two cells."""
-    return [
-        pair
-        for names, values in pairwise(preamble)
-        if sum(map(bool, names)) > 2 and not any(re.fullmatch(DECIMAL, name) for name in names)
-        for pair in zip(names, values, strict=False)
-    ]
-
 
 MAX_PREAMBLE_ROWS = 100
 ROWS_BELOW_NAMES = 12
@@ -90,31 +43,35 @@ def find_parts(
     """A part for each header that says something new. Rows are counted from 0.
 
     Args:
-        header: The first one.
-        suspects: The rows, in order, that could hold names.
-        row_at, count: The cells of a row, and the number of rows.
+        header: The file's first header.
+        suspects: The numbers of the rows that could hold column names, in order.
+        row_at: Gives the cells of the row with a number.
+        count: The number of rows in the file.
     """
-    parts, done = [Part(0, count)], header.body
-    for number in suspects:
-        if number <= done or not _has_names(row_at(number), header):
+    parts = [Part(0, count)]
+    data_start = header.body
+    for suspect in suspects:
+        if suspect <= data_start or not _has_names(row_at(suspect), header):
             continue
-        start, earliest = number, max(done + 1, number - MAX_PREAMBLE_ROWS)
+        # A new header's preamble begins after the last row of data above its names.
+        start = suspect
+        earliest = max(data_start + 1, suspect - MAX_PREAMBLE_ROWS)
         while start > earliest and not _is_record(row_at(start - 1), header):
             start -= 1
+        stop = min(count, suspect + ROWS_BELOW_NAMES)
         try:
-            new = find_header(
-                list(map(row_at, range(start, count)[: number - start + ROWS_BELOW_NAMES]))
-            )
+            new_header = find_header([row_at(number) for number in range(start, stop)])
         except NoRowsError:
             continue
-        if start + new.body <= number or not _has_names(new.names, header):
+        if start + new_header.body <= suspect or not _has_names(new_header.names, header):
             continue
-        done = start + new.body
-        if _says_more(new, header):
-            parts[-1].stop, header = start, new
+        data_start = start + new_header.body
+        if _says_more(new_header, header):
+            parts[-1].stop = start
             parts.append(Part(start, count))
+            header = new_header
         else:
-            parts[-1].repeats += range(start, done)
+            parts[-1].repeats += range(start, data_start)
     return parts
 
 

@@ -1,11 +1,15 @@
-"""JSON as tables: lists of records or of rows, columns as lists, or values by their timestamps."""
+"""Finding the tables in a JSON file, however deeply they are nested.
+
+`json_tables` knows lists of records, lists of rows, columns as lists, values by their timestamps,
+and a record on each line.
+"""
 
 import json
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any, TypeGuard
+from typing import Any, NamedTuple, TypeGuard
 
 import pandas as pd
 
@@ -14,18 +18,27 @@ from heliocast.data.findings import Findings
 from heliocast.data.tables.files import require_few_columns
 from heliocast.data.tables.table import Row, Table, frame_table, kind
 
-MAX_DEPTH = 12
-# A table's path of keys, its rows, and the objects that it lies in, outermost first.
-Found = tuple[tuple[str, ...], pd.DataFrame, list[dict]]
+MAX_DEPTH = 12  # of nesting
+MIN_UNIX_TIME_DIGITS = 9
+
+
+class FoundTable(NamedTuple):
+    """Rows, the keys that lead to them, and the objects that they lie in, outermost first."""
+
+    path: tuple[str, ...]
+    rows: pd.DataFrame
+    around: list[dict]
 
 
 def json_tables(text: bytes, findings: Findings) -> list[Table]:
     """Every table in the text, longest first. The plain values around it are its preamble."""
-    alike: dict[tuple, list[Found]] = defaultdict(list)
-    for path, rows, around in _search(_parse(text.decode(errors="replace"), findings), (), []):
+    root = _parse(text.decode(errors="replace"), findings)
+    alike: dict[tuple, list[FoundTable]] = defaultdict(list)
+    for path, rows, around in _find_tables(root, (), []):
+        # Open-Meteo's `hourly` and `minutely_15` have the same columns, but are not one table.
         own_units = [key for key in path if around and f"{key}_units" in around[0]]
-        alike[len(path), frozenset(rows), *own_units].append((path, rows, around))
-    groups = sorted(alike.values(), key=lambda group: -sum(len(rows) for _, rows, _ in group))
+        alike[len(path), frozenset(rows), *own_units].append(FoundTable(path, rows, around))
+    groups = sorted(alike.values(), key=lambda group: -sum(len(found.rows) for found in group))
     return [_table(group) for group in groups]
 
 
@@ -36,10 +49,12 @@ def _parse(text: str, findings: Findings) -> Any:
         return json.loads(text, parse_int=float)
     except (ValueError, RecursionError) as error:
         cause = error
-    records, damaged = [], []
+    records = []
+    damaged = []
     for number, line in enumerate(text.split("\n"), 1):
         try:
-            records += [json.loads(line.rstrip(", "), parse_int=float)] if line.strip() else []
+            if line.strip():
+                records.append(json.loads(line.rstrip(", "), parse_int=float))
         except (ValueError, RecursionError):
             damaged.append(number)
     if len(damaged) > len(records) or not all(isinstance(each, dict | list) for each in records):
@@ -48,29 +63,35 @@ def _parse(text: str, findings: Findings) -> Any:
     return records
 
 
-def _search(node: Any, path: tuple[str, ...], around: list[dict]) -> Iterator[Found]:
+def _find_tables(node: Any, path: tuple[str, ...], around: list[dict]) -> Iterator[FoundTable]:
+    """The node itself if it is a table, or else the tables inside it."""
     if not node or not isinstance(node, dict | list) or len(path) > MAX_DEPTH:
         return
-    rows = _from_object(node) if isinstance(node, dict) else _from_list(node, path)
-    if rows is not None and not rows.empty:
-        yield path, rows, [*around, node] if isinstance(node, dict) else around
-    elif isinstance(node, dict):
-        for key, child in node.items():
-            yield from _search(child, (*path, key), [*around, node])
+    if isinstance(node, dict):
+        rows = _object_as_table(node)
+        around = [*around, node]
+        children: Iterable[tuple[str, Any]] = node.items()
     else:
-        for child in node:
-            yield from _search(child, (*path, ""), around)
+        rows = _list_as_table(node, path)
+        children = (("", child) for child in node)
+    if rows is not None and not rows.empty:
+        yield FoundTable(path, rows, around)
+        return
+    for key, child in children:
+        yield from _find_tables(child, (*path, key), around)
 
 
-def _from_object(node: dict) -> pd.DataFrame | None:
+def _object_as_table(node: dict) -> pd.DataFrame | None:
+    """Values by their timestamps, names with rows, or columns as lists. Otherwise None."""
     if _is_dated(node):
         records = [each if isinstance(each, dict) else {"value": each} for each in node.values()]
         return _frame(
-            [{"time": time} | _flat(each) for time, each in zip(node, records, strict=True)]
+            [{"time": time} | _flattened(each) for time, each in zip(node, records, strict=True)]
         )
     if all(isinstance(each, dict) and _is_dated(each) for each in node.values()):
         return pd.DataFrame(node).rename_axis("time").reset_index()
-    names, rows = node.get("columns"), node.get("data", node.get("values"))
+    names = node.get("columns")
+    rows = node.get("data", node.get("values"))
     if _is_row(names) and isinstance(rows, list) and all(map(_is_row, rows)):
         records = [dict(zip(map(str, names), row, strict=False)) for row in rows]
         times = node["index"] if _is_row(node.get("index")) else []
@@ -83,16 +104,20 @@ def _from_object(node: dict) -> pd.DataFrame | None:
     return pd.DataFrame(columns) if len(columns) > 1 else None
 
 
-def _from_list(node: list, path: tuple[str, ...]) -> pd.DataFrame | None:
+def _list_as_table(node: list, path: tuple[str, ...]) -> pd.DataFrame | None:
+    """A list of rows or of records. It is None for a list of pages that each hold a table."""
     if all(map(_is_row, node)):
-        named = all(isinstance(cell, str) and kind(cell) == "text" for cell in node[0])
-        names = node[0] if named else [f"column{n + 1}" for n in range(len(node[0]))]
-        return _frame([dict(zip(names, row, strict=False)) for row in node[named:]])
+        if all(isinstance(cell, str) and kind(cell) == "text" for cell in node[0]):
+            names, *rows = node
+        else:
+            names = [f"column{n + 1}" for n in range(len(node[0]))]
+            rows = node
+        return _frame([dict(zip(names, row, strict=False)) for row in rows])
     records = [each for each in node if isinstance(each, dict)]
-    holds_table = records and any(
-        len(rows) > 1 and _has_dates(rows) for _, rows, _ in _search(records[0], (*path, ""), [])
-    )
-    return None if holds_table else _frame([_flat(each) for each in records])
+    inner_tables = _find_tables(records[0], (*path, ""), []) if records else []
+    if any(len(found.rows) > 1 and _has_dates(found.rows) for found in inner_tables):
+        return None
+    return _frame([_flattened(each) for each in records])
 
 
 def _frame(records: list[dict]) -> pd.DataFrame:
@@ -101,14 +126,16 @@ def _frame(records: list[dict]) -> pd.DataFrame:
 
 
 def _is_row(node: Any) -> TypeGuard[list[Any]]:
-    nested = (isinstance(each, dict | list) for each in node) if isinstance(node, list) else [True]
-    return bool(node) and not any(nested)
+    """Whether this is a list of plain values."""
+    if not isinstance(node, list) or not node:
+        return False
+    return not any(isinstance(each, dict | list) for each in node)
 
 
 def _is_date(value: Any) -> bool:
     """A timestamp as text, or a number large enough to be Unix time."""
     text = str(value).removesuffix(".0")
-    return kind(text) == "timestamp" or (text.isdigit() and len(text) >= 9)
+    return kind(text) == "timestamp" or (text.isdigit() and len(text) >= MIN_UNIX_TIME_DIGITS)
 
 
 def _is_dated(node: dict) -> bool:
@@ -119,22 +146,23 @@ def _has_dates(rows: pd.DataFrame) -> bool:
     return any(map(_is_date, rows.iloc[0]))
 
 
-def _flat(record: dict, prefix: str = "") -> dict[str, Any]:
+def _flattened(record: dict, prefix: str = "") -> dict[str, Any]:
     """`{"ac": {"power": 1}}` gives the column `ac.power`."""
     flat: dict[str, Any] = {}
     for key, value in record.items():
         if isinstance(value, dict) and prefix.count(".") < MAX_DEPTH:
-            flat |= _flat(value, f"{prefix}{key}.")
+            flat |= _flattened(value, f"{prefix}{key}.")
         elif not isinstance(value, dict | list):
             flat[prefix + key] = value
     return flat
 
 
-def _table(group: list[Found]) -> Table:
+def _table(group: list[FoundTable]) -> Table:
     """Like tables are joined. What tells them apart, as a meter's name, is a column."""
     path, _, around = group[0]
     facts = [
-        _facts(objects) | {"series": ".".join(filter(None, keys))} for keys, _, objects in group
+        _plain_values(objects) | {"series": ".".join(filter(None, keys))}
+        for keys, _, objects in group
     ]
     differing = {key for each in facts for key in each if each[key] != facts[0].get(key)}
     require_few_columns(len(differing))
@@ -147,7 +175,8 @@ def _table(group: list[Found]) -> Table:
     return replace(table, preamble=preamble, units=[_units(table.names, path, around)])
 
 
-def _facts(objects: list[dict]) -> dict[str, str]:
+def _plain_values(objects: list[dict]) -> dict[str, str]:
+    """The objects' values that are neither lists nor objects, as text."""
     return {
         key: str(value).removesuffix(".0")
         for each in objects

@@ -1,4 +1,8 @@
-"""Tables that hold several series, one below or among another, and `data.where` to pick one."""
+"""Long tables, which hold several series one below or among another.
+
+`keep_rows` picks the series that `data.where` names. `require_one_series` refuses a table that
+still mixes several, since their values would be read as one sensor's.
+"""
 
 import re
 
@@ -13,6 +17,10 @@ from heliocast.data.tables.vocabulary import is_identifier_name, is_unit_name
 
 MAX_IDENTIFIERS = 4
 MIN_SERIES_ROWS = 5
+MIN_DIFFERING_SHARE = 0.25  # of a series' values differ from the other's nearest
+SAME_TIME_STEPS = 0.25  # rows that are no more than this part of a step apart are at one time
+MIN_COINCIDING_SHARE = 0.8  # of a series' rows are at the time of one of the other's
+MIN_TURNS_PER_ROW = 0.1  # how often series that take turns change over
 
 
 def parse_where(text: str) -> list[tuple[str, str]]:
@@ -27,6 +35,7 @@ def parse_where(text: str) -> list[tuple[str, str]]:
 
 
 def where_columns(table: Table, where: str | None) -> dict[int, str]:
+    """The value that `data.where` asks for in each column, by the column's position."""
     conditions = parse_where(where) if where else []
     return {find_named(table, column, "data.where"): value for column, value in conditions}
 
@@ -64,7 +73,7 @@ def unit_in_rows(table: Table, labels: dict[int, pd.Series]) -> str:
         if is_unit_name(table.names[column]):
             units = [unit for unit in _texts(cells).unique() if unit]
             if len(units) > 1:
-                raise _several(table.names[column], units)
+                raise _several_series_error(table.names[column], units)
             return "".join(units)
     return ""
 
@@ -72,30 +81,54 @@ def unit_in_rows(table: Table, labels: dict[int, pd.Series]) -> str:
 def require_one_series(
     table: Table, labels: dict[int, pd.Series], instants: np.ndarray, values: pd.Series
 ) -> None:
-    """Refuse a table in which a column tells apart series that run at the same time."""
+    """Refuse a table in which a column tells apart series that run at the same time.
+
+    Args:
+        labels: The cells of the `label_columns`.
+        instants, values: Each row's time and measured cell.
+    """
     seconds = instants.astype("datetime64[s]").astype(float)
     for column, cells in labels.items():
         codes, names = pd.factorize(_texts(cells))
-        counts = np.bincount(codes) * (names != "")
-        order = np.argsort(-counts, kind="stable")
-        if len(names) < 2 or counts[order[1]] < MIN_SERIES_ROWS:
+        counts = np.where(names != "", np.bincount(codes), 0)
+        commonest = np.argsort(-counts, kind="stable")
+        if len(names) < 2 or counts[commonest[1]] < MIN_SERIES_ROWS:
             continue
-        first, second = (np.flatnonzero(codes == code) for code in order[:2])
-        first, second = (rows[np.argsort(seconds[rows], kind="stable")] for rows in (first, second))
-        after = np.searchsorted(seconds[first], seconds[second])
-        sides = first[np.stack([after - 1, after]).clip(0, len(first) - 1)]
-        gaps = np.abs(seconds[sides] - seconds[second])
-        nearest = np.take_along_axis(sides, gaps.argmin(axis=0)[None], axis=0)[0]
-        ours, theirs = (_texts(values.iloc[rows]).to_numpy() for rows in (second, nearest))
-        differ = (ours != theirs).mean() > 0.25
-        # A state such as "cloudy" also comes and goes, but never at the time of another row.
-        coincide = (gaps.min(axis=0) <= 0.25 * np.median(np.diff(seconds[first]))).mean() > 0.8
-        alternate = len(np.unique(after)) > max(MIN_SERIES_ROWS - 1, 0.1 * len(second))
-        if differ and (coincide or (alternate and is_identifier_name(table.names[column]))):
-            raise _several(table.names[column], [names[code] for code in order if counts[code]])
+        first = _in_time_order(codes == commonest[0], seconds)
+        second = _in_time_order(codes == commonest[1], seconds)
+        if _run_together(first, second, seconds, values, is_identifier_name(table.names[column])):
+            found = [names[code] for code in commonest if counts[code]]
+            raise _several_series_error(table.names[column], found)
 
 
-def _several(column: str, values: list[str]) -> HeliocastError:
+def _in_time_order(chosen: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    rows = np.flatnonzero(chosen)
+    return rows[np.argsort(seconds[rows], kind="stable")]
+
+
+def _run_together(
+    first: np.ndarray, second: np.ndarray, seconds: np.ndarray, values: pd.Series, has_ids: bool
+) -> bool:
+    """Whether two sets of rows are different series that cover the same time.
+
+    A state such as "cloudy" also comes and goes, but never at the time of another row. So rows
+    that only take turns count as series only if the table `has_ids` for them.
+    """
+    places = np.searchsorted(seconds[first], seconds[second])
+    neighbours = first[np.stack([places - 1, places]).clip(0, len(first) - 1)]
+    gaps = np.abs(seconds[neighbours] - seconds[second])
+    nearest = np.take_along_axis(neighbours, gaps.argmin(axis=0)[None], axis=0)[0]
+    differs = _texts(values.iloc[second]).to_numpy() != _texts(values.iloc[nearest]).to_numpy()
+    if differs.mean() <= MIN_DIFFERING_SHARE:
+        return False
+    step = np.median(np.diff(seconds[first]))
+    coincide = (gaps.min(axis=0) <= SAME_TIME_STEPS * step).mean() > MIN_COINCIDING_SHARE
+    turns = len(np.unique(places))
+    take_turns = turns >= MIN_SERIES_ROWS and turns > MIN_TURNS_PER_ROW * len(second)
+    return bool(coincide or (take_turns and has_ids))
+
+
+def _several_series_error(column: str, values: list[str]) -> HeliocastError:
     return HeliocastError(
         f"The table holds several series, told apart by the column {quote(column)}: "
         f"{listing(map(quote, values), 10)}. "

@@ -1,6 +1,8 @@
-"""From a table's other columns to numbers, or to the text of categories and flags.
+"""Reading a column's cells as numbers, with either decimal mark and any way of marking a gap.
 
-Numbers with either decimal mark, and the ways of saying that one is missing.
+`parse_numbers` converts the cells. `read_numbers` also blanks codes such as -999, and refuses a
+column with many garbled cells. `read_values` does that for all the columns of a site's
+measurements, and leaves those of categories as text.
 """
 
 import re
@@ -19,16 +21,21 @@ MISSING_CODES = (
     *(-32768, -99999, -999999, 9999, 9999.9, 99999, 999999),
 )
 MAX_NUMBER = 1e30  # NetCDF fills gaps with 9.97e36
-MIN_QUICK_CELLS = 2000
-MAX_CHANGE_TO_CODE = 0.2
+MIN_QUICK_CELLS = 2000  # in a column, for the quick way to be worth trying
+MAX_CHANGE_TO_CODE = 0.2  # relative to the value before, within which a 9999 is a true value
+MAX_NEGATIVE_CODE = -99
+MIN_POSITIVE_CODE = 9999
 MISSING_TEXT = r"(?i)|[-–—/*.?]+|[+-]?(nan|inf)|n\.?/?a\.?|nat|null|none|missing|m|<na>|#.*"
-PLAIN = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
+PLAIN_NUMBER = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
 NUMBER = re.compile(r"[+−-]?(\d[\d.,'’\u00a0\u202f]*|[.,]\d+)([eE][+-]?\d+)?")
 DECORATION = '^[\'="]+|"$|(?i: ?w/m\\^?2)$'
 SPACED_THOUSANDS = r"(\d)[ '’](\d\d\d)"
 
+PAST = "past:"  # keeps the user's names apart from ours
+
 
 def is_missing(cells: pd.Series) -> np.ndarray:
+    """Which cells are empty, or hold a word such as `NaN` or `n/a`."""
     return cells.str.fullmatch(MISSING_TEXT).to_numpy(bool)
 
 
@@ -45,12 +52,12 @@ def parse_numbers(
         return plain, np.zeros(len(cells), bool), "."
     codes, uniques = pd.factorize(cells.astype("str"), use_na_sentinel=False)
     texts = pd.Series(uniques, dtype="str").fillna("").str.strip()
-    if not texts.str.fullmatch(f"{PLAIN}|").all():
+    if not texts.str.fullmatch(f"{PLAIN_NUMBER}|").all():
         texts = texts.str.normalize("NFKC").str.replace("−", "-")
         texts = texts.str.replace(DECORATION, "", regex=True)
         texts = texts.str.replace(SPACED_THOUSANDS, r"\1\2", regex=True)
     texts, mark = _with_decimal_points(texts, mark)
-    readable = texts.str.fullmatch(PLAIN).to_numpy(bool)
+    readable = texts.str.fullmatch(PLAIN_NUMBER).to_numpy(bool)
     values = texts.where(readable).astype("float64[pyarrow]").to_numpy(float, na_value=np.nan)
     return values[codes], (~readable & ~is_missing(texts))[codes], mark
 
@@ -69,19 +76,25 @@ def _with_clear_points(cells: pd.Series) -> np.ndarray | None:
 
 
 def without_missing_codes(values: np.ndarray) -> np.ndarray:
-    """NaN for each code. A 9999 that follows a like value, as a pressure may, is a true one."""
-    large = np.flatnonzero((values <= -99) | (values >= 9999))
-    bounded, clean = values[large].clip(-MAX_NUMBER, MAX_NUMBER).round(2), values.copy()
-    coded = large[np.isin(bounded, MISSING_CODES) | (np.abs(bounded) >= MAX_NUMBER / 2)]
+    """The values with NaN for each missing-value code.
+
+    A 9999 that follows a like value, as a pressure may, is kept.
+    """
+    suspects = np.flatnonzero((values <= MAX_NEGATIVE_CODE) | (values >= MIN_POSITIVE_CODE))
+    rounded = values[suspects].clip(-MAX_NUMBER, MAX_NUMBER).round(2)
+    coded = suspects[np.isin(rounded, MISSING_CODES) | (np.abs(rounded) >= MAX_NUMBER / 2)]
+    clean = values.copy()
     clean[coded] = np.nan
-    if len(positive := coded[(values[coded] > 0) & (values[coded] < MAX_NUMBER / 2)]):
-        ratio = pd.Series(clean).ffill().to_numpy()[positive] / values[positive]
-        true = positive[np.abs(ratio - 1) < MAX_CHANGE_TO_CODE]
-        clean[true] = values[true]
+    positive = coded[(values[coded] > 0) & (values[coded] < MAX_NUMBER / 2)]
+    if len(positive):
+        value_before = pd.Series(clean).ffill().to_numpy()[positive]
+        genuine = positive[np.abs(value_before / values[positive] - 1) < MAX_CHANGE_TO_CODE]
+        clean[genuine] = values[genuine]
     return clean
 
 
 def _with_decimal_points(texts: pd.Series, mark: str | None) -> tuple[pd.Series, str | None]:
+    """The texts with decimal points and no thousands separators, and the mark that they had."""
     unclear = texts.str.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
     comma = texts.str.fullmatch(r"[+-]?(\d*|\d{1,3}(\.\d{3})+),\d+([eE][+-]?\d+)?") & ~unclear
     point = texts.str.fullmatch(r"[+-]?(\d*|\d{1,3}(,\d{3})+)\.\d+([eE][+-]?\d+)?") & ~unclear
@@ -102,14 +115,16 @@ def _with_decimal_points(texts: pd.Series, mark: str | None) -> tuple[pd.Series,
 
 
 def _likely_mark(texts: pd.Series, unclear: pd.Series) -> str:
-    """Among whole numbers in the hundreds, 1,023 is a thousand; else its mark is decimal."""
-    used = "," if "," in texts[unclear].iloc[0] else "."
-    hundreds = texts.str.fullmatch(r"[1-9]\d\d").any()
-    long = texts.str.fullmatch(r"[1-9]\d{3,}").any()
-    return {",": ".", ".": ","}[used] if hundreds and not long else used
+    """The decimal mark, where the only marks are in `unclear` numbers such as 1,023.
 
-
-PAST = "past:"  # keeps the user's names apart from ours
+    Among whole numbers in the hundreds, 1,023 is a thousand. Otherwise its mark is decimal.
+    """
+    has_hundreds = texts.str.fullmatch(r"[1-9]\d\d").any()
+    has_unmarked_thousands = texts.str.fullmatch(r"[1-9]\d{3,}").any()
+    marks_thousands = has_hundreds and not has_unmarked_thousands
+    if "," in texts[unclear].iloc[0]:
+        return "." if marks_thousands else ","
+    return "," if marks_thousands else "."
 
 
 def read_values(
@@ -130,17 +145,17 @@ def read_values(
             continue
         # A live forecast goes on without a further input, whatever has become of it.
         needed = key == "value" or trained is None
-        values[key] = _checked(column, numbers, unreadable, name, needed, findings)
+        values[key] = _checked_numbers(column, numbers, unreadable, name, needed, findings)
     return pd.DataFrame(values, copy=False), decimal
 
 
 def read_numbers(cells: pd.Series, name: str, findings: Findings) -> np.ndarray:
     """Floats, with NaN for empty cells, words and codes such as -999. Garbled ones are refused."""
     numbers, unreadable, _ = parse_numbers(cells)
-    return _checked(cells, numbers, unreadable, name, True, findings)
+    return _checked_numbers(cells, numbers, unreadable, name, True, findings)
 
 
-def _checked(
+def _checked_numbers(
     cells: pd.Series,
     numbers: np.ndarray,
     unreadable: np.ndarray,
@@ -148,6 +163,7 @@ def _checked(
     needed: bool,
     findings: Findings,
 ) -> np.ndarray:
+    """The numbers without missing-value codes. Many garbled cells refuse a `needed` column."""
     words = cells[unreadable].astype("str")
     misread = words[words.str.contains(r"\d")]
     if needed and len(misread) > max(1, MAX_DROPPED_SHARE * np.isfinite(numbers).sum()):

@@ -1,4 +1,8 @@
-"""A table of any origin, and finding its header among titles, units and notes."""
+"""The `Table` that every kind of file becomes, and finding its header among titles and notes.
+
+`find_header` takes a file's first rows, as text, and tells the column names from the preamble
+above them, the units below them and the data. `frame_table` makes a table of a pandas frame.
+"""
 
 import re
 from collections import defaultdict
@@ -17,8 +21,12 @@ from heliocast.data.tables.timestamps import clock_part, parse_clock
 from heliocast.data.tables.vocabulary import is_ghi_name, is_power_name, is_time_name
 
 Row = list[str]
-HEAD_ROWS = 400
-SAMPLE_ROWS = 30
+HEAD_ROWS = 400  # within which the data must begin
+SAMPLE_ROWS = 30  # that are looked at to tell what a column holds
+MIN_DATA_ROWS = 3  # in a row; a preamble's rows of numbers come singly
+# What counts for a row as the header. A name for the time, and one for the GHI, count 1 each.
+SAME_WIDTH_SCORE = 2
+POWER_NAME_SCORE = 0.5
 UNIT_CELL = re.compile(r"[\[(].*[\])]|\S{0,4}[/°%]\S{0,6}|avg|smp|tot|[km]?wh?", re.IGNORECASE)
 
 
@@ -33,7 +41,7 @@ NO_ROWS = no_rows_message(MEASUREMENT_KEYS)
 
 
 class NoRowsError(HeliocastError):
-    """In a folder, such a file is passed over."""
+    """A file holds no rows of data. In a folder, such a file is passed over."""
 
     def __init__(self, cause: str = NO_ROWS) -> None:
         super().__init__(cause)
@@ -41,10 +49,16 @@ class NoRowsError(HeliocastError):
 
 @dataclass(frozen=True)
 class Table:
-    """`read` gives the columns at some positions, so that a wide file costs little.
+    """A table whose header is known, and whose columns are read only when they are asked for.
 
-    `preamble` holds the rows above the names, `units` those between the names and the data.
-    `part` says where in its file the table begins, if the file has several.
+    Attributes:
+        names: Of the columns.
+        sample: The first rows of data, as text.
+        read: Gives the whole columns at some positions, by position.
+        preamble: The rows above the names.
+        units: The rows between the names and the data.
+        part: Where in its file the table begins, if the file has several.
+        keys: The names of the keys that say how to read it, for messages.
     """
 
     names: list[str]
@@ -61,17 +75,18 @@ class Table:
         return " ".join([self.names[column], *below])
 
     def notes(self, name: str) -> list[str]:
+        """The lines of the preamble that explain the column of this name."""
         return notes_on(name, self.preamble)
 
     def cells(self, column: int) -> list[str]:
-        """The column's first few values."""
+        """The column's cells in the sample, without the empty ones."""
         found = [row[column] for row in self.sample if column < len(row)]
         return [cell for cell in found if kind(cell) != "empty"]
 
 
 @dataclass(frozen=True)
 class Header:
-    """`body` is the number of the first row of data."""
+    """What a file's first rows show, as in `Table`. `body` numbers the first row of data."""
 
     names: list[str]
     preamble: list[Row]
@@ -102,41 +117,53 @@ def kind(cell: str) -> str:
 
 
 def is_data(row: Row) -> bool:
-    kinds = [kind(cell) for cell in row]
+    """Whether a row holds a time or numbers, as opposed to names, units or a comment."""
     if len(row) < 2 or row[0].startswith("#"):
         return False
+    kinds = [kind(cell) for cell in row]
     if "timestamp" in kinds:
         return "number" in kinds or "text" not in kinds or kinds[0] == "timestamp"
     if {"empty", "clock", "number"} <= set(kinds) and (kinds[0] == "empty" or "text" not in kinds):
         return True  # its date stands in a merged cell above
-    return kinds.count("number") > max(1, kinds.count("text")) or kinds[:2] == ["number", "empty"]
+    mostly_numbers = kinds.count("number") > max(1, kinds.count("text"))
+    return mostly_numbers or kinds[:2] == ["number", "empty"]
 
 
 def find_header(rows: list[Row]) -> Header:
-    """The row above the data that looks most like names; without one, `column1` and so on."""
-    first = first_data_row(rows)
-    if first is None:
+    """The header of a file that begins with these rows.
+
+    The names are the row above the data that looks most like names. Where no row does, the
+    columns are called `column1` and so on.
+    """
+    first_data = first_data_row(rows)
+    if first_data is None:
         raise NoRowsError
-    sample = [row for row in rows[first : first + SAMPLE_ROWS] if is_data(row)]
+    sample = [row for row in rows[first_data : first_data + SAMPLE_ROWS] if is_data(row)]
     width = max(map(len, sample))
     require_few_columns(width)
-    scores = {n: _header_score(rows[n], width) for n in reversed(range(first))}
+    scores = {n: _header_score(rows[n], width) for n in reversed(range(first_data))}
     best = max(scores, key=lambda n: scores[n], default=None)
     if best is None or scores[best] <= 0:
-        return Header(_names([""] * width), rows[:first], [], sample, first)
-    best = rows.index(rows[best])  # exports that were joined repeat their header
-    body = next(n for n in range(best + 1, first + 1) if n == first or _has_values(rows[n]))
-    names = _told_apart(_names(rows[best]), rows[:best])
-    return Header(names, rows[:best], rows[best + 1 : body], sample, body)
+        return Header(_names([""] * width), rows[:first_data], [], sample, first_data)
+    names_row = rows.index(rows[best])  # exports that were joined repeat their header
+    body = names_row + 1
+    while body < first_data and not _has_values(rows[body]):
+        body += 1
+    preamble = rows[:names_row]
+    names = _told_apart(_names(rows[names_row]), preamble)
+    return Header(names, preamble, rows[names_row + 1 : body], sample, body)
 
 
 def first_data_row(rows: list[Row]) -> int | None:
-    """The start of the first three rows of data; a header's own values come singly."""
-    start, length = None, 0
+    """Where the first stretch of `MIN_DATA_ROWS` begins, or failing that the last shorter one."""
+    start = None
+    length = 0
     for number, row in enumerate(rows):
         if is_data(row):
-            start, length = start if length else number, length + 1
-            if length == 3:
+            if length == 0:
+                start = number
+            length += 1
+            if length == MIN_DATA_ROWS:
                 break
         elif any(row):
             length = 0
@@ -148,16 +175,25 @@ def _has_values(row: Row) -> bool:
 
 
 def _header_score(row: Row, width: int) -> float:
+    """How much a row looks like the names of `width` columns. It is 0 if they cannot be."""
     cells = [cell.lstrip("# ") for cell in row]
     texts = {cell for cell in cells if kind(cell) == "text"}
     if len(row) < 2 or not texts or _has_values(row):
         return 0
-    known = any(map(is_time_name, texts)) + any(map(is_ghi_name, texts))
-    if not known and (2 * len(texts) < width or "number" in map(kind, cells)):
+    score = 0.0
+    if any(map(is_time_name, texts)):
+        score += 1
+    if any(map(is_ghi_name, texts)):
+        score += 1
+    if score == 0 and (len(texts) < width / 2 or "number" in map(kind, cells)):
         return 0
-    units = sum(bool(UNIT_CELL.fullmatch(cell)) for cell in texts)
-    named = known + 0.5 * any(map(is_power_name, texts))
-    return 2 * (abs(len(row) - width) <= 1) + named + (min(len(texts), width) - units) / width
+    if any(map(is_power_name, texts)):
+        score += POWER_NAME_SCORE
+    if abs(len(row) - width) <= 1:
+        score += SAME_WIDTH_SCORE
+    units = [cell for cell in texts if UNIT_CELL.fullmatch(cell)]
+    share_named = (min(len(texts), width) - len(units)) / width
+    return score + share_named
 
 
 def _names(row: Row) -> list[str]:

@@ -1,4 +1,8 @@
-"""From a table's time columns to UTC instants."""
+"""From a table's time columns to instants in UTC.
+
+`read_timestamps` works out which part of a timestamp each column holds, reads them, and reports
+the rows that have no readable time. `to_instants` then applies their offsets or a time zone.
+"""
 
 from dataclasses import replace
 from functools import reduce
@@ -14,9 +18,10 @@ from heliocast.data.tables.columns import holds_am_pm, timestamp_parts
 from heliocast.data.tables.numbers import parse_numbers
 from heliocast.data.tables.table import NoRowsError, Table, no_rows_message
 from heliocast.data.tables.timestamps import (
+    SECONDS_PER_HOUR,
     TIME,
     AmbiguousDatesError,
-    Habits,
+    TimestampFormat,
     Timestamps,
     localize,
     parse_timestamps,
@@ -26,29 +31,40 @@ from heliocast.data.tables.timestamps import (
 from heliocast.data.tables.vocabulary import stated_date_order
 
 MAX_FOOTER_ROWS = 3
+MAX_IMPOSSIBLE_DATES = 0.02  # share of rows; with more, the columns are no month and day
+MIN_SPLICE = np.timedelta64(300, "D")  # a jump between rows that shows another year's month
 
 
 def read_timestamps(
     table: Table,
     cells: dict[int, pd.Series],
-    habits: Habits,
+    time_format: TimestampFormat,
     findings: Findings,
     values: pd.Series | None = None,
 ) -> Timestamps:
-    """From the time columns' `cells`. A row without a time is a loss if `values` has a number."""
-    roles = dict(zip(["half"], (n for n in cells if holds_am_pm(table, n)), strict=False))
-    roles |= _roles(table, {n: cells[n] for n in cells if n not in roles.values()}, habits)
+    """The wall-clock time of each row, and NaT for a row such as a footer.
+
+    Args:
+        cells: The time columns, by their positions in the table.
+        values: The measured column. A row that has a number there but no time is reported.
+    """
+    am_pm = [column for column in cells if holds_am_pm(table, column)][:1]
+    others = {column: cells[column] for column in cells if column not in am_pm}
+    roles = dict(zip(["half"], am_pm, strict=False)) | _column_roles(table, others, time_format)
     parts = _with_merged_cells(table, roles, cells, findings)
     try:
-        timestamps = parse_timestamps(parts, habits)
+        timestamps = parse_timestamps(parts, time_format)
     except AmbiguousDatesError:
         # Only a last resort, because a spreadsheet rewrites the dates and not their heading.
         headings = [*map(table.describe, cells), *table.notes(table.names[next(iter(cells))])]
-        order = stated_date_order(" ".join(headings)) or habits.fallback_date_order
+        order = stated_date_order(" ".join(headings)) or time_format.fallback_date_order
         if not order:
             raise
-        timestamps = parse_timestamps(parts, replace(habits, date_order=order))
-    if (unread := np.isnat(timestamps.wall)).any() or not len(unread):
+        timestamps = parse_timestamps(parts, replace(time_format, date_order=order))
+    unread = np.isnat(timestamps.wall)
+    if not len(unread):
+        raise NoRowsError(no_rows_message(table.keys))
+    if unread.any():
         _report_unread(list(cells.values()), values, unread, findings, table.keys)
     return timestamps
 
@@ -83,63 +99,76 @@ def _report_unread(
     keys: KeyNames,
 ) -> None:
     """Refuse or report the rows without a time. Empty rows, comments and a footer are no loss."""
-    rows, total = np.flatnonzero(unread), len(unread)
+    rows = np.flatnonzero(unread)
+    total = len(unread)
     texts = [column.iloc[rows].astype("str").fillna("").str.strip() for column in columns]
     text = reduce(lambda left, right: left + " " + right, texts).str.strip()
-    lost = text.str.match(r"\W*(\d|\w+\W+\d+\W+\d)").to_numpy(bool)
-    last = total - 1 - np.argmin(unread[::-1]) if total else 0
+    last_read_row = total - 1 - np.argmin(unread[::-1])
+    above_footer = rows < last_read_row
+    lost = text.str.match(r"\W*(\d|\w+\W+\d+\W+\d)").to_numpy(bool)  # it was meant as a time
     if values is not None:
-        orphans = (text == "").to_numpy(bool) & np.isfinite(parse_numbers(values.iloc[rows])[0])
-        lost = lost | (orphans & ((rows < last) | (orphans.sum() > MAX_FOOTER_ROWS)))
-    if lost.sum() > max(1, MAX_DROPPED_SHARE * total) or (total and unread.all()):
+        has_value = np.isfinite(parse_numbers(values.iloc[rows])[0])
+        undated = has_value & (text == "").to_numpy(bool)
+        lost = lost | (undated & (above_footer | (undated.sum() > MAX_FOOTER_ROWS)))
+    if lost.sum() > max(1, MAX_DROPPED_SHARE * total) or unread.all():
+        count = total if unread.all() else lost.sum()
+        first = int(lost.argmax())
         raise HeliocastError(
-            f"{total if unread.all() else lost.sum():,} timestamps are unreadable, such as "
-            f"{quote(text.iloc[lost.argmax()])} in line {text.index[int(lost.argmax())]}. Check "
-            f"{keys.time} and {keys.date_order}, or write the timestamps as 2024-01-31 13:00."
+            f"{count:,} timestamps are unreadable, such as {quote(text.iloc[first])} in line "
+            f"{text.index[first]}. Check {keys.time} and {keys.date_order}, or write the "
+            "timestamps as 2024-01-31 13:00."
         )
-    if not total:
-        raise NoRowsError(no_rows_message(keys))
-    messages = (rows < last) & text.str.match(r"[^#]").to_numpy(bool)
-    findings.drop_lines("without a readable timestamp", text.index[lost | messages].tolist())
+    is_message = above_footer & text.str.match(r"[^#]").to_numpy(bool)
+    findings.drop_lines("without a readable timestamp", text.index[lost | is_message].tolist())
 
 
-def _roles(table: Table, cells: dict[int, pd.Series], habits: Habits) -> dict[str, int]:
-    """Columns play the parts that their names say, else those that their order suggests."""
+def _column_roles(
+    table: Table, cells: dict[int, pd.Series], time_format: TimestampFormat
+) -> dict[str, int]:
+    """The column of each part of the timestamp: by the columns' names, or else by their order."""
     columns = list(cells)
     named = timestamp_parts(table, columns)
     if "year" in named and ("day_of_year" in named or {"month", "day"} <= named.keys()):
-        clock = [n for n in columns if n not in named.values()]
-        return dict(zip(["hour"], clock, strict=False)) | named
+        unnamed = [column for column in columns if column not in named.values()]
+        return dict(zip(["hour"], unnamed, strict=False)) | named
     if not columns:
         raise HeliocastError(
             f"{table.keys.time} needs the columns of the date and the clock time as well."
         )
-    short = len(columns) > 2 and all(len(cell) <= 4 for cell in table.cells(columns[0]))
-    date = ["year", "month", "day"] if short else ["timestamp"]
-    if short:
-        second, third = (parse_numbers(cells[n])[0] for n in columns[1:3])
-        is_clock = len(columns) == 3 and (habits.packed_clock or habits.minute_clock)
-        if is_clock or ((second > 12) | (third == 0) | (third > 31)).mean() > 0.02:
+    date = ["timestamp"]
+    starts_with_year = len(columns) > 2 and all(len(cell) <= 4 for cell in table.cells(columns[0]))
+    if starts_with_year:
+        month = parse_numbers(cells[columns[1]])[0]
+        day = parse_numbers(cells[columns[2]])[0]
+        impossible = (month > 12) | (day == 0) | (day > 31)
+        has_clock_column = time_format.packed_clock or time_format.minute_clock
+        if (len(columns) == 3 and has_clock_column) or impossible.mean() > MAX_IMPOSSIBLE_DATES:
             date = ["year", "day_of_year"]
+        else:
+            date = ["year", "month", "day"]
     return dict(zip([*date, "hour", "minute", "second"], columns, strict=False))
 
 
 def on_one_year(timestamps: Timestamps, findings: Findings) -> Timestamps:
-    """A typical year takes each month from another year."""
+    """Move a typical meteorological year, whose months are from different years, onto one.
+
+    Any other series is returned as it is.
+    """
     wall = timestamps.wall
     months = wall.astype("datetime64[M]")
-    year = int(wall[0].astype("datetime64[Y]").astype(int))
-    year += (1970 + year) % 4 == 0
-    moved = (12 * year + months.astype(int) % 12).astype("datetime64[M]").astype(TIME)
-    moved = moved + (wall - months.astype(TIME))
+    year = 1970 + int(wall[0].astype("datetime64[Y]").astype(int))
+    if year % 4 == 0:  # a typical year has no 29 February
+        year += 1
+    new_months = (12 * (year - 1970) + months.astype(int) % 12).astype("datetime64[M]")
+    moved = new_months.astype(TIME) + (wall - months.astype(TIME))
     if len(moved) > 1 and moved[-1] < moved[-2]:
         moved[-1] += np.timedelta64(365, "D")  # 24:00 on 31 December
-    jumps = np.abs(np.diff(wall)) > np.timedelta64(300, "D")
-    if not jumps.any() or not (np.diff(moved) > np.timedelta64(0)).all():
+    is_spliced = (np.abs(np.diff(wall)) > MIN_SPLICE).any()
+    if not is_spliced or not (np.diff(moved) > np.timedelta64(0)).all():
         return timestamps
     findings.warn(
         "This is a typical year, spliced from months of different years: it is no measured "
-        f"series. Its rows are put on {1970 + year}."
+        f"series. Its rows are put on {year}."
     )
     return replace(timestamps, wall=moved)
 
@@ -147,22 +176,24 @@ def on_one_year(timestamps: Timestamps, findings: Findings) -> Timestamps:
 def to_instants(
     timestamps: Timestamps, spec: ReadSpec | Source, findings: Findings
 ) -> tuple[np.ndarray, str | None]:
-    """UTC instants, and the zone that timestamps without an offset were read in."""
-    instants, shifted = timestamps.wall.copy(), (timestamps.offset > 0) | (timestamps.offset < 0)
-    instants[shifted] -= seconds(timestamps.offset[shifted] * 3600)
+    """Instants in UTC, and the zone in which timestamps without an offset were read, if any."""
+    instants = timestamps.wall.copy()
+    shifted = (timestamps.offset > 0) | (timestamps.offset < 0)  # neither zero nor NaN
+    instants[shifted] -= seconds(timestamps.offset[shifted] * SECONDS_PER_HOUR)
     naive = np.isnan(timestamps.offset) & ~np.isnat(timestamps.wall)
     if not naive.any():
         return instants, None
-    wall, zone = timestamps.wall[naive], spec.timezone
-    days = wall.astype("datetime64[D]")
-    if zone is None and (not timestamps.has_clock or (len(wall) > 2 and (wall == days).all())):
-        zone = spec.local_timezone or standard_zone(spec.longitude or 0)  # dates are local days
+    wall = timestamps.wall[naive]
+    zone = spec.timezone
     if zone is None:
-        key = timestamps.habits.keys.timezone
-        raise HeliocastError(
-            f"Timestamps such as {pd.Timestamp(wall[0])} carry no time zone. Give the zone of the "
-            f"logger's clock: {key}=UTC, a fixed offset such as {key}=UTC-06:00, "
-            f"or one with summer time such as {key}=Europe/Berlin."
-        )
+        all_midnights = len(wall) > 2 and (wall == wall.astype("datetime64[D]")).all()
+        if timestamps.has_clock and not all_midnights:
+            key = timestamps.time_format.keys.timezone
+            raise HeliocastError(
+                f"Timestamps such as {pd.Timestamp(wall[0])} carry no time zone. Give the zone of "
+                f"the logger's clock: {key}=UTC, a fixed offset such as {key}=UTC-06:00, "
+                f"or one with summer time such as {key}=Europe/Berlin."
+            )
+        zone = spec.local_timezone or standard_zone(spec.longitude or 0)  # dates are local days
     instants[naive] = localize(wall, zone, findings)
     return instants, zone

@@ -1,8 +1,9 @@
-"""From time columns to wall-clock times and the offsets that they carry.
+"""Timestamps: from the cells of time columns to wall-clock times, and from those to UTC.
 
-Dates and clock times, as people and spreadsheets write them.
-
-Time zones as files state them, and wall-clock timestamps as instants.
+`parse_timestamps` reads ISO 8601, dates and clock times as people write them, Unix time, a
+spreadsheet's day numbers, and separate columns for the year, the month and so on. It gives each
+row's wall-clock time, and its offset from UTC if it has one. `localize` turns wall-clock times
+into UTC, and `find_zone` finds the time zone that a header states.
 """
 
 import re
@@ -11,6 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 from functools import cache
+from typing import NamedTuple
 from zoneinfo import available_timezones
 
 import numpy as np
@@ -23,6 +25,23 @@ from heliocast.core.errors import HeliocastError
 from heliocast.data.findings import Findings, quote
 from heliocast.data.read_spec import MEASUREMENT_KEYS, KeyNames
 from heliocast.data.tables.numbers import parse_numbers
+
+SECONDS_PER_HOUR = 3600
+SECONDS_PER_DAY = 86_400
+MINUTES_PER_DAY = 1440
+DEGREES_PER_HOUR = 15
+MAX_UTC_OFFSET = 14  # hours
+LAST_SHORT_YEAR = 68  # a year of two digits is 2068 at the latest, as in POSIX
+SNIFFED_ROWS = 50  # that show which kind of timestamps a column holds
+MIN_PACKED_SHARE = 0.9  # of a column's numbers look like 202401311300, or they are Unix time
+MAX_SPREADSHEET_DAY = 1e6  # a larger number is Unix time
+UNIX_UNIT_LIMITS = (1e10, 1e13, 1e16)  # Unix time above each is in ms, µs and ns
+MAX_SECONDS = 1e11  # over 3,000 years: more could overflow a datetime
+# A column of clock numbers is in a form if more than this share of them fit no simpler one.
+MIN_TELLING_SHARE = 0.1
+MAX_STRAY_SHARE = 0.01  # of minutes of the day may be impossible
+EARLIEST = np.datetime64("1700", "us")
+LATEST = np.datetime64("2250", "us")
 
 ABBREVIATIONS = {
     **dict.fromkeys(["Z", "UT", "UTC", "GMT", "WET"], 0.0),
@@ -53,15 +72,65 @@ SUMMER_TIME_ZONES = {
 OFFSET = r"([+-]) ?(\d{1,2})(?::?([0-5]\d)|(\.\d+))?"
 REFERENCE_DAYS = (datetime(2024, 1, 15), datetime(2024, 7, 15))
 
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+MONTHS = (
+    "jan|ene|gen|jän",
+    "feb|fev|fév",
+    "mar|mär|mrz|mrt",
+    "apr|abr|avr",
+    "may|mai|mei|mag",
+    "jun|juin|giu",
+    "jul|juil|lug",
+    "aug|ago|aoû",
+    "sep|set",
+    "oct|okt|out|ott",
+    "nov",
+    "dec|dez|dic|déc",
+)
+MONTH = rf"(?:{'|'.join(MONTHS)})[a-zéû]*"
+YEAR = r"(?:\d{4}|\d\d)"
+# Kept to the syntax that Python's and Arrow's regular expressions share.
+DATE = "|".join(
+    [
+        r"\d{4}[-/.年_] ?\d\d?[-/.月_] ?\d\d?日?",
+        rf"\d\d?[-/.] ?\d\d?[-/.] ?{YEAR}",
+        rf"\d{{4}}[-/ ]{MONTH}[-/ ]\d\d?",
+        rf"\d\d?(?:st|nd|rd|th)?[-/. ]*{MONTH}[-/., ]*{YEAR}",
+        rf"{MONTH}[-/. ]+\d\d?(?:st|nd|rd|th)?[-/, ]+{YEAR}",
+        r"(?:19|20)\d\d[01]\d[0-3]\d",
+    ]
+)
+TIMESTAMP = rf"(?i)^(?P<before>|.*?[ ,'])(?P<date>{DATE})(?P<after>.*)$"
+WEEKDAY = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b\.?|\bat\b|\buhr\b", re.IGNORECASE)
+CLOCK = re.compile(
+    r"(?:(?P<hour>\d\d?)(?:[:.h時-](?P<minute>\d\d?)分?(?:[:.-](?P<second>\d\d(?:[.,]\d+)?))?|h|時)?"
+    r"|(?P<packed>\d{4}|\d{6}))"
+    r" ?(?:(?P<half>[ap])(?:\.? ?m\.?|(?<=:\d\d[ap])$))?"
+    r" ?(?P<zone>[a-z]{0,5} ?[+-][^,;]*|[a-z]{1,5})?",
+    re.IGNORECASE,
+)
+MAX_TIMESTAMP_LENGTH = 80
+
+TIME = "datetime64[us]"
+NOT_A_TIME = np.datetime64("NaT", "us")
+UNIX_EPOCH = np.datetime64("1970-01-01", "us")
+SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
+MAX_OFFSETS = 4  # beyond this, the -02:00 of 01:00-02:00 is no offset
+PACKED_TIMESTAMP = r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d([0-5]\d){0,2})?"
+
 
 def fixed_zone(hours: float) -> str:
+    """The name of the zone that is always `hours` ahead of UTC, such as `UTC-06:00`."""
     minutes = round(abs(hours) * 60)
+    if minutes == 0:
+        return "UTC"
     sign = "-" if hours < 0 else "+"
-    return f"UTC{sign}{minutes // 60:02d}:{minutes % 60:02d}" if minutes else "UTC"
+    return f"UTC{sign}{minutes // 60:02d}:{minutes % 60:02d}"
 
 
 def standard_zone(longitude: float) -> str:
-    return fixed_zone(round(longitude / 15))
+    """The zone, a whole number of hours from UTC, that is nearest to solar time."""
+    return fixed_zone(round(longitude / DEGREES_PER_HOUR))
 
 
 def offsets(zone: str) -> dict[str | None, float]:
@@ -71,6 +140,7 @@ def offsets(zone: str) -> dict[str | None, float]:
 
 
 def standard_offset(zone: str) -> float:
+    """The zone's hours ahead of UTC in its winter."""
     return min(offsets(zone).values())
 
 
@@ -79,9 +149,14 @@ def parse_offset(text: str, zone: str | None = None) -> float | None:
     text = text.upper()
     name = r"UTC|GMT|[A-Z]{3,5}(?=[+-]\d\d:?\d\d)"  # as in CEST+0200
     if match := re.fullmatch(rf"(?:{name})? ?{OFFSET}(?: ?[\[(]?[A-Z][A-Z/_ ]+[\])]?)?", text):
-        hours = int(match[2]) + int(match[3] or 0) / 60 + float(match[4] or 0)
-        return None if hours > 14 else -hours if match[1] == "-" else hours
-    return (offsets(zone) if zone else {}).get(text, ABBREVIATIONS.get(text))
+        sign, whole_hours, minutes, fraction = match.groups()
+        hours = int(whole_hours) + int(minutes or 0) / 60 + float(fraction or 0)
+        if hours > MAX_UTC_OFFSET:
+            return None
+        return -hours if sign == "-" else hours
+    if zone and text in offsets(zone):
+        return offsets(zone)[text]
+    return ABBREVIATIONS.get(text)
 
 
 def find_zone(text: str) -> str | None:
@@ -126,48 +201,15 @@ def localize(wall: np.ndarray, zone: str, findings: Findings) -> np.ndarray:
     return instants
 
 
-DATE_ORDERS = ("dmy", "mdy", "ymd")
-MONTHS = (
-    "jan|ene|gen|jän",
-    "feb|fev|fév",
-    "mar|mär|mrz|mrt",
-    "apr|abr|avr",
-    "may|mai|mei|mag",
-    "jun|juin|giu",
-    "jul|juil|lug",
-    "aug|ago|aoû",
-    "sep|set",
-    "oct|okt|out|ott",
-    "nov",
-    "dec|dez|dic|déc",
-)
-MONTH = rf"(?:{'|'.join(MONTHS)})[a-zéû]*"
-YEAR = r"(?:\d{4}|\d\d)"
-# Kept to the syntax that Python's and Arrow's regular expressions share.
-DATE = "|".join(
-    [
-        r"\d{4}[-/.年_] ?\d\d?[-/.月_] ?\d\d?日?",
-        rf"\d\d?[-/.] ?\d\d?[-/.] ?{YEAR}",
-        rf"\d{{4}}[-/ ]{MONTH}[-/ ]\d\d?",
-        rf"\d\d?(?:st|nd|rd|th)?[-/. ]*{MONTH}[-/., ]*{YEAR}",
-        rf"{MONTH}[-/. ]+\d\d?(?:st|nd|rd|th)?[-/, ]+{YEAR}",
-        r"(?:19|20)\d\d[01]\d[0-3]\d",
-    ]
-)
-TIMESTAMP = rf"(?i)^(?P<before>|.*?[ ,'])(?P<date>{DATE})(?P<after>.*)$"
-WEEKDAY = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b\.?|\bat\b|\buhr\b", re.IGNORECASE)
-CLOCK = re.compile(
-    r"(?:(?P<hour>\d\d?)(?:[:.h時-](?P<minute>\d\d?)分?(?:[:.-](?P<second>\d\d(?:[.,]\d+)?))?|h|時)?"
-    r"|(?P<packed>\d{4}|\d{6}))"
-    r" ?(?:(?P<half>[ap])(?:\.? ?m\.?|(?<=:\d\d[ap])$))?"
-    r" ?(?P<zone>[a-z]{0,5} ?[+-][^,;]*|[a-z]{1,5})?",
-    re.IGNORECASE,
-)
-MAX_TIMESTAMP_LENGTH = 80
-
-
 class AmbiguousDatesError(HeliocastError):
-    """Other files of the same folder may settle it."""
+    """Dates could be day-first or month-first. Other files of the same folder may settle it."""
+
+
+class DateFields(NamedTuple):
+    """A date's three numbers as written, and their order if the text leaves no doubt of it."""
+
+    numbers: list[str]
+    order: str | None
 
 
 def parse_clock(text: str) -> tuple[float, str] | None:
@@ -183,10 +225,13 @@ def parse_clock(text: str) -> tuple[float, str] | None:
     if match["half"]:
         if hour > 12:
             return None
-        hour = hour % 12 + 12 * (match["half"].lower() == "p")
-    seconds = 3600 * hour + 60 * minute + second
-    valid = minute < 60 and second <= 60 and seconds <= 86_400
-    return (seconds, match["zone"] or "") if valid else None
+        hour %= 12
+        if match["half"].lower() == "p":
+            hour += 12
+    elapsed = SECONDS_PER_HOUR * hour + 60 * minute + second
+    if minute >= 60 or second > 60 or elapsed > SECONDS_PER_DAY:
+        return None
+    return elapsed, match["zone"] or ""
 
 
 def clock_part(text: str) -> str | None:
@@ -201,75 +246,82 @@ def clock_part(text: str) -> str | None:
 def parse_dates(
     texts: Sequence[str], order: str | None, keys: KeyNames = MEASUREMENT_KEYS
 ) -> tuple[np.ndarray, str | None]:
-    """A day for each text (NaT where there is none), and the order of `01/02/2024` if needed."""
-    fields = [_fields(text) for text in texts]
-    if all(fixed for _, fixed in fields):
-        return _days(fields, "ymd"), order
-    if order:
-        return _days(fields, order), order
+    """Read dates, in the `order` that is given, or else in the one that makes most of them valid.
+
+    Returns:
+        A day for each text, NaT where it is no date; and the order (`dmy`, `mdy` or `ymd`), which
+        is None if none was given and the dates needed none.
+    """
+    fields = [_date_fields(text) for text in texts]
+    unclear = [text for text, each in zip(texts, fields, strict=True) if not each.order]
+    if order or not unclear:
+        return _days(fields, order or "ymd"), order
     readings = {candidate: _days(fields, candidate) for candidate in DATE_ORDERS}
     invalid = {candidate: np.isnat(days).sum() for candidate, days in readings.items()}
     fitting = [candidate for candidate in readings if invalid[candidate] == min(invalid.values())]
     if "ymd" in fitting and len(fitting) > 1:
         # 23/06/13 is nearly always valid both ways, but one way spreads days over years.
         spans = {candidate: _span(readings[candidate]) for candidate in fitting}
-        year_first = spans.pop("ymd") < min(spans.values())
-        fitting = ["ymd"] if year_first else list(spans)
-    example = next(text for text, (_, fixed) in zip(texts, fields, strict=True) if not fixed)
-    if len(fitting) == 1 or "." in example:  # only day-first dates are written with dots
+        is_year_first = spans.pop("ymd") < min(spans.values())
+        fitting = ["ymd"] if is_year_first else list(spans)
+    if len(fitting) == 1 or "." in unclear[0]:  # only day-first dates are written with dots
         return readings[fitting[0]], fitting[0]
     if np.array_equal(readings["dmy"], readings["mdy"], equal_nan=True):
         return readings["dmy"], None
     raise AmbiguousDatesError(
-        f"Dates such as {quote(example)} are ambiguous: they could be day-first or month-first. "
+        f"Dates such as {quote(unclear[0])} are ambiguous: they could be day-first or month-first. "
         f"Give {keys.date_order}=dmy or {keys.date_order}=mdy."
     )
 
 
-def _fields(text: str) -> tuple[list[str], str | None]:
-    """The date's three numbers, and their order where the text leaves no doubt."""
+def _date_fields(text: str) -> DateFields:
     numbers = re.findall(r"\d+", text)
+    is_year_first = not numbers or len(numbers[0]) == 4
     if name := re.search(MONTH, text, re.IGNORECASE):
         month = next(n for n, names in enumerate(MONTHS, 1) if re.match(names, name[0].lower()))
-        return [numbers[0], str(month), numbers[1]], "ymd" if len(numbers[0]) == 4 else "dmy"
-    if len(numbers) == 1:
-        return [text[:4], text[4:6], text[6:]], "ymd"
-    return numbers, "ymd" if not numbers or len(numbers[0]) == 4 else None
+        return DateFields([numbers[0], str(month), numbers[1]], "ymd" if is_year_first else "dmy")
+    if len(numbers) == 1:  # as in 20240131
+        return DateFields([text[:4], text[4:6], text[6:]], "ymd")
+    return DateFields(numbers, "ymd" if is_year_first else None)
 
 
-def _days(fields: list[tuple[list[str], str | None]], order: str) -> np.ndarray:
-    return np.array([_day(numbers, fixed or order) for numbers, fixed in fields], "datetime64[D]")
+def _days(fields: list[DateFields], order: str) -> np.ndarray:
+    return np.array([_day(each.numbers, each.order or order) for each in fields], "datetime64[D]")
 
 
 def _day(numbers: list[str], order: str) -> date | None:
     try:
         part = dict(zip(order, map(int, numbers), strict=True))
-        century = 0 if part["y"] > 99 else 1900 if part["y"] > 68 else 2000
-        return date(century + part["y"], part["m"], part["d"])
+        year = part["y"]
+        if year <= LAST_SHORT_YEAR:
+            year += 2000
+        elif year < 100:
+            year += 1900
+        return date(year, part["m"], part["d"])
     except ValueError:
         return None
 
 
 def _span(days: np.ndarray) -> int:
+    """The number of days from the earliest to the latest."""
     known = days[~np.isnat(days)].astype(int)
     return int(np.ptp(known)) if len(known) else 0
 
 
-TIME = "datetime64[us]"
-NOT_A_TIME = np.datetime64("NaT", "us")
-UNIX_EPOCH = np.datetime64("1970-01-01", "us")
-SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
-EARLIEST, LATEST = np.datetime64("1700", "us"), np.datetime64("2250", "us")
-MAX_OFFSETS = 4  # beyond this, the -02:00 of 01:00-02:00 is no offset
-PACKED_TIMESTAMP = r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d([0-5]\d){0,2})?"
-
-
 @dataclass(frozen=True)
-class Habits:
-    """What a few rows cannot show.
+class TimestampFormat:
+    """How a file writes its timestamps, as far as that is typed, saved or already detected.
 
-    `packed_clock` says that 10 is 00:10, as 1230 is 12:30, and `minute_clock` that 750 is 12:30.
-    `ignore_offset` says that the clock times count as they stand, without their offsets.
+    A live file of two rows cannot tell 01/02 from 02/01, so it is read in the training file's.
+
+    Attributes:
+        timezone: The clock's zone, which says what an abbreviation such as `CST` means.
+        date_order: `dmy`, `mdy` or `ymd`.
+        packed_clock: Clock times are written as 1230, so 10 is 00:10.
+        minute_clock: Clock times are minutes after midnight, so 750 is 12:30.
+        ignore_offset: Clock times count as they stand, without their offsets from UTC.
+        fallback_date_order: The order to use only if the file leaves its own open.
+        keys: The names of the keys, for messages.
     """
 
     timezone: str | None = None
@@ -281,169 +333,222 @@ class Habits:
     keys: KeyNames = MEASUREMENT_KEYS
 
 
+Habits = TimestampFormat
+
+
 @dataclass(frozen=True)
 class Timestamps:
-    """`wall` is NaT where unreadable. `offset` is in hours, and NaN where a timestamp has none."""
+    """A table's timestamps as they are written.
+
+    Attributes:
+        wall: The wall-clock times, NaT where unreadable, shape (rows,).
+        offset: Their hours ahead of UTC, NaN where a timestamp does not say, shape (rows,).
+        time_format: The format that was given, with what was detected in these rows.
+        has_clock: Whether they give a time of day, and not only a date.
+    """
 
     wall: np.ndarray
     offset: np.ndarray
-    habits: Habits
+    time_format: TimestampFormat
     has_clock: bool = True
+
+    @property
+    def habits(self) -> TimestampFormat:
+        return self.time_format
 
     def __getitem__(self, rows: np.ndarray) -> "Timestamps":
         return replace(self, wall=self.wall[rows], offset=self.offset[rows])
 
 
 def seconds(count: np.ndarray) -> np.ndarray:
-    bounded = np.where(np.abs(count) < 1e11, count, np.nan)
+    """Numbers of seconds as durations, with NaT for those that are missing or absurd."""
+    bounded = np.where(np.abs(count) < MAX_SECONDS, count, np.nan)
     return (bounded * 1e6).round().astype("timedelta64[us]")
 
 
-def parse_timestamps(parts: dict[str, pd.Series], habits: Habits) -> Timestamps:
-    """`parts` has a `timestamp`, or a `year` and the rest of a date.
+def parse_timestamps(parts: dict[str, pd.Series], time_format: TimestampFormat) -> Timestamps:
+    """Read the cells of one or more time columns.
 
-    It may also have an `hour`, a `minute`, a `second` and the `half` of the day, AM or PM.
+    Args:
+        parts: The columns by their roles. There is a `timestamp`, or a `year` with either a
+            `month` and a `day` or a `day_of_year`. There may also be an `hour`, a `minute`, a
+            `second` and the `half` of the day, AM or PM.
     """
     if "timestamp" in parts:
-        timestamps = _parse_column(parts["timestamp"], habits)
+        timestamps = _parse_column(parts["timestamp"], time_format)
     else:
-        timestamps = Timestamps(
-            _from_parts(parts), _no_offset(parts["year"]), habits, has_clock=False
-        )
-    if "minute" in parts and "hour" not in parts:
+        days = _from_parts(parts)
+        timestamps = Timestamps(days, _no_offset(days), time_format, has_clock=False)
+    if "minute" in parts and "hour" not in parts:  # so they are minutes of the day
         parts = {"hour": parts["minute"]}
-        timestamps = replace(timestamps, habits=replace(timestamps.habits, minute_clock=True))
+        in_minutes = replace(timestamps.time_format, minute_clock=True)
+        timestamps = replace(timestamps, time_format=in_minutes)
     if "hour" in parts:
         timestamps = _add_clock(timestamps, parts)
-    if habits.ignore_offset:
+    if time_format.ignore_offset:
         timestamps = replace(timestamps, offset=_no_offset(timestamps.wall))
-    if (absurd := (timestamps.wall < EARLIEST) | (timestamps.wall > LATEST)).any():
-        return replace(timestamps, wall=np.where(absurd, NOT_A_TIME, timestamps.wall))
+    is_absurd = (timestamps.wall < EARLIEST) | (timestamps.wall > LATEST)
+    if is_absurd.any():
+        return replace(timestamps, wall=np.where(is_absurd, NOT_A_TIME, timestamps.wall))
     return timestamps
 
 
-def _parse_column(cells: pd.Series, habits: Habits) -> Timestamps:
+def _parse_column(cells: pd.Series, time_format: TimestampFormat) -> Timestamps:
+    """One column of datetimes, of numbers or of text."""
     if isinstance(cells.dtype, pd.DatetimeTZDtype):
-        if habits.ignore_offset:
-            return Timestamps(cells.dt.tz_localize(None).to_numpy(TIME), _no_offset(cells), habits)
-        return Timestamps(cells.dt.tz_convert(None).to_numpy(TIME), np.zeros(len(cells)), habits)
+        if not time_format.ignore_offset:
+            in_utc = cells.dt.tz_convert(None).to_numpy(TIME)
+            return Timestamps(in_utc, np.zeros(len(cells)), time_format)
+        cells = cells.dt.tz_localize(None)
     if pd.api.types.is_datetime64_dtype(cells):
-        return Timestamps(cells.to_numpy(TIME), _no_offset(cells), habits)
-    texts = _texts(cells)
-    first = texts.iloc[int((texts != "").to_numpy().argmax()) :].iloc[:50]
+        return Timestamps(cells.to_numpy(TIME), _no_offset(cells), time_format)
+    texts = _stripped_texts(cells)
+    first_filled = int((texts != "").to_numpy().argmax())
+    first = texts.iloc[first_filled : first_filled + SNIFFED_ROWS]
     first = first[first != ""]
-    if first.str.fullmatch(r"\d+([.,]\d+)?([eE]\+?\d+)?").mean() > 0.5:
+    mostly_numbers = first.str.fullmatch(r"\d+([.,]\d+)?([eE]\+?\d+)?").mean() > 0.5
+    if mostly_numbers:
         texts = texts.str.removesuffix(".0")
-        if texts.str.fullmatch(PACKED_TIMESTAMP).sum() < 0.9 * (texts != "").sum():
-            return _from_serials(parse_numbers(texts)[0], habits)
-    return _from_iso(texts, first, habits) or _from_text(texts, habits)
+        if texts.str.fullmatch(PACKED_TIMESTAMP).sum() < MIN_PACKED_SHARE * (texts != "").sum():
+            return _from_serials(parse_numbers(texts)[0], time_format)
+    return _from_iso(texts, first, time_format) or _from_text(texts, time_format)
 
 
-def _from_serials(numbers: np.ndarray, habits: Habits) -> Timestamps:
+def _from_serials(numbers: np.ndarray, time_format: TimestampFormat) -> Timestamps:
     """A spreadsheet's days, or Unix time in any unit from seconds to nanoseconds."""
     typical = np.nanmedian(numbers)
-    if typical < 1e6:
-        wall = SPREADSHEET_EPOCH + seconds((numbers * 86_400).round())
-        return Timestamps(wall, np.full(len(wall), np.nan), habits, bool(np.nansum(numbers % 1)))
-    per_second = 1000.0 ** np.searchsorted([1e10, 1e13, 1e16], typical)
-    return Timestamps(UNIX_EPOCH + seconds(numbers / per_second), np.zeros(len(numbers)), habits)
+    if typical < MAX_SPREADSHEET_DAY:
+        wall = SPREADSHEET_EPOCH + seconds((numbers * SECONDS_PER_DAY).round())
+        has_clock = bool(np.nansum(numbers % 1))
+        return Timestamps(wall, np.full(len(wall), np.nan), time_format, has_clock)
+    per_second = 1000.0 ** np.searchsorted(UNIX_UNIT_LIMITS, typical)
+    in_utc = UNIX_EPOCH + seconds(numbers / per_second)
+    return Timestamps(in_utc, np.zeros(len(numbers)), time_format)
 
 
-def _from_iso(texts: pd.Series, first: pd.Series, habits: Habits) -> Timestamps | None:
+def _from_iso(
+    texts: pd.Series, first: pd.Series, time_format: TimestampFormat
+) -> Timestamps | None:
     """The quick way, for a column that is ISO 8601 throughout."""
     if first.empty:
         return None
     zoned = first.iloc[:1].str.contains(r":\d\d.*[Z+-]").all()
-    if zoned and habits.ignore_offset:
+    if zoned and time_format.ignore_offset:
         return None
     with suppress(pa.ArrowInvalid):
         filled = texts.mask(empty) if (empty := texts == "").any() else texts
         parsed = pa.array(filled).cast(pa.timestamp("us", "UTC" if zoned else None))
         offset = np.broadcast_to(0.0 if zoned else np.nan, len(texts))
         wall = parsed.to_numpy(zero_copy_only=False)
-        return Timestamps(wall, offset, habits, has_clock=bool(first.str.len().max() > 10))
+        return Timestamps(
+            wall, offset, time_format, has_clock=bool(first.str.len().max() > len("2024-01-31"))
+        )
     return None
 
 
-def _from_text(texts: pd.Series, habits: Habits) -> Timestamps:
+def _from_text(texts: pd.Series, time_format: TimestampFormat) -> Timestamps:
     """Dates and clock times are few beside the rows, so each distinct one is parsed once."""
     found = pc.extract_regex(pa.array(texts), TIMESTAMP)
     before, date, after = (
         pc.struct_field(found, name).to_pandas().fillna("") for name in ("before", "date", "after")
     )
     codes, dates = pd.factorize(date)
-    days, order = parse_dates(list(dates), habits.date_order, habits.keys)
+    days, order = parse_dates(list(dates), time_format.date_order, time_format.keys)
     clocks = before + " " + after
-    elapsed, offset = _parse_clocks(clocks, habits)
+    elapsed, offset = _parse_clocks(clocks, time_format)
     wall = days.astype(TIME)[codes] + seconds(elapsed)
-    timed = clocks.iloc[:50].str.contains(r"\d").any()
-    return Timestamps(wall, offset, replace(habits, date_order=order), bool(timed))
+    timed = clocks.iloc[:SNIFFED_ROWS].str.contains(r"\d").any()
+    return Timestamps(wall, offset, replace(time_format, date_order=order), bool(timed))
 
 
-def _parse_clocks(texts: pd.Series, habits: Habits) -> tuple[np.ndarray, np.ndarray]:
+def _parse_clocks(texts: pd.Series, time_format: TimestampFormat) -> tuple[np.ndarray, np.ndarray]:
+    """Each text's seconds after midnight, and its hours ahead of UTC or NaN."""
     codes, uniques = pd.factorize(texts)
     clocks = [parse_clock(text) or (np.nan, "") for text in uniques]
     hours = {
-        zone: parse_offset(zone, habits.timezone) for zone in {zone for _, zone in clocks} if zone
+        zone: parse_offset(zone, time_format.timezone)
+        for zone in {zone for _, zone in clocks}
+        if zone
     }
     for zone, offset in hours.items():
         if offset is None and zone.isalpha() and zone.isupper():
             raise HeliocastError(
                 f"The timestamps name the zone {quote(zone)}, which is unknown or ambiguous. "
-                f"Give the zone that uses this name, as in {habits.keys.timezone}=Asia/Kolkata."
+                "Give the zone that uses this name, as in "
+                f"{time_format.keys.timezone}=Asia/Kolkata."
             )
     if len(set(hours.values()) - {None}) > MAX_OFFSETS:
         raise HeliocastError(
             f"Times such as {quote(uniques[-1].strip())} seem to be ranges. Keep only the end of "
-            f"each interval in the file, or its start with {habits.keys.label}=start."
+            f"each interval in the file, or its start with {time_format.keys.label}=start."
         )
-    elapsed = np.array([np.nan if hours.get(zone, 0) is None else at for at, zone in clocks])
-    return elapsed[codes], np.array([hours.get(zone) for _, zone in clocks], float)[codes]
+    unknown_zones = {zone for zone in hours if hours[zone] is None}
+    elapsed = np.array([np.nan if zone in unknown_zones else at for at, zone in clocks])
+    hours_ahead = np.array([hours.get(zone) for _, zone in clocks], float)
+    return elapsed[codes], hours_ahead[codes]
 
 
 def _from_parts(parts: dict[str, pd.Series]) -> np.ndarray:
+    """Midnights, from a `year` with a `month` and a `day`, or with a `day_of_year`."""
     year = parse_numbers(parts["year"])[0]
-    year = year + np.select([year < 69, year < 100], [2000, 1900], 0)
-    by_month = "month" in parts and "day" in parts
-    month = parse_numbers(parts["month"])[0] if by_month else np.ones(len(year))
-    day = parse_numbers(parts["day" if by_month else "day_of_year"])[0]
+    year = year + np.select([year < LAST_SHORT_YEAR + 1, year < 100], [2000, 1900], 0)
+    if "month" in parts and "day" in parts:
+        month = parse_numbers(parts["month"])[0]
+        day = parse_numbers(parts["day"])[0]
+        months_spanned = 1
+    else:
+        month = np.ones(len(year))
+        day = parse_numbers(parts["day_of_year"])[0]
+        months_spanned = 12
     valid = (year < 3000) & (year > 0) & (month >= 1) & (month <= 12) & (day >= 1)
     months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(int).astype("datetime64[M]")
-    wall = months.astype(TIME) + seconds((day - 1) * 86_400)
-    valid &= wall < (months + (1 if by_month else 12)).astype(TIME)
+    wall = months.astype(TIME) + seconds((day - 1) * SECONDS_PER_DAY)
+    valid &= wall < (months + months_spanned).astype(TIME)
     return np.where(valid, wall, NOT_A_TIME)
 
 
 def _add_clock(timestamps: Timestamps, parts: dict[str, pd.Series]) -> Timestamps:
-    habits, offset, texts = timestamps.habits, timestamps.offset, _texts(parts["hour"])
+    """The days of `timestamps`, at the clock times in the `hour` column and those beside it."""
+    time_format = timestamps.time_format
+    offset = timestamps.offset
+    texts = _stripped_texts(parts["hour"])
     if "half" in parts:
-        texts = texts + " " + _texts(parts["half"])
-    hours, unreadable, _ = parse_numbers(texts)
-    if unreadable.sum() > np.isfinite(hours).sum() or texts.iloc[:1].str.fullmatch(r"\d{6}").all():
-        elapsed, offset = _parse_clocks(texts.mask(texts == "", "?"), habits)
-    elif habits.minute_clock or (not habits.packed_clock and _are_minutes(hours)):
-        habits = replace(habits, minute_clock=True)
-        elapsed = np.where(hours <= 1440, hours, np.nan) * 60
-    elif habits.packed_clock or (hours > 24).mean() > 0.1 or texts.str.fullmatch(r"0\d{3}").any():
-        habits = replace(habits, packed_clock=True)
-        hours = np.where((hours % 100 < 60) & (hours <= 2400), hours, np.nan)
-        elapsed = hours // 100 * 3600 + hours % 100 * 60
+        texts = texts + " " + _stripped_texts(parts["half"])
+    clock, unreadable, _ = parse_numbers(texts)
+    is_text = unreadable.sum() > np.isfinite(clock).sum()
+    if is_text or texts.iloc[:1].str.fullmatch(r"\d{6}").all():  # 12:30 or 123000
+        elapsed, offset = _parse_clocks(texts.mask(texts == "", "?"), time_format)
+    elif time_format.minute_clock or (not time_format.packed_clock and _are_minutes(clock)):
+        time_format = replace(time_format, minute_clock=True)
+        elapsed = np.where(clock <= MINUTES_PER_DAY, clock, np.nan) * 60
+    elif time_format.packed_clock or _are_packed(clock, texts):
+        time_format = replace(time_format, packed_clock=True)
+        clock = np.where((clock % 100 < 60) & (clock <= 2400), clock, np.nan)
+        elapsed = clock // 100 * SECONDS_PER_HOUR + clock % 100 * 60
+    elif not (clock > 1).any() and np.nansum(clock % 1) > 0:  # fractions of a day
+        elapsed = clock * SECONDS_PER_DAY
     else:
-        fraction_of_day = not (hours > 1).any() and np.nansum(hours % 1) > 0
-        elapsed = np.where(hours <= 24, hours, np.nan) * (86_400 if fraction_of_day else 3600)
-    for part, length in (("minute", 60), ("second", 1)):
-        if part in parts:
-            elapsed = elapsed + length * parse_numbers(parts[part])[0]
+        elapsed = np.where(clock <= 24, clock, np.nan) * SECONDS_PER_HOUR
+    if "minute" in parts:
+        elapsed = elapsed + 60 * parse_numbers(parts["minute"])[0]
+    if "second" in parts:
+        elapsed = elapsed + parse_numbers(parts["second"])[0]
     days = timestamps.wall.astype("datetime64[D]").astype(TIME)
-    return Timestamps(days + seconds(elapsed.round()), offset, habits)
+    return Timestamps(days + seconds(elapsed.round()), offset, time_format)
 
 
 def _are_minutes(clock: np.ndarray) -> bool:
-    """Minutes of the day, for many such as 70 or 1390 cannot be hours and minutes."""
-    return bool((clock > 1440).mean() < 0.01 and (clock % 100 >= 60).mean() > 0.1)
+    """Whether these are minutes of the day: many, such as 70 or 1390, cannot be packed times."""
+    within_a_day = (clock > MINUTES_PER_DAY).mean() < MAX_STRAY_SHARE
+    return bool(within_a_day and (clock % 100 >= 60).mean() > MIN_TELLING_SHARE)
 
 
-def _texts(cells: pd.Series) -> pd.Series:
+def _are_packed(clock: np.ndarray, texts: pd.Series) -> bool:
+    """Whether these are hours and minutes without a colon, as 1230 or 0005."""
+    return bool((clock > 24).mean() > MIN_TELLING_SHARE or texts.str.fullmatch(r"0\d{3}").any())
+
+
+def _stripped_texts(cells: pd.Series) -> pd.Series:
     texts = cells.astype("str")
     texts = texts.fillna("") if texts.hasnans else texts
     padded = texts.str.startswith((" ", "\t")) | texts.str.endswith((" ", "\t"))

@@ -1,10 +1,15 @@
-"""Units of irradiance and of a meter's power, each also as energy per interval."""
+"""The units of irradiance and of a meter's power, each also as energy per interval.
+
+`find_unit` and `find_meter_unit` recognise a unit in a column's name, and `to_watts` gives the
+factor that converts it.
+"""
 
 import re
 import unicodedata
 from typing import Any
 
-IRRADIANCE_UNIT, POWER_UNIT = "W/m2", "kW"
+IRRADIANCE_UNIT = "W/m2"
+POWER_UNIT = "kW"
 LANGLEY = 41_840.0  # J/m²
 # The factor to W/m², or for a meter to kW. That of an energy is yet to be divided by its seconds.
 RATES = {"W/m2": 1.0, "kW/m2": 1e3, "Ly/min": LANGLEY / 60, "Ly/day": LANGLEY / 86_400}
@@ -33,17 +38,24 @@ def find_unit(text: str) -> str | None:
 
     One that we do not convert, such as `W/cm2` or `lux`, is returned too, for the caller to refuse.
     """
-    text = unicodedata.normalize("NFKC", text).lower().replace("â", "")
+    text = unicodedata.normalize("NFKC", text).lower().replace("â", "")  # as in a garbled mÂ²
     if match := PER_AREA.search(text):
-        prefix, quantity = match[1], match[2]
-        base = "J" if quantity[0] == "j" else "Wh" if "h" in quantity else "W"
-        return f"{'M' if (prefix, base) == ('m', 'J') else prefix}{base}/{match[3] or match[4]}2"
+        prefix, quantity, length, length_after_square = match.groups()
+        if quantity.startswith("j"):
+            numerator = "MJ" if prefix == "m" else f"{prefix}J"
+        elif "h" in quantity:
+            numerator = f"{prefix}Wh"
+        else:
+            numerator = f"{prefix}W"
+        return f"{numerator}/{length or length_after_square}2"
     if match := LANGLEYS.search(text):
         return {"d": "Ly/day", "min": "Ly/min", None: "Ly"}[match[1]]
     if re.search(r"\bmj ?/ ?(hr|hour|day)\b", text):  # NASA POWER leaves out the area
         return "MJ/m2"
-    spelled = (u for u, names in LIGHT_UNITS.items() if re.search(rf"(\b|_)({names})(\b|_)", text))
-    return next(spelled, None)
+    for unit, spellings in LIGHT_UNITS.items():
+        if re.search(rf"(\b|_)({spellings})(\b|_)", text):
+            return unit
+    return None
 
 
 def find_meter_unit(text: str) -> str | None:

@@ -1,4 +1,8 @@
-"""What columns are called, in the languages and habits that loggers and providers use."""
+"""Telling what a column holds from its name, in the languages that loggers and providers use.
+
+`words` reduces a name to plain lower-case words. The patterns here are matched against those, by
+functions such as `is_time_name` and `is_ghi_name`.
+"""
 
 import re
 import unicodedata
@@ -60,11 +64,13 @@ def words(name: str) -> str:
 
 
 def is_time_name(name: str) -> bool:
+    """Whether the name is that of a timestamp, or of a part of one."""
     named = TIME.search(words(name)) or part_names(name)
     return bool(named) and not NOT_TIME.search(words(name))
 
 
 def is_ghi_name(name: str) -> bool:
+    """Whether the name is of irradiance, and not of a direct, tilted or modelled one."""
     return bool(GHI.search(words(name))) and not NOT_GHI.search(words(name.replace("/min", "")))
 
 
@@ -98,6 +104,7 @@ def bare_name(name: str) -> str:
 
 
 def is_weather_name(name: str) -> bool:
+    """Whether the name is of measured weather, such as the temperature or the wind."""
     derived = re.search(r"\b(clear\w*|model\w*|flag|source|uncert\w*|min|max|std)\b", words(name))
     return bool(WEATHER.search(words(name))) and not derived
 
@@ -120,12 +127,10 @@ def stated_label(name: str) -> str | None:
 def described_label(text: str) -> str | None:
     """The label in a sentence such as `center of the averaging interval`."""
     of_interval = r" of (?:\w+ ){0,3}?(?:interval|period|step)\b"
-    said = (
-        key
-        for key, names in LABEL_WORDS.items()
-        if re.search(rf"\b(?:{names}){of_interval}", words(text))
-    )
-    return next(said, None)
+    for label, names in LABEL_WORDS.items():
+        if re.search(rf"\b(?:{names}){of_interval}", words(text)):
+            return label
+    return None
 
 
 def stated_date_order(text: str) -> str | None:

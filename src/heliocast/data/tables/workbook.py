@@ -1,4 +1,8 @@
-"""Excel and OpenDocument workbooks, as tables of text."""
+"""Reading Excel and OpenDocument workbooks.
+
+`sheet_tables` turns the cells into text, so that a sheet's header, dates and numbers are then
+found by the same rules as those of a CSV file.
+"""
 
 import io
 import re
@@ -15,7 +19,7 @@ from heliocast.data.tables.files import MAX_SHEET_CELLS, UNPACKING_ERRORS, ZIP, 
 from heliocast.data.tables.headers import Part, find_parts
 from heliocast.data.tables.table import HEAD_ROWS, Header, NoRowsError, Row, Table, find_header
 
-WORKBOOK_STARTS = (ZIP, b"\xd0\xcf\x11\xe0")
+WORKBOOK_STARTS = (ZIP, b"\xd0\xcf\x11\xe0")  # the first bytes of .xlsx or .ods, and of .xls
 
 
 def sheet_tables(content: bytes, keys: KeyNames) -> Iterator[list[Table]]:
@@ -24,7 +28,7 @@ def sheet_tables(content: bytes, keys: KeyNames) -> Iterator[list[Table]]:
 
     try:
         if content.startswith(ZIP):
-            _require_modest_sheets(content, keys)
+            _require_small_sheets(content, keys)
         workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
         sheets = [workbook.get_sheet_by_name(name) for name in workbook.sheet_names]
     except HeliocastError:
@@ -38,31 +42,36 @@ def sheet_tables(content: bytes, keys: KeyNames) -> Iterator[list[Table]]:
             continue
 
 
-def _require_modest_sheets(content: bytes, keys: KeyNames) -> None:
+def _require_small_sheets(content: bytes, keys: KeyNames) -> None:
     """A sheet is held as a full rectangle, which one far-off cell makes enormous."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         for name in archive.namelist():
             with archive.open(name) as part:
                 size = re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', part.read(4096))
             if size:
-                columns = sum((letter - 64) * 26**n for n, letter in enumerate(size[1][::-1]))
+                columns = 0
+                for letter in size[1]:  # A is 1, and AA is 27
+                    columns = 26 * columns + letter - ord("A") + 1
                 require_within(columns * int(size[2]), MAX_SHEET_CELLS, "cells in a sheet", keys)
 
 
 def _tables(rows: list[list[Any]], sheet: str) -> list[Table]:
     def row_at(number: int) -> Row:
-        return [_text(cell) for cell in rows[number]]
+        return [_cell_text(cell) for cell in rows[number]]
 
     def header_of(part: Part) -> Header:
         return find_header(list(map(row_at, range(part.start, part.stop)[:HEAD_ROWS])))
 
     def table(part: Part) -> Table:
-        header, repeats = header_of(part), set(part.repeats)
+        header = header_of(part)
+        repeats = set(part.repeats)
         body = [n for n in range(part.start + header.body, part.stop) if n not in repeats]
 
         def read(columns: Sequence[int]) -> dict[int, pd.Series]:
             lines = pd.Index(body) + 1
-            return {c: pd.Series([_text(rows[n][c]) for n in body], lines, "str") for c in columns}
+            return {
+                c: pd.Series([_cell_text(rows[n][c]) for n in body], lines, "str") for c in columns
+            }
 
         return header.table(read, f"{sheet} from row {part.start + 1}" if part.start else sheet)
 
@@ -70,7 +79,7 @@ def _tables(rows: list[list[Any]], sheet: str) -> list[Table]:
     return list(map(table, find_parts(header_of(Part(0, len(rows))), texts, row_at, len(rows))))
 
 
-def _text(cell: Any) -> str:
+def _cell_text(cell: Any) -> str:
     if isinstance(cell, float):
         # The added zero keeps 1.234 from looking like a thousand.
         return str(int(cell)) if cell.is_integer() else re.sub(r"(\.\d{3})$", r"\g<1>0", str(cell))

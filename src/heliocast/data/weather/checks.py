@@ -1,4 +1,9 @@
-"""Checks of weather forecasts against the sun and the measurements. They change no value."""
+"""Checks of weather forecasts, which report what is wrong and change no value.
+
+`check_intervals` compares the forecasts with the sun, which exposes a wrong unit, zone or label.
+`check_against_measurements` warns if they cover little of the measurements, or follow them so
+closely that they cannot be real forecasts.
+"""
 
 import re
 
@@ -11,21 +16,26 @@ from heliocast.core.sun import Site
 from heliocast.data.checks.wrong_settings import check_against_sun
 from heliocast.data.findings import Findings
 from heliocast.data.site_data import Measurements
-from heliocast.data.weather.resample import MICROSECOND, microseconds
+from heliocast.data.weather.intervals import MICROSECOND, microseconds
 
-MARGIN = 2 * DAY
-FEW_DAYS = 5 * DAY
-MIN_ACCUMULATED_RUNS = 0.9
-LONG_RUN = 20 * HOUR
-MIN_COVERAGE = 0.5
+MARGIN = 2 * DAY  # of empty intervals on each side, which the checks against the sun need
+FEW_DAYS = 5 * DAY  # the newest ones, in which a fault must show to stop a live forecast
+MIN_ACCUMULATED_RUNS = 0.9  # the share of long runs that never fall, if the values are sums
+LONG_RUN = 20 * HOUR  # long enough to hold an evening
+MAX_ACCUMULATION_STEP = 6 * HOUR  # longer intervals need not fall at night
+MIN_FALL = 0.99  # of the value before: a smaller fall is rounding
+MIN_DAYLIGHT = 0.05  # of the target's peak
+MIN_COVERAGE = 0.5  # of the measured daylight
+CLEAR_QUANTILE = 0.9  # of the values at one time of day is their clear level
+CLEAR_DAYS = 30  # over which that level is taken
 MIN_LEAD = 3 * HOUR  # nearer than this, a forecast from satellite images can be very good
 MIN_DAYS = 20
-CLEAR_QUANTILE, CLEAR_DAYS = 0.9, 30
 MIN_BRIGHTNESS = 0.3  # of the brightest clear sky
 MIN_SPREAD = 0.1  # of the clear-sky index: under a cloudless sky, any forecast is good
 # The highest believable correlation is the first number, plus the second over the root of the
 # number of days. ECMWF's day-ahead forecasts reach 0.75 for hours and 0.88 for days.
-MAX_HOURLY_CORRELATION, MAX_DAILY_CORRELATION = (0.8, 0.7), (0.93, 0.3)
+MAX_HOURLY_CORRELATION = (0.8, 0.7)
+MAX_DAILY_CORRELATION = (0.93, 0.3)
 MAX_UNCHANGED_SHARE = 0.9
 MIN_RUN_DISTANCE = 12 * HOUR
 BRIGHT = 50  # W/m²
@@ -53,7 +63,8 @@ def check_intervals(
             "run began. Give data.nwp_label=accumulated, and its unit, as data.nwp_unit=J/m2."
         )
         return
-    start, end = rows["start"].to_numpy(), rows["end"].to_numpy()
+    start = rows["start"].to_numpy()
+    end = rows["end"].to_numpy()
     step = _commonest(end - start)
     phase = _commonest(end[end - start == step] % step)
     usual = rows[(end - start == step) & (end % step == phase)]
@@ -80,7 +91,7 @@ def check_against_measurements(
 ) -> None:
     """Check that the runs cover the measurements, and that they are not too good to be true."""
     table = measurements.table.dropna(subset="observed")
-    lit = table[table["observed"] > 0.05 * measurements.target.peak]
+    lit = table[table["observed"] > MIN_DAYLIGHT * measurements.target.peak]
     ahead = runs[runs["available_time"] < runs["end"]]
     if lit.empty:
         return
@@ -112,7 +123,8 @@ def cloud_correlation(pairs: pd.DataFrame, step: pd.Timedelta) -> tuple[float, i
     """
     if pairs.empty:
         return 0.0, 0
-    length, day = step // MICROSECOND, DAY // MICROSECOND
+    length = step // MICROSECOND
+    day = DAY // MICROSECOND
     means = pairs[["ghi", "observed"]].groupby((microseconds(pairs["end"]) - 1) // length).mean()
     start = means.index.to_numpy() * length
     groups = means.groupby((start - start[0]) // (CLEAR_DAYS * day) * day + start % day)
@@ -126,7 +138,8 @@ def cloud_correlation(pairs: pd.DataFrame, step: pd.Timedelta) -> tuple[float, i
 
 
 def _against_sun(ghi: np.ndarray, edges: pd.DatetimeIndex, site: Site, read_as: Source) -> Findings:
-    found, seconds = Findings(), int((edges[1] - edges[0]).total_seconds())
+    found = Findings()
+    seconds = int((edges[1] - edges[0]).total_seconds())
     check_against_sun(ghi, edges, site, read_as, seconds, found)
     return found
 
@@ -152,10 +165,11 @@ def _is_accumulated(rows: pd.DataFrame) -> bool:
     """Whether nearly all runs that are long enough to hold an evening rise and never fall."""
     length = rows["end"] - rows["start"]
     amounts = rows["ghi"] * length
-    in_run = rows["series"].diff() == 0
-    falls = in_run & (rows["ghi"] < 0.99 * rows["ghi"].shift()) & (amounts < 0.99 * amounts.shift())
-    by_run = pd.DataFrame({"falls": falls, "length": length, "lit": rows["ghi"] > 0})
-    runs = by_run[length <= 6 * HOUR // MICROSECOND].groupby(rows["series"]).sum()
+    falls = rows["series"].diff() == 0
+    falls &= rows["ghi"] < MIN_FALL * rows["ghi"].shift()
+    falls &= amounts < MIN_FALL * amounts.shift()
+    intervals = pd.DataFrame({"falls": falls, "length": length, "lit": rows["ghi"] > 0})
+    runs = intervals[length <= MAX_ACCUMULATION_STEP // MICROSECOND].groupby(rows["series"]).sum()
     long = runs[(runs["length"] >= LONG_RUN // MICROSECOND) & (runs["lit"] > 0)]
     return len(long) > 0 and (long["falls"] == 0).mean() >= MIN_ACCUMULATED_RUNS
 

@@ -1,4 +1,9 @@
-"""Which columns of a table of forecasts hold its times, its GHI and its other variables."""
+"""Finding the columns of a table of weather forecasts.
+
+`find_times` gives those of the time that is forecast, the run's issue time and the time from which
+it was available. `find_variables` gives the GHI's and the other variables'. A column is given by
+its position in the table.
+"""
 
 import re
 from collections import defaultdict
@@ -59,6 +64,7 @@ def given_issue_time(source: Source) -> str | None:
 
 
 def find_times(table: Table, source: Source) -> TimeColumns:
+    """The time columns: those that the keys name, and the others by their own names."""
     valid = [find_named(table, name, "data.nwp_time") for name in source.nwp_time or ()]
     issues = [n for pattern in ISSUE_TIME for n in _times_named(table, pattern, valid)]
     if given_issue_time(source):
@@ -72,20 +78,20 @@ def find_times(table: Table, source: Source) -> TimeColumns:
     issue = _with_hour(table, issues[:1], ISSUE_TIME)
     available = _with_hour(table, availables[:1], [AVAILABLE_TIME])
     if not valid:
-        others = _hidden(table, [*issues, *issue, *availables, *available])
+        others = _with_hidden(table, [*issues, *issue, *availables, *available])
         valid = find_time(others, ReadSpec.for_weather(source))
     return TimeColumns(valid, issue, available)
 
 
 def holds_dates(table: Table, columns: list[int]) -> bool:
     """Whether these time columns give a day, and no time of it."""
+
+    def is_date(cell: str) -> bool:
+        has_clock = len(re.findall(r"\d", cell)) > len("20240131") or re.search(r"\d:\d", cell)
+        return not has_clock and not SERIAL.fullmatch(cell)
+
     cells = table.cells(columns[0])
-    is_date = (
-        len(re.findall(r"\d", cell)) <= 8 and not re.search(r"\d:\d", cell) for cell in cells
-    )
-    return (
-        len(columns) == 1 and bool(cells) and all(is_date) and not any(map(SERIAL.fullmatch, cells))
-    )
+    return len(columns) == 1 and bool(cells) and all(map(is_date, cells))
 
 
 def find_variables(table: Table, times: TimeColumns, source: Source) -> dict[int, dict[str, int]]:
@@ -106,7 +112,7 @@ def find_variables(table: Table, times: TimeColumns, source: Source) -> dict[int
     found = {}
     refusal = NoColumnError("Found no column of forecast GHI.", "data.nwp_ghi", table)
     for day, columns in by_day.items():
-        part = _hidden(plain, set(range(len(table.names))) - set(columns))
+        part = _with_hidden(plain, set(range(len(table.names))) - set(columns))
         ghi = _find_ghi(part, columns, wanted and PREVIOUS_DAY.sub("", wanted))
         if ghi is not None:
             found[day] = _variables(part, columns, ghi, source.nwp_columns)
@@ -133,6 +139,8 @@ def _previous_day(name: str) -> int:
 
 
 def _times_named(table: Table, pattern: re.Pattern[str], taken: list[int]) -> list[int]:
+    """The columns of times whose names match `pattern`, other than those `taken`."""
+
     def holds_times(column: int) -> bool:
         cells = table.cells(column)
         if not cells:  # in the first rows
@@ -163,7 +171,7 @@ def _with_hour(table: Table, date: list[int], patterns: Sequence[re.Pattern[str]
     return date
 
 
-def _hidden(table: Table, columns: Collection[int]) -> Table:
+def _with_hidden(table: Table, columns: Collection[int]) -> Table:
     """The table with these columns empty and nameless, so that no search finds them."""
 
     def blank(row: list[str]) -> list[str]:
@@ -196,6 +204,7 @@ def _find_ghi(table: Table, columns: list[int], wanted: str | None) -> int | Non
 def _variables(
     table: Table, columns: list[int], ghi: int, wanted: tuple[str, ...] | None
 ) -> dict[str, int]:
+    """The columns by their new names. `wanted` is None for all, and empty for GHI alone."""
     model = GHI_OF_A_MODEL.match(table.names[ghi])
     variables = {"ghi": ghi}
     for column in columns:

@@ -1,6 +1,8 @@
-"""The folder that `heliocast fetch` fills: a CSV for each run, never changed once it is written.
+"""The folder that `heliocast fetch` fills: a CSV for each weather run, and `archive.yaml`.
 
-Users keep these folders for years, so the names and columns here must stay readable.
+A run's file is named for its issue time, and is never changed once it is written. `archive.yaml`
+says which place and weather model the folder is for. Users keep these folders for years, so the
+names and columns here must stay readable.
 """
 
 import re

@@ -1,4 +1,8 @@
-"""The files of `data.nwp`, each through the table reader."""
+"""Reading the files of `data.nwp`, of which there may be thousands: one for each run.
+
+`read_files` skips the fetched runs that are outside the wanted window, and reads small files that
+share a header as one table, which is far quicker than opening each.
+"""
 
 import os
 from collections import defaultdict
@@ -19,11 +23,12 @@ from heliocast.data.tables.documents import Document, errors_in, open_documents,
 from heliocast.data.tables.files import list_files
 from heliocast.data.tables.table import NoRowsError, no_rows_message
 from heliocast.data.weather import fetched_folder as archive
-from heliocast.data.weather.rows import OPEN_METEO, RunOrigin, RunRows, read_table, warn_if_far
+from heliocast.data.weather.availability import OPEN_METEO, RunOrigin
+from heliocast.data.weather.rows import RunRows, read_table, warn_if_far
 
 LONGEST_RUN = 17 * DAY
-RUN_HEADER = b"issue_time,"
-MAX_RUN_BYTES = 2**20
+RUN_HEADER = b"issue_time,"  # the start of a file that can be joined to others
+MAX_RUN_BYTES = 2**20  # of such a file
 PARTS = 8  # into which files are divided in search of a faulty one
 
 
@@ -47,27 +52,45 @@ def read_files(source: Source, site: Site, window: Window, findings: Findings) -
     warn_if_far(archive.read_about(Path(path)), site, findings)
     tables: list[RunRows] = []
     refusals: dict[str, HeliocastError] = {}
-    for (is_fetched, _), texts in _by_header(_files(path, window)).items():
+    for group in _joinable_groups(_relevant_files(path, window)):
         # The keys say how to read the user's files. Fetched ones need none.
-        keys = Source(nwp_columns=source.nwp_columns) if is_fetched else source
-        joined, alone = _read_joined(list(texts.items()), keys, site, findings)
+        is_fetched = archive.issue_time_of(group[0][0]) is not None
+        settings = Source(nwp_columns=source.nwp_columns) if is_fetched else source
+        joined, single_files = _read_joined(group, settings, site, findings)
         tables += joined
-        for file in alone:
+        for file in single_files:
             try:
                 documents = list(
                     read_documents(str(file), findings, live=window.live, keys=WEATHER_KEYS)
                 )
                 with errors_in(file.name):
-                    tables += _read_documents(documents, file, keys, site, findings)
+                    tables += _read_documents(documents, file, settings, site, findings)
             except HeliocastError as error:
                 if not (window.live or isinstance(error, NoRowsError)):
                     raise
                 refusals[str(file)] = error
-    _report(refusals, bool(tables), window, findings)
+    _report_unreadable(refusals, bool(tables), window, findings)
     return tables
 
 
-def _files(path: str, window: Window) -> list[Path]:
+def _joinable_groups(files: list[Path]) -> list[list[tuple[Path, bytes]]]:
+    """Small files of runs with their text, grouped by their header. Any other file is alone."""
+    groups: dict[object, list[tuple[Path, bytes]]] = defaultdict(list)
+    for file in files:
+        try:
+            text = file.read_bytes() if file.stat().st_size < MAX_RUN_BYTES else b""
+        except OSError:
+            text = b""
+        if text.startswith(RUN_HEADER) and text.endswith(b"\n"):
+            is_fetched = archive.issue_time_of(file) is not None
+            header = text.partition(b"\n")[0]
+            groups[is_fetched, header].append((file, text))
+        else:
+            groups[file].append((file, b""))
+    return list(groups.values())
+
+
+def _relevant_files(path: str, window: Window) -> list[Path]:
     """The files that may matter. An archive's are chosen by name, without opening them."""
     named = Path(path)
     try:
@@ -85,22 +108,6 @@ def _files(path: str, window: Window) -> list[Path]:
         return issued is None or (first or issued) <= issued <= (last or issued)
 
     return list(filter(may_matter, files))
-
-
-def _by_header(files: list[Path]) -> dict[tuple[bool, bytes | Path], dict[Path, bytes]]:
-    """Small files of runs with their text, in groups that can be read as one. Others are alone."""
-    groups: dict[tuple[bool, bytes | Path], dict[Path, bytes]] = defaultdict(dict)
-    for file in files:
-        try:
-            text = file.read_bytes() if file.stat().st_size < MAX_RUN_BYTES else b""
-        except OSError:
-            text = b""
-        is_fetched = archive.issue_time_of(file) is not None
-        if text.startswith(RUN_HEADER) and text.endswith(b"\n"):
-            groups[is_fetched, text.partition(b"\n")[0]][file] = text
-        else:
-            groups[is_fetched, file][file] = b""
-    return groups
 
 
 def _read_joined(
@@ -137,7 +144,8 @@ def _read_documents(
     documents: Iterable[Document], file: Path | None, source: Source, site: Site, findings: Findings
 ) -> list[RunRows]:
     """The tables of one file that hold forecasts. A reply's blocks repeat one forecast."""
-    tables, refusals = [], []
+    tables = []
+    refusals = []
     for document in documents:
         try:
             tables.append(read_table(RunOrigin(document, file), source, site, findings))
@@ -151,7 +159,7 @@ def _read_documents(
     return tables
 
 
-def _report(
+def _report_unreadable(
     refusals: dict[str, HeliocastError], any_read: bool, window: Window, findings: Findings
 ) -> None:
     """Where no file can be read, the settings are more likely at fault than the files."""

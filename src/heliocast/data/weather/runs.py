@@ -1,4 +1,9 @@
-"""A site's weather forecast runs, on the grid of its measurements."""
+"""Reading a site's weather forecast runs, on the grid of its measurements.
+
+A run is all that a weather model forecast at one issue time. `read_runs` reads the files of
+`data.nwp`, checks them against the sun and resamples them. `load_runs` does so for a site's
+measurements, and checks the runs against those too.
+"""
 
 import pandas as pd
 
@@ -12,17 +17,19 @@ from heliocast.data.read_spec import WEATHER_KEYS
 from heliocast.data.site_data import Measurements
 from heliocast.data.tables.documents import table_document
 from heliocast.data.tables.table import frame_table
+from heliocast.data.weather.availability import RunOrigin
 from heliocast.data.weather.checks import check_against_measurements, check_intervals
 from heliocast.data.weather.columns import is_called
 from heliocast.data.weather.files import Window, read_files
-from heliocast.data.weather.resample import TO_END, microseconds, to_grid, to_intervals
-from heliocast.data.weather.rows import ACCUMULATED, RunOrigin, RunRows, read_table
+from heliocast.data.weather.intervals import TO_END, microseconds, to_intervals
+from heliocast.data.weather.resample import to_grid
+from heliocast.data.weather.rows import ACCUMULATED, RunRows, read_table
 
 __all__ = ["Window", "load_runs", "read_runs"]
 
 TIME_COLUMNS = ["issue_time", "available_time", "end"]
 MARGIN = 3 * DAY  # so that the intervals at a window's edges have all their rows and neighbours
-MAX_AGE = 36 * HOUR
+MAX_AGE = 36 * HOUR  # of the newest run, before a live forecast warns of it
 
 
 def load_runs(
@@ -67,12 +74,14 @@ def read_runs(
     """
     if source.nwp_label:
         require_choice("data.nwp_label", source.nwp_label, TO_END)
-    own = Findings()  # the repairs that the reader counts are not those of the measurements
+    run_findings = (
+        Findings()
+    )  # the repairs that the reader counts are not those of the measurements
     if frame is None:
-        tables = read_files(source, site, window, own)
+        tables = read_files(source, site, window, run_findings)
     else:
-        tables = _read_frame(frame, source, site, own)
-    runs = _join(tables, site, grid, window, own) if tables else _no_runs()
+        tables = _read_frame(frame, source, site, run_findings)
+    runs = _on_grid(tables, site, grid, window, run_findings) if tables else _no_runs()
     if runs.empty and not window.live:
         raise HeliocastError(
             "data.nwp holds no forecast GHI for a whole interval of the measurements. "
@@ -80,17 +89,17 @@ def read_runs(
         )
     if runs.empty:
         by = "" if window.until is None else f" by {window.until:%Y-%m-%d %H:%M} UTC"
-        own.warn(f"data.nwp has no recent weather forecast that was available{by}.")
+        run_findings.warn(f"data.nwp has no recent weather forecast that was available{by}.")
     else:
-        _check_names(tables, source, window, own)
+        _check_names(tables, source, window, run_findings)
         if window.live and window.until is not None:
-            _warn_if_stale(runs, window.until, own)
-        own.note(_summary(tables, runs, own))
-    for note in own.notes:
+            _warn_if_stale(runs, window.until, run_findings)
+        run_findings.note(_summary(tables, runs, run_findings))
+    for note in run_findings.notes:
         findings.note(note)
-    for warning in own.warnings:
+    for warning in run_findings.warnings:
         findings.warn(warning)
-    findings.faults += own.faults
+    findings.faults += run_findings.faults
     return runs
 
 
@@ -107,9 +116,10 @@ def _read_frame(
     ]
 
 
-def _join(
+def _on_grid(
     tables: list[RunRows], site: Site, grid: Grid, window: Window, findings: Findings
 ) -> pd.DataFrame:
+    """The tables' rows within the window, checked against the sun and resampled."""
     rows = pd.concat([table.rows for table in tables], ignore_index=True)
     if window.since is not None:
         rows = rows[rows["time"] >= window.since - MARGIN]
@@ -155,7 +165,9 @@ def _check_names(tables: list[RunRows], source: Source, window: Window, findings
 
 
 def _warn_if_stale(runs: pd.DataFrame, now: pd.Timestamp, findings: Findings) -> None:
-    newest, last = runs["available_time"].max(), runs["end"].max()
+    """Warn if the runs have ended by `now`, or the newest is old."""
+    newest = runs["available_time"].max()
+    last = runs["end"].max()
     if last <= now:
         findings.warn(f"The weather forecasts are stale: they end at {last:%Y-%m-%d %H:%M} UTC.")
     elif now - newest > MAX_AGE:
@@ -163,10 +175,18 @@ def _warn_if_stale(runs: pd.DataFrame, now: pd.Timestamp, findings: Findings) ->
 
 
 def _summary(tables: list[RunRows], runs: pd.DataFrame, findings: Findings) -> str:
-    count, ends = runs["issue_time"].nunique(), runs["end"]
-    is_series = any((table.rows["series"] < 0).any() for table in tables)
-    what = "a series" if is_series else f"{count:,} run{'s' * (count > 1)}"
+    """A sentence or two on what was read and repaired."""
+    count = runs["issue_time"].nunique()
+    if any((table.rows["series"] < 0).any() for table in tables):
+        what = "a series"
+    elif count == 1:
+        what = "1 run"
+    else:
+        what = f"{count:,} runs"
+    period = f"{runs['end'].min():%Y-%m-%d} to {runs['end'].max():%Y-%m-%d}"
     variables = listing(runs.columns.drop(TIME_COLUMNS))
-    repairs = listing(f"{times:,} {repair}" for repair, times in findings.repairs.items())
-    summary = f"Weather forecasts: {what} for {ends.min():%Y-%m-%d} to {ends.max():%Y-%m-%d}"
-    return f"{summary}, with {variables}." + (f" Repairs: {repairs}." if repairs else "")
+    summary = f"Weather forecasts: {what} for {period}, with {variables}."
+    if findings.repairs:
+        repairs = listing(f"{times:,} {repair}" for repair, times in findings.repairs.items())
+        summary += f" Repairs: {repairs}."
+    return summary

@@ -1,4 +1,8 @@
-"""Well-known forecast variables: pvlib's names and units, and how each varies in an interval."""
+"""The well-known weather variables: the names that providers give them, and their units.
+
+`known_as` gives pvlib's name for a column, `in_pvlib_units` converts its values, and `shape_of`
+says how it varies within an interval, for resampling.
+"""
 
 import re
 from collections.abc import Mapping
@@ -7,7 +11,7 @@ from typing import Literal
 
 import numpy as np
 
-from heliocast.data.tables.units import UNITS, find_unit, to_watts
+from heliocast.data.tables.units import UNITS, find_unit, is_energy, to_watts
 from heliocast.data.tables.vocabulary import words
 
 # How a variable is resampled: along the clear-sky GHI, along the clear-sky DNI, as a constant,
@@ -17,9 +21,15 @@ Shape = Literal["global", "beam", "constant", "instant", "direction"]
 SUM = "sum:"  # before the name of an amount per interval, which is yet to be divided by seconds
 IRRADIANCE = ("ghi", "dni", "dhi")
 CELSIUS = {"c": (1.0, 0.0), "k": (1.0, -273.15), "f": (5 / 9, -160 / 9)}
-MIN_KELVIN = 150
-MAX_HECTOPASCALS = 2000
+MIN_KELVIN = 150  # a temperature without a unit that is above this is in kelvin
+MAX_HECTOPASCALS = 2000  # a pressure without a unit that is below this is in hPa
 FILLER = re.compile(r"\b(forecast\w*|fcst|fc|nwp|predicted|instant)\b")
+SHAPES: tuple[tuple[str, Shape], ...] = (
+    (r"\b(direction|winddirection|dir|wdir)\b", "direction"),
+    (r"\b(long ?wave|thermal|lw|precip\w*|rain\w*|showers|snow\w*|code|is day)\b", "constant"),
+    (r"\b(dni|direct normal)\b", "beam"),
+    (r"\b(ghi|dhi|gti|poa|short ?wave|solar|radiation|irradiance|ssrd|sunshine)\b", "global"),
+)
 
 
 def _factors(**factors: float) -> dict[str, tuple[float, float]]:
@@ -61,12 +71,6 @@ VARIABLES = {
         "(total)?precip(itation)?|tp|apcp", _factors(mm=1, mmh=1, kgm2=1, m=1000, inch=25.4)
     ),
 }
-SHAPES: tuple[tuple[str, Shape], ...] = (
-    (r"\b(direction|winddirection|dir|wdir)\b", "direction"),
-    (r"\b(long ?wave|thermal|lw|precip\w*|rain\w*|showers|snow\w*|code|is day)\b", "constant"),
-    (r"\b(dni|direct normal)\b", "beam"),
-    (r"\b(ghi|dhi|gti|poa|short ?wave|solar|radiation|irradiance|ssrd|sunshine)\b", "global"),
-)
 
 
 def without_unit(name: str) -> str:
@@ -98,8 +102,9 @@ def in_pvlib_units(
     if variable in IRRADIANCE:
         stated = None if variable == "ghi" else find_unit(described)
         unit = stated if stated is not None and stated in UNITS else irradiance_unit
-        is_energy = to_watts(unit, 1) != to_watts(unit, 2)
-        return SUM + variable if is_energy else variable, values * to_watts(unit, 1)
+        if is_energy(unit):
+            variable = SUM + variable
+        return variable, values * to_watts(unit, 1)
     units = VARIABLES[variable].units
     unit = _recognise(name)[1] or _compact(described.removeprefix(without_unit(name)))
     unit = unit.removeprefix("deg") or unit
