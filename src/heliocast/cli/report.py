@@ -40,7 +40,7 @@ def run(words: Sequence[str]) -> int:
     """Run the command with these arguments, and return its exit code."""
     values = parse_words(words, ACCEPTED_KEYS, lists=["runs", "figures"])
     # A repeated runs= adds to the list: dropping a run in silence would mislead.
-    runs = []
+    runs: list[str] = []
     for word in words:
         runs += parse_words([word], ACCEPTED_KEYS, lists=["runs"]).get("runs") or []
     if not runs:

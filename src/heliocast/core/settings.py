@@ -235,7 +235,7 @@ def _split_range(annotation: Any) -> tuple[Any, Range]:
     if get_origin(annotation) is not Annotated:
         return annotation, Range()
     base, *notes = get_args(annotation)
-    limits = {}
+    limits: dict[str, float] = {}
     for note in notes:
         if isinstance(note, Range):
             limits |= {name: limit for name, limit in vars(note).items() if limit is not None}
