@@ -36,6 +36,16 @@ class KeyNames:
     unit: str
     where: str
     date_order: str = "data.date_order"
+    # The words with which the checks against the sun speak of such a table.
+    scale: str | None = "data.scale"
+    ignore_offset: str = "data.ignore_offset=true"
+    adjective: str = "measured"
+    origin: str = "the sensor"
+    clock: str = "the logger"
+    tilt_advice: str = (
+        "The sensor seems tilted, or reads too high. GHI is measured on a horizontal plane: "
+        "check data.ghi and data.scale."
+    )
 
 
 MEASUREMENT_KEYS = KeyNames(
@@ -55,6 +65,15 @@ WEATHER_KEYS = KeyNames(
     label="data.nwp_label",
     unit="data.nwp_unit",
     where="data.nwp_where",
+    scale=None,
+    ignore_offset="timestamps without offsets",
+    adjective="forecast",
+    origin="the file",
+    clock="the file",
+    tilt_advice=(
+        "The runs seem to be for a tilted plane, or too high. They must give the irradiance on a "
+        "horizontal plane: check data.nwp_ghi and data.nwp_unit."
+    ),
 )
 
 

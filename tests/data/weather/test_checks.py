@@ -8,6 +8,7 @@ from weather_runs import HOUR, forecast_runs
 from heliocast.core.clock import Grid
 from heliocast.core.errors import HeliocastError
 from heliocast.core.source import Source
+from heliocast.core.sun import sun_table
 from heliocast.data.findings import Findings
 from heliocast.data.reader import load_measurements
 from heliocast.data.sources import make_source, resolve_sources
@@ -110,3 +111,12 @@ def test_an_empty_list_of_columns_means_ghi_alone(runs):
     source = Source(nwp_delay="6h", nwp_columns=())
     found = read_runs(source, MUNICH, grid, Window(), Findings(), runs[:99].assign(temp_air=9.0))
     assert list(found) == ["issue_time", "available_time", "end", "ghi"]
+
+
+def test_runs_that_look_tilted_get_a_message_about_the_runs(read):
+    edges = pd.date_range("2023-06-01", periods=20 * 24 + 1, freq="h", tz="UTC")
+    clear_sky = sun_table(MUNICH, edges)["clear_sky"].to_numpy()
+    _, findings = read(pd.DataFrame({"time": edges[1:], "ghi": 1.25 * clear_sky}), lead="24h")
+    (warning,) = [each for each in findings.warnings if "tilted" in each]
+    assert "The runs seem to be for a tilted plane" in warning
+    assert "data.nwp_ghi and data.nwp_unit" in warning

@@ -17,6 +17,7 @@ from heliocast.core.sun import Site
 from heliocast.data.checks.days import Days
 from heliocast.data.findings import Findings, dates, listing, runs
 from heliocast.data.measurements.grid import TO_END
+from heliocast.data.read_spec import ReadSpec
 from heliocast.data.tables.timestamps import fixed_zone, offsets
 
 Hours = TypeVar("Hours", float, np.ndarray)
@@ -113,16 +114,16 @@ class Lateness:
 
 
 def check_timing(
-    days: Days, site: Site, source: Source, own_step: int, findings: Findings, site_stated: bool
+    days: Days, site: Site, spec: ReadSpec, own_step: int, findings: Findings, site_stated: bool
 ) -> bool:
     """Report a shift against the sun that lasts throughout, and return whether there is one.
 
     Args:
-        source: How the series was read. Its `timezone` is None if the timestamps carry offsets.
+        spec: How the series was read. Its `timezone` is None if the timestamps carry offsets.
         own_step: The file's step in seconds.
         site_stated: Whether the longitude is the file's own, so that its sign is not in doubt.
     """
-    is_power = bool(source.power)
+    is_power = bool(spec.power)
     lateness = daily_lateness(days, is_power)
     judged = ~np.isnan(lateness.hours)
     if judged.sum() < 2:
@@ -153,10 +154,10 @@ def check_timing(
             return False
 
     shift = _within_half_a_day(shift)
-    fixes = _likely_fixes(shift, days, used, site, source, own_step, site_stated)
+    fixes = _likely_fixes(shift, days, used, site, spec, own_step, site_stated)
     direction = "after" if shift > 0 else "before"
     sentence = (
-        f"The measured days lie {_shift_in_words(shift)} {direction} the sun's at "
+        f"The {spec.keys.adjective} days lie {_shift_in_words(shift)} {direction} the sun's at "
         f"longitude {site.longitude:g}, so the time zone, the longitude or the label is wrong. "
         f"Try {', or '.join(fixes)}."
     )
@@ -178,12 +179,14 @@ def _lasts_throughout(shift: float, daily_hours: np.ndarray) -> bool:
     return bool(least > MIN_LASTING_SHARE * min(abs(shift), 1))
 
 
-def describe_shifts(days: Days, source: Source, flagged: np.ndarray | None = None) -> str | None:
+def describe_shifts(
+    days: Days, spec: ReadSpec | Source, flagged: np.ndarray | None = None
+) -> str | None:
     """A sentence on the periods in which the logger's clock was off, or None if it never was.
 
     `flagged` marks the days that have already proved a shift, shape (days,).
     """
-    is_power = bool(source.power)
+    is_power = bool(spec.power)
     lateness = daily_lateness(days, is_power)
     if flagged is None:
         flagged = np.zeros(len(lateness.hours), bool)
@@ -210,7 +213,9 @@ def describe_shifts(days: Days, source: Source, flagged: np.ndarray | None = Non
     if not periods:
         return None
     listed = listing((text for _, text in sorted(periods)), most=6, separator="; ")
-    return f"The clock seems {listed}. {_clock_advice(source, shifts)}"
+    if isinstance(spec, Source):
+        spec = ReadSpec.for_measurements(spec)
+    return f"The clock seems {listed}. {_clock_advice(spec, shifts)}"
 
 
 def _shifted_days(evidence: np.ndarray, change_cost: float) -> np.ndarray:
@@ -298,18 +303,18 @@ def _likely_fixes(
     days: Days,
     used: np.ndarray,
     site: Site,
-    source: Source,
+    spec: ReadSpec,
     own_step: int,
     site_stated: bool,
 ) -> list[str]:
     """Every single change of a setting that would undo `shift` hours, the likeliest first."""
     fixes = []
-    tolerance = POWER_LABEL_TOLERANCE_HOURS if source.power else GHI_LABEL_TOLERANCE_HOURS
+    tolerance = POWER_LABEL_TOLERANCE_HOURS if spec.power else GHI_LABEL_TOLERANCE_HOURS
     for label, to_end in TO_END.items():
-        moved = (to_end - TO_END[source.label or "end"]) * own_step / 3600
+        moved = (to_end - TO_END[spec.label or "end"]) * own_step / 3600
         if abs(shift + moved) < min(tolerance, abs(shift) / 2):
-            fixes.append(f"data.label={label}")
-    fixes.append(_timezone_fix(shift, days, used, source))
+            fixes.append(f"{spec.keys.label}={label}")
+    fixes.append(_timezone_fix(shift, days, used, spec))
     if site_stated:
         return fixes
 
@@ -324,12 +329,12 @@ def _likely_fixes(
     return fixes
 
 
-def _timezone_fix(shift: float, days: Days, used: np.ndarray, source: Source) -> str:
+def _timezone_fix(shift: float, days: Days, used: np.ndarray, spec: ReadSpec) -> str:
     """The `data.timezone` under which the `used` days would be on time."""
-    is_power = bool(source.power)
+    is_power = bool(spec.power)
     daily_shift = _within_half_a_day(daily_lateness(days, is_power).hours[used] - shift) + shift
     noons = days.dates[used]
-    wall_clock = noons.tz_convert(source.timezone or "UTC").tz_localize(None)
+    wall_clock = noons.tz_convert(spec.timezone or "UTC").tz_localize(None)
     assumed_offset = ((wall_clock - noons.tz_convert(None)) / HOUR).to_numpy()
     true_offset = daily_shift + assumed_offset  # the logger's, in hours from UTC
 
@@ -338,34 +343,39 @@ def _timezone_fix(shift: float, days: Days, used: np.ndarray, source: Source) ->
     if np.ptp(by_season) > SUMMER_TIME_SPREAD_HOURS:
         winter = (round(min(by_season)) + 11) % 24 - 11  # zones run from UTC-11 to UTC+12
         zone = SUMMER_TIME_ZONES.get(winter, "Europe/Berlin")
-        fix = f"a data.timezone with summer time, such as {zone}"
+        fix = f"a {spec.keys.timezone} with summer time, such as {zone}"
         if winter not in SUMMER_TIME_ZONES:
             fix += f" but with {fixed_zone(winter)} in winter"
     else:
         hours = _round_hours(float(np.median(true_offset)), 2, is_power)
-        fix = f"data.timezone={fixed_zone((hours + 11) % 24 - 11)}"
-    if source.timezone is None:
-        return f"data.ignore_offset=true with the logger's zone ({fix} if the offsets say UTC)"
+        fix = f"{spec.keys.timezone}={fixed_zone((hours + 11) % 24 - 11)}"
+    if spec.timezone is None:
+        keys = spec.keys
+        return f"{keys.ignore_offset} with {keys.clock}'s zone ({fix} if the offsets say UTC)"
     return fix
 
 
-def _clock_advice(source: Source, shifts: list[float]) -> str:
+def _clock_advice(spec: ReadSpec, shifts: list[float]) -> str:
     """What to do about periods in which the clock was off by these hours."""
     if min(map(abs, shifts)) > GROSS_SHIFT_HOURS:
         return (
-            "The logger may have been set to another zone, such as UTC. To use those days, "
+            f"{spec.keys.clock.capitalize()} may have been set to another zone, such as UTC. "
+            "To use those days, "
             "export them again with the right timestamps."
         )
-    if source.timezone is None:
+    if spec.timezone is None:
         return (
-            "If the offsets in the timestamps are wrong, give data.ignore_offset=true and the "
-            "logger's zone as data.timezone."
+            "If the offsets in the timestamps are wrong, give "
+            f"{spec.keys.ignore_offset} and {spec.keys.clock}'s zone as {spec.keys.timezone}."
         )
-    utc_offsets = set(offsets(source.timezone).values())
+    utc_offsets = set(offsets(spec.timezone).values())
     if len(utc_offsets) > 1:
         winter_zone = fixed_zone(min(utc_offsets))
-        return f"If the logger ignores summer time, give data.timezone={winter_zone}."
-    return "If the logger follows summer time, name its zone, as in data.timezone=Europe/Berlin."
+        return f"If {spec.keys.clock} ignores summer time, give {spec.keys.timezone}={winter_zone}."
+    return (
+        f"If {spec.keys.clock} follows summer time, name its zone, "
+        f"as in {spec.keys.timezone}=Europe/Berlin."
+    )
 
 
 def _shift_in_words(hours: float, is_power: bool = False) -> str:

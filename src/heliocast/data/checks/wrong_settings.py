@@ -17,6 +17,7 @@ from heliocast.data.checks.days import Days, by_days
 from heliocast.data.checks.timing import check_timing, describe_shifts
 from heliocast.data.daylight import daylight
 from heliocast.data.findings import Findings
+from heliocast.data.read_spec import KeyNames, ReadSpec
 from heliocast.data.tables.units import IRRADIANCE_UNIT, UNITS, to_watts
 
 # A day's mean extraterrestrial irradiance, in W/m².
@@ -64,28 +65,35 @@ MAX_PEAK_PER_KWP = 2.0
 
 
 def check_settings(
-    days: Days, site: Site, source: Source, own_step: int, findings: Findings, site_stated: bool
+    days: Days,
+    site: Site,
+    spec: ReadSpec | Source,
+    own_step: int,
+    findings: Findings,
+    site_stated: bool,
 ) -> bool:
     """Add to `findings` what seems wrong with the unit, the coordinates, the zone or the label.
 
     Args:
-        source: How the series was read. Its `timezone` is None if the timestamps carry offsets.
+        spec: How the series was read. Its `timezone` is None if the timestamps carry offsets.
         own_step: The file's step in seconds.
         site_stated: Whether the longitude is the file's own, so that its sign is not in doubt.
 
     Returns:
         Whether the settings are sound enough to look for a clock that was off at times.
     """
-    if _check_level(days, site, source, own_step, findings) or not days.shows_timing:
+    if isinstance(spec, Source):
+        spec = ReadSpec.for_measurements(spec)
+    if _check_level(days, site, spec, own_step, findings) or not days.shows_timing:
         return False
-    return not check_timing(days, site, source, own_step, findings, site_stated)
+    return not check_timing(days, site, spec, own_step, findings, site_stated)
 
 
 def check_against_sun(
     ghi: np.ndarray,
     edges: pd.DatetimeIndex,
     site: Site,
-    source: Source,
+    spec: ReadSpec,
     own_step: int,
     findings: Findings,
 ) -> None:
@@ -96,29 +104,29 @@ def check_against_sun(
         edges: Of the intervals, reaching a day past the data on each side, shape (rows + 1,).
     """
     days = by_days(ghi, daylight(site, edges), edges, site)
-    is_sound = check_settings(days, site, source, own_step, findings, site_stated=True)
-    if is_sound and (shifts := describe_shifts(days, source)):
+    is_sound = check_settings(days, site, spec, own_step, findings, site_stated=True)
+    if is_sound and (shifts := describe_shifts(days, spec)):
         findings.warn(shifts)
 
 
-def _check_level(days: Days, site: Site, source: Source, own_step: int, findings: Findings) -> bool:
+def _check_level(days: Days, site: Site, spec: ReadSpec, own_step: int, findings: Findings) -> bool:
     """Report a wrong level. Return whether it is so far off that the timing means nothing."""
     if _days_shorten_in_summer(days):
         problem = "The days are long when they should be short."
         findings.faults.append(f"{problem} {_latitude_advice(site)}")
         return True
-    if source.power:
-        _check_rating(days, source, findings)
+    if spec.power:
+        _check_rating(days, spec, findings)
         return False
     # Daily means and peaks stay as they are under a wrong clock, which is another check's matter.
     index = days.peak / days.clear_sky.max(axis=1).clip(1)
-    if _check_too_bright(days, index, site, source, own_step, findings):
+    if _check_too_bright(days, index, site, spec, own_step, findings):
         return True
-    return _check_too_dim(days, index, source, own_step, findings)
+    return _check_too_dim(days, index, spec, own_step, findings)
 
 
 def _check_too_bright(
-    days: Days, index: np.ndarray, site: Site, source: Source, own_step: int, findings: Findings
+    days: Days, index: np.ndarray, site: Site, spec: ReadSpec, own_step: int, findings: Findings
 ) -> bool:
     """Report more GHI than the sun can give. Return whether a setting is to blame."""
     daily_mean = np.nansum(days.values, axis=1) / days.cells_per_day
@@ -132,16 +140,18 @@ def _check_too_bright(
         if not fix and _is_temporary(excess, lit, index):
             return False
         brightest = _brightest(index[lit])
-        fix = fix or _unit_fix(brightest, source, own_step)
+        fix = fix or _unit_fix(brightest, spec, own_step)
         may_be_tilted = brightest < MAX_TILTED_INDEX
         if fix or not may_be_tilted:
-            fix = fix or "Check data.unit, data.scale, data.ghi and data.latitude."
+            fix = fix or _check_advice(
+                spec.keys.unit, spec.keys.scale, spec.keys.ghi, "data.latitude"
+            )
             findings.faults.append(
                 f"On {excess.sum():,} days the GHI is more than reaches the top of the "
                 f"atmosphere. {fix}"
             )
             return True
-    _check_tilt(days.hourly, findings)
+    _check_tilt(days.hourly, spec.keys, findings)
     return False
 
 
@@ -155,7 +165,7 @@ def _is_temporary(excess: np.ndarray, lit: np.ndarray, index: np.ndarray) -> boo
     return WRONG_INDEX < _brightest(index[outside]) < MAX_CLEAR_INDEX
 
 
-def _check_tilt(hourly: Days, findings: Findings) -> None:
+def _check_tilt(hourly: Days, keys: KeyNames, findings: Findings) -> None:
     """Warn if many days peak above the clear sky. Cloud edges do that only now and then."""
     clear_noon = hourly.clear_sky.max(axis=1)
     used = (clear_noon > MIN_TILT_NOON) & ~np.isnan(hourly.peak)
@@ -165,14 +175,13 @@ def _check_tilt(hourly: Days, findings: Findings) -> None:
         if len(bright) >= max(3, share * len(index)):
             findings.warn(
                 f"On {len(bright):,} days the GHI peaks about {100 * (np.median(bright) - 1):.0f} "
-                "% above the clear sky. The sensor seems tilted, or reads too high. GHI is "
-                "measured on a horizontal plane: check data.ghi and data.scale."
+                f"% above the clear sky. {keys.tilt_advice}"
             )
             return
 
 
 def _check_too_dim(
-    days: Days, index: np.ndarray, source: Source, own_step: int, findings: Findings
+    days: Days, index: np.ndarray, spec: ReadSpec, own_step: int, findings: Findings
 ) -> bool:
     """Report GHI that never comes near the clear sky. Return whether it is far below."""
     extraterrestrial = _daily_extraterrestrial(days)
@@ -186,7 +195,7 @@ def _check_too_dim(
     problem = (
         f"Even on the brightest days the GHI is only {100 * brightest:.2g} % of the clear sky."
     )
-    fix = _unit_fix(brightest, source, own_step)
+    fix = _unit_fix(brightest, spec, own_step)
     if fix and brightest < _surely_wrong_index(index):
         findings.faults.append(f"{problem} {fix}")
         return True
@@ -205,8 +214,12 @@ def _check_too_dim(
 
     hours = own_step // 3600
     if not fix and days.shows_timing and hours > 1 and _is_clear(brightest * hours):
-        fix = f"If each value is the sum of one hour in {hours}, try data.scale={hours}."
-    findings.warn(f"{problem} {fix or 'Check data.unit, data.scale and the sensor.'}")
+        remedy = f"multiply the file's values by {hours}"
+        if spec.keys.scale:
+            remedy = f"try {spec.keys.scale}={hours}"
+        fix = f"If each value is the sum of one hour in {hours}, {remedy}."
+    fix = fix or _check_advice(spec.keys.unit, spec.keys.scale, spec.keys.origin)
+    findings.warn(f"{problem} {fix}")
     return brightest < VERY_DIM_INDEX
 
 
@@ -222,25 +235,25 @@ def _surely_wrong_index(index: np.ndarray) -> float:
     return WRONG_INDEX
 
 
-def _unit_fix(brightest: float, source: Source, step_seconds: int) -> str | None:
+def _unit_fix(brightest: float, spec: ReadSpec, step_seconds: int) -> str | None:
     """Advice that names the units under which the brightest days would be clear ones."""
-    read_as = source.unit or IRRADIANCE_UNIT
+    read_as = spec.unit or IRRADIANCE_UNIT
     keys = []
     for unit in UNITS:
         index = brightest * to_watts(unit, step_seconds) / to_watts(read_as, step_seconds)
         if _is_clear(index) and abs(index / brightest - 1) > MIN_UNIT_CHANGE:
-            keys.append(f"data.unit={unit}")
+            keys.append(f"{spec.keys.unit}={unit}")
     if not keys:
         return None
     return f"It was read as {read_as}: try {' or '.join(keys)}."
 
 
-def _check_rating(days: Days, source: Source, findings: Findings) -> None:
+def _check_rating(days: Days, spec: ReadSpec, findings: Findings) -> None:
     """Warn if a plant's measured peak is far from its `pv.kwp`."""
-    if not source.pv.kwp or np.isfinite(days.peak).sum() < 3:
+    if not spec.pv.kwp or np.isfinite(days.peak).sum() < 3:
         return
     peak = peak_of(days.values.ravel())
-    rating = sum(source.pv.kwp)
+    rating = sum(spec.pv.kwp)
     if not MIN_PEAK_PER_KWP < peak / rating < MAX_PEAK_PER_KWP:
         findings.warn(
             f"The meter's peak of {peak:.4g} kW does not fit pv.kwp={rating:g}. "
@@ -277,6 +290,12 @@ def _hemisphere_fix(days: Days, site: Site, daily_mean: np.ndarray) -> str | Non
     if days.shows_timing and error_here <= error_mirrored:
         return None
     return _latitude_advice(site)
+
+
+def _check_advice(*suspects: str | None) -> str:
+    """A sentence that asks to check these. A key that this kind of table lacks is None."""
+    *others, last = filter(None, suspects)
+    return f"Check {', '.join(others)} and {last}."
 
 
 def _latitude_advice(site: Site) -> str:

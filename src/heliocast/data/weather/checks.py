@@ -5,16 +5,14 @@
 closely that they cannot be real forecasts.
 """
 
-import re
-
 import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import DAY, HOUR
-from heliocast.core.source import Source
 from heliocast.core.sun import Site
 from heliocast.data.checks.wrong_settings import check_against_sun
 from heliocast.data.findings import Findings
+from heliocast.data.read_spec import ReadSpec
 from heliocast.data.site_data import Measurements
 from heliocast.data.weather.intervals import MICROSECOND, microseconds
 
@@ -47,7 +45,7 @@ LEAK = (
 
 
 def check_intervals(
-    rows: pd.DataFrame, site: Site, read_as: Source, live: bool, findings: Findings
+    rows: pd.DataFrame, site: Site, read_as: ReadSpec, live: bool, findings: Findings
 ) -> None:
     """Check the unit, the zone and the label, and that the runs are not one series cut up.
 
@@ -137,7 +135,9 @@ def cloud_correlation(pairs: pd.DataFrame, step: pd.Timedelta) -> tuple[float, i
     return float(index["ghi"].corr(index["observed"])), len(np.unique(start[bright] // day))
 
 
-def _against_sun(ghi: np.ndarray, edges: pd.DatetimeIndex, site: Site, read_as: Source) -> Findings:
+def _against_sun(
+    ghi: np.ndarray, edges: pd.DatetimeIndex, site: Site, read_as: ReadSpec
+) -> Findings:
     found = Findings()
     seconds = int((edges[1] - edges[0]).total_seconds())
     check_against_sun(ghi, edges, site, read_as, seconds, found)
@@ -145,14 +145,6 @@ def _against_sun(ghi: np.ndarray, edges: pd.DatetimeIndex, site: Site, read_as: 
 
 
 def _about_forecasts(sentence: str) -> str:
-    """The checks name the keys of measurements, and some of those have no namesake."""
-    sentence = sentence.replace("data.ignore_offset=true", "timestamps without offsets")
-    for key in ("unit", "label", "timezone", "ghi"):
-        sentence = sentence.replace(f"data.{key}", f"data.nwp_{key}")
-    sentence = re.sub(r"(,| and) data\.scale\b(?!=)", "", sentence)
-    sentence = re.sub(r"try data\.scale=", "multiply the file's values by ", sentence)
-    sentence = re.sub(r"(?<=[Tt]he )(sensor|logger)", "file", sentence)
-    sentence = sentence.replace("measured", "forecast")
     return f"In the weather forecasts of data.nwp: {sentence}"
 
 

@@ -13,7 +13,7 @@ from heliocast.core.source import Source
 from heliocast.core.sun import Site
 from heliocast.data.findings import Findings, listing, quote
 from heliocast.data.measurements.placement import Scope
-from heliocast.data.read_spec import WEATHER_KEYS
+from heliocast.data.read_spec import WEATHER_KEYS, ReadSpec
 from heliocast.data.site_data import Measurements
 from heliocast.data.tables.documents import table_document
 from heliocast.data.tables.table import frame_table
@@ -133,7 +133,9 @@ def _on_grid(
         known = rows[rows["available_time"] <= microseconds(pd.Series([window.until]))[0]]
     if len(known):
         label = str(rows["label"].iloc[-1]).replace(ACCUMULATED, "end")
-        read_as = Source(timezone=tables[-1].timezone, label=label, unit=tables[-1].unit)
+        read_as = ReadSpec(
+            WEATHER_KEYS, timezone=tables[-1].timezone, label=label, unit=tables[-1].unit
+        )
         check_intervals(known, site, read_as, window.live, findings)
     runs = to_grid(rows, site, grid)
     runs = runs.assign(**{n: pd.to_datetime(runs[n], unit="us", utc=True) for n in TIME_COLUMNS})
