@@ -113,14 +113,14 @@ def test_a_grids_boxes_stand_against_persistence_of_transmissivity(tmp_path):
 
 @pytest.mark.parametrize("model", ["cnn", "lstm"])
 def test_marikkars_networks_run_every_epoch_and_keep_the_last(model, tmp_path, monkeypatch):
-    from heliocast.training.lightning_module import Learner
+    from heliocast.training.lightning_module import ForecastModule
 
-    def worsen(learner):
-        learner.validation_loss = 1.0 + learner.current_epoch
+    def worsen(module, batch):
+        return 1.0 + module.current_epoch + 0 * batch.target.sum()
 
     kept = []
-    monkeypatch.setattr(Learner, "on_validation_epoch_end", worsen)
-    monkeypatch.setattr(Learner, "on_fit_end", lambda learner: kept.append(int(learner.best_epoch)))
+    monkeypatch.setattr(ForecastModule, "validation_step", worsen)
+    monkeypatch.setattr(ForecastModule, "on_fit_end", lambda it: kept.append(it.best_epoch.number))
     keys = {"model__epochs": 14, "trainer__max_epochs": None}
     train(tmp_path, weather(days=8), model, experiment="marikkar", **keys)
-    assert kept == [13, 13]  # the fit and the refit
+    assert kept == [14, 14]  # the fit and the refit

@@ -5,7 +5,7 @@ import pytest
 from commands import diary, move_to, train
 
 from heliocast.training.hydra.job import Job
-from heliocast.training.trainer import Trainers
+from heliocast.training.trainer import NetworkTrainer
 
 COMMAND = "model=watched model.epochs=1 model.refit=false"
 
@@ -35,5 +35,5 @@ def test_two_processes_train_on_disjoint_batches_and_write_one_table(tmp_path, m
 )
 def test_processes_are_spawned_only_for_several_devices(keys, strategy, tmp_path):
     job = Job("run", "lstm", {"trainer": {"accelerator": "cpu", **keys}})
-    trainers = Trainers(job, tmp_path, tmp_path)
-    assert trainers.keys.get("strategy") == strategy
+    trainer = NetworkTrainer(job, tmp_path, tmp_path)
+    assert trainer.keys.get("strategy") == strategy

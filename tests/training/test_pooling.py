@@ -4,19 +4,20 @@ from layouts import LYON, Layout
 from synthetic import MUNICH, weather
 
 from heliocast.core.sun import Site
-from heliocast.training.datamodule import SolarDataModule
+from heliocast.training.trainer import NetworkTrainer
 
 
 def test_pooled_one_step_validation_examples_are_no_training_examples(tmp_path, monkeypatch):
-    seen, setup = [], SolarDataModule.setup
-    monkeypatch.setattr(SolarDataModule, "setup", lambda *a: (setup(*a), seen.append(a[0])))
+    fits = []
+    monkeypatch.setattr(NetworkTrainer, "fit", lambda _, fit: fits.append(fit))
     sites = MUNICH, LYON, Site("bern", 46.9, 7.4, 540.0, "Europe/Zurich")
-    Layout(sites).train(tmp_path, "ar", settings={"model.strategy": "recursive"})
-    data = next(each for each in seen if each.preprocessor.stepwise and each.validation)
+    Layout(sites).train(tmp_path, "mlp", settings={"model.strategy": "recursive"})
+    fit = fits[0]
+    assert fit.train.in_sequence
     train_ends, validation_ends = (
-        batch.timeline.end[batch.future_rows] for batch in (*data.train, *data.validation)
+        batch.timeline.end[batch.future_rows] for batch in (fit.train, fit.validation)
     )
-    assert set(data.validation[0].site) == {0, 1, 2} and train_ends.max() < validation_ends.min()
+    assert set(fit.validation.site) == {0, 1, 2} and train_ends.max() < validation_ends.min()
 
 
 def test_a_finer_file_is_pooled_with_one_at_the_step(tmp_path):

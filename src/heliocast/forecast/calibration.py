@@ -19,7 +19,7 @@ from heliocast.features.split import Split
 from heliocast.features.task import Task
 from heliocast.features.timeline import Timeline
 from heliocast.features.transforms import State
-from heliocast.forecast.pipeline import Fitter, Method, Pipeline
+from heliocast.forecast.pipeline import FitNetwork, Method, Pipeline
 from heliocast.forecast.totals import Totals, add_up, days_reached
 
 log = logging.getLogger(__name__)
@@ -169,13 +169,13 @@ class Calibrated:
     def pipelines(self) -> Iterator[Pipeline]:
         return self.method.pipelines()
 
-    def fit(self, split: Split, fitter: Fitter) -> None:
+    def fit(self, split: Split, fit_network: FitNetwork, label: str) -> None:
         """Fit the method, and then the shifts of its quantiles."""
-        self.method.fit(split, fitter)
+        self.method.fit(split, fit_network, label)
         if not self.task.quantiles:
             return
         if not split.is_refit:
-            self._held_out = self._cross_fit(split, fitter)
+            self._held_out = self._cross_fit(split, fit_network, label)
         intervals, totals = self._held_out
         until = split.train_period.end.to_datetime64()
         self.intervals.fit(intervals, until, len(split.sites), self.task.leads)
@@ -210,7 +210,7 @@ class Calibrated:
             outputs, timeline.clear_sky[future], timeline.site[future], lead
         )
 
-    def _cross_fit(self, split: Split, fitter: Fitter) -> list[HeldOut]:
+    def _cross_fit(self, split: Split, fit_network: FitNetwork, label: str) -> list[HeldOut]:
         """Forecast each half of the history with a copy that was fitted on the other half.
 
         Returns:
@@ -225,7 +225,7 @@ class Calibrated:
         for number, days in enumerate(_two_halves(np.unique(timeline.day), period), start=1):
             other_half = replace(whole, held_out_days=days)
             method = deepcopy(self.method)
-            method.fit(other_half, fitter.labelled(f"calibration {number}"))
+            method.fit(other_half, fit_network, f"{label} calibration {number}")
             usable = _observed_daylight(timeline, days)
             rows = self._sample(whole.train.issue_rows, usable, len(split.sites))
             outputs = _bounded_forecast(method, task, other_half.train.store, rows)

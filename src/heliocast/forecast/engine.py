@@ -24,7 +24,7 @@ from heliocast.features.timeline import Timeline, build_timeline
 from heliocast.forecast.blend import build_method
 from heliocast.forecast.calibration import Calibrated
 from heliocast.forecast.fallback import Basis, freshness, reliance
-from heliocast.forecast.pipeline import Fitter, Pipeline
+from heliocast.forecast.pipeline import FitNetwork, Pipeline
 from heliocast.forecast.tables import FinalForecast, TableBuilder
 
 log = logging.getLogger(__name__)
@@ -154,11 +154,11 @@ class Engine:
         as_trained = replace(measurements, site=station.site, target=station.target)
         return build_timeline(as_trained, period, self.history, self.task, number)
 
-    def fit(self, split: Split, fitter: Fitter) -> None:
+    def fit(self, split: Split, fit_network: FitNetwork, label: str) -> None:
         """Fit the simple models and the method on the split's training period."""
         for pipeline in (self.climatology, self.reference, *self.weather_only):
-            pipeline.fit(split, fitter)
-        self.method.fit(split, fitter)
+            pipeline.fit(split, fit_network, label)
+        self.method.fit(split, fit_network, label)
         if split.is_refit and not all(each.state["fitted"].any() for each in self.pipelines()):
             log.warning("There is too little daylight to learn from: the fallback forecasts.")
 

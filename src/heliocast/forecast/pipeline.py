@@ -1,11 +1,12 @@
-"""A preprocessor and its models: from a timeline to the target's values.
+"""A pipeline joins a preprocessor to its models: it takes a timeline, and gives target values.
 
-The one interface of whatever forecasts: a pipeline, a blend, or either with calibration.
+`Method` is the interface that it shares with blends and with calibration. A network is not trained
+here. It is handed to the caller as a `NetworkFit`, so that forecasting never imports Lightning.
 """
 
-from collections.abc import Iterator, Mapping
-from dataclasses import fields, replace
-from typing import Any, Protocol
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Any, Protocol, cast
 
 import numpy as np
 
@@ -13,7 +14,12 @@ from heliocast.core.errors import HeliocastError
 from heliocast.core.settings import build
 from heliocast.features.batch import Batch, make_batch
 from heliocast.features.issue_times import future_rows
-from heliocast.features.preprocessor import CommonKeys, FeatureStore, Preprocessor
+from heliocast.features.preprocessor import (
+    CommonKeys,
+    FeatureStore,
+    Preprocessor,
+    with_missing_runs,
+)
 from heliocast.features.split import Split
 from heliocast.features.task import Task
 from heliocast.features.transforms import State
@@ -21,28 +27,53 @@ from heliocast.features.view import View
 from heliocast.models.base import Model
 from heliocast.models.registry import model_class
 
+if TYPE_CHECKING:  # it imports torch, which the other models do without
+    from heliocast.models.network import Network
 
-class Examples(Protocol):
-    """A DataModule that has been set up. `train` has a batch for each model of a pipeline."""
+MIN_EXAMPLES = 10
+MAX_LAGS = 600_000  # intervals
+MAX_HISTORY = 3_000_000  # intervals
+CELLS_AT_ONCE = 4_000_000  # numbers in the inputs of one call of a model
+CELLS_PER_LEAD = 8  # about as many features as each lead has
+NWP_CELLS_PER_LEAD = 60  # and as many as a weather forecast adds to them
+COMMON_KEYS = {field.name for field in fields(CommonKeys)}
 
-    train: list[Batch]
+
+@dataclass(frozen=True, eq=False)
+class NetworkFit:
+    """One network and the examples to train it on. It can be pickled, and done in any process.
+
+    Attributes:
+        network: Training starts from the weights that it has, and leaves the fitted ones in it.
+        split: The periods that the examples come from.
+        train: The examples to learn from.
+        validation: Those that choose the best epoch, or None if the split has no such period.
+        label: The name of the loss curves, such as `loss member 2`. It is unique in a run.
+        reference: CLIPER, fitted. The curves give the network's loss as a share of its loss.
+    """
+
+    network: "Network"
+    split: Split
+    train: Batch
+    validation: Batch | None
+    label: str
+    reference: "Pipeline | None" = None
 
 
-class Fitter(Protocol):
-    """What fitting needs of Lightning, which forecasting does without."""
-
-    def set_up(self, preprocessor: Preprocessor, split: Split, hides_nwp: bool) -> Examples: ...
-
-    def descend(self, model: Model, data: Examples, number: int) -> None:
-        """Fit the pipeline's model of that number by gradient descent."""
-
-    def labelled(self, label: str) -> "Fitter":
-        """The same, with a further word in the names of its loss curves."""
+FitNetwork = Callable[[NetworkFit], None]
 
 
 class Method(Protocol):
-    def fit(self, split: Split, fitter: Fitter) -> None:
-        """Learn from the training period. `split.is_refit` says that this has been done before."""
+    """Whatever forecasts: a pipeline, a blend of methods, or either with calibration."""
+
+    def fit(self, split: Split, fit_network: FitNetwork, label: str) -> None:
+        """Learn from the split's training period.
+
+        Args:
+            split: The data. `split.is_refit` says that the method has been fitted before.
+            fit_network: Trains a network by gradient descent.
+            label: The name of this fit. A method that has several parts adds to it for each.
+        """
 
     def predict(self, store: FeatureStore, issue_rows: np.ndarray) -> np.ndarray:
         """Forecast, changing nothing.
@@ -52,41 +83,48 @@ class Method(Protocol):
             answer. A method without quantiles repeats its forecast in their place.
         """
 
-    def pipelines(self) -> Iterator["Pipeline"]: ...
-
-
-MIN_EXAMPLES = 10
-MAX_LAGS = 600_000
-MAX_HISTORY = 3_000_000
-CELLS_AT_ONCE = 4_000_000
-NWP_CELLS = 60  # about as many features as a weather forecast adds to each lead
-COMMON_KEYS = {field.name for field in fields(CommonKeys)}
+    def pipelines(self) -> Iterator["Pipeline"]:
+        """The pipelines that the method is made of."""
 
 
 class Pipeline:
-    """A `Method` with one model, or with one for each lead."""
+    """A `Method` with one model for all leads, or with one for each.
+
+    Args:
+        settings: The `model.*` keys, without their prefix.
+    """
 
     def __init__(self, settings: Mapping[str, Any], task: Task, seed: int) -> None:
+        model_type = model_class(settings)
         common = {key: value for key, value in settings.items() if key in COMMON_KEYS}
-        own = {key: settings[key] for key in settings.keys() - COMMON_KEYS - {"kind", "_target_"}}
-        kind = model_class(settings)
-        self.keys = keys = build(CommonKeys, common, "model")
-        for key, value in kind.fixed_keys.items():
-            if getattr(keys, key) != value:
+        self.keys = build(CommonKeys, common, "model")
+        for key, value in model_type.fixed_keys.items():
+            if getattr(self.keys, key) != value:
                 raise HeliocastError(f"This model works only with model.{key} as it is by default.")
-        nwp = task.nwp and (keys.covariates or not kind.learns)
-        self.task = task = replace(keys.with_night(task), nwp=nwp)
-        self.reads_nwp = nwp and kind.reads_nwp
-        self.recursive = keys.strategy == "recursive" and not kind.sequential
-        stepwise = self.recursive or kind.sequential
-        one_each = keys.strategy == "per_lead" or (nwp and kind.shares_inputs)
-        steps = list(task.steps[:, None]) if one_each and not stepwise else [task.steps]
-        # One step's quantiles say nothing of the next steps'.
-        model_task = replace(task, quantiles=()) if self.recursive else task
-        self.models = [build(kind, own, "model", task=model_task, seed=seed) for _ in steps]
-        self.preprocessor = Preprocessor(keys, task, self.models[0].lags, steps, stepwise)
+
+        has_nwp = task.nwp and (self.keys.covariates or not model_type.learns)
+        self.task = replace(self.keys.with_night(task), nwp=has_nwp)
+        self.reads_nwp = has_nwp and model_type.reads_nwp
+        self.recursive = self.keys.strategy == "recursive" and not model_type.sequential
+        stepwise = self.recursive or model_type.sequential
+        per_lead = self.keys.strategy == "per_lead" or (has_nwp and model_type.shares_inputs)
+        steps_of_models = [self.task.steps]
+        if per_lead and not stepwise:
+            steps_of_models = list(self.task.steps[:, None])
+
+        model_task = self.task
+        if self.recursive:  # one step's quantiles say nothing of the next steps'
+            model_task = replace(self.task, quantiles=())
+        model_keys = settings.keys() - COMMON_KEYS - {"kind", "_target_"}
+        model_settings = {key: settings[key] for key in model_keys}
+        self.models = [
+            build(model_type, model_settings, "model", task=model_task, seed=seed)
+            for _ in steps_of_models
+        ]
+        lags = self.models[0].lags
+        self.preprocessor = Preprocessor(self.keys, self.task, lags, steps_of_models, stepwise)
         self.state: State = {}
-        if self.preprocessor.lags > MAX_LAGS or self.history > MAX_HISTORY:
+        if lags > MAX_LAGS or self.history > MAX_HISTORY:
             raise HeliocastError(
                 f"The model would read {self.history:,} past intervals, which is too many. "
                 "Shorten its window or its days, or choose a coarser data.step."
@@ -106,61 +144,100 @@ class Pipeline:
         return {"pipeline": self, **self.preprocessor.parts(), **models}
 
     def restore(self) -> None:
+        """Make the models ready to forecast, once their state has been loaded."""
         for model, fitted in zip(self.models, self.state["fitted"], strict=True):
             if fitted:
                 model.restore()
 
-    def fit(self, split: Split, fitter: Fitter) -> None:
+    def fit(self, split: Split, fit_network: FitNetwork, label: str) -> None:
         if split.is_refit and not self.keys.refit:
             return
-        data = fitter.set_up(self.preprocessor, split, self.reads_nwp and self.models[0].learns)
-        fitted = np.zeros(len(self.models), dtype=bool)
-        for number, (model, batch) in enumerate(zip(self.models, data.train, strict=True)):
-            fitted[number] = len(batch) >= MIN_EXAMPLES or not model.learns
-            if fitted[number]:
-                model.fit(batch)
-            if fitted[number] and model.by_gradient and len(batch):
-                own = fitter.labelled(f"lead {number + 1}") if len(fitted) > 1 else fitter
-                own.descend(model, data, number)
+        for network_fit in self.prepare(split, label):
+            fit_network(network_fit)
+
+    def prepare(self, split: Split, label: str) -> list[NetworkFit]:
+        """Fit all that needs no gradient descent, and give the networks that are left to train."""
+        self.preprocessor.fit(split.train.store.timeline)
+        train = self.preprocessor.examples(*split.train)
+        learns = self.models[0].learns
+        if self.reads_nwp and learns:
+            train = [with_missing_runs(batch) for batch in train]
+
+        fitted = np.array([len(batch) >= MIN_EXAMPLES or not learns for batch in train])
+        for number in np.flatnonzero(fitted):
+            self.models[number].fit(train[number])
         self.state = {"fitted": fitted}
+        if not self.models[0].by_gradient:
+            return []
+
+        validation: list[Any] = [None] * len(train)
+        if split.validation:
+            validation = self.preprocessor.examples(*split.validation)
+        labels = [label]
+        if len(self.models) > 1:
+            labels = [f"{label} lead {number + 1}" for number in range(len(self.models))]
+        networks = cast("list[Network]", self.models)
+        return [
+            NetworkFit(networks[number], split, train[number], validation[number], labels[number])
+            for number in np.flatnonzero(fitted)
+            if len(train[number])
+        ]
 
     def predict(self, store: FeatureStore, issue_rows: np.ndarray) -> np.ndarray:
-        view, task = self.preprocessor.view(store), self.task
-        result = np.full((len(issue_rows), task.leads, 1 + len(task.quantiles)), np.nan)
-        cells = view.lags * (1 + view.weather.shape[1]) + task.span * (8 + NWP_CELLS * task.nwp)
-        size = max(CELLS_AT_ONCE // cells, 1)
-        fitted = np.flatnonzero(self.state["fitted"])
-        for first in range(0, len(issue_rows), size):
-            rows, into = issue_rows[first : first + size], result[first : first + size]
-            for model, steps in ((self.models[n], self.preprocessor.steps[n]) for n in fitted):
+        view = self.preprocessor.view(store)
+        task = self.task
+        outputs = np.full((len(issue_rows), task.leads, 1 + len(task.quantiles)), np.nan)
+        at_once = self._issue_times_at_once(view)
+        for first in range(0, len(issue_rows), at_once):
+            piece = slice(first, first + at_once)
+            last_rows = issue_rows[piece] - task.delay
+            for number in np.flatnonzero(self.state["fitted"]):
+                model = self.models[number]
                 if self.preprocessor.stepwise:
-                    into[:] = self._step_through(model, view, rows - task.delay)
-                else:
-                    batch = make_batch(view, rows - task.delay, steps)
-                    into[:, steps - task.delay - 1] = batch.untransform(_answer(model, batch))
-        result[~view.kept[future_rows(task, issue_rows)]] = np.nan
-        return result
+                    outputs[piece] = self._predict_stepwise(model, view, last_rows)
+                    continue
+                steps = self.preprocessor.steps[number]
+                batch = make_batch(view, last_rows, steps)
+                leads = steps - task.delay - 1
+                outputs[piece, leads] = batch.untransform(checked_predict(model, batch))
+        outputs[~view.kept[future_rows(task, issue_rows)]] = np.nan
+        return outputs
 
-    def _step_through(self, model: Model, view: View, last_rows: np.ndarray) -> np.ndarray:
-        """Forecast the next kept intervals in turn, and put them back at their clock leads."""
+    def _issue_times_at_once(self, view: View) -> int:
+        """As many as keep a batch's inputs small."""
+        cells = view.lags * (1 + view.weather.shape[1]) + self.task.span * CELLS_PER_LEAD
+        if self.task.nwp:
+            cells += self.task.span * NWP_CELLS_PER_LEAD
+        return max(CELLS_AT_ONCE // cells, 1)
+
+    def _predict_stepwise(self, model: Model, view: View, last_rows: np.ndarray) -> np.ndarray:
+        """Forecast the next kept intervals in turn, and put them back at their clock leads.
+
+        A model that drops the night steps from dusk straight to dawn, so the two differ.
+        """
         batch = make_batch(view, last_rows, np.arange(self.task.kept_leads) + 1, in_sequence=True)
         if self.recursive:
             guessed = batch.guessed
             for _ in range(batch.leads):
-                step = _answer(model, batch.step_ahead(guessed))[..., 0]
-                guessed = np.hstack([guessed, step])
+                next_value = checked_predict(model, batch.step_ahead(guessed))[..., 0]
+                guessed = np.hstack([guessed, next_value])
             values = guessed[..., None]
         else:
-            values = _answer(model, batch)
-        values = batch.untransform(values.cumsum(axis=1) if view.chain.differenced else values)
+            values = checked_predict(model, batch)
+        if view.chain.differenced:
+            values = values.cumsum(axis=1)
+        values = batch.untransform(values)
+
         future = last_rows[:, None] + self.task.steps
-        steps = (view.position[future] - view.position[last_rows, None] - 1)[..., None]
-        at_leads = np.take_along_axis(values, steps.clip(0, batch.leads - 1), axis=1)
-        return np.where(steps < batch.leads, at_leads, np.nan)
+        places = (view.position[future] - view.position[last_rows, None] - 1)[..., None]
+        at_leads = np.take_along_axis(values, places.clip(0, batch.leads - 1), axis=1)
+        return np.where(places < batch.leads, at_leads, np.nan)
 
 
-def _answer(model: Model, batch: Batch) -> np.ndarray:
-    values, shape = model.predict(batch), (len(batch), batch.leads)
+def checked_predict(model: Model, batch: Batch) -> np.ndarray:
+    """The model's forecast in its own units, with the shape (issue times, leads, outputs)."""
+    values = model.predict(batch)
+    shape = (len(batch), batch.leads)
     outputs = 1 + len(model.task.quantiles)
     if np.shape(values) not in (shape, (*shape, 1), (*shape, outputs)):
         raise HeliocastError(

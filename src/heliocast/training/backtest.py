@@ -1,137 +1,197 @@
-"""Fitting an engine on the past and forecasting the test period, fold by fold."""
+"""The backtest: fit an engine on the past and forecast what follows, fold by fold."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import deepcopy
+from dataclasses import replace
+from math import ceil
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from heliocast.core.clock import Period
+from heliocast.core.clock import Period, format_duration
 from heliocast.core.errors import HeliocastError
+from heliocast.core.settings import Positive, check
+from heliocast.core.target import peak_of
 from heliocast.data.site_data import Measurements
-from heliocast.evaluate.split import Fold
+from heliocast.evaluate.metrics import ALL
+from heliocast.evaluate.split import Fold, plan_folds
 from heliocast.features.issue_times import future_rows, in_horizon, issue_rows
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.split import Split, Stretch
+from heliocast.features.task import parse_task
 from heliocast.features.timeline import join_timelines
 from heliocast.forecast.engine import Engine, Forecasts
-from heliocast.training.trainer import LightningFitter, Trainers
+from heliocast.forecast.pipeline import FitNetwork
+from heliocast.training.hydra.job import Job
 
 log = logging.getLogger(__name__)
 
-MAX_FORECASTS = 500_000_000  # rows times a share of their quantiles; some 10 GB on disk
-CELLS_AT_ONCE = 6_000_000
-COLUMNS = 14  # of a forecast table without quantiles
+MAIN_LABEL = "loss"  # of the first fit's curves. The labels of the other fits add words to it.
+MAX_SEED = 2**32 - 1
+MAX_FORECASTS = 500_000_000  # some 10 GB on disk
+QUANTILES_PER_FORECAST = 4  # so many take as much room as a row without any
+CELLS_AT_ONCE = 6_000_000  # numbers in memory while a piece of the table is made
+CELLS_PER_ROW = 14
+CELLS_PER_QUANTILE = 3
+MAX_SHARE_WITHOUT_CLEAR_SKY = 0.5  # of a site's daylight
 
-Sink = Callable[[Forecasts], None]
+
+class IssueTimes(NamedTuple):
+    """Some issue times that are forecast in one go, as rows of the store's timeline."""
+
+    store: FeatureStore
+    rows: np.ndarray
 
 
 class Backtest:
-    def __init__(
+    """A job's engine, its sites' timeline and its folds. Making one finds the job's mistakes.
+
+    Attributes:
+        engine: Unfitted at first. `run` leaves it as the last fold has fitted it.
+        folds: One, or with `split.refit_every` one for each stretch of the test period.
+    """
+
+    def __init__(self, job: Job, sites: Sequence[Measurements]) -> None:
+        config = job.config
+        _check_keys(job)
+        _check_pooling(sites)
+        task = parse_task(config, sites)
+        self.max_zenith = config["score"]["max_zenith"]
+        self.folds = plan_folds(config["split"], sites, task.delay * task.step)
+        first = self.folds[0]
+        self.test_period = Period(first.test.start, self.folds[-1].test.end)
+        self.engine = Engine(
+            run=job.name,
+            model=job.model,
+            settings=config["model"],
+            task=task,
+            seed=config["seed"],
+            stations=[_with_peak_as_of(site, first.history.end).station for site in sites],
+        )
+
+        start = min(fold.train.start for fold in (*first.earlier, first))
+        period = Period(start, self.test_period.end)
+        self.timeline = join_timelines(
+            [self.engine.timeline(site, period, number) for number, site in enumerate(sites)]
+        )
+        self._check_windows(first.history.end - min(site.grid.anchor for site in sites))
+        if self.has_test_period:
+            self._check_test_size()
+            self._check_test_measurements()
+
+    @property
+    def has_test_period(self) -> bool:
+        return self.test_period.start < self.test_period.end
+
+    def run(
         self,
-        engine: Engine,
-        sites: Sequence[Measurements],
-        folds: Sequence[Fold],
-        trainers: Trainers,
-        max_zenith: float,
+        fit_network: FitNetwork,
+        on_validation: Callable[[Forecasts], None],
+        on_test: Callable[[Forecasts], None],
     ) -> None:
-        self.engine, self.folds, self.trainers = engine, folds, trainers
-        self.max_zenith = max_zenith
-        start = min(fold.train.start for fold in (*folds[0].earlier, folds[0]))
-        period = Period(start, folds[-1].test.end)
-        timelines = [engine.timeline(site, period, number) for number, site in enumerate(sites)]
-        self.timeline = join_timelines(timelines)
-        self._check_windows(folds[0].history.end - min(site.grid.anchor for site in sites))
-        if folds[0].test.start < period.end:
-            self._check_test(Period(folds[0].test.start, period.end))
-
-    def run(self, validation: Sink, test: Sink) -> None:
-        """Hand over the forecasts in pieces. The engine is left as the last fold fitted it."""
-        engine, fitter = self.engine, LightningFitter(self.trainers)
-        self._cross_validate(fitter, validation)
-        for number, fold in enumerate(self.folds, start=1):
-            if len(self.folds) > 1:
-                log.info("Fit %d of %d, for %s.", number, len(self.folds), fold.test)
-            own = fitter.labelled(f"fold {number}") if number > 1 else fitter
-            split = self._split(fold, validated=True)
-            engine.fit(split, own)
-            # Later folds validate within the test period, so the first one alone may rank settings.
-            if number == 1 and split.validation:
-                self._forecast(engine, split.validation, "validation", validation)
-            split = self._split(fold, validated=False)
-            engine.fit(split, own.labelled("refit"))
-            del split  # with its copies of the data
-            store = FeatureStore(self.timeline, engine.task)
-            self._forecast(engine, Stretch(store, self._issues(fold.test)), "test", test)
-
-    def _cross_validate(self, fitter: LightningFitter, sink: Sink) -> None:
-        """Forecast the validation folds before the last one."""
+        """Make every fit, and hand over the validation and test forecasts in pieces."""
         for number, fold in enumerate(self.folds[0].earlier, start=1):
             log.info("Validation fold %d, from %s.", number, fold.validation)
             # An unfitted copy, since a fit keeps the settings that the one before it has tuned.
-            engine, split = deepcopy(self.engine), self._split(fold, validated=True)
-            engine.fit(split, fitter.labelled(f"validation fold {number}"))
-            if split.validation:
-                self._forecast(engine, split.validation, "validation", sink)
+            engine = deepcopy(self.engine)
+            split = self.validated_split(fold)
+            _fit(engine, split, fit_network, f"{MAIN_LABEL} validation fold {number}")
+            self._forecast(engine, split.validation, on_validation)
 
-    def _split(self, fold: Fold, validated: bool) -> Split:
-        engine, validation = self.engine, fold.validation if validated else None
-        train = fold.train if validated else fold.history
+        for number, fold in enumerate(self.folds, start=1):
+            if len(self.folds) > 1:
+                log.info("Fit %d of %d, for %s.", number, len(self.folds), fold.test)
+            label = MAIN_LABEL if number == 1 else f"{MAIN_LABEL} fold {number}"
+            split = self.validated_split(fold)
+            _fit(self.engine, split, fit_network, label)
+            # Later folds validate within the test period, so the first one alone may rank settings.
+            if number == 1:
+                self._forecast(self.engine, split.validation, on_validation)
+
+            split = replace(split, train_period=fold.history, validation_period=None)
+            _fit(self.engine, split, fit_network, f"{label} refit")
+            del split  # with its copies of the data
+            self._forecast(self.engine, self.test_stretch(fold), on_test)
+
+    def validated_split(self, fold: Fold) -> Split:
+        """The fold's training and validation periods."""
         return Split(
-            self.timeline,
-            engine.task,
-            engine.sites,
-            engine.history,
-            train,
-            validation,
-            fold.history,
+            timeline=self.timeline,
+            task=self.engine.task,
+            sites=self.engine.sites,
+            history=self.engine.history,
+            train_period=fold.train,
+            validation_period=fold.validation,
+            refit_period=fold.history,
         )
 
-    def _forecast(self, engine: Engine, stretch: Stretch, name: str, sink: Sink) -> None:
-        def forecast(rows: np.ndarray) -> None:
-            sink(engine.forecast(stretch.store, rows, self.max_zenith))
+    def test_stretch(self, fold: Fold) -> Stretch:
+        """The fold's test period."""
+        return Stretch(FeatureStore(self.timeline, self.engine.task), self._issue_rows(fold.test))
 
-        self.trainers.evaluate(forecast, stretch.issue_rows, self._piece, name)
+    def pieces(self, stretch: Stretch) -> Iterator[IssueTimes]:
+        """The stretch's issue times, in pieces whose forecast tables are small."""
+        for rows in self._in_pieces(stretch.issue_rows):
+            yield IssueTimes(stretch.store, rows)
 
-    @property
-    def _piece(self) -> int:
-        """The issue times to forecast at once."""
+    def _forecast(
+        self, engine: Engine, stretch: Stretch | None, receive: Callable[[Forecasts], None]
+    ) -> None:
+        if stretch is not None:
+            for piece in self.pieces(stretch):
+                receive(engine.forecast(piece.store, piece.rows, self.max_zenith))
+
+    def _in_pieces(self, rows: np.ndarray) -> list[np.ndarray]:
+        """No rows give one empty piece, so that their table still has its columns."""
         task = self.engine.task
-        return max(CELLS_AT_ONCE // (task.leads * (COLUMNS + 3 * len(task.quantiles))), 1)
+        cells_each = task.leads * (CELLS_PER_ROW + CELLS_PER_QUANTILE * len(task.quantiles))
+        at_once = max(CELLS_AT_ONCE // cells_each, 1)
+        return np.array_split(rows, max(ceil(len(rows) / at_once), 1))
 
-    def _issues(self, period: Period) -> np.ndarray:
+    def _issue_rows(self, period: Period) -> np.ndarray:
         return issue_rows(self.timeline, self.engine.task, self.engine.sites, period)
 
-    def _check_test(self, test: Period) -> None:
-        """Refuse, before any training, a task that could only end in nothing."""
-        task, timeline, rows = self.engine.task, self.timeline, self._issues(test)
+    def _check_test_size(self) -> None:
+        """Refuse, before any training, a test period with no forecasts or with too many."""
+        task = self.engine.task
+        rows = self._issue_rows(self.test_period)
         if not len(rows):
-            raise HeliocastError(f"No forecast is issued from {test}. Lengthen the test period.")
-        if (size := len(rows) * task.leads * (1 + len(task.quantiles) // 4)) > MAX_FORECASTS:
+            raise HeliocastError(
+                f"No forecast is issued from {self.test_period}. Lengthen the test period."
+            )
+        size = len(rows) * task.leads * (1 + len(task.quantiles) // QUANTILES_PER_FORECAST)
+        if size > MAX_FORECASTS:
             raise HeliocastError(
                 f"That is {size:,} forecasts, and the limit is {MAX_FORECASTS:,}. Shorten horizon "
                 "or split.test_length, choose a coarser data.step, or set issue_at."
             )
-        pieces = np.split(rows, range(self._piece, len(rows), self._piece))
         if not any(
-            in_horizon(timeline, task, each, future_rows(task, each)).any() for each in pieces
+            in_horizon(self.timeline, task, piece, future_rows(task, piece)).any()
+            for piece in self._in_pieces(rows)
         ):
             raise HeliocastError(
                 "No forecast reaches an interval within hours. Lengthen horizon, or move issue_at."
             )
-        daylight = timeline.sunlit & timeline.rows_within(test)
+
+    def _check_test_measurements(self) -> None:
+        """Refuse a test period in which nothing can be scored, and warn of such a site."""
+        timeline = self.timeline
+        daylight = timeline.sunlit & timeline.rows_within(self.test_period)
         if daylight.any() and np.isnan(timeline.observed[daylight]).all():
             raise HeliocastError(
-                f"Every daylight value from {test} is missing, stuck or otherwise flagged, so "
-                "nothing can be scored. heliocast inspect shows the flags; move the test period "
-                "with split.test_start and split.test_end."
+                f"Every daylight value from {self.test_period} is missing, stuck or otherwise "
+                "flagged, so nothing can be scored. heliocast inspect shows the flags; move the "
+                "test period with split.test_start and split.test_end."
             )
         for number, site in enumerate(self.engine.sites):
-            own = daylight & (timeline.site == number)
-            if own.any() and np.isnan(timeline.observed[own]).all():
+            rows = daylight & (timeline.site == number)
+            if not rows.any():
+                continue
+            if np.isnan(timeline.observed[rows]).all():
                 log.warning("Warning, %s: nothing can be scored in the test period.", site.name)
-            elif own.any() and timeline.clear_sky_missing[own].mean() > 0.5:
+            elif timeline.clear_sky_missing[rows].mean() > MAX_SHARE_WITHOUT_CLEAR_SKY:
                 log.warning(
                     "Warning, %s: the data.clear_sky column is mostly empty or near zero, so "
                     "Ineichen's clear sky is used. It must be in the same unit as GHI.",
@@ -139,11 +199,52 @@ class Backtest:
                 )
 
     def _check_windows(self, history: pd.Timedelta) -> None:
-        steps = self.engine.task.steps_in(history)
+        intervals = self.engine.task.steps_in(history)
         for pipeline in self.engine.method.pipelines():
             window = getattr(pipeline.models[0], "window", None)
-            if isinstance(window, int) and window >= steps:
+            if isinstance(window, int) and window >= intervals:
                 raise HeliocastError(
-                    f"Too little data: model.window={window:,}, and only {steps:,} intervals lie "
-                    "before the test period. Shorten the window, or give a longer file."
+                    f"Too little data: model.window={window:,}, and only {intervals:,} intervals "
+                    "lie before the test period. Shorten the window, or give a longer file."
                 )
+
+
+def _fit(engine: Engine, split: Split, fit_network: FitNetwork, label: str) -> None:
+    """Fit the engine. Its networks' curves are measured against its reference."""
+    engine.fit(split, lambda fit: fit_network(replace(fit, reference=engine.reference)), label)
+
+
+def _check_keys(job: Job) -> None:
+    check("seed", job.config["seed"], int)
+    check("figures", job.config["figures"], bool)
+    check("score.max_zenith", job.config["score"]["max_zenith"], Positive)
+    if job.config["seed"] > MAX_SEED:
+        raise HeliocastError(f"That seed is too large. Give one from 0 to {MAX_SEED}.")
+
+
+def _check_pooling(sites: Sequence[Measurements]) -> None:
+    """Refuse sites that one model cannot learn from together."""
+    if len({site.step for site in sites}) > 1:
+        steps = ", ".join(f"{site.site.name} {format_duration(site.step)}" for site in sites)
+        raise HeliocastError(
+            f"Pooled sites need one step, and these differ: {steps}. "
+            "Set data.step, or choose sites with data.site."
+        )
+    if len({site.target.name for site in sites}) > 1:
+        targets = ", ".join(f"{site.site.name} {site.target.label}" for site in sites)
+        raise HeliocastError(
+            f"One model forecasts GHI or power, and these sites have both: {targets}. "
+            "Choose sites with data.site."
+        )
+    if any(site.site.name == ALL for site in sites):
+        raise HeliocastError(
+            f"The name {ALL} is kept for pooled scores. Set another: data.site=NAME."
+        )
+
+
+def _with_peak_as_of(site: Measurements, end: pd.Timestamp) -> Measurements:
+    """The site, with a plant's peak taken from what was measured by `end`."""
+    if not site.target.is_power:
+        return site
+    peak = peak_of(site.table.loc[site.table["end"] <= end, "value"].to_numpy())
+    return replace(site, target=replace(site.target, peak=peak))

@@ -1,6 +1,7 @@
-"""Lightning without its noise: no banners, one progress bar a fit, and signals handed on.
+"""What a run adds to Lightning's Trainer.
 
-Checkpoints that are whole or absent, and from which a fit goes on as if unbroken.
+It gets checkpoints that are whole or absent, one progress bar a fit and no banners, and it ends
+cleanly on Ctrl-C.
 """
 
 import logging
@@ -27,10 +28,15 @@ from heliocast.core.files import atomic
 
 log = logging.getLogger(__name__)
 
-SECONDS_APART = 2.0  # quick epochs would spend a tenth of their time on being saved
+SECONDS_APART = 2.0  # of checkpoints: quick epochs would spend a tenth of their time on being saved
+TERMINAL_REFRESH_SECONDS = 0.1
+LOG_FILE_REFRESH_SECONDS = 10
+LIGHTNING_LOGGERS = ("lightning.pytorch", "lightning.fabric")
 
 
 class EpochCheckpoint(ModelCheckpoint):
+    """Keeps a recent epoch in `path`. From it, a stopped fit goes on as if it were unbroken."""
+
     def __init__(self, path: Path) -> None:
         super().__init__(
             path.parent, path.stem, save_on_train_epoch_end=True, enable_version_counter=False
@@ -40,29 +46,31 @@ class EpochCheckpoint(ModelCheckpoint):
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
         pass  # it would look for a reason to save at every step
 
-    def on_train_epoch_end(self, trainer: Trainer, learner: LightningModule) -> None:
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         due = trainer.strategy.broadcast(monotonic() - self.saved_at >= SECONDS_APART)
         # A checkpoint does not hold the decision to stop early, so a resumed fit must meet it anew.
         if due and not trainer.should_stop:
-            super().on_train_epoch_end(trainer, learner)
+            super().on_train_epoch_end(trainer, module)
             self.saved_at = monotonic()
 
-    def on_train_end(self, trainer: Trainer, learner: LightningModule) -> None:
-        pass
+    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        pass  # a finished fit is saved by its caller
 
 
-class AtomicIO(TorchCheckpointIO):
+class AtomicCheckpointIO(TorchCheckpointIO):
+    """Makes Lightning write each checkpoint whole or not at all."""
+
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
-        save(checkpoint, path)
+        save_checkpoint(checkpoint, path)
 
 
-def save(content: Any, path: Path) -> None:
+def save_checkpoint(content: Any, path: Path) -> None:
     with atomic(path) as scratch, scratch.open("wb") as file:
         torch.save(content, file)
 
 
-def usable(path: Path) -> bool:
-    """Whether the checkpoint is there and sound. A damaged one is removed."""
+def is_sound_checkpoint(path: Path) -> bool:
+    """Whether the checkpoint is there and can be loaded. A damaged one is removed."""
     if not path.exists():
         return False
     try:
@@ -77,28 +85,68 @@ def usable(path: Path) -> bool:
     return False
 
 
-LOGGERS = ("lightning.pytorch", "lightning.fabric")
+class Progress(Callback):
+    """One bar for a whole fit, which counts its epochs."""
+
+    def __init__(self, label: str) -> None:
+        self.label = label
+        self.bar: tqdm | None = None
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        if not trainer.is_global_zero:
+            return
+        seconds = TERMINAL_REFRESH_SECONDS if sys.stderr.isatty() else LOG_FILE_REFRESH_SECONDS
+        epochs = trainer.max_epochs
+        self.bar = tqdm(desc=self.label, total=epochs, unit="epoch", mininterval=seconds)
+        self.bar.update(trainer.current_epoch)
+
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if self.bar is not None:
+            self.bar.update()
+
+    def teardown(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+    def on_exception(self, trainer: Trainer, module: LightningModule, error: BaseException) -> None:
+        self.teardown(trainer, module, "fit")
 
 
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
     """Without Lightning's banners and tips, or a change to the caller's random state."""
-    loggers = [logging.getLogger(name) for name in LOGGERS]
+    loggers = [logging.getLogger(name) for name in LIGHTNING_LOGGERS]
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
-        warnings.filterwarnings("ignore", module="lightning")
         try:
-            for logger in loggers:
-                logger.setLevel(logging.ERROR)
+            _silence_lightning()
             yield
         finally:
             for logger, level in zip(loggers, levels, strict=True):
                 logger.setLevel(level)
 
 
+class QuietWhenSpawned(Callback):
+    """Silences Lightning in a spawned process, which unpickles this before it prints anything."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _silent_callback, ()
+
+
+def _silent_callback() -> Callback:
+    _silence_lightning()
+    return Callback()
+
+
+def _silence_lightning() -> None:
+    warnings.filterwarnings("ignore", module="lightning")
+    for name in LIGHTNING_LOGGERS:
+        logging.getLogger(name).setLevel(logging.ERROR)
+
+
 @contextmanager
 def interruptible(trainer: Trainer) -> Iterator[None]:
-    """Hand on Ctrl-C and SIGTERM, which Lightning drops or turns into a plain exit."""
+    """Raise KeyboardInterrupt for Ctrl-C and SIGTERM, which Lightning turns into a plain exit."""
     on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         yield
@@ -113,44 +161,3 @@ def interruptible(trainer: Trainer) -> Iterator[None]:
         ) from None
     if trainer.received_sigterm:
         raise KeyboardInterrupt
-
-
-def progress_bar(label: str, total: int, unit: str, shown: bool) -> tqdm:
-    seconds = 0.1 if sys.stderr.isatty() else 10
-    return tqdm(desc=label, total=total, unit=unit, mininterval=seconds, disable=not shown)
-
-
-class QuietWhenSpawned(Callback):
-    """A spawned process starts with Lightning's noise, and unpickles this before it makes any."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _quieten, ()
-
-
-def _quieten() -> Callback:
-    warnings.filterwarnings("ignore", module="lightning")
-    for name in LOGGERS:
-        logging.getLogger(name).setLevel(logging.ERROR)
-    return Callback()
-
-
-class Progress(Callback):
-    def __init__(self, label: str, shown: bool) -> None:
-        self.label, self.shown = label, shown
-
-    def on_train_start(self, trainer: Trainer, learner: LightningModule) -> None:
-        shown = self.shown and trainer.is_global_zero
-        self.bar = progress_bar(self.label, trainer.max_epochs or 0, "epoch", shown)
-        self.bar.update(trainer.current_epoch)
-
-    def on_train_epoch_end(self, trainer: Trainer, learner: LightningModule) -> None:
-        self.bar.update()
-
-    def teardown(self, trainer: Trainer, learner: LightningModule, stage: str) -> None:
-        if hasattr(self, "bar"):
-            self.bar.close()
-
-    def on_exception(
-        self, trainer: Trainer, learner: LightningModule, error: BaseException
-    ) -> None:
-        self.teardown(trainer, learner, "fit")

@@ -26,13 +26,13 @@ FIRST_KEYS = """
     split.train_length split.validation_length split.refit_every score.max_zenith seed
 """
 _SHARED = "kind transforms strategy night night_zenith covariates refit"
-_DESCENT = "epochs batch_size learning_rate patience"
+_TRAINING = "epochs batch_size learning_rate patience"
 _NETWORK = f"""
     window context day_of_year dense_layers dense_units activation dropout loss weight_decay
-    schedule drop_period drop_factor {_DESCENT}
+    schedule drop_period drop_factor {_TRAINING}
 """
 FIRST_MODEL_KEYS = {
-    "ar": f"loss window intercept day_of_year solver {_DESCENT}",
+    "ar": f"loss window intercept day_of_year solver {_TRAINING}",
     "arima": "p d q max_examples",
     "blend": "members weights",
     "cnn": f"conv_layers kernels kernel_size pooling {_NETWORK}",
@@ -47,7 +47,7 @@ FIRST_MODEL_KEYS = {
     "mlp": _NETWORK,
     "moving_average": "window",
     "nnr": "window neighbours radius weights max_examples",
-    "pretrained": f"weight_decay {_DESCENT}",
+    "pretrained": f"weight_decay {_TRAINING}",
     "sarima": "p d q seasonal_p seasonal_d seasonal_q max_examples",
     "sdp": "days basis knots harmonics estimator degrees_of_freedom",
     "seasonal_persistence": "days",
@@ -58,29 +58,37 @@ FIRST_MODEL_KEYS = {
 
 
 def identity(job: Job, data: object) -> str:
-    """The same for runs of the same settings, data and user's code, and for no others."""
-    model, first = _counted(job.config["model"]), FIRST_KEYS.split()
-    defaults = {name: key.default for name, key in TRAIN_KEYS.items() if name not in first}
-    settings = {
-        key: value
-        for key, value in flatten(job.config | {"model": model}).items()
-        if not (INCIDENTAL_KEY.fullmatch(key) or key in PLACE_KEYS)
-        and not (key in defaults and value == defaults[key])
-    }
+    """A hash that runs share just if they have the same settings, data and user's code.
+
+    Args:
+        data: The hash of the data, or whatever stands for data that could not be read.
+    """
+    model = _counted_model_settings(job.config["model"])
+    flat = flatten(job.config | {"model": model})
+    settings = {key: value for key, value in flat.items() if _counts(key, value)}
     code = users_code([model, job.config.get("callbacks")])
     content = json.dumps([{"model": job.model, **settings}, model, code, data], sort_keys=True)
     return hashlib.sha256(content.encode()).hexdigest()[:IDENTITY_DIGITS]
 
 
-def _counted(model: Mapping[str, Any]) -> dict[str, Any]:
+def _counts(key: str, value: Any) -> bool:
+    """Whether this setting is part of the identity."""
+    if INCIDENTAL_KEY.fullmatch(key) or key in PLACE_KEYS:
+        return False
+    is_later_key = key in TRAIN_KEYS and key not in FIRST_KEYS.split()
+    return not (is_later_key and value == TRAIN_KEYS[key].default)
+
+
+def _counted_model_settings(model: Mapping[str, Any]) -> dict[str, Any]:
     """A model's settings, and its members', without the later keys that are at their defaults."""
     kind = "" if model.get("_target_") else str(model.get("kind"))
-    defaults, first = model_defaults(kind), f"{_SHARED} {FIRST_MODEL_KEYS.get(kind, '')}".split()
+    defaults = model_defaults(kind)
+    first_keys = f"{_SHARED} {FIRST_MODEL_KEYS.get(kind, '')}".split()
     counted = {
         key: value
         for key, value in model.items()
-        if key in first or key not in defaults or value != defaults[key]
+        if key in first_keys or key not in defaults or value != defaults[key]
     }
     if kind == "blend":
-        counted["members"] = [_counted(member) for member in model["members"]]
+        counted["members"] = [_counted_model_settings(member) for member in model["members"]]
     return counted

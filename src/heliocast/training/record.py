@@ -1,4 +1,4 @@
-"""A run's folder: its status, its log and its checkpoints."""
+"""The bookkeeping of a run's folder: `run.json`, `config.yaml`, `train.log` and the lock."""
 
 import json
 import logging
@@ -31,7 +31,8 @@ class Record:
     """The content of `run.json`, written whenever the run's status changes."""
 
     def __init__(self, job: Job, folder: Path) -> None:
-        self.job, self.folder = job, folder
+        self.job = job
+        self.folder = folder
         self.content: dict[str, Any] = {
             "status": "running",
             "error": None,
@@ -45,12 +46,13 @@ class Record:
         }
 
     def write(self, **changes: Any) -> None:
+        """Write `run.json`, with these entries changed."""
         self.content |= changes
         write_json(self.folder / "run.json", self.content)
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Keep the log and the status of the block, however it ends."""
+        """Log the block to `train.log`, and record whether it finished, failed or was stopped."""
         self.write(identity=identity(self.job, self.content.get("data_hash")))
         config = yaml.safe_dump(self.job.config, sort_keys=False, allow_unicode=True)
         write_text(self.folder / "config.yaml", config)
@@ -70,7 +72,7 @@ class Record:
         self.drop_checkpoints()
 
     def drop_checkpoints(self) -> None:
-        """Ours alone: the folder may be one in which the user keeps other things."""
+        """Remove the checkpoints for resuming. Those of a user's own callback stay."""
         for folder in self.folder.glob(f"checkpoints/{'[0-9a-f]' * IDENTITY_DIGITS}"):
             shutil.rmtree(folder, ignore_errors=True)
         with suppress(OSError):
@@ -78,13 +80,17 @@ class Record:
 
     @contextmanager
     def timing(self, name: str) -> Iterator[None]:
+        """Record the seconds that the block takes."""
         start = time.perf_counter()
         yield
         self.content["timings"][name] = round(time.perf_counter() - start, 3)
 
 
 def cause_of(error: BaseException) -> str:
-    return str(error) if isinstance(error, HeliocastError) else f"{type(error).__name__}: {error}"
+    """The error's message, after its type if it is not one that we foresaw."""
+    if isinstance(error, HeliocastError):
+        return str(error)
+    return f"{type(error).__name__}: {error}"
 
 
 def read_record(folder: Path) -> dict[str, Any]:
@@ -98,7 +104,10 @@ def read_record(folder: Path) -> dict[str, Any]:
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Be the only writer. A killed sweep's workers may still be at work when it starts again."""
+    """Make the folder, and wait until no other process writes to it.
+
+    A killed sweep's workers may still be at work when the sweep is started again.
+    """
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock = FileLock(folder / ".lock")
@@ -147,28 +156,32 @@ class _LogFile(logging.FileHandler):
             super().close()
 
 
-class _Onward(logging.Handler):
+class _ToRootLogger(logging.Handler):
+    """Hands on the records at or above its level, as propagation would hand on all."""
+
     def emit(self, record: logging.LogRecord) -> None:
         logging.root.handle(record)
 
 
 @contextmanager
 def _log_to(path: Path) -> Iterator[None]:
-    """Everything goes to the file, and the caller's handlers get just what they got before."""
+    """Write the whole log to the file. The caller's handlers get what they got before."""
     logger = logging.getLogger("heliocast")
-    handler, level = _LogFile(path), logger.level
-    onward, propagate = _Onward(logger.getEffectiveLevel()), logger.propagate
+    level = logger.level
+    propagate = logger.propagate
+    to_file = _LogFile(path)
+    to_root = _ToRootLogger(logger.getEffectiveLevel())
     if propagate and (logging.root.handlers or not logger.handlers):
-        logger.addHandler(onward)
+        logger.addHandler(to_root)
     logger.propagate = False
-    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
-    logger.addHandler(handler)
+    to_file.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+    logger.addHandler(to_file)
     logger.setLevel(logging.DEBUG)
     try:
         yield
     finally:
         logger.setLevel(level)
         logger.propagate = propagate
-        logger.removeHandler(onward)
-        logger.removeHandler(handler)
-        handler.close()
+        logger.removeHandler(to_root)
+        logger.removeHandler(to_file)
+        to_file.close()

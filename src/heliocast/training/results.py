@@ -8,18 +8,24 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from heliocast.evaluate.metrics import Scorer, scored_rows
+from heliocast.evaluate.metrics import ALL, Scorer, scored_rows
 from heliocast.evaluate.totals import score_totals
 from heliocast.forecast.engine import Engine, Forecasts
 
+# The columns that tell one scored row from another, with the types in which they are hashed.
 ROW_IDENTITY = {"issue_time": "M8[us]", "end": "M8[us]", "observed": "f4"}
+HASH_DIGITS = 12
+
+Scores = dict[str, float | None]  # by name, such as `rmse`; None where there is none
 
 
 class Results:
     """Collects the scores and the daily totals of one split."""
 
     def __init__(self, split: str) -> None:
-        self.split, self.scorer, self.rows = split, Scorer(), 0
+        self.split = split
+        self.scorer = Scorer()
+        self.rows = 0
         self._totals: list[pd.DataFrame] = []
 
     def add(self, piece: Forecasts) -> None:
@@ -33,17 +39,25 @@ class Results:
         return pd.concat(self._totals, ignore_index=True)
 
     def metrics(self) -> list[pd.DataFrame]:
-        return [self._labelled(self.scorer.table())] if self.rows else []
+        """The table of scores, in a list that is empty if nothing was forecast."""
+        if not self.rows:
+            return []
+        return [self._with_split(self.scorer.table())]
 
     def totals_metrics(self) -> list[pd.DataFrame]:
-        return [self._labelled(score_totals(self.totals))] if len(self.totals) else []
+        """The same for the daily totals."""
+        if self.totals.empty:
+            return []
+        return [self._with_split(score_totals(self.totals))]
 
-    def _labelled(self, scores: pd.DataFrame) -> pd.DataFrame:
+    def _with_split(self, scores: pd.DataFrame) -> pd.DataFrame:
         scores.insert(2, "split", self.split)
         return scores
 
 
 class ValidationResults(Results):
+    """Also remembers which rows were scored."""
+
     def __init__(self) -> None:
         super().__init__("validation")
         self._scored: dict[str, list[np.ndarray]] = {name: [] for name in ROW_IDENTITY}
@@ -51,15 +65,16 @@ class ValidationResults(Results):
     def add(self, piece: Forecasts) -> None:
         super().add(piece)
         scored = scored_rows(piece.table)
-        for name, kind in ROW_IDENTITY.items():
-            self._scored[name].append(np.asarray(piece.table[name], dtype=kind)[scored])
+        for name, dtype in ROW_IDENTITY.items():
+            self._scored[name].append(np.asarray(piece.table[name], dtype=dtype)[scored])
 
     def rows_hash(self) -> str:
-        """Of the scored rows, which two runs must share for their errors to compare."""
+        """A hash of the scored rows, which two runs must share for their errors to compare."""
         digest = hashlib.sha256()
-        for part in (part for parts in self._scored.values() for part in parts):
-            digest.update(part.tobytes())
-        return digest.hexdigest()[:12]
+        for pieces in self._scored.values():
+            for piece in pieces:
+                digest.update(piece.tobytes())
+        return digest.hexdigest()[:HASH_DIGITS]
 
 
 class TestResults(Results):
@@ -67,21 +82,28 @@ class TestResults(Results):
 
     def __init__(self, engine: Engine, file: BinaryIO) -> None:
         super().__init__("test")
-        self.engine, self.file = engine, file
+        self.engine = engine
+        self.file = file
         self._writer: pq.ParquetWriter | None = None
         self._sample: list[pd.DataFrame] = []
 
     def add(self, piece: Forecasts) -> None:
         super().add(piece)
-        table, task = piece.table, self.engine.task
+        table = piece.table
         columns = pa.Table.from_pandas(table, preserve_index=False, nthreads=1)
-        self._writer = self._writer or pq.ParquetWriter(self.file, columns.schema)
+        if self._writer is None:
+            self._writer = pq.ParquetWriter(self.file, columns.schema)
         self._writer.write_table(columns)
+        self._sample.append(self._rows_to_plot(table))
+
+    def _rows_to_plot(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The first site's. If every step issues a forecast, only the first and last lead."""
+        task = self.engine.task
         kept = (table["site"] == self.engine.sites[0].name).to_numpy()
         if task.issue_at is None and not task.daily:
-            ends = np.array([1, task.leads]) * task.step_seconds / 60
-            kept = kept & np.isin(table["lead_minutes"], ends)
-        self._sample.append(table[kept])
+            first_and_last = np.array([1, task.leads]) * task.step_seconds / 60
+            kept = kept & np.isin(table["lead_minutes"], first_and_last)
+        return table[kept]
 
     @property
     def sample(self) -> pd.DataFrame:
@@ -90,3 +112,13 @@ class TestResults(Results):
     def close(self) -> None:
         if self._writer:
             self._writer.close()
+
+
+def pooled_scores(metrics: pd.DataFrame) -> dict[str, Scores]:
+    """For each split of a metrics table, its scores over all sites and leads."""
+    is_pooled = (metrics["site"] == ALL) & (metrics["lead_minutes"] == ALL)
+    rows = metrics[is_pooled].set_index("split").select_dtypes("number")
+    return {
+        str(split): {str(name): None if pd.isna(value) else value for name, value in row.items()}
+        for split, row in rows.to_dict("index").items()
+    }

@@ -1,10 +1,10 @@
-"""One run, from its settings to its folder."""
+"""One run of `heliocast train`: from a job's settings to a folder with its model and scores."""
 
 import hashlib
 import logging
 from collections.abc import Mapping, Sequence
 from contextlib import closing
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +15,10 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from heliocast.core.clock import format_duration
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import atomic, csv_text, write_text
-from heliocast.core.settings import Positive, check
-from heliocast.core.target import peak_of
 from heliocast.data.reader import load_measurements
 from heliocast.data.site_data import Measurements
 from heliocast.data.sources import resolve_sources
-from heliocast.evaluate.metrics import ALL
-from heliocast.evaluate.split import plan_folds
-from heliocast.features.task import parse_task
-from heliocast.forecast.engine import Engine, Provenance
+from heliocast.forecast.engine import Provenance
 from heliocast.forecast.storage import save_engine
 from heliocast.models.registry import users_code
 from heliocast.training.backtest import Backtest
@@ -31,42 +26,38 @@ from heliocast.training.callbacks import quiet_lightning
 from heliocast.training.hydra.job import Job
 from heliocast.training.identity import identity
 from heliocast.training.record import Record, locked
-from heliocast.training.results import TestResults, ValidationResults
+from heliocast.training.results import Scores, TestResults, ValidationResults, pooled_scores
 from heliocast.training.tensorboard import example_days, write_board
-from heliocast.training.trainer import Trainers, torch_threads
+from heliocast.training.trainer import NetworkTrainer, torch_threads
 
 log = logging.getLogger(__name__)
 
-MAX_SEED = 2**32 - 1
-RESULTS = ("run.json", "config.yaml", "forecasts.parquet", "metrics.csv")
-TOTALS = ("totals.parquet", "totals_metrics.csv")
+RESULTS = ("run.json", "config.yaml", "forecasts.parquet", "metrics.csv")  # of every finished run
+TOTALS = "totals.parquet"
+TOTALS_METRICS = "totals_metrics.csv"
+HASH_DIGITS = 16
 
 
 class RunData:
-    """The sites of a run, and a hash of all that it can learn from them."""
+    """The sites of a run.
+
+    Attributes:
+        has_nwp: Whether any site has weather forecasts.
+        hash: Of all that can be learned from the sites. It is part of a job's identity.
+    """
 
     def __init__(self, sites: Sequence[Measurements]) -> None:
-        self.sites, self.has_nwp = sites, any(site.nwp is not None for site in sites)
-        digest = hashlib.sha256()
-        for site in sites:
-            bird = site.source.clear_sky == "bird"
-            digest.update(f"{site.site} {site.grid} {list(site.past)} {bird}".encode())
-            for table in (site.table, site.past, (site.finer or site).table):
-                digest.update(table.select_dtypes("float").to_numpy().tobytes())
-            if site.nwp is not None:
-                digest.update(
-                    pd.util.hash_pandas_object(site.nwp, index=False).to_numpy().tobytes()
-                )
-            # A site table can hold these, where no setting shows them.
-            if site.source.delay or site.target.is_power:
-                digest.update(f"{site.source.delay} {site.source.pv}".encode())
-        self.hash = digest.hexdigest()[:16]
+        self.sites = sites
+        self.has_nwp = any(site.nwp is not None for site in sites)
+        self.hash = _content_hash(sites)
 
     @classmethod
     def load(cls, keys: Mapping[str, Any]) -> "RunData":
+        """Read the files that a job's `source_keys` name."""
         return cls([load_measurements(source) for source in resolve_sources(keys)])
 
     def announce(self) -> None:
+        """Log what was found as the files were read."""
         for site in self.sites:
             for note in site.notes:
                 log.info("%s: %s", site.site.name, note)
@@ -74,113 +65,20 @@ class RunData:
                 log.warning("Warning, %s: %s", site.site.name, warning)
 
 
-class PreparedRun:
-    """A job that is ready to start: making one finds the mistakes, and writes nothing."""
-
-    def __init__(self, job: Job, folder: Path, data: RunData) -> None:
-        job = job.for_inputs(data.has_nwp)
-        _check_keys(job)
-        _check_pooling(data.sites)
-        self.folder, self.data, self.config = folder, data, job.config
-        task = parse_task(job.config, data.sites)
-        folds = plan_folds(job.config["split"], data.sites, task.delay * task.step)
-        self.engine = Engine(
-            run=job.name,
-            model=job.model,
-            settings=job.config["model"],
-            task=task,
-            seed=job.config["seed"],
-            stations=[_as_of(site, folds[0].history.end).station for site in data.sites],
-        )
-        self.checkpoints = folder / "checkpoints" / identity(job, data.hash)
-        self.trainers = Trainers(job, folder, self.checkpoints)
-        max_zenith = job.config["score"]["max_zenith"]
-        self.backtest = Backtest(self.engine, data.sites, folds, self.trainers, max_zenith)
-        self.record = Record(job, folder)
-        self.record.content |= {
-            "sites": [asdict(site) for site in self.engine.sites],
-            "step": format_duration(task.step),
-            "unit": data.sites[0].target.unit,
-            "data_hash": data.hash,
-            "threads": torch.get_num_threads(),
-        }
-
-    def execute(self) -> pd.DataFrame:
-        """Train, forecast and score, and give the metrics. The caller holds the folder's lock."""
-        record, folds = self.record, self.backtest.folds
-        self._clear_leftovers()
-        with record.running(), quiet_lightning(), torch_threads(work=0):
-            self.data.announce()
-            log.info(
-                "Training on %s, and validating up to %s.",
-                folds[0].train,
-                _time(folds[0].validation.end),
-            )
-            if folds[0].test.start < folds[-1].test.end:
-                log.info("Testing on %s.", folds[0].test._replace(end=folds[-1].test.end))
-            with atomic(self.folder / "forecasts.parquet") as scratch, scratch.open("wb") as file:
-                validation, test = ValidationResults(), TestResults(self.engine, file)
-                with record.timing("fit_and_forecast"), closing(test):
-                    self.backtest.run(validation.add, test.add)
-                if not (tables := [*validation.metrics(), *test.metrics()]):
-                    raise HeliocastError(
-                        "No forecast is issued in this history. Give a longer one."
-                    )
-                metrics = pd.concat(tables, ignore_index=True)
-                self._save_model(_pooled(metrics).get("validation", {}))
-            with record.timing("write"):
-                write_text(self.folder / "metrics.csv", csv_text(metrics))
-                self._write_totals(validation, test)
-                self._log_scores(metrics, test)
-            provenance = self.engine.provenance
-            record.content |= {
-                "scores": _pooled(metrics),
-                "validation_rows": validation.rows_hash(),
-                "model_id": provenance.id,
-                "trained_until": provenance.trained_until,
-            }
-        return metrics
-
-    def _save_model(self, validation: dict[str, float | None]) -> None:
-        fold = self.backtest.folds[-1]
-        refitted = any(each.keys.refit for each in self.engine.method.pipelines())
-        start, end = (each.isoformat() for each in (fold.history if refitted else fold.train))
-        code = users_code(self.engine.settings)
-        self.engine.provenance = Provenance("", start, end, validation, code)
-        save_engine(self.engine, self.folder / "model")
-
-    def _write_totals(self, validation: ValidationResults, test: TestResults) -> None:
-        totals, scores = (self.folder / name for name in TOTALS)
-        with atomic(totals) as scratch:
-            test.totals.to_parquet(scratch, index=False)
-        if tables := [*validation.totals_metrics(), *test.totals_metrics()]:
-            write_text(scores, csv_text(pd.concat(tables, ignore_index=True)))
-        else:
-            scores.unlink(missing_ok=True)
-
-    def _log_scores(self, metrics: pd.DataFrame, test: TestResults) -> None:
-        settings = self.record.content["settings"]
-        for logger in self.trainers.loggers:
-            if isinstance(logger, TensorBoardLogger):
-                wanted = self.config["figures"] and test.rows
-                picture = example_days(test.sample, self.engine.sites[0]) if wanted else None
-                write_board(Path(logger.log_dir), settings, metrics, picture)
-                continue
-            logger.log_hyperparams(settings)
-            for split, scores in _pooled(metrics).items():
-                known = {f"{split}/{key}": each for key, each in scores.items() if each is not None}
-                logger.log_metrics(known, step=0)
-            logger.finalize("success")
-
-    def _clear_leftovers(self) -> None:
-        """Of a killed run: its scratch files, and unless this one resumes it, its curves."""
-        patterns = [*(f".{name}.*.part" for name in (*RESULTS, *TOTALS)), "model/.*.part"]
-        if not self.checkpoints.exists():
-            patterns.append("events.out.tfevents.*")
-            self.record.drop_checkpoints()
-        for pattern in patterns:
-            for path in self.folder.glob(pattern):
-                path.unlink()
+def _content_hash(sites: Sequence[Measurements]) -> str:
+    """Old sweeps find their finished jobs by this, so it must not change for the same data."""
+    digest = hashlib.sha256()
+    for site in sites:
+        uses_bird = site.source.clear_sky == "bird"
+        digest.update(f"{site.site} {site.grid} {list(site.past)} {uses_bird}".encode())
+        for table in (site.table, site.past, (site.finer or site).table):
+            digest.update(table.select_dtypes("float").to_numpy().tobytes())
+        if site.nwp is not None:
+            digest.update(pd.util.hash_pandas_object(site.nwp, index=False).to_numpy().tobytes())
+        # A site table can hold these, where no setting shows them.
+        if site.source.delay or site.target.is_power:
+            digest.update(f"{site.source.delay} {site.source.pv}".encode())
+    return digest.hexdigest()[:HASH_DIGITS]
 
 
 def run_job(job: Job, folder: Path, sites: Sequence[Measurements] | None = None) -> pd.DataFrame:
@@ -198,49 +96,112 @@ def run_job(job: Job, folder: Path, sites: Sequence[Measurements] | None = None)
         return run.execute()
 
 
-def _check_keys(job: Job) -> None:
-    check("seed", job.config["seed"], int)
-    check("figures", job.config["figures"], bool)
-    check("score.max_zenith", job.config["score"]["max_zenith"], Positive)
-    if job.config["seed"] > MAX_SEED:
-        raise HeliocastError(f"That seed is too large. Give one from 0 to {MAX_SEED}.")
+class PreparedRun:
+    """A job that is ready to start. Making one finds the mistakes, and writes nothing."""
 
+    def __init__(self, job: Job, folder: Path, data: RunData) -> None:
+        self.job = job.for_inputs(data.has_nwp)
+        self.folder = folder
+        self.data = data
+        self.backtest = Backtest(self.job, data.sites)
+        self.engine = self.backtest.engine
+        self.checkpoints = folder / "checkpoints" / identity(self.job, data.hash)
+        self.trainer = NetworkTrainer(self.job, folder, self.checkpoints)
+        self.record = Record(self.job, folder)
+        self.record.content |= {
+            "sites": [asdict(site) for site in self.engine.sites],
+            "step": format_duration(self.engine.task.step),
+            "unit": data.sites[0].target.unit,
+            "data_hash": data.hash,
+            "threads": torch.get_num_threads(),
+        }
 
-def _check_pooling(sites: Sequence[Measurements]) -> None:
-    if len({site.step for site in sites}) > 1:
-        steps = ", ".join(f"{site.site.name} {format_duration(site.step)}" for site in sites)
-        raise HeliocastError(
-            f"Pooled sites need one step, and these differ: {steps}. "
-            "Set data.step, or choose sites with data.site."
+    def execute(self) -> pd.DataFrame:
+        """Train, forecast and score, and give the metrics. The caller holds the folder's lock."""
+        self._clear_leftovers()
+        with self.record.running(), quiet_lightning(), torch_threads(work=0):
+            self.data.announce()
+            self._announce_periods()
+
+            # An earlier run's forecasts are replaced only once the new model has been saved.
+            with atomic(self.folder / "forecasts.parquet") as scratch, scratch.open("wb") as file:
+                validation = ValidationResults()
+                test = TestResults(self.engine, file)
+                with self.record.timing("fit_and_forecast"), closing(test):
+                    self.backtest.run(self.trainer.fit, validation.add, test.add)
+                metrics = _join_metrics(validation, test)
+                scores = pooled_scores(metrics)
+                self._save_model(scores.get("validation", {}))
+
+            with self.record.timing("write"):
+                write_text(self.folder / "metrics.csv", csv_text(metrics))
+                self._write_totals(validation, test)
+                self._log_scores(metrics, test)
+            self.record.content |= {
+                "scores": scores,
+                "validation_rows": validation.rows_hash(),
+                "model_id": self.engine.provenance.id,
+                "trained_until": self.engine.provenance.trained_until,
+            }
+        return metrics
+
+    def _clear_leftovers(self) -> None:
+        """Remove a killed run's scratch files, and its curves unless this run resumes it."""
+        patterns = [f".{name}.*.part" for name in (*RESULTS, TOTALS, TOTALS_METRICS)]
+        patterns.append("model/.*.part")
+        if not self.checkpoints.exists():
+            patterns.append("events.out.tfevents.*")
+            self.record.drop_checkpoints()
+        for pattern in patterns:
+            for path in self.folder.glob(pattern):
+                path.unlink()
+
+    def _announce_periods(self) -> None:
+        fold = self.backtest.folds[0]
+        validated_until = f"{fold.validation.end:%Y-%m-%d %H:%M} UTC"
+        log.info("Training on %s, and validating up to %s.", fold.train, validated_until)
+        if self.backtest.has_test_period:
+            log.info("Testing on %s.", self.backtest.test_period)
+
+    def _save_model(self, validation_scores: Scores) -> None:
+        fold = self.backtest.folds[-1]
+        refitted = any(pipeline.keys.refit for pipeline in self.engine.method.pipelines())
+        learned_from = fold.history if refitted else fold.train
+        self.engine.provenance = Provenance(
+            trained_from=learned_from.start.isoformat(),
+            trained_until=learned_from.end.isoformat(),
+            validation=validation_scores,
+            code=users_code(self.engine.settings),
         )
-    if len({site.target.name for site in sites}) > 1:
-        targets = ", ".join(f"{site.site.name} {site.target.label}" for site in sites)
-        raise HeliocastError(
-            f"One model forecasts GHI or power, and these sites have both: {targets}. "
-            "Choose sites with data.site."
-        )
-    if any(site.site.name == ALL for site in sites):
-        raise HeliocastError(
-            f"The name {ALL} is kept for pooled scores. Set another: data.site=NAME."
-        )
+        save_engine(self.engine, self.folder / "model")
+
+    def _write_totals(self, validation: ValidationResults, test: TestResults) -> None:
+        with atomic(self.folder / TOTALS) as scratch:
+            test.totals.to_parquet(scratch, index=False)
+        if tables := [*validation.totals_metrics(), *test.totals_metrics()]:
+            write_text(self.folder / TOTALS_METRICS, csv_text(pd.concat(tables, ignore_index=True)))
+        else:
+            (self.folder / TOTALS_METRICS).unlink(missing_ok=True)
+
+    def _log_scores(self, metrics: pd.DataFrame, test: TestResults) -> None:
+        """Give each logger the settings and the pooled scores. TensorBoard gets more."""
+        settings = self.record.content["settings"]
+        for logger in self.trainer.loggers:
+            if isinstance(logger, TensorBoardLogger):
+                picture = None
+                if self.job.config["figures"] and test.rows:
+                    picture = example_days(test.sample, self.engine.sites[0])
+                write_board(Path(logger.log_dir), settings, metrics, picture)
+                continue
+            logger.log_hyperparams(settings)
+            for split, scores in pooled_scores(metrics).items():
+                known = {name: value for name, value in scores.items() if value is not None}
+                logger.log_metrics({f"{split}/{name}": known[name] for name in known}, step=0)
+            logger.finalize("success")
 
 
-def _as_of(site: Measurements, end: pd.Timestamp) -> Measurements:
-    """With a plant's peak taken from what was measured by then."""
-    if not site.target.is_power:
-        return site
-    peak = peak_of(site.table.loc[site.table["end"] <= end, "value"].to_numpy())
-    return replace(site, target=replace(site.target, peak=peak))
-
-
-def _pooled(metrics: pd.DataFrame) -> dict[str, dict[str, float | None]]:
-    """For each split, the scores over all sites and leads."""
-    rows = metrics[(metrics["site"] == ALL) & (metrics["lead_minutes"] == ALL)].set_index("split")
-    return {
-        str(split): {str(key): None if pd.isna(each) else each for key, each in scores.items()}
-        for split, scores in rows.select_dtypes("number").to_dict("index").items()
-    }
-
-
-def _time(instant: pd.Timestamp) -> str:
-    return f"{instant:%Y-%m-%d %H:%M} UTC"
+def _join_metrics(validation: ValidationResults, test: TestResults) -> pd.DataFrame:
+    tables = [*validation.metrics(), *test.metrics()]
+    if not tables:
+        raise HeliocastError("No forecast is issued in this history. Give a longer one.")
+    return pd.concat(tables, ignore_index=True)

@@ -22,6 +22,7 @@ OVERVIEW = "overview"
 def write_board(
     folder: Path, settings: Mapping[str, Any], metrics: pd.DataFrame, picture: Summary | None
 ) -> None:
+    """Add a run's settings, its scores and a picture of its forecasts to the events in `folder`."""
     writer = FileWriter(str(folder))
     # TensorBoard's own summary: Lightning's would hide the columns of other models' runs.
     values = {key: "null" if value is None else value for key, value in settings.items()}
@@ -35,6 +36,7 @@ def write_board(
 
 
 def example_days(forecasts: pd.DataFrame, site: Site) -> Summary | None:
+    """A picture of the site's forecasts on a few days, or None if there are none to show."""
     from heliocast.report.plots.days import example_days_figure  # matplotlib is slow to import
 
     figure = example_days_figure(forecasts[forecasts["site"] == site.name], site)
@@ -48,14 +50,18 @@ def example_days(forecasts: pd.DataFrame, site: Site) -> Summary | None:
 
 
 def _scores(metrics: pd.DataFrame, rank_by: str) -> Iterator[tuple[int, Summary]]:
-    """Pooled scores, and curves whose step is the lead in minutes."""
+    """Each summary with its step: 0 for the pooled scores, and else the lead in minutes."""
     shown = [score for score in dict.fromkeys([*SCORES, rank_by]) if score in metrics]
     for row in metrics[(metrics["site"] == ALL) & (metrics["n"] > 0)].to_dict("records"):
-        pooled = row["lead_minutes"] == ALL
-        group = row["split"] if pooled else f"{row['split']} by lead"
+        if row["lead_minutes"] == ALL:
+            group = row["split"]
+            step = 0
+        else:
+            group = f"{row['split']} by lead"
+            step = round(row["lead_minutes"])
         tags = {f"{group}/{name}": name for name in shown}
-        if pooled and group == "validation":
+        if group == "validation":
             repeated = {rank_by, "skill"}.intersection(shown)
             tags |= {f"{OVERVIEW}/validation {name}": name for name in repeated}
         values = [Summary.Value(tag=tag, simple_value=row[name]) for tag, name in tags.items()]
-        yield 0 if pooled else round(row["lead_minutes"]), Summary(value=values)
+        yield step, Summary(value=values)
