@@ -18,7 +18,7 @@ from heliocast.data.tables.documents import Document, read_documents, stated_tim
 from heliocast.data.tables.numbers import parse_numbers
 from heliocast.data.tables.table import NoRowsError
 from heliocast.data.tables.time_columns import to_instants
-from heliocast.data.tables.timestamps import AmbiguousDatesError, Habits, parse_timestamps
+from heliocast.data.tables.timestamps import AmbiguousDatesError, TimestampFormat, parse_timestamps
 from heliocast.data.tables.units import METER_UNITS, RATES, find_meter_unit, find_unit
 from heliocast.data.tables.vocabulary import bare_name
 from heliocast.evaluate.metrics import (
@@ -192,7 +192,9 @@ def _instants(column: pd.Series, zone: str = "UTC") -> tuple[pd.Series, bool]:
         return column.dt.tz_convert("UTC"), True
     codes, cells = pd.factorize(column, use_na_sentinel=False)
     try:
-        timestamps = parse_timestamps({"timestamp": pd.Series(np.asarray(cells))}, Habits(zone))
+        timestamps = parse_timestamps(
+            {"timestamp": pd.Series(np.asarray(cells))}, TimestampFormat(zone)
+        )
     except AmbiguousDatesError:
         raise HeliocastError(
             f"{quote(cells[0])} in the column {column.name} could be day-first or month-first. "
