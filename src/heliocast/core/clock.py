@@ -1,4 +1,4 @@
-"""Durations, instants and the grid of intervals."""
+"""Parses the durations, times and zones that users type, and defines the `Grid` of intervals."""
 
 import re
 from dataclasses import dataclass
@@ -18,7 +18,10 @@ MAX_SECONDS = 200 * 365 * SECONDS["d"]
 
 
 def parse_duration(value: Any, key: str, zero: bool = False) -> pd.Timedelta:
-    """A duration such as `15min`, `3h` or `30d`: positive, unless `zero` allows `0min` or `0`."""
+    """A duration such as `15min`, `3h` or `30d`: positive, unless `zero` allows `0min` or `0`.
+
+    Here and below, `key` is the setting's name, for the message if `value` is wrong.
+    """
     if zero and (value == pd.Timedelta(0) or re.fullmatch(r"0+\s*(s|min|h|d|w)?", str(value))):
         return pd.Timedelta(0)
     if isinstance(value, pd.Timedelta) and value > pd.Timedelta(0):
@@ -43,7 +46,8 @@ def format_duration(duration: pd.Timedelta) -> str:
 def parse_clock_time(value: Any, key: str) -> int:
     """Minutes after midnight, from `HH:MM`."""
     match = re.fullmatch(r"(\d{1,2}):([0-5]\d)", str(value).strip())
-    if not match or (minutes := int(match[1]) * 60 + int(match[2])) > 1440:
+    minutes = int(match[1]) * 60 + int(match[2]) if match else None
+    if minutes is None or minutes > DAY // MINUTE:
         raise HeliocastError(
             f"{key}={value} is not a clock time. Write it as '17:00', with the quotes in YAML."
         )
@@ -66,6 +70,7 @@ def parse_instant(value: Any, key: str, timezone: str) -> pd.Timestamp:
 
 
 def require_timezone(name: str, key: str) -> None:
+    """Refuse a `name` that is neither an IANA zone nor a fixed offset."""
     try:
         ZoneInfo(name)
     except (ValueError, KeyError, OSError):
@@ -84,10 +89,13 @@ def to_utc(wall: pd.DatetimeIndex, timezone: str) -> pd.DatetimeIndex:
 
 
 def to_wall(instants: pd.DatetimeIndex, timezone: str) -> pd.DatetimeIndex:
+    """Instants as the wall clock shows them in `timezone`, without a zone."""
     return instants.tz_convert(timezone).tz_localize(None)
 
 
 class Period(NamedTuple):
+    """A span of time between two UTC instants."""
+
     start: pd.Timestamp
     end: pd.Timestamp
 
@@ -108,13 +116,13 @@ class Grid:
         offsets = pd.TimedeltaIndex(np.arange(first, last + 1) * self.step.to_timedelta64())
         if self.step < DAY:
             return (self.anchor + offsets).as_unit("us")
-        return to_utc(self._date(self.anchor) + offsets, self.local_timezone)
+        return to_utc(self._local_date(self.anchor) + offsets, self.local_timezone)
 
     def floor(self, instant: pd.Timestamp) -> int:
         """The number of the last edge at or before `instant`."""
         if self.step < DAY:
             return int((instant - self.anchor) // self.step)
-        return int((self._date(instant) - self._date(self.anchor)) // self.step)
+        return int((self._local_date(instant) - self._local_date(self.anchor)) // self.step)
 
-    def _date(self, instant: pd.Timestamp) -> pd.Timestamp:
+    def _local_date(self, instant: pd.Timestamp) -> pd.Timestamp:
         return instant.tz_convert(self.local_timezone).tz_localize(None).normalize()

@@ -13,7 +13,8 @@ def autocorrelation(values: np.ndarray, lags: np.ndarray) -> np.ndarray:
     for place in np.flatnonzero((lags > 0) & (lags < len(values))):
         lag = lags[place]
         pairs = known[:-lag] & known[lag:]
-        before, after = values[:-lag][pairs], values[lag:][pairs]
+        before = values[:-lag][pairs]
+        after = values[lag:][pairs]
         if len(before) > 2 and (spread := before.std() * after.std()) > 1e-12:
             result[place] = np.mean((before - before.mean()) * (after - after.mean())) / spread
     return result
@@ -21,14 +22,15 @@ def autocorrelation(values: np.ndarray, lags: np.ndarray) -> np.ndarray:
 
 def partial_autocorrelation(values: np.ndarray, lags: int) -> np.ndarray:
     """The partial autocorrelation at lags 0 to `lags`, by the Durbin-Levinson recursion."""
-    plain = autocorrelation(values, np.arange(lags + 1))
+    correlation = autocorrelation(values, np.arange(lags + 1))
     result = np.zeros(lags + 1)
     result[0] = 1
-    weights = np.zeros(0)
+    weights = np.zeros(0)  # of the autoregression on the shorter lags
     for lag in range(1, lags + 1):
-        unexplained = 1 - weights @ plain[1:lag]
+        unexplained = 1 - weights @ correlation[1:lag]
         if unexplained < 1e-9:
             break
-        result[lag] = np.clip((plain[lag] - weights[::-1] @ plain[1:lag]) / unexplained, -1, 1)
+        predicted = weights[::-1] @ correlation[1:lag]
+        result[lag] = np.clip((correlation[lag] - predicted) / unexplained, -1, 1)
         weights = np.append(weights - result[lag] * weights[::-1], result[lag])
     return result

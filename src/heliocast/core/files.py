@@ -1,7 +1,4 @@
-"""Writing files so that a reader never meets half of one.
-
-Paths that users type, and folders that are named after their text.
-"""
+"""Safe handling of files: writing whole or not at all, CSV without formulas, and typed paths."""
 
 import json
 import os
@@ -13,41 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 from heliocast.core.errors import HeliocastError
 
-MAX_NAME_BYTES = 255  # on every common file system
-MAX_STEM_BYTES = 120  # which leaves room for a time or a hash
-MAX_SHOWN = 60  # characters of a path in a message
-
-
-def as_path(key: str, text: str | Path) -> Path:
-    """The value of `key` as a path with its `~` expanded, or a message if it cannot name a file."""
-    shown = str(text) if len(str(text)) <= MAX_SHOWN else f"{str(text)[:MAX_SHOWN]}..."
-    try:
-        path = Path(text).expanduser()
-        # The system would object only once the folders above it exist.
-        if any(len(os.fsencode(name)) > MAX_NAME_BYTES for name in path.parts):
-            raise ValueError("a name in it is too long")
-        path.exists()
-    except RuntimeError:
-        raise HeliocastError(
-            f"{key}={shown} starts with the home folder of an unknown user. Check the name after ~."
-        ) from None
-    except (OSError, TypeError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise HeliocastError(f"{key}={shown} cannot be used: {cause}. Give another path.") from None
-    return path
-
-
-def folder_name(title: str) -> str:
-    """A run's name without the characters that a shell, a glob or a file system would mind."""
-    words = (re.sub(r"[^\w.=+-]+", "_", word).strip("_") for word in title.split())
-    name = "-".join(words).encode()[:MAX_STEM_BYTES].decode(errors="ignore")
-    return name.strip(".-") or "run"
-
-
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet runs a cell that starts so
+MAX_NAME_BYTES = 255  # on every common file system
+MAX_STEM_BYTES = 120  # which leaves room for a time or a hash
+MAX_SHOWN = 60  # characters of a path in a message
 
 
 @contextmanager
@@ -74,17 +43,21 @@ def atomic(path: str | Path) -> Iterator[Path]:
 
 
 def write_text(path: str | Path, text: str) -> None:
+    """Write UTF-8 text, whole or not at all."""
     with atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="")
 
 
 def write_json(path: str | Path, content: Any) -> None:
+    """Write readable JSON, whole or not at all."""
     write_text(path, json.dumps(content, indent=1, ensure_ascii=False) + "\n")
 
 
 def as_cell(value: Any) -> Any:
-    """Text that a spreadsheet would run as a formula, behind an apostrophe."""
-    return f"'{value}" if isinstance(value, str) and value.startswith(FORMULA_STARTS) else value
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    if isinstance(value, str) and value.startswith(FORMULA_STARTS):
+        return f"'{value}"
+    return value
 
 
 def csv_text(table: "pd.DataFrame", float_format: str | None = None) -> str:
@@ -95,3 +68,29 @@ def csv_text(table: "pd.DataFrame", float_format: str | None = None) -> str:
     return safe.rename(columns=as_cell).to_csv(
         index=False, float_format=float_format, lineterminator="\n"
     )
+
+
+def as_path(key: str, text: str | Path) -> Path:
+    """The value of `key` as a path with its `~` expanded, or a message if it cannot name a file."""
+    shown = str(text) if len(str(text)) <= MAX_SHOWN else f"{str(text)[:MAX_SHOWN]}..."
+    try:
+        path = Path(text).expanduser()
+        # The system would object only once the folders above it exist.
+        if any(len(os.fsencode(name)) > MAX_NAME_BYTES for name in path.parts):
+            raise ValueError("a name in it is too long")
+        path.exists()
+    except RuntimeError:
+        raise HeliocastError(
+            f"{key}={shown} starts with the home folder of an unknown user. Check the name after ~."
+        ) from None
+    except (OSError, TypeError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise HeliocastError(f"{key}={shown} cannot be used: {cause}. Give another path.") from None
+    return path
+
+
+def folder_name(title: str) -> str:
+    """A run's name without the characters that a shell, a glob or a file system would mind."""
+    words = (re.sub(r"[^\w.=+-]+", "_", word).strip("_") for word in title.split())
+    name = "-".join(words).encode()[:MAX_STEM_BYTES].decode(errors="ignore")
+    return name.strip(".-") or "run"

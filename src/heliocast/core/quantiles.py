@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 
 def quantile_column(level: float) -> str:
+    """The column name for a level between 0 and 1."""
     return "q" + f"{100 * level:.8f}".rstrip("0").rstrip(".")
 
 

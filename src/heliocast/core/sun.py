@@ -11,12 +11,17 @@ from heliocast.core.clock import DAY, MINUTE
 
 SOLAR_CONSTANT = 1360.8  # W/m², Kopp and Lean (2011)
 CLEAR_SKY_MODELS = ("ineichen", "bird")
-SAMPLES_AT_ONCE = 500_000
-MAX_INDEX = 2.0
+SAMPLES_AT_ONCE = 500_000  # sun positions, which bounds the memory
+MAX_INDEX = 2.0  # of the clear sky
+PARTS_PER_DAY = 96
+# The atmosphere of the Bird model's own spreadsheet. The water is in cm.
+BIRD_ATMOSPHERE = {"aod380": 0.15, "aod500": 0.1, "precipitable_water": 1.5}
 
 
 @dataclass(frozen=True)
 class Site:
+    """A place: degrees north and east, metres above sea level, and the zone of its days."""
+
     name: str
     latitude: float
     longitude: float
@@ -53,19 +58,21 @@ def sun_table(site: Site, edges: pd.DatetimeIndex, model: str = "ineichen") -> p
     for the whole interval.
     """
     step = edges[1] - edges[0]
-    parts = 96 if step > DAY / 2 else 2 * ceil(step / (15 * MINUTE))
-    chunk = SAMPLES_AT_ONCE // parts
+    # Simpson's rule needs an even number of parts.
+    parts = PARTS_PER_DAY if step > DAY / 2 else 2 * ceil(step / (15 * MINUTE))
+    rows_at_once = SAMPLES_AT_ONCE // parts
     tables = [
-        _interval_means(site, edges[first : first + chunk + 1], parts, model)
-        for first in range(0, len(edges) - 1, chunk)
+        _interval_means(site, edges[first : first + rows_at_once + 1], parts, model)
+        for first in range(0, len(edges) - 1, rows_at_once)
     ]
     return pd.concat(tables, ignore_index=True)
 
 
 def _interval_means(site: Site, edges: pd.DatetimeIndex, parts: int, model: str) -> pd.DataFrame:
+    """The rows of `sun_table`, by Simpson's rule over so many `parts` of each interval."""
     bounds = edges.tz_convert(None).as_unit("us").to_numpy()
-    inner = bounds[:-1, None] + np.diff(bounds)[:, None] * np.arange(parts) // parts
-    instants = pd.DatetimeIndex(np.append(inner, bounds[-1]), tz="UTC")
+    part_starts = bounds[:-1, None] + np.diff(bounds)[:, None] * np.arange(parts) // parts
+    instants = pd.DatetimeIndex(np.append(part_starts, bounds[-1]), tz="UTC")
     position = solar_position(site, instants)
     zenith = position["zenith"].to_numpy()
     normal = extraterrestrial_normal(instants)
@@ -106,9 +113,8 @@ def clear_sky_at(
     pressure = atmosphere.alt2pres(site.altitude)
     airmass = atmosphere.get_relative_airmass(zenith[up])
     if model == "bird":
-        # The aerosol and water of the Bird model's own spreadsheet.
         sky = clearsky.bird(
-            zenith[up], airmass, 0.15, 0.1, 1.5, pressure=pressure, dni_extra=normal[up]
+            zenith[up], airmass, **BIRD_ATMOSPHERE, pressure=pressure, dni_extra=normal[up]
         )
     else:
         turbidity = clearsky.lookup_linke_turbidity(instants[up], site.latitude, site.longitude)
@@ -116,5 +122,6 @@ def clear_sky_at(
         sky = clearsky.ineichen(
             zenith[up], absolute, turbidity.to_numpy(), site.altitude, normal[up]
         )
-    ghi[up], dni[up] = sky["ghi"], sky["dni"]
+    ghi[up] = sky["ghi"]
+    dni[up] = sky["dni"]
     return np.nan_to_num(ghi).clip(0), np.nan_to_num(dni).clip(0)

@@ -9,13 +9,24 @@ import numpy as np
 PER_MILLE = 1000.0
 PEAK_QUANTILE = 0.995
 
+# The highest possible value, per mille of the peak, from the extraterrestrial irradiance in W/m².
+MAX_GHI_FACTOR = 1.2  # what the edges of clouds can add
+MAX_POWER_FACTOR = 12  # a tilted plane or a tracker can be near its peak under a low sun
+MAX_POWER = 1.5 * PER_MILLE
+TWILIGHT_MARGIN = 50
+
 
 @dataclass(frozen=True)
 class Target:
-    """`name` is the column of a clean table, and `unit` that of a forecast table.
+    """The quantity that is forecast, with its units.
 
-    `peak` is the typical highest value, in `unit`. `energy_unit` is that of daily totals, which
-    are `energy_factor` times the sum of values times hours.
+    Attributes:
+        name: Its column in a clean table.
+        label: Its name in text for people.
+        unit: That of a forecast table.
+        energy_unit: That of daily totals.
+        energy_factor: Turns a sum of values times hours into `energy_unit`.
+        peak: The typical highest value, in `unit`.
     """
 
     name: str
@@ -36,9 +47,9 @@ class Target:
 
     def ceiling(self, extraterrestrial: np.ndarray) -> np.ndarray:
         """The highest possible daylight value, per mille of the peak, under this sun in W/m²."""
-        if self.is_power:  # a tilted plane or a tracker can be near its peak under a low sun
-            return np.minimum(12 * extraterrestrial + 50, 1.5 * PER_MILLE)
-        return 1.2 * extraterrestrial + 50  # what the edges of clouds can add
+        if self.is_power:
+            return np.minimum(MAX_POWER_FACTOR * extraterrestrial + TWILIGHT_MARGIN, MAX_POWER)
+        return MAX_GHI_FACTOR * extraterrestrial + TWILIGHT_MARGIN
 
 
 GHI = Target("ghi", "GHI", "W/m2", "kWh/m2", 1e-3, 1000.0)
@@ -50,7 +61,9 @@ def peak_of(values: np.ndarray) -> float:
     """A plant's typical peak: the 99.5th percentile of its power, or 1 if it gave none."""
     known = values[np.isfinite(values)]
     peak = float(np.quantile(known, PEAK_QUANTILE)) if len(known) else 0.0
-    return peak if peak > 0 else float(known.max(initial=0)) or 1.0
+    if peak > 0:
+        return peak
+    return float(known.max(initial=0)) or 1.0
 
 
 def shown_unit(unit: str) -> str:

@@ -9,12 +9,14 @@ import os
 from joblib import cpu_count
 
 MIN_WORK_PER_THREAD = 200_000_000  # multiplications between two waits
-USERS_CHOICE = ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 def threads_for(work: float) -> int | None:
-    """The threads for so many multiplications, or None where the user has chosen."""
-    if any(os.environ.get(name) for name in USERS_CHOICE):
+    """The threads for `work` multiplications, or None if the environment sets their number."""
+    if any(os.environ.get(name) for name in THREAD_VARIABLES):
         return None
     useful = int(work // MIN_WORK_PER_THREAD)
-    return 1 if useful < 2 else min(useful, cpu_count(only_physical_cores=True))
+    if useful < 2:
+        return 1
+    return min(useful, cpu_count(only_physical_cores=True))

@@ -10,6 +10,9 @@ from pvlib import solarposition
 from heliocast.core.clock import DAY, MINUTE
 from heliocast.core.sun import SAMPLES_AT_ONCE, SOLAR_CONSTANT, Site
 
+SAMPLE_SPACING = 10 * MINUTE  # of the sun's position within an interval
+PARTS_PER_DAY = 72
+
 
 @dataclass(frozen=True)
 class Daylight:
@@ -20,6 +23,7 @@ class Daylight:
 
     @property
     def dark(self) -> np.ndarray:
+        """Whether the sun is down for the whole interval."""
         return self.peak == 0
 
     @property
@@ -29,35 +33,40 @@ class Daylight:
 
 
 def daylight(site: Site, edges: pd.DatetimeIndex) -> Daylight:
-    parts = ceil((edges[1] - edges[0]) / (10 * MINUTE)) if edges[1] - edges[0] < DAY / 2 else 72
-    mean, peak = np.empty((2, len(edges) - 1))
-    instants, chunk = edges.to_numpy("datetime64[us]"), SAMPLES_AT_ONCE // parts
-    for first in range(0, len(mean), chunk):
-        rows = slice(first, first + chunk)
-        mean[rows], peak[rows] = _mean_and_peak(site, instants[first : rows.stop + 1], parts)
+    """The sun's height in each interval between consecutive `edges`."""
+    step = edges[1] - edges[0]
+    parts = ceil(step / SAMPLE_SPACING) if step < DAY / 2 else PARTS_PER_DAY
+    instants = edges.to_numpy("datetime64[us]")
+    mean = np.empty(len(edges) - 1)
+    peak = np.empty(len(edges) - 1)
+    rows_at_once = SAMPLES_AT_ONCE // parts
+    for first in range(0, len(mean), rows_at_once):
+        stop = first + rows_at_once
+        mean[first:stop], peak[first:stop] = _mean_and_peak(site, instants[first : stop + 1], parts)
     return Daylight(mean, peak)
 
 
 def _mean_and_peak(site: Site, edges: np.ndarray, parts: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of cos(zenith), sampled at the edges of so many equal `parts` of each interval."""
     days = (edges - np.datetime64("1970-01-01")) / DAY.to_timedelta64()
-    inner = days[:-1, None] + np.diff(days)[:, None] * np.arange(parts) / parts
-    height = _height(site, np.append(inner, days[-1]))
-    by_interval = np.lib.stride_tricks.sliding_window_view(height, parts + 1)[::parts]
-    trapezoid = np.r_[0.5, np.ones(parts - 1), 0.5] / parts
-    peak = np.maximum(height[:-1].reshape(-1, parts).max(axis=1), height[parts::parts])
-    return by_interval @ trapezoid, peak
+    part_starts = days[:-1, None] + np.diff(days)[:, None] * np.arange(parts) / parts
+    samples = _cos_zenith(site, np.append(part_starts, days[-1]))
+    by_interval = np.lib.stride_tricks.sliding_window_view(samples, parts + 1)[::parts]
+    trapezoid_weights = np.r_[0.5, np.ones(parts - 1), 0.5] / parts
+    at_end = samples[parts::parts]
+    peak = np.maximum(samples[:-1].reshape(-1, parts).max(axis=1), at_end)
+    return by_interval @ trapezoid_weights, peak
 
 
-def _height(site: Site, days: np.ndarray) -> np.ndarray:
-    """`days` count from 1970. The slow terms are found once a day, and interpolated."""
-    whole = np.arange(int(days[0]) - 1, int(days[-1]) + 2)
-    day_of_year = pd.DatetimeIndex(whole.astype("datetime64[D]")).day_of_year.to_numpy()
-    declination, latitude = (
-        solarposition.declination_spencer71(day_of_year),
-        np.radians(site.latitude),
-    )
-    lead = solarposition.equation_of_time_spencer71(day_of_year) / 1440 + site.longitude / 360
-    hour_angle = 2 * np.pi * (days % 1 + np.interp(days, whole, lead) - 0.5)
-    level = np.interp(days, whole, np.sin(latitude) * np.sin(declination))
-    swing = np.interp(days, whole, np.cos(latitude) * np.cos(declination))
-    return np.maximum(level + swing * np.cos(hour_angle), 0)
+def _cos_zenith(site: Site, days: np.ndarray) -> np.ndarray:
+    """At times in days since 1970, and 0 at night. The slow terms are found once a day."""
+    whole_days = np.arange(int(days[0]) - 1, int(days[-1]) + 2)
+    day_of_year = pd.DatetimeIndex(whole_days.astype("datetime64[D]")).day_of_year.to_numpy()
+    declination = solarposition.declination_spencer71(day_of_year)
+    latitude = np.radians(site.latitude)
+    equation_of_time = solarposition.equation_of_time_spencer71(day_of_year) / 1440  # days
+    ahead_of_utc = np.interp(days, whole_days, equation_of_time + site.longitude / 360)
+    hour_angle = 2 * np.pi * (days % 1 + ahead_of_utc - 0.5)
+    sines = np.interp(days, whole_days, np.sin(latitude) * np.sin(declination))
+    cosines = np.interp(days, whole_days, np.cos(latitude) * np.cos(declination))
+    return np.maximum(sines + cosines * np.cos(hour_angle), 0)

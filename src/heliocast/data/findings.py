@@ -1,7 +1,4 @@
-"""Runs of rows, and their dates in a message.
-
-What reading and checking have to tell the user.
-"""
+"""Collects what reading and checking a file have to tell the user, and helps to word it."""
 
 import math
 from collections import Counter
@@ -13,8 +10,9 @@ import pandas as pd
 
 from heliocast.core.errors import HeliocastError
 
-MAX_QUOTE_LENGTH = 80
-MAX_DROPPED_SHARE = 0.05
+MAX_QUOTE_LENGTH = 80  # characters
+MAX_DROPPED_SHARE = 0.05  # of a file's lines
+MAX_PERIODS = 6  # that a message lists one by one
 
 
 @dataclass
@@ -35,6 +33,7 @@ class Findings:
             self.warnings.append(sentence)
 
     def count(self, repair: str, times: float) -> None:
+        """Record that a `repair`, such as "duplicate rows dropped", was made so many times."""
         if times:
             self.repairs[repair] += int(times)
 
@@ -55,12 +54,10 @@ def quote(text: object) -> str:
 
 
 def listing(items: Iterable[str], most: int = 30, separator: str = ", ") -> str:
+    """The distinct items as text, cut off with "and 3 more" after the `most`."""
     unique = list(dict.fromkeys(items))
     rest = f" and {len(unique) - most} more" if len(unique) > most else ""
     return separator.join(unique[:most]) + rest
-
-
-MAX_PERIODS = 6
 
 
 def runs(mask: np.ndarray) -> np.ndarray:
@@ -69,12 +66,14 @@ def runs(mask: np.ndarray) -> np.ndarray:
 
 
 def dates(first: pd.Timestamp, last: pd.Timestamp) -> str:
-    one_day = first.date() == last.date()
-    return f"on {first:%Y-%m-%d}" if one_day else f"from {first:%Y-%m-%d} to {last:%Y-%m-%d}"
+    """A period in words: "on 2024-06-01", or "from 2024-06-01 to 2024-06-03"."""
+    if first.date() == last.date():
+        return f"on {first:%Y-%m-%d}"
+    return f"from {first:%Y-%m-%d} to {last:%Y-%m-%d}"
 
 
 def periods(spans: np.ndarray, starts: pd.DatetimeIndex) -> str:
-    """The dates of some `runs`, or of the longest if they are many."""
+    """The dates of some `runs`, or of the longest if they are many. `starts` dates each row."""
     if len(spans) <= MAX_PERIODS:
         return listing(dates(starts[first], starts[stop - 1]) for first, stop in spans)
     first, stop = spans[np.diff(spans).argmax()]

@@ -7,8 +7,8 @@ from synthetic import MUNICH
 from heliocast.core.errors import HeliocastError
 from heliocast.core.plant import Plant, orientation_warning, parse_plant
 from heliocast.core.sun import sun_table
-from heliocast.data.plant.curve_fit import LOSS_IN_FULL_SUN, planes_under
 from heliocast.data.plant.physics import sky_over
+from heliocast.data.plant.planes import LOSS_IN_FULL_SUN, planes_under
 from heliocast.forecast.energy import power_columns
 
 

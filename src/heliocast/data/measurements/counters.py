@@ -1,4 +1,4 @@
-"""Running sums of energy, as meters and some weather archives keep them. Times are in seconds."""
+"""Turns the readings of an energy counter into the energy of each interval. Times are seconds."""
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,17 @@ JUMP_QUANTILE = 0.97
 MAX_JUMP = 10  # times that quantile of the earlier rates
 MAX_FIRST_DAY_JUMP = 200  # the earlier rates may all be a dawn's
 MIN_RATE_SECONDS = 300  # over less, a counter's last digit would look like a jump
-COARSE_SHARE = 0.2  # of a large rise
+COARSE_SHARE = 0.2  # of a large rise; a counter whose least rise is more gets a note
+MIN_JUMP_MEMORY_ROWS = 30
+ROUNDING_SHARE = 1e-12  # of a reading; a smaller change is none
+
+# Recognising a counter that the user did not declare.
 MIN_CHANGES = 12
 JUDGED_ROWS = 50_000
+MIN_JUDGED_SECONDS = 20 * 3600
+CLEAR_RESET_SHARE = 0.5  # of the last reading
+MIN_RISES_PER_FALL = 3
+MAX_DIPS_PER_RISE = 0.03
 
 
 def increments(
@@ -30,22 +38,31 @@ def increments(
     Returns:
         The increase, NaN where a dip, a jump or a reset hides it; and the seconds that it took.
     """
-    gains, spans = np.full((2, len(readings)), np.nan)
+    gains = np.full(len(readings), np.nan)
+    spans = np.full(len(readings), np.nan)
     known = np.flatnonzero(~np.isnan(readings))
     if len(known) < 2:
         return gains, spans
-    times, now, before = timestamps[known[1:]], readings[known[1:]], readings[known[:-1]]
-    gain, span = now - before, np.diff(timestamps[known])
-    gain[np.abs(gain) <= 1e-12 * np.abs(now)] = 0
+    times = timestamps[known[1:]]
+    span = np.diff(timestamps[known])
+    now = readings[known[1:]]
+    before = readings[known[:-1]]
+    gain = now - before
+    gain[np.abs(gain) <= ROUNDING_SHARE * np.abs(now)] = 0
+
     fell = gain < 0
     reset = fell & (now >= 0) & (now < RESET_SHARE * before)
     dip = fell & ~reset
     # A zero in the midst of production is a failed reading more often than a true reset.
-    doubtful = dip | (reset & (now == 0) & _previous(gain > 0))
+    failed_reading = reset & (now == 0) & _previous(gain > 0)
+    # The rise back to the old count is no energy either.
     returned = _previous(dip) | (_previous(reset) & (now >= _previous(before)))
-    gain = np.where(doubtful | (returned & (gain != 0)), np.nan, np.where(reset, now, gain))
+    unknown = dip | failed_reading | (returned & (gain != 0))
+    gain[reset] = now[reset]
+    gain[unknown] = np.nan
     jump = _jumps(times, gain / np.maximum(span, MIN_RATE_SECONDS), float(np.median(span)))
     gain[jump] = np.nan
+
     findings.count("resets of the counter bridged", (reset & ~np.isnan(gain)).sum())
     findings.count("dips and jumps of the counter read as missing", np.isnan(gain).sum())
     if jump.any():
@@ -57,37 +74,47 @@ def increments(
             f"The counter moves in steps of {rises.min():g}, which is coarse for its intervals. "
             "A longer data.step gives truer values."
         )
-    gains[known[1:]], spans[known[1:]] = gain, span
+    gains[known[1:]] = gain
+    spans[known[1:]] = span
     return gains, spans
 
 
 def _previous(values: np.ndarray) -> np.ndarray:
+    """The value one row earlier, and 0 or False in the first row."""
     return np.r_[np.zeros(1, values.dtype), values[:-1]]
 
 
 def _jumps(times: np.ndarray, rates: np.ndarray, spacing: float) -> np.ndarray:
     """Rates far above those of the last days, as when a meter is swapped or catches up."""
-    rising, jump = np.flatnonzero(rates > 0), np.zeros(len(rates), bool)
-    times, memory = times[rising], max(JUMP_MEMORY, round(30 * spacing))
+    rising = np.flatnonzero(rates > 0)
+    times = times[rising]
+    memory = max(JUMP_MEMORY, round(MIN_JUMP_MEMORY_ROWS * spacing))
     series = pd.Series(rates[rising], pd.to_datetime(times.round().astype(int), unit="s"))
-    usual = series.rolling(f"{memory}s", 3, closed="left").quantile(JUMP_QUANTILE, "lower")
-    seen = times - times[np.searchsorted(times, times - memory)]
-    limit = np.where(seen > DAY_SECONDS / 2, MAX_JUMP, MAX_FIRST_DAY_JUMP) * usual.to_numpy()
-    jump[rising] = rates[rising] > limit
+    earlier_rates = series.rolling(f"{memory}s", min_periods=3, closed="left")
+    usual_high = earlier_rates.quantile(JUMP_QUANTILE, "lower").to_numpy()
+    history_seconds = times - times[np.searchsorted(times, times - memory)]
+    max_jump = np.where(history_seconds > DAY_SECONDS / 2, MAX_JUMP, MAX_FIRST_DAY_JUMP)
+    jump = np.zeros(len(rates), bool)
+    jump[rising] = rates[rising] > max_jump * usual_high
     return jump
 
 
 def require_no_counter(timestamps: np.ndarray, values: np.ndarray) -> None:
-    """Sunlight falls about as often as it rises. A running sum rises until it starts again."""
+    """Refuse values that look like a counter's: sunlight falls about as often as it rises."""
     known = np.flatnonzero(~np.isnan(values[:JUDGED_ROWS]))
-    times, values = timestamps[known], values[known]
-    if len(known) <= MIN_CHANGES or not 20 * 3600 < np.ptp(times) < len(known) * DAY_SECONDS / 2:
+    if len(known) <= MIN_CHANGES:
         return
-    rises, fell = (np.diff(values) > 0).sum(), np.diff(values) < 0
-    resets = (fell & (values[1:] < 0.5 * values[:-1])).sum()
+    # It takes about a day, with more than two rows a day, to see sunlight fall.
+    if not MIN_JUDGED_SECONDS < np.ptp(timestamps[known]) < len(known) * DAY_SECONDS / 2:
+        return
+    values = values[known]
+    rises = (np.diff(values) > 0).sum()
+    fell = np.diff(values) < 0
+    resets = (fell & (values[1:] < CLEAR_RESET_SHARE * values[:-1])).sum()
     # An ordinary series without its nights also rises all morning, but then sinks step by step.
-    sinks = fell.sum() - resets
-    if rises >= max(MIN_CHANGES, 3 * fell.sum()) and sinks <= 0.03 * rises:
+    dips = fell.sum() - resets
+    mostly_rises = rises >= max(MIN_CHANGES, MIN_RISES_PER_FALL * fell.sum())
+    if mostly_rises and dips <= MAX_DIPS_PER_RISE * rises:
         raise HeliocastError(
             "The values only rise, apart from any resets, so they seem to be a running sum of "
             "energy. Give data.counter=true, or data.counter=false if they are not."

@@ -1,5 +1,6 @@
-"""Rows that come at any time, as time-weighted means. Times are in seconds.
+"""Averages rows that come at any time, such as a log of changes, over regular intervals.
 
+`fits_steps` tells whether a file needs this, and `Resampler` does it. Times are in seconds.
 An interval's mean rests only on rows up to its end, so a later row never changes it.
 """
 
@@ -14,17 +15,33 @@ from heliocast.data.measurements.averaging import MIN_COVERAGE
 from heliocast.data.measurements.grid import DAY_SECONDS, distance_to_grid, steady_runs
 from heliocast.data.tables.files import MAX_INTERVALS, require_within
 
-REGULAR, MIXED, IRREGULAR = "regular", "mixed", "irregular"
-STEPS = (900, 1800, 3600, 10_800)
+# How a file was sampled.
+REGULAR = "regular"
+MIXED = "mixed"
+IRREGULAR = "irregular"
+
+QUARTER_HOUR = 900
+STEPS = (QUARTER_HOUR, 1800, 3600, 10_800)  # that irregular rows are averaged to
 MIN_ROWS = 10
-MIN_CROWDED_ROWS, MIN_CROWDED_SHARE = 5, 0.005
-MIN_HOLD = 1800
-MAX_OFF_GRID = 30
-LOW_SUN = 0.15  # the cosine of the zenith
+
+# Distances between rows, in steps.
+MAX_PAIR_STEPS = 0.25
+MAX_CROWDED_STEPS = 0.7
+STEP_TOLERANCE = 0.3
+MIN_INTERVAL_STEPS = 0.8  # a row nearer to the last one is no interval mean
+MAX_OFF_GRID_STEPS = 0.1
+MAX_OFF_GRID_SECONDS = 30
+
+MIN_CROWDED_ROWS = 5
+MIN_CROWDED_SHARE = 0.005  # of the rows
+MIN_GAPPY_STEP = 300  # seconds; a log of changes can lie on a finer grid by its rounding alone
+MIN_HOLD_SECONDS = 1800
+LOW_SUN_COS_ZENITH = 0.15
 DECIMALS = 6  # so that the means of equal values are equal
 
 
 def can_resample(timestamps: np.ndarray) -> bool:
+    """Whether there are enough rows, and near enough to each other, to average."""
     distances = np.diff(np.unique(timestamps))
     return len(distances) >= MIN_ROWS and np.median(distances) <= STEPS[-1]
 
@@ -38,28 +55,34 @@ def fits_steps(timestamps: np.ndarray, widths: np.ndarray, strict: bool) -> bool
     steps = np.diff(timestamps) / widths[1:]
     if (steps >= 1).all() and 2 * (steps == 1).sum() >= len(steps):
         return True
-    apart = steps * widths[1:] >= 1
-    steps, widths = steps[apart], widths[1:][apart]
-    close = steps <= 0.25
-    crowded = (~close & (steps < 0.7)).sum() + (close[1:] & close[:-1]).sum()
-    if crowded >= (1 if strict else max(MIN_CROWDED_ROWS, MIN_CROWDED_SHARE * len(steps))):
+    distinct = steps * widths[1:] >= 1  # a second or more apart
+    steps = steps[distinct]
+    widths = widths[1:][distinct]
+    paired = steps <= MAX_PAIR_STEPS
+    three_at_once = paired[1:] & paired[:-1]
+    crowded_rows = (~paired & (steps < MAX_CROWDED_STEPS)).sum() + three_at_once.sum()
+    too_many = 1 if strict else max(MIN_CROWDED_ROWS, MIN_CROWDED_SHARE * len(steps))
+    if crowded_rows >= too_many:
         return False
-    has_gaps = (steps % 1 == 0).all() and widths.min(initial=DAY_SECONDS) >= 300
-    return bool(has_gaps or (np.abs(steps[~close] - 1) <= 0.3).sum() >= 0.5 * (~close).sum())
+    on_grid_with_gaps = (steps % 1 == 0).all() and (widths >= MIN_GAPPY_STEP).all()
+    one_step_apart = np.abs(steps[~paired] - 1) <= STEP_TOLERANCE
+    return bool(on_grid_with_gaps or one_step_apart.sum() >= len(one_step_apart) / 2)
 
 
 def steady_step(timestamps: np.ndarray) -> int | None:
     """The step of any regular rows that set the grid: coarse ones, or those of most of the time."""
     distances = np.diff(np.unique(timestamps)).round()
     runs = steady_runs(distances)
-    steps, lengths = distances[runs[:, 0]], np.diff(runs)[:, 0]
+    steps = distances[runs[:, 0]]
+    lengths = np.diff(runs)[:, 0]
     if not len(steps):
         return None
     if steps.max() >= STEPS[0]:
         return int(steps.max())
-    covered = pd.Series(steps * lengths).groupby(steps).sum()
-    most = covered.max() > 0.5 * distances[distances <= STEPS[-1]].sum()
-    return int(covered.index[int(covered.argmax())]) if most else None
+    seconds_by_step = pd.Series(steps * lengths).groupby(steps).sum()
+    if seconds_by_step.max() > distances[distances <= STEPS[-1]].sum() / 2:
+        return int(seconds_by_step.index[int(seconds_by_step.argmax())])
+    return None
 
 
 def default_step(timestamps: np.ndarray) -> int:
@@ -80,15 +103,14 @@ class Resampler:
     @property
     def hold(self) -> int:
         """How long a value lasts if no row follows."""
-        return max(MIN_HOLD, self.step)
+        return max(MIN_HOLD_SECONDS, self.step)
 
     def interval_ends(self, timestamps: np.ndarray, to_end: float) -> np.ndarray:
         """The end of each row's interval, if it and the row before lie on the grid. Else NaN."""
         ends = timestamps + to_end * self.step
-        on_grid = distance_to_grid(ends, self.phase, self.step) <= min(
-            0.1 * self.step, MAX_OFF_GRID
-        )
-        spaced = np.diff(timestamps, prepend=-np.inf) >= 0.8 * self.step
+        tolerance = min(MAX_OFF_GRID_STEPS * self.step, MAX_OFF_GRID_SECONDS)
+        on_grid = distance_to_grid(ends, self.phase, self.step) <= tolerance
+        spaced = np.diff(timestamps, prepend=-np.inf) >= MIN_INTERVAL_STEPS * self.step
         spaced[1:] &= on_grid[:-1]
         edges = np.round((ends - self.phase) / self.step) * self.step + self.phase
         return np.where(on_grid & spaced, edges, np.nan)
@@ -105,39 +127,43 @@ class Resampler:
                 then also holds back to that row, within the interval in which it becomes known.
             until: The present, if it is later than the last row.
         """
-        times, is_interval = samples["timestamp"].to_numpy(), ~np.isnan(ends)
+        times = samples["timestamp"].to_numpy()
+        is_interval = ~np.isnan(ends)
+
+        # The time for which each row's value holds.
         starts = times
         if backward:
             edges = (np.ceil((times - self.phase) / self.step) - 1) * self.step + self.phase
             starts = np.maximum(np.r_[times[0], times[:-1]], edges)
         starts = np.maximum.accumulate(np.where(is_interval, ends - self.step, starts))
         expiry = np.where(is_interval, ends, times + self.hold)
-        # A logger that writes only changes is silent all night.
+        # A logger that writes only changes is silent all night, so a zero holds under a low sun.
         is_zero = (samples["value"].to_numpy() <= 0) & ~is_interval
-        stops = np.minimum(
-            np.r_[starts[1:], np.inf], np.where(is_zero, times + DAY_SECONDS, expiry)
-        )
+        next_start = np.r_[starts[1:], np.inf]
+        stops = np.minimum(next_start, np.where(is_zero, times + DAY_SECONDS, expiry))
+
+        # That time, cut into one piece for each interval that it overlaps.
         row, cell = self._pieces(starts, stops)
-        left = (cell - 1) * self.step + self.phase
+        cell_start = (cell - 1) * self.step + self.phase
+        piece_expiry = expiry[row]
         if is_zero.any():
-            expiry = np.where(is_zero[row] & self._is_dim(cell), np.inf, expiry[row])
-        else:
-            expiry = expiry[row]
-        stop = np.minimum(np.minimum(stops[row], expiry), left + self.step)
-        weight = (stop - np.maximum(starts[row], left)).clip(0)
+            piece_expiry = np.where(is_zero[row] & self._is_dim(cell), np.inf, piece_expiry)
+        piece_start = np.maximum(starts[row], cell_start)
+        piece_stop = np.minimum(np.minimum(stops[row], piece_expiry), cell_start + self.step)
+        seconds = (piece_stop - piece_start).clip(0)
 
         cells, piece_cell = np.unique(cell, return_inverse=True)
         means = {}
         for name in samples.columns.drop(["timestamp", "conflict"]):
             values = samples[name].to_numpy(float)[row]
-            covered = np.bincount(piece_cell, weight * ~np.isnan(values), len(cells))
-            total = np.bincount(piece_cell, weight * np.nan_to_num(values), len(cells))
+            covered = np.bincount(piece_cell, seconds * ~np.isnan(values), len(cells))
+            total = np.bincount(piece_cell, seconds * np.nan_to_num(values), len(cells))
             covered = np.where(covered >= MIN_COVERAGE * self.step, covered, np.nan)
             means[name] = (total / covered).round(DECIMALS)
         conflicts = np.bincount(piece_cell, samples["conflict"].to_numpy(float)[row], len(cells))
-        known = max(np.where(is_interval, ends, times).max(), until or -np.inf)
+        known_until = max(np.where(is_interval, ends, times).max(), until or -np.inf)
         result = pd.DataFrame(means | {"conflict": conflicts > 0}, cells)
-        return result[cells * self.step + self.phase <= known]
+        return result[cells * self.step + self.phase <= known_until]
 
     def _pieces(self, starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The row and the interval of each overlap between the two."""
@@ -145,11 +171,13 @@ class Resampler:
         counts = (np.ceil((stops - self.phase) / self.step).astype(int) - first).clip(0)
         require_within(max(counts.sum(), first[-1] - first[0]), MAX_INTERVALS, "intervals")
         row = np.repeat(np.arange(len(starts)), counts)
-        return row, first[row] + 1 + np.arange(len(row)) - (counts.cumsum() - counts)[row]
+        first_piece = counts.cumsum() - counts
+        place_in_row = np.arange(len(row)) - first_piece[row]
+        return row, first[row] + 1 + place_in_row
 
     def _is_dim(self, cells: np.ndarray) -> np.ndarray:
         """Whether the sun is down or low. It is found by the quarter hour, whatever the step."""
-        quarters = (((cells - 0.5) * self.step + self.phase) // STEPS[0]).astype(int)
-        seconds = np.arange(quarters.min(), quarters.max() + 2) * STEPS[0]
+        quarters = (((cells - 0.5) * self.step + self.phase) // QUARTER_HOUR).astype(int)
+        seconds = np.arange(quarters.min(), quarters.max() + 2) * QUARTER_HOUR
         sun = daylight(self.site, pd.to_datetime(seconds, unit="s", utc=True))
-        return sun.mean[quarters - quarters.min()] < LOW_SUN
+        return sun.mean[quarters - quarters.min()] < LOW_SUN_COS_ZENITH

@@ -1,120 +1,29 @@
-"""A plant's power at any forecast GHI, learned from its meter's past.
+"""A plant's power under a clear sky, or at any other GHI, learned from its meter's past.
 
-A plant's power under a clear sky, or at any other index, learned from its meter's past.
+The plant is fitted anew at the end of each day (`curve_fit`). Until the meter has enough history,
+a physical model of the `pv.*` keys stands in (`physics`). An "index" is GHI over the clear sky's.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from math import ceil
 
 import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import DAY, MINUTE, Grid
-from heliocast.data.plant.curve_fit import PlantFit, completed, fit_plant, planes_under
+from heliocast.data.plant.curve_fit import PlantFit, fit_plant
 from heliocast.data.plant.physics import MAX_PART, Sky, ac_power, sky_over
+from heliocast.data.plant.planes import planes_under, with_defaults
 from heliocast.data.site_data import Measurements
 
 CURVE_MEMORY = 75 * DAY
 FIT_DAYS = CURVE_MEMORY // DAY - 1  # whole days; the last of them may have ended almost a day ago
 PRIOR_DAYS = 10  # a rating from pv.* gives way to the meter over this many days of production
 FRESH_FOR = 7 * DAY  # an older fit is for another season, and gives way to the planes of pv.*
-KWP_PER_PEAK = 1.25
+KWP_PER_PEAK = 1.25  # a usual rating, over the meter's peak
 CLEAREST_DAYS_INDEX = 1.06  # the days that the curve follows are brighter than Ineichen's sky
 SHADOWLESS_INDEX = 0.4  # below it there is no direct light, by Erbs
-
-
-def clear_sky_power(measurements: Measurements, first: int, last: int, lag: int) -> np.ndarray:
-    """The clear-sky power in kW of the rows `first` to `last - 1` of the measurements' grid.
-
-    The rows may lie before or after the table. The value of row `r` rests only on the inputs of
-    rows up to `r - lag`, and on none that is more than `CURVE_MEMORY` older than that.
-    """
-    return power_by_index(measurements, first, last, lag, [1.0])[0][:, 0]
-
-
-def power_by_index(
-    measurements: Measurements, first: int, last: int, lag: int, indices: Sequence[float]
-) -> tuple[np.ndarray, np.ndarray]:
-    """As `clear_sky_power`, with GHI at each of `indices` times that of the clear sky.
-
-    Returns:
-        Power in kW, shape (rows, indices), and the GHI in W/m² of index 1, shape (rows,).
-    """
-    if last <= first:
-        return np.zeros((0, len(indices))), np.zeros(0)
-    site, given = measurements.site, measurements.source.pv
-    sky = _sky(measurements, measurements.grid, first, last)
-    planes = planes_under(sky, completed(given, site.latitude), site.latitude)
-    kwp = np.zeros((last - first, len(planes.sky_view)))
-    gain, level, limit, days = np.zeros((4, last - first))
-    for rows, slots, fit in _daily_fits(measurements, first, last, lag):
-        kwp[rows], level[rows], limit[rows], days[rows] = fit.kwp, fit.level, fit.limit, fit.days
-        gain[rows] = np.interp(slots, np.arange(len(fit.gain)), fit.gain, period=len(fit.gain))
-    power = np.empty((last - first, len(indices)))
-    for column, index in enumerate(indices):
-        shadows = np.interp(index, [SHADOWLESS_INDEX, 1], [0, 1])
-        unshaded = np.einsum("rk,rk->r", planes.output(index), kwp)
-        power[:, column] = np.minimum(unshaded * (level + shadows * (gain - level)), limit)
-
-    # Without a rating, the peak is the last resort. It may come from later rows, so it never
-    # has a say once there is a past.
-    rated = given.kwp or given.inverter_kw
-    trust = np.minimum(days / PRIOR_DAYS, 1) if rated else (days > 0).astype(float)
-    if given.kwp and given.tilt and given.azimuth:
-        trust *= min(FRESH_FOR / (max(lag, 1) * measurements.grid.step), 1)
-    clear_ghi = sky.clear_ghi.mean(axis=1)
-    if (early := trust < 1).any():
-        rating = given.inverter_kw or KWP_PER_PEAK * measurements.target.peak
-        plant = completed(given, site.latitude, rating)
-        prior = ac_power(plant, sky[early], np.outer(indices, clear_ghi[early])).T
-        power[early] += (1 - trust[early, None]) * (prior - power[early])
-    return power, clear_ghi * (1 + trust * (CLEAREST_DAYS_INDEX - 1))
-
-
-def _daily_fits(
-    measurements: Measurements, first: int, last: int, lag: int
-) -> Iterator[tuple[np.ndarray, np.ndarray, PlantFit]]:
-    """A fit at the end of each day, with the rows that it serves and their time of day in slots.
-
-    Days run from solar midnight, so neither the table's start nor summer time moves them.
-    """
-    site, grid = measurements.site, measurements.grid
-    per_day = DAY // grid.step
-    solar_middle = grid.anchor + grid.step / 2 + 4 * site.longitude * MINUTE
-    midnight = -((solar_middle - solar_middle.normalize()) // grid.step)  # the row that opens day 0
-    # Rows are learned from in slots of about 15 minutes, or one by one if they are longer.
-    per_slot = max(n for n in range(1, max(MAX_PART // grid.step, 1) + 1) if per_day % n == 0)
-    # A fit that ends before day `end` serves the rows r for which r - lag + 1 lies in that day.
-    first_end, last_end = ((row - lag + 1 - midnight) // per_day for row in (first, last - 1))
-    table_days = -((midnight - len(measurements.table)) // per_day)
-    first_day, last_day = max(first_end - FIT_DAYS, 0), min(last_end, table_days)
-    if last_day <= first_day:
-        return
-    row, count = midnight + first_day * per_day, (last_day - first_day) * per_day
-    values = pd.Series(measurements.table["value"].to_numpy(float)).reindex(range(row, row + count))
-    power = values.groupby(np.arange(count) // per_slot).mean().to_numpy()
-    slot_grid = replace(grid, anchor=grid.edges(row, row)[0], step=per_slot * grid.step)
-    plant = completed(measurements.source.pv, site.latitude)
-    output = planes_under(
-        _sky(measurements, slot_grid, 0, len(power)), plant, site.latitude
-    ).output()
-    prior = np.zeros(output.shape[1])
-    prior[: len(plant.planes)] = [plane.kwp for plane in plant.planes]
-    power = power.reshape(last_day - first_day, -1)
-    output = output.reshape(*power.shape, -1)
-    for end in range(max(first_end, 1), min(last_end + 1, table_days + FIT_DAYS)):
-        window = slice(max(end - FIT_DAYS - first_day, 0), end - first_day)
-        if fit := fit_plant(power[window], output[window], prior / prior.sum()):
-            start = midnight + end * per_day + lag - 1
-            rows = np.arange(max(start, first), min(start + per_day, last))
-            yield rows - first, (rows - midnight + 0.5) / per_slot - 0.5, fit
-
-
-def _sky(measurements: Measurements, grid: Grid, first: int, last: int) -> Sky:
-    edges = grid.edges(first, last)
-    return sky_over(measurements.site, edges[:-1], edges[1:])
-
-
 INDICES = (0.0, 0.15, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.1, 1.25, 1.5, 2.0)
 
 
@@ -140,10 +49,133 @@ class Response:
         index = ghi / self.clear_ghi[rows].clip(1e-6)
         position = np.interp(index, INDICES, np.arange(len(INDICES)))
         lower = np.nan_to_num(position).astype(int).clip(max=len(INDICES) - 2)
-        below, above = self.table[rows, lower], self.table[rows, lower + 1]
+        below = self.table[rows, lower]
+        above = self.table[rows, lower + 1]
         return below + (position - lower) * (above - below)
 
 
 def plant_response(measurements: Measurements, first: int, last: int, lag: int) -> Response:
-    """For the same rows as `clear_sky_power`, and from the same inputs: no weather forecast."""
+    """The table that turns a forecast of GHI into power. The arguments are `clear_sky_power`'s."""
     return Response(*power_by_index(measurements, first, last, lag, INDICES))
+
+
+def clear_sky_power(measurements: Measurements, first: int, last: int, lag: int) -> np.ndarray:
+    """The clear-sky power in kW of the rows `first` to `last - 1` of the measurements' grid.
+
+    The rows may lie before or after the table. The value of row `r` rests only on the inputs of
+    rows up to `r - lag`, and on none that is more than `CURVE_MEMORY` older than that.
+    """
+    return power_by_index(measurements, first, last, lag, [1.0])[0][:, 0]
+
+
+def power_by_index(
+    measurements: Measurements, first: int, last: int, lag: int, indices: Sequence[float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `clear_sky_power`, with GHI at each of `indices` times that of the clear sky.
+
+    Returns:
+        Power in kW, shape (rows, indices), and the GHI in W/m² of index 1, shape (rows,).
+    """
+    if last <= first:
+        return np.zeros((0, len(indices))), np.zeros(0)
+    site = measurements.site
+    described = measurements.source.pv
+    row_count = last - first
+    sky = _sky(measurements, measurements.grid, first, last)
+    planes = planes_under(sky, with_defaults(described, site.latitude), site.latitude)
+
+    # Each row takes the `PlantFit` that was the latest in its time.
+    kwp = np.zeros((row_count, len(planes.sky_view)))
+    gain, level, limit, fitted_days = np.zeros((4, row_count))
+    for rows, slots, fit in _daily_fits(measurements, first, last, lag):
+        kwp[rows] = fit.kwp
+        gain[rows] = np.interp(slots, np.arange(len(fit.gain)), fit.gain, period=len(fit.gain))
+        level[rows] = fit.level
+        limit[rows] = fit.limit
+        fitted_days[rows] = fit.days
+
+    power = np.empty((row_count, len(indices)))
+    for column, index in enumerate(indices):
+        shadow_strength = np.interp(index, [SHADOWLESS_INDEX, 1], [0, 1])
+        unshaded = np.einsum("rk,rk->r", planes.output(index), kwp)
+        power[:, column] = np.minimum(unshaded * (level + shadow_strength * (gain - level)), limit)
+
+    clear_ghi = sky.clear_ghi.mean(axis=1)
+    trust = _trust_in_fit(measurements, fitted_days, lag)
+    early = trust < 1
+    if early.any():
+        rating = described.inverter_kw or KWP_PER_PEAK * measurements.target.peak
+        plant = with_defaults(described, site.latitude, rating)
+        physical = ac_power(plant, sky[early], np.outer(indices, clear_ghi[early])).T
+        power[early] += (1 - trust[early, None]) * (physical - power[early])
+    return power, clear_ghi * (1 + trust * (CLEAREST_DAYS_INDEX - 1))
+
+
+def _trust_in_fit(measurements: Measurements, fitted_days: np.ndarray, lag: int) -> np.ndarray:
+    """Each row's weight of the fitted curve against the physical model, from 0 to 1."""
+    described = measurements.source.pv
+    if not (described.kwp or described.inverter_kw):
+        # The physical model is then rated by the meter's peak. That may come from later rows,
+        # so it must have no say once there is a past.
+        return np.where(fitted_days > 0, 1.0, 0.0)
+    trust = np.minimum(fitted_days / PRIOR_DAYS, 1)
+    if described.kwp and described.tilt and described.azimuth:
+        fit_age = max(lag, 1) * measurements.grid.step
+        trust *= min(FRESH_FOR / fit_age, 1)
+    return trust
+
+
+def _daily_fits(
+    measurements: Measurements, first: int, last: int, lag: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, PlantFit]]:
+    """Fit the plant at the end of each day.
+
+    Days run from solar midnight, so neither the table's start nor summer time moves them. They are
+    learned from in slots of about 15 minutes, or row by row if the rows are longer.
+
+    Yields:
+        The rows that a fit serves, counted from `first`; their time of day in slots; and the fit.
+    """
+    site = measurements.site
+    grid = measurements.grid
+    rows_per_day = DAY // grid.step
+    most_per_slot = max(MAX_PART // grid.step, 1)
+    rows_per_slot = max(n for n in range(1, most_per_slot + 1) if rows_per_day % n == 0)
+    solar_time = grid.anchor + grid.step / 2 + 4 * site.longitude * MINUTE  # of row 0's middle
+    midnight_row = -((solar_time - solar_time.normalize()) // grid.step)  # opens day 0
+    table_days = ceil((len(measurements.table) - midnight_row) / rows_per_day)
+
+    # Fit number n is made of the days before day n. It serves row r if r - lag + 1 is in day n.
+    first_fit = (first - lag + 1 - midnight_row) // rows_per_day
+    last_fit = (last - lag - midnight_row) // rows_per_day
+    first_day = max(first_fit - FIT_DAYS, 0)
+    day_count = min(last_fit, table_days) - first_day
+    if day_count <= 0:
+        return
+
+    first_row = midnight_row + first_day * rows_per_day
+    meter = pd.Series(measurements.table["value"].to_numpy(float))
+    meter = meter.reindex(range(first_row, first_row + day_count * rows_per_day))
+    power = meter.groupby(np.arange(len(meter)) // rows_per_slot).mean().to_numpy()
+    start = grid.edges(first_row, first_row)[0]
+    slot_grid = replace(grid, anchor=start, step=rows_per_slot * grid.step)
+    sky = _sky(measurements, slot_grid, 0, len(power))
+    plant = with_defaults(measurements.source.pv, site.latitude)
+    output = planes_under(sky, plant, site.latitude).output()
+    prior = np.zeros(output.shape[1])
+    prior[: len(plant.planes)] = [plane.kwp for plane in plant.planes]
+    power = power.reshape(day_count, -1)
+    output = output.reshape(*power.shape, -1)
+
+    for day in range(max(first_fit, 1), min(last_fit + 1, table_days + FIT_DAYS)):
+        window = slice(max(day - FIT_DAYS - first_day, 0), day - first_day)
+        if fit := fit_plant(power[window], output[window], prior / prior.sum()):
+            first_served = midnight_row + day * rows_per_day + lag - 1
+            rows = np.arange(max(first_served, first), min(first_served + rows_per_day, last))
+            slots = (rows - midnight_row + 0.5) / rows_per_slot - 0.5
+            yield rows - first, slots, fit
+
+
+def _sky(measurements: Measurements, grid: Grid, first: int, last: int) -> Sky:
+    edges = grid.edges(first, last)
+    return sky_over(measurements.site, edges[:-1], edges[1:])

@@ -1,104 +1,39 @@
-"""What some weeks of a meter say of its plant.
+"""Fits a plant's clear-sky curve to some weeks of its meter.
 
 A sum of planes gives the shape of the day and carries it into other seasons. A gain for each time
 of day then takes up what planes cannot: shade, and a clock that is a little off. Clear and recent
 days weigh most, so that overcast, snow and outages teach next to nothing.
-
-Candidate planes, whose weighted sum stands for a plant that nobody has described.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from pvlib import irradiance
 from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import nnls
 
-from heliocast.core.plant import Plant
-from heliocast.data.plant.physics import ALBEDO, Sky
-
-USUAL_TILT = 30.0
-# Tilt, and azimuth from the direction of the equator.
-CANDIDATES = [(0, 0), (80, 0), *((40, turn) for turn in (-135, -90, -45, 45, 90, 135, 180))]
-TRACKER_SKY_VIEW = 0.9
-TRACKER_COVERAGE = 0.35
-MIN_COS_ZENITH = 0.065
-LOSS_IN_FULL_SUN = 0.15  # of a module's efficiency at 1 kW/m², mostly to heat
-
-
-def completed(plant: Plant, latitude: float, kwp: float = 1.0) -> Plant:
-    """The plant with usual values for the keys that were not given, such as facing the equator."""
-    count = max(len(plant.tilt or ()), len(plant.azimuth or ()), 1)
-    tilt = min(abs(latitude), USUAL_TILT)
-    return Plant((kwp / count,), (tilt,), (_equator(latitude),)) | plant
-
-
-@dataclass(frozen=True)
-class Planes:
-    """The described planes, then the `CANDIDATES`, then a north-south tracker, under a sky.
-
-    `incidence` is the cosine of the sun's angle to each, shape (rows, parts, planes), and
-    `sky_view` the share of the sky that each sees, shape (planes,).
-    """
-
-    sky: Sky
-    incidence: np.ndarray
-    sky_view: np.ndarray
-
-    def output(self, index: float = 1.0) -> np.ndarray:
-        """Mean power of 1 kWp on each plane at a clear-sky index, shape (rows, planes).
-
-        The light is that of `Sky.on_plane`, but the geometry is worked out once for every index.
-        """
-        sky = self.sky
-        ghi = index * sky.clear_ghi
-        split = irradiance.erbs(ghi, sky.zenith, sky.day_of_year)
-        dni = np.minimum(split["dni"], sky.normal)
-        circumsolar = split["dhi"] * dni / sky.normal
-        towards_sun = dni + circumsolar / np.cos(np.radians(sky.zenith)).clip(MIN_COS_ZENITH)
-        direct = np.einsum("rp,rpk->rk", towards_sun, self.incidence) / ghi.shape[1]
-        from_sky = np.outer((split["dhi"] - circumsolar).mean(axis=1), self.sky_view)
-        from_ground = np.outer(ALBEDO * ghi.mean(axis=1), 1 - self.sky_view)
-        suns = (direct + from_sky + from_ground) / 1000
-        return suns * (1 - LOSS_IN_FULL_SUN * suns.clip(max=2))
-
-
-def planes_under(sky: Sky, plant: Plant, latitude: float) -> Planes:
-    """The planes of a `completed` plant, and the candidates."""
-    angles = [(tilt, azimuth) for _, tilt, azimuth in plant.planes]
-    angles += [(tilt, _equator(latitude) + turn) for tilt, turn in CANDIDATES]
-    tilt, azimuth = np.radians(angles).T
-    sun = _direction(np.radians(sky.zenith), np.radians(sky.azimuth))
-    fixed = sun @ _direction(tilt, azimuth).T
-    east, up = sun[..., 0], sun[..., 2]
-    # Once its rows would shade each other, a tracker catches all that falls on its field.
-    tracking = np.minimum(np.hypot(east, up), up / TRACKER_COVERAGE)
-    incidence = np.concatenate([fixed, tracking[..., None]], axis=-1).clip(0)
-    return Planes(sky, incidence, np.append((1 + np.cos(tilt)) / 2, TRACKER_SKY_VIEW))
-
-
-def _equator(latitude: float) -> float:
-    return 180.0 if latitude >= 0 else 0.0
-
-
-def _direction(zenith: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
-    """Unit vectors, with east, north and up on a new last axis."""
-    across = np.sin(zenith)
-    return np.stack([across * np.sin(azimuth), across * np.cos(azimuth), np.cos(zenith)], axis=-1)
-
-
+# The weight of a day.
 HALF_LIFE_DAYS = 10
 CLEARNESS_POWER = 4  # a day with half the yield of a clear one weighs a sixteenth
 CLEAR_DAY_QUANTILE = 0.92
+MIN_DAYS = 0.25  # of production, below which nothing is fitted
+
+PLANE_SHRINKAGE = 0.01  # towards the prior: around an equinox, a day's shape does not tell the tilt
+RIDGE = 1e-6  # keeps the least squares solvable
+
+# The gain by time of day.
 GAIN_QUANTILE = 0.75
 MAX_GAIN = 5.0
 SMOOTHING_MINUTES = 15
 GAIN_SHRINKAGE = 0.07  # towards the level, where the sun is low or the meter was seldom read
-PLANE_SHRINKAGE = 0.01  # towards the prior: around an equinox, a day's shape does not tell the tilt
-MIN_DAYS = 0.25
+
+# An inverter's limit shows as more values at the top than in a wider band just below it.
 TOP_QUANTILE = 0.99
+TOP_TOLERANCE = 0.01  # of the top
+BAND_MIDDLE = 0.96  # of the top
+BAND_HALF_WIDTH = 0.03
 MIN_CLIPPED_SLOTS = 10
-MAX_CLIPPED_SHARE = 0.1
+CLIPPED_LEVEL = 0.99  # of the limit
+MAX_CLIPPED_SHARE = 0.1  # of a slot's weight
 
 
 @dataclass(frozen=True)
@@ -130,7 +65,7 @@ def fit_plant(power: np.ndarray, output: np.ndarray, prior: np.ndarray) -> Plant
     """
     expected = output @ prior
     known = np.isfinite(power) & (expected > 0)
-    known &= (known & (power > 0)).any(axis=1, keepdims=True)
+    known &= (known & (power > 0)).any(axis=1, keepdims=True)  # a day of zeros is an outage
     coverage = (expected * known).sum(axis=1) / expected.sum(axis=1).clip(1e-9)
     if coverage.sum() < MIN_DAYS:
         return None
@@ -138,34 +73,36 @@ def fit_plant(power: np.ndarray, output: np.ndarray, prior: np.ndarray) -> Plant
     top, limit = _top_and_limit(power[power > 0])
     weights = _weights(power, expected, known)
     # Where clear days are clipped, the planes can be told only from the hours before and after.
-    clipped = (weights * (power > 0.99 * limit)).sum(axis=0) > MAX_CLIPPED_SHARE * weights.sum(
-        axis=0
-    )
-    unclipped = weights * ~clipped
-    kwp = _plane_weights(
-        power.clip(max=top), output, unclipped if (unclipped * power).any() else weights, prior
-    )
+    clipped_weight = np.where(power > CLIPPED_LEVEL * limit, weights, 0).sum(axis=0)
+    is_clipped = clipped_weight > MAX_CLIPPED_SHARE * weights.sum(axis=0)
+    unclipped_weights = np.where(is_clipped, 0, weights)
+    if (unclipped_weights * power).any():
+        weights = unclipped_weights
+    kwp = _plane_weights(power.clip(max=top), output, weights, prior)
     modelled = np.minimum(output @ kwp, limit)
     gain, level = _gain(power, modelled, _weights(power, modelled, known))
     return PlantFit(kwp, gain, level, limit, coverage.sum())
 
 
 def _top_and_limit(values: np.ndarray) -> tuple[float, float]:
-    """The highest power but for spikes; and the same again if values pile up there, else inf."""
+    """The highest power but for spikes, and the inverter's limit, which is infinite if unseen."""
     rank = int(TOP_QUANTILE * len(values))
     top = np.partition(values, rank)[rank]
-    at_top = np.count_nonzero(np.abs(values / top - 1) <= 0.01)
-    below = np.count_nonzero(np.abs(values / top - 0.96) < 0.03)
-    return top, top if at_top >= below and at_top >= MIN_CLIPPED_SLOTS else np.inf
+    at_top = np.count_nonzero(np.abs(values / top - 1) <= TOP_TOLERANCE)
+    just_below = np.count_nonzero(np.abs(values / top - BAND_MIDDLE) < BAND_HALF_WIDTH)
+    if at_top >= just_below and at_top >= MIN_CLIPPED_SLOTS:
+        return top, top
+    return top, np.inf
 
 
 def _weights(power: np.ndarray, modelled: np.ndarray, known: np.ndarray) -> np.ndarray:
     """The weight of each value, by how recent and how clear its day was."""
     possible = (modelled * known).sum(axis=1)
     clearness = power.sum(axis=1) / possible.clip(1e-12)
-    clear = _quantile(clearness[:, None], possible[:, None], CLEAR_DAY_QUANTILE)
+    clear = _weighted_quantile(clearness[:, None], possible[:, None], CLEAR_DAY_QUANTILE)
     age = np.arange(len(power))[::-1]
-    by_day = (clearness / clear).clip(max=1) ** CLEARNESS_POWER * 0.5 ** (age / HALF_LIFE_DAYS)
+    recency = 0.5 ** (age / HALF_LIFE_DAYS)
+    by_day = (clearness / clear).clip(max=1) ** CLEARNESS_POWER * recency
     return known * (by_day / by_day.max())[:, None]
 
 
@@ -178,7 +115,8 @@ def _plane_weights(
     gram = weighted @ design
     identity = np.eye(len(prior))
     departure = identity - prior[:, None]
-    penalty = PLANE_SHRINKAGE * departure.T @ departure + 1e-6 * identity
+    penalty = PLANE_SHRINKAGE * departure.T @ departure + RIDGE * identity
+    # The Cholesky factor poses the same problem with only one row for each plane.
     root = np.linalg.cholesky(gram + gram.diagonal().mean() * penalty)
     return nnls(root.T, np.linalg.solve(root, weighted @ power.ravel()), maxiter=1000)[0]
 
@@ -188,20 +126,20 @@ def _gain(power: np.ndarray, modelled: np.ndarray, weights: np.ndarray) -> tuple
     evidence = (modelled * weights).sum(axis=0)
     seen = evidence > 0
     ratios = power[:, seen] / modelled[:, seen].clip(1e-12)
+    slot_gain = _weighted_quantile(ratios, weights[:, seen], GAIN_QUANTILE).clip(0, MAX_GAIN)
     total = np.zeros(len(seen))
-    total[seen] = evidence[seen] * _quantile(ratios, weights[:, seen], GAIN_QUANTILE).clip(
-        0, MAX_GAIN
-    )
+    total[seen] = evidence[seen] * slot_gain
     level = total.sum() / evidence.sum()
-    width = SMOOTHING_MINUTES * len(seen) / 1440
-    total, evidence = gaussian_filter1d(np.array([total, evidence]), width, mode="wrap")
+    width_slots = SMOOTHING_MINUTES * len(seen) / 1440
+    total, evidence = gaussian_filter1d(np.array([total, evidence]), width_slots, mode="wrap")
     pull = GAIN_SHRINKAGE * evidence.max()
     return (total + pull * level) / (evidence + pull), level
 
 
-def _quantile(values: np.ndarray, weights: np.ndarray, level: float) -> np.ndarray:
+def _weighted_quantile(values: np.ndarray, weights: np.ndarray, level: float) -> np.ndarray:
     """The weighted quantile of each column. NumPy's own takes the columns one at a time."""
-    order, columns = values.argsort(axis=0), np.arange(values.shape[1])
+    order = values.argsort(axis=0)
+    columns = np.arange(values.shape[1])
     cumulative = weights[order, columns].cumsum(axis=0)
     rank = (cumulative < level * cumulative[-1]).sum(axis=0)
     return values[order[rank, columns], columns]

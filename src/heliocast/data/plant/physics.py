@@ -1,6 +1,7 @@
-"""A described plant's AC power from GHI, through pvlib.
+"""The physical model of a plant: AC power from GHI and the `pv.*` keys, through pvlib.
 
-The sun over the parts of each interval, and the light that it puts on a plane.
+The sun moves too far in an hour for one angle to do, so `sky_over` cuts each interval into parts.
+`ac_power` models each part, and averages them.
 """
 
 from dataclasses import dataclass
@@ -10,12 +11,17 @@ import numpy as np
 import pandas as pd
 from pvlib import inverter, irradiance, pvsystem, temperature
 
-from heliocast.core.clock import MINUTE
+from heliocast.core.clock import DAY, MINUTE
 from heliocast.core.plant import Plant
 from heliocast.core.sun import Site, clear_sky_at, extraterrestrial_normal, solar_position
 
 MAX_PART = 15 * MINUTE
-ALBEDO = 0.2
+PARTS_PER_DAY = 96
+ALBEDO = 0.2  # the share of the light that the ground reflects
+AIR_TEMPERATURE = 20.0  # °C
+WIND_SPEED = 1.0  # m/s
+POWER_PER_KELVIN = -0.0037  # the share by which warmer cells change the power
+INVERTER_EFFICIENCY = 0.96
 
 
 @dataclass(frozen=True)
@@ -57,27 +63,6 @@ class Sky:
         )["poa_global"]
 
 
-def sky_over(site: Site, starts: pd.DatetimeIndex, ends: pd.DatetimeIndex) -> Sky:
-    """The sky of intervals that need not be consecutive, in parts of about 15 minutes or less."""
-    first, last = (each.tz_convert(None).as_unit("us").to_numpy() for each in (starts, ends))
-    # A local day of 23 or 25 hours has as many parts as any other.
-    parts = 96 if ends[0] - starts[0] > 48 * MAX_PART else ceil((ends[0] - starts[0]) / MAX_PART)
-    middles = first[:, None] + (last - first)[:, None] * np.arange(1, 2 * parts, 2) // (2 * parts)
-    instants = pd.DatetimeIndex(middles.ravel(), tz="UTC")
-    position = solar_position(site, instants)
-    zenith = position["apparent_zenith"].to_numpy()
-    normal = extraterrestrial_normal(instants)
-    ghi, _ = clear_sky_at(site, instants, zenith, normal, "ineichen")
-    columns = zenith, position["azimuth"], instants.day_of_year, normal, ghi
-    return Sky(*(np.asarray(column).reshape(middles.shape) for column in columns))
-
-
-AIR_TEMPERATURE = 20.0  # °C
-WIND_SPEED = 1.0  # m/s
-POWER_PER_KELVIN = -0.0037
-INVERTER_EFFICIENCY = 0.96
-
-
 def ac_power(
     plant: Plant,
     sky: Sky,
@@ -96,13 +81,14 @@ def ac_power(
     Returns:
         Power in kW, in the shape of `ghi`, and NaN where that is NaN.
     """
-    parts = sky.spread(np.maximum(ghi, 0))
-    air, wind = _by_part(temp_air, AIR_TEMPERATURE), _by_part(wind_speed, WIND_SPEED)
-    dc = np.zeros(parts.shape)
+    ghi_by_part = sky.spread(np.maximum(ghi, 0))
+    air = _by_part(temp_air, AIR_TEMPERATURE)
+    wind = _by_part(wind_speed, WIND_SPEED)
+    dc = np.zeros(ghi_by_part.shape)
     for plane in plant.planes:
-        light = sky.on_plane(parts, plane.tilt, plane.azimuth)
-        cells = temperature.faiman(light, air, wind)
-        dc += pvsystem.pvwatts_dc(light, cells, plane.kwp, POWER_PER_KELVIN)
+        poa = sky.on_plane(ghi_by_part, plane.tilt, plane.azimuth)
+        temp_cell = temperature.faiman(poa, air, wind)
+        dc += pvsystem.pvwatts_dc(poa, temp_cell, plane.kwp, POWER_PER_KELVIN)
     dc *= 1 - plant.loss_fraction
     ac = inverter.pvwatts(dc, plant.limit_kw / INVERTER_EFFICIENCY, INVERTER_EFFICIENCY)
     # The efficiency curve is fitted up to full load, and bends down far beyond it.
@@ -110,5 +96,25 @@ def ac_power(
     return np.where(np.isnan(ghi), np.nan, np.nan_to_num(ac).mean(axis=-1))
 
 
+def sky_over(site: Site, starts: pd.DatetimeIndex, ends: pd.DatetimeIndex) -> Sky:
+    """The sky of intervals that need not be consecutive, in parts of about 15 minutes or less."""
+    step = ends[0] - starts[0]
+    # A local day of 23 or 25 hours has as many parts as any other.
+    parts = PARTS_PER_DAY if step > DAY / 2 else ceil(step / MAX_PART)
+    start = starts.tz_convert(None).as_unit("us").to_numpy()[:, None]
+    end = ends.tz_convert(None).as_unit("us").to_numpy()[:, None]
+    middles = start + (end - start) * np.arange(1, 2 * parts, 2) // (2 * parts)
+    instants = pd.DatetimeIndex(middles.ravel(), tz="UTC")
+    position = solar_position(site, instants)
+    zenith = position["apparent_zenith"].to_numpy()
+    normal = extraterrestrial_normal(instants)
+    ghi, _ = clear_sky_at(site, instants, zenith, normal, "ineichen")
+    columns = zenith, position["azimuth"], instants.day_of_year, normal, ghi
+    return Sky(*(np.asarray(column).reshape(middles.shape) for column in columns))
+
+
 def _by_part(values: np.ndarray | None, default: float) -> np.ndarray | float:
-    return default if values is None else np.where(np.isnan(values), default, values)[:, None]
+    """A weather column in a shape that fits (rows, parts), with `default` in its gaps."""
+    if values is None:
+        return default
+    return np.where(np.isnan(values), default, values)[:, None]
