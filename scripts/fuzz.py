@@ -17,7 +17,6 @@ import tempfile
 import warnings
 import zipfile
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 
 import atheris
@@ -25,12 +24,14 @@ import pandas as pd
 
 with atheris.instrument_imports(include=["heliocast.data.tables", "heliocast.data.measurements"]):
     from heliocast.core.errors import HeliocastError
+    from heliocast.core.source import Source
     from heliocast.core.sun import Site
     from heliocast.core.target import GHI
     from heliocast.data.findings import Findings
     from heliocast.data.measurements.files import read_files
-    from heliocast.data.measurements.placement import Scope, place
-    from heliocast.data.site_data import Station
+    from heliocast.data.measurements.placement import place
+    from heliocast.data.read_spec import ReadSpec, settings_of
+    from heliocast.data.site_data import Station, Window
     from heliocast.data.sources import make_source
 
 SITE = Site("site", 48.1, 11.6, 520.0, "Europe/Berlin")
@@ -67,12 +68,12 @@ WORDS = (
 def read(path: Path, choice: int) -> None:
     """As training reads the file, and then as a live forecast does."""
     source = make_source(KEYS[choice % len(KEYS)] | {"path": path})
-    trained, findings = None, Findings()
+    saved = None
+    findings = Findings()
     for live in (False, True)[: 1 + choice // len(KEYS) % 2]:
-        extract = read_files(source, trained, live, findings)
-        placed = place(extract, trained and trained.layout, SITE, Scope(live), findings)
-        source = placed.source
-        trained = Station(SITE, replace(source, path=None), placed.layout, GHI)
+        spec = ReadSpec.for_measurements(Source() if saved else source, saved)
+        placed = place(read_files(str(path), spec, live, findings), SITE, Window(live), findings)
+        saved = Station(SITE, Source(**settings_of(placed.spec)), placed.layout, GHI)
 
 
 def seeds() -> list[str]:

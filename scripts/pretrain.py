@@ -14,8 +14,8 @@ from pretrain_nwp import pretrain_nwp
 
 from heliocast.core.clock import DAY, format_duration
 from heliocast.core.files import atomic
-from heliocast.data.reader import load_measurements
-from heliocast.data.site_data import Measurements
+from heliocast.data.reader import Reader
+from heliocast.data.site_data import Measurements, Window
 from heliocast.data.sources import resolve_sources
 from heliocast.forecast.storage import load_engine
 from heliocast.models.pretrained import FOLDER, HORIZON, LAYOUT, LEVELS, NWP, STEPS, Pretrained
@@ -46,7 +46,7 @@ def variants(station: Measurements) -> list[Measurements]:
 
 def pretrain(table: Path, step: str) -> dict[str, np.ndarray]:
     sources = resolve_sources({"sites": table, "step": step, "clear_sky": "ineichen"})
-    stations = [load_measurements(source, until=END) for source in sources]
+    stations = [Reader(source).read(Window(until=END)) for source in sources]
     fixed = {f.name: f.default for f in fields(Pretrained) if not f.init and f.repr}
     settings = {f"++model.{key}": value for key, value in (fixed | LAYOUT | RECIPE).items()}
     # A run needs a test period: the year's last hour will do, and is not looked at.

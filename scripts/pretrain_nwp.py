@@ -20,8 +20,8 @@ from heliocast.core.plant import Plant
 from heliocast.core.target import POWER, peak_of
 from heliocast.data.plant.curve import SHADOWLESS_INDEX
 from heliocast.data.plant.physics import ac_power, sky_over
-from heliocast.data.reader import load_measurements
-from heliocast.data.site_data import Measurements
+from heliocast.data.reader import Reader
+from heliocast.data.site_data import Measurements, Window
 from heliocast.data.sources import resolve_sources
 from heliocast.features.batch import Batch, make_batch
 from heliocast.features.known_ahead import sun_and_calendar
@@ -195,7 +195,7 @@ def daily_totals(network: Correction, timeline: Timeline, rng: np.random.Generat
 
 
 def load_variants(table: Path, rng: np.random.Generator) -> list[Timeline]:
-    stations = [load_measurements(each, until=END) for each in resolve_sources({"sites": table})]
+    stations = [Reader(each).read(Window(until=END)) for each in resolve_sources({"sites": table})]
     return [timeline for station in stations for timeline in variants(station, rng)]
 
 

@@ -9,7 +9,7 @@ import yaml
 from synthetic import site_keys, weather
 
 import heliocast
-from heliocast.data.reader import load_measurements
+from heliocast.data.reader import Reader
 from heliocast.data.sources import make_source
 
 pytestmark = pytest.mark.fresh_hydra
@@ -76,7 +76,7 @@ def test_every_public_name_is_documented():
 
 def test_past_all_takes_the_weather_columns():
     frame = weather().assign(temp_air=np.arange(960) % 7, record=np.arange(960))
-    measurements = load_measurements(make_source({"past": "all", **site_keys()}), frame)
+    measurements = Reader(make_source({"past": "all", **site_keys()}), frame=frame).read()
     assert list(measurements.past) == list(measurements.source.past) == ["temp_air"]
 
 

@@ -11,8 +11,8 @@ from pvlib import irradiance
 
 from heliocast.core.clock import DAY, HOUR
 from heliocast.core.sun import solar_position
-from heliocast.data.reader import load_measurements
-from heliocast.data.site_data import FLAG_MEMORY, Measurements
+from heliocast.data.reader import Reader
+from heliocast.data.site_data import FLAG_MEMORY, Measurements, Window
 from heliocast.data.sources import make_source, resolve_sources
 
 TABLES = ("", "surfrad", "hres", "sonderborg", "gefcom", "plants")
@@ -133,7 +133,7 @@ def real_sites(shared: Path) -> Iterator[tuple[str, Measurements]]:
     """Each at its file's own step."""
     for table in TABLES:
         for source in resolve_sources({"sites": shared / "data" / table / "sites.csv"}):
-            site = load_measurements(replace(source, nwp=None, clear_sky=None))
+            site = Reader(replace(source, nwp=None, clear_sky=None)).read()
             yield " ".join(dict.fromkeys([table, str(source.name)])).strip(), site.finer or site
 
 
@@ -183,8 +183,8 @@ def is_caught(trial: Trial, values: np.ndarray, deadline: pd.Timedelta) -> bool:
     peaks = tuple(rise for rise in site.peaks if rise[0] <= trained_until)
     layout = replace(site.layout, stated=dict.fromkeys(site.layout.stated))
     trained = replace(site.station, source=make_source(keys), layout=layout, peaks=peaks)
-    live = load_measurements(
-        trained.source, frame, trained=trained, live=True, until=onset + deadline
+    live = Reader(trained.source, saved=trained, frame=frame).read(
+        Window(live=True, until=onset + deadline)
     )
     table = (live.finer or live).table.set_index("end")[onset:]
     withheld = table["value"].isna() & (table["flag"] != "missing")

@@ -7,7 +7,7 @@ import pandas as pd
 from benchmarks.surfrad import LEADS, figure, scored, slashed
 
 from heliocast.core.clock import Period
-from heliocast.data.reader import load_measurements
+from heliocast.data.reader import Reader
 from heliocast.data.sources import resolve_sources
 from heliocast.features.task import Task
 from heliocast.features.timeline import build_timeline
@@ -45,7 +45,7 @@ def nine(shared: Path) -> list[dict]:
     table = scored(shared, "lstm", settings={"quantiles": DECILES})
     figures = []
     for source in resolve_sources({"sites": shared / "data/surfrad/sites.csv"}):
-        index = build_timeline(load_measurements(source), YEAR, 0, Task(900, 1)).index
+        index = build_timeline(Reader(source).read(), YEAR, 0, Task(900, 1)).index
         coverage, gain = [], []
         for lead in LEADS:
             rows = table[(table["site"] == source.name) & (table["lead_minutes"] == lead)]

@@ -12,13 +12,13 @@ from benchmarks.surfrad import figure, slashed
 from heliocast.core.clock import Period
 from heliocast.core.plant import Plant
 from heliocast.core.target import peak_of
-from heliocast.data.reader import load_measurements
+from heliocast.data.reader import Reader
 from heliocast.data.site_data import Measurements
 from heliocast.data.sources import resolve_sources
 from heliocast.features.issue_times import issue_rows
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.forecast.engine import Forecasts
-from heliocast.forecast.live.zero_shot import shipped_engine
+from heliocast.forecast.pretrained import shipped_engine
 
 Days = tuple[str, str]  # the first local day, and the one after the last
 
@@ -73,7 +73,7 @@ def within_the_day(name: str, sites: list[Measurements], days: Days) -> Iterator
 def load(shared: Path, name: str) -> list[Measurements]:
     """Without the site table's `pv.*` keys."""
     sources = resolve_sources({"sites": shared / "data" / name / "sites.csv"})
-    return [load_measurements(replace(source, pv=Plant())) for source in sources]
+    return [Reader(replace(source, pv=Plant())).read() for source in sources]
 
 
 def without_sensor(site: Measurements) -> Measurements:

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 from benchmarks.common import command, side_by_side
 
-from heliocast.data.reader import load_measurements
+from heliocast.data.reader import Reader
 from heliocast.data.sources import resolve_sources
 
 GROWTH = 10
 TIMED_LOAD = """
 import sys, time
-from heliocast.data.reader import load_measurements
+from heliocast.data.reader import Reader
 from heliocast.data.sources import resolve_sources
 (source,) = resolve_sources({"sites": sys.argv[1], "site": "lyngby", "path": sys.argv[2]})
 start = time.perf_counter()
-load_measurements(source)
+Reader(source).read()
 print(time.perf_counter() - start)
 """
 
@@ -27,7 +27,7 @@ def run(shared: Path) -> list[dict]:
     keys = {"sites": shared / "data" / "sites.csv", "site": "lyngby", "step": "15min"}
     (source,) = resolve_sources(keys)
     ours, theirs = side_by_side(
-        lambda: load_measurements(source), lambda: pd.read_csv(source.path, parse_dates=["time"])
+        lambda: Reader(source).read(), lambda: pd.read_csv(source.path, parse_dates=["time"])
     )
     rows = pd.read_csv(source.path, parse_dates=["time"])
     with tempfile.TemporaryDirectory() as folder:

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from heliocast.api import Run, read, score, train
     from heliocast.core.errors import HeliocastError
     from heliocast.features.batch import Batch
-    from heliocast.forecast.live.forecaster import Forecaster, load, pretrained
+    from heliocast.forecast.forecaster import Forecaster, load, pretrained
     from heliocast.models.base import Model
     from heliocast.models.network import Network
     from heliocast.training.contract import check_model
@@ -36,7 +36,7 @@ _ELSEWHERE = {
     "Model": "models.base",
     "Network": "models.network",
     "check_model": "training.contract",
-    "pretrained": "forecast.live.forecaster",
+    "pretrained": "forecast.forecaster",
 }
 
 

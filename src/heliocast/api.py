@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from pathlib import Path
 from tempfile import mkdtemp
@@ -13,13 +13,12 @@ import pandas as pd
 from heliocast.core.clock import format_duration
 from heliocast.core.errors import HeliocastError, did_you_mean
 from heliocast.core.files import as_path, folder_name
-from heliocast.core.plant import parse_plant
 from heliocast.core.source import DATA_KEYS
-from heliocast.data.reader import load_measurements
-from heliocast.data.site_data import Measurements, station_from
+from heliocast.data.frames import frame_and_keys, origin_of, remember_origin
+from heliocast.data.reader import Reader, plant_keys, without_paths
+from heliocast.data.site_data import SiteData
 from heliocast.evaluate.metrics import score_table
-from heliocast.forecast.live.forecaster import Forecaster, load
-from heliocast.forecast.live.frames import ORIGIN, one_source, split_data
+from heliocast.forecast.forecaster import Forecaster, load
 from heliocast.report.inspection.outputs import clean_table
 from heliocast.training.hydra.overrides import override
 
@@ -62,15 +61,15 @@ def read(path: str | Path | None = None, *, pv: Keys | None = None, **keys: Any)
         its mean `power` in kW), `flag`, and any columns that `clear_sky` and `past` name. The frame
         remembers the site and how its file was read, so `train` needs no keys for it.
     """
-    frame, keys = split_data(path, _source_keys(keys))
+    frame, keys = frame_and_keys(path, _source_keys(keys))
     if frame is not None:
         raise HeliocastError("read takes a path. Give a frame straight to train or forecast.")
-    source = one_source(keys | {"pv": _plant_keys(pv)}, None)
-    measurements = load_measurements(source)
-    for warning in measurements.warnings:
+    reader = Reader.for_keys(keys | {"pv": plant_keys(pv)})
+    data = reader.read()
+    for warning in data.warnings:
         log.warning(warning)
-    frame = clean_table(measurements if source.step else measurements.finer or measurements)
-    frame.attrs[ORIGIN] = asdict(measurements.station)
+    frame = clean_table(data if reader.source.step else data.finer or data)
+    remember_origin(frame, data.station, reader.source.nwp)
     return frame
 
 
@@ -108,11 +107,11 @@ def train(
     if not isinstance(settings, Mapping | None):
         raise HeliocastError('settings takes a dict of keys, such as {"horizon": "6h"}.')
     place = as_path("folder", folder) if folder else None
-    frame, keys = split_data(data, _source_keys(keys))  # type: ignore[arg-type]
+    frame, keys = frame_and_keys(data, _source_keys(keys))
     typed = {
         "model": model,
         **{f"data.{key}": value for key, value in keys.items()},
-        **{f"pv.{key}": value for key, value in _plant_keys(pv).items()},
+        **{f"pv.{key}": value for key, value in plant_keys(pv).items()},
         **(settings or {}),
     }
     words = [
@@ -123,7 +122,7 @@ def train(
     job = compose_job(words, config_dir or None)
     if typed.get("sample") is not None:
         raise HeliocastError("sample draws the jobs of a sweep. Use heliocast train -m for that.")
-    sites = None if frame is None else [_measurements(frame, job.source_keys)]
+    sites = None if frame is None else [_site_data(frame, job.source_keys)]
     place = place or _new_folder(job.config["name"])
     metrics = run_job(job, place, sites)
     forecasts, totals = (_table(place / f"{name}.parquet") for name in ("forecasts", "totals"))
@@ -161,10 +160,6 @@ def _source_keys(keys: Keys) -> dict[str, Any]:
     return {key: _plain(key, value) for key, value in keys.items()}
 
 
-def _plant_keys(pv: Keys | None) -> dict[str, Any]:
-    return {key: value for key, value in asdict(parse_plant(pv)).items() if value is not None}
-
-
 def _plain(key: str, value: Any) -> Any:
     """A Python value as the command line would have it."""
     if isinstance(value, pd.DataFrame):
@@ -178,14 +173,16 @@ def _plain(key: str, value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _measurements(frame: pd.DataFrame, keys: Keys) -> Measurements:
-    source = one_source({key: value for key, value in keys.items() if value is not None}, frame)
-    if ORIGIN not in frame.attrs:
-        return load_measurements(source, frame)
-    origin = station_from(frame.attrs[ORIGIN])
-    site = load_measurements(source, frame, trained=origin)
-    # The model goes on to read the file that the frame came from.
-    return replace(site, source=replace(source, step=site.source.step), layout=origin.layout)
+def _site_data(frame: pd.DataFrame, keys: Keys) -> SiteData:
+    reader = Reader.for_keys({key: each for key, each in keys.items() if each is not None}, frame)
+    origin = origin_of(frame)
+    if origin is None:
+        return reader.read()
+    reader = replace(reader, saved=origin)
+    data = reader.read()
+    # The model goes on to read the file that the frame came from, and not the frame.
+    source = without_paths(replace(reader.settings, step=data.source.step))
+    return replace(data, source=source, layout=origin.layout)
 
 
 def _table(path: Path) -> pd.DataFrame:

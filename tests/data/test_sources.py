@@ -8,7 +8,7 @@ from synthetic import weather
 
 from heliocast.core.errors import HeliocastError
 from heliocast.core.source import SOURCE_KEYS
-from heliocast.data.reader import load_measurements
+from heliocast.data.reader import Reader
 from heliocast.data.sources import resolve_sources
 from heliocast.data.tables import delimited
 from heliocast.report.inspection.outputs import save_sites
@@ -69,7 +69,7 @@ def test_bad_key_is_named(key, value):
 
 
 def test_demo_is_called_satellite_data_and_raises_no_alarm():
-    measurements = load_measurements(resolve_sources({"path": None})[0])
+    measurements = Reader(resolve_sources({"path": None})[0]).read()
     assert (measurements.site.name, measurements.warnings) == ("demo", [])
     assert "satellite" in " ".join(measurements.notes)
     assert measurements.table["end"][0] == pd.Timestamp("2011-01-01 07:15Z")
@@ -80,7 +80,7 @@ def test_demo_coordinates_never_apply_to_a_file(tmp_path):
     (source,) = resolve_sources({"path": path})
     assert source.name == "roof"
     with pytest.raises(HeliocastError, match=r"data\.latitude"):
-        load_measurements(source)
+        Reader(source).read()
 
 
 def test_missing_file(tmp_path):

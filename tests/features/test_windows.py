@@ -15,7 +15,7 @@ from heliocast.core.clock import Period
 from heliocast.core.correlation import partial_autocorrelation
 from heliocast.core.source import Source
 from heliocast.core.sun import sun_table
-from heliocast.data.reader import load_measurements
+from heliocast.data.reader import Reader
 from heliocast.features.batch import make_batch
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.task import Task
@@ -28,7 +28,7 @@ LEADS = np.arange(1, 4)
 
 
 def timeline_of(frame, number=0, **keys):
-    measurements = load_measurements(Source(**site_keys(), **keys), frame)
+    measurements = Reader(Source(**site_keys(), **keys), frame=frame).read()
     period = Period(measurements.grid.anchor, frame["time"].iloc[-1])
     return build_timeline(measurements, period, 200, TASK, number)
 

@@ -12,8 +12,7 @@ import heliocast
 from heliocast.cli.main import main
 from heliocast.core.plant import parse_plant
 from heliocast.forecast.energy import power_columns
-from heliocast.forecast.live.forecaster import load_issuer
-from heliocast.forecast.live.issued import Request
+from heliocast.forecast.forecaster import load
 from heliocast.report.plots.latest import latest_figure
 
 MIDNIGHT = pd.Timestamp("2023-05-07T22:00Z")
@@ -117,7 +116,7 @@ def test_a_short_horizon_says_how_to_get_totals(tmp_path, capsys):
 
 def test_the_plot_is_in_the_targets_unit(metered):
     frame = meter(weather())
-    figure = latest_figure([load_issuer(metered).issue(Request(at=NOON, frame=frame))])
+    figure = latest_figure([load(metered).issue_one({}, NOON, frame=frame)])
     [axes] = figure.axes
     measured = next(line for line in axes.lines if line.get_label() == "Measured").get_ydata()
     assert measured[np.isfinite(measured)][-1] == pytest.approx(

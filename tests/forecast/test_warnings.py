@@ -14,8 +14,7 @@ from synthetic import weather
 
 import heliocast
 from heliocast.cli.main import main
-from heliocast.forecast.live.forecaster import load_issuer
-from heliocast.forecast.live.issued import Request
+from heliocast.forecast.forecaster import load
 
 DAY, HOUR = pd.Timedelta("1D"), pd.Timedelta("1h")
 HEALTHY = weather(step="15min")
@@ -163,13 +162,13 @@ def test_warnings_and_totals_are_plain_data(run, tmp_path):
     assert pd.read_parquet(tmp_path / "both.parquet").attrs == attrs
 
 
-def test_threads_share_an_issuer_that_logs_nothing(run, caplog):
-    issuer, keys = load_issuer(run), {"pv": {"kwp": 1, "tilt": 30, "azimuth": 0}}
-    requests = [Request(keys, NOON - n * HOUR, HEALTHY) for n in range(4)]
+def test_threads_share_a_forecaster_that_logs_nothing(run, caplog):
+    forecaster, keys = load(run), {"pv": {"kwp": 1, "tilt": 30, "azimuth": 0}}
+    times = [NOON - n * HOUR for n in range(4)]
     with caplog.at_level(logging.INFO, "heliocast"), ThreadPoolExecutor(4) as pool:
-        together = list(pool.map(issuer.issue, requests))
+        together = list(pool.map(lambda at: forecaster.issue_one(keys, at, frame=HEALTHY), times))
     assert not caplog.records
-    for request, issued in zip(requests, together, strict=True):
-        expected = backtest(run, request.at)["forecast"]
+    for at, issued in zip(times, together, strict=True):
+        expected = backtest(run, at)["forecast"]
         np.testing.assert_allclose(issued.table["forecast"], expected, atol=0.01)
         assert [warning.kind for warning in issued.warnings] == ["plant"]

@@ -13,7 +13,7 @@ from contextlib import closing, suppress
 import pandas as pd
 from operation import Dial, start_service
 
-from heliocast.forecast.live.forecaster import load_issuer
+from heliocast.forecast.forecaster import load
 from heliocast.service.archive import Archive
 
 STEP = pd.Timedelta("13h")  # of the clock, which brings a retraining every few forecasts
@@ -27,7 +27,7 @@ class Rig:
     def __init__(self, run, keys, folder, start):
         self.run, self.keys, self.start = run, keys, start
         self.archive = Archive(folder / "live.db", create=True)
-        self.base_id = load_issuer(run).engine.provenance.id
+        self.base_id = load(run).engine.provenance.id
         self.served = []
 
     def service(self):
@@ -92,19 +92,19 @@ class Rig:
             assert abs(rows["forecast"].sum() - total) <= 1e-5 * total
         service, clock = self.service()
         assert service.retrainer.problem is None
-        assert service.retrainer.issuer.engine.provenance.id == models[-1]
+        assert service.retrainer.forecaster.engine.provenance.id == models[-1]
         if len(stored):
-            assert service.states[self.keys["site"]].bulletin.issue_time == clock.time
+            assert service.states[self.keys["site"]].forecast.issue_time == clock.time
 
     def _live(self, pipe):
         service, clock = self.service()
         retrainer, service.retrainer = service.retrainer, None
         while True:
             clock.time += STEP
-            service._issuer = retrainer.issuer
+            service._forecaster = retrainer.forecaster
             service.tick()
-            bulletin = service.states[self.keys["site"]].bulletin
-            line = [str(bulletin.issue_time), bulletin.model_id, bulletin.table["forecast"].sum()]
+            forecast = service.states[self.keys["site"]].forecast
+            line = [str(forecast.issue_time), forecast.model_id, forecast.table["forecast"].sum()]
             os.write(pipe, f"{json.dumps(line)}\n".encode())
             retrainer.tick(clock())
 
@@ -119,13 +119,13 @@ class Rig:
             service.tick()
             state = service.states[site]
             assert service.staleness(state) is None
-            times.append(state.bulletin.issue_time)
+            times.append(state.forecast.issue_time)
             return "not being archived" in " ".join(service.problems(site, state))
 
-        model = retrainer.issuer
+        model = retrainer.forecaster
         resource.setrlimit(resource.RLIMIT_FSIZE, (0, hard))
         assert issue(2 * pd.Timedelta(RETRAIN_EVERY))
-        assert retrainer.issuer is model and retrainer.last.outcome == "failed"
+        assert retrainer.forecaster is model and retrainer.last.outcome == "failed"
         resource.setrlimit(resource.RLIMIT_FSIZE, (self.archive.path.stat().st_size, hard))
         assert any(issue(pd.Timedelta("1h")) for _ in range(20))
         assert self.archive.latest(site).issue_time < times[-1]

@@ -1,14 +1,14 @@
 """Short ways for tests to load a file or a frame."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from json import dumps, loads
 
 import numpy as np
 import pandas as pd
 from synthetic import MUNICH, site_keys
 
-from heliocast.data.reader import load_measurements
-from heliocast.data.site_data import station_from
+from heliocast.data.reader import Reader
+from heliocast.data.site_data import Window, station_from
 from heliocast.data.sources import make_source
 
 
@@ -16,17 +16,18 @@ def load(data, site=MUNICH, **keys):
     """`data` is a path or a frame; with `site=None` the coordinates come from the file."""
     keys = (site_keys(site) if site else {}) | keys
     if isinstance(data, pd.DataFrame):
-        return load_measurements(make_source(keys), data)
-    return load_measurements(make_source(keys | {"path": data}))
+        return Reader(make_source(keys), frame=data).read()
+    return Reader(make_source(keys | {"path": data})).read()
 
 
-def load_live(trained, data, **options):
-    """Read `data` with the source of `trained`, once that has been through JSON."""
+def load_live(trained, data, **window):
+    """Read `data` as a model of `trained` would, once its station has been through JSON."""
     station = station_from(loads(dumps(asdict(trained.station))))
-    source, options = station.source, options | {"trained": station}
     if isinstance(data, pd.DataFrame):
-        return load_measurements(source, data, live=True, **options)
-    return load_measurements(replace(source, path=str(data)), live=True, **options)
+        reader = Reader.for_station(station, {}, data)
+    else:
+        reader = Reader.for_station(station, {"path": data})
+    return reader.read(Window(live=True, **window))
 
 
 def write(folder, text, name="data.csv", encoding="utf-8"):

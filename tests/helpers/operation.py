@@ -3,7 +3,7 @@
 import pandas as pd
 from synthetic import site_keys, weather
 
-from heliocast.forecast.live.forecaster import load_issuer
+from heliocast.forecast.forecaster import load
 from heliocast.service.archive import Archive
 from heliocast.service.candidate import retrain
 from heliocast.service.retraining import Retrainer
@@ -42,8 +42,8 @@ class Dial:
 
 def start_service(run, keys, archive, clock, retrain_every=None, launch=retrain):
     """As `heliocast serve` builds it. By default a retraining runs in this process."""
-    issuer, archive, retrainer = load_issuer(run), Archive(archive, create=True), None
+    forecaster, archive, retrainer = load(run), Archive(archive, create=True), None
     if retrain_every:
         every = pd.Timedelta(retrain_every)
-        retrainer = Retrainer(issuer, run, archive, every, keys, launch=launch)
-    return Service(issuer, keys, archive, clock, retrainer=retrainer)
+        retrainer = Retrainer(forecaster, run, archive, every, keys, launch=launch)
+    return Service(forecaster, keys, archive, clock, retrainer=retrainer)

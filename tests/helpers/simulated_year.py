@@ -11,7 +11,7 @@ from weather_runs import forecast_runs
 
 import heliocast
 from heliocast.core.clock import Period
-from heliocast.data.reader import load_measurements
+from heliocast.data.reader import Reader
 from heliocast.features.issue_times import issue_rows
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.forecast.storage import load_engine
@@ -71,7 +71,7 @@ def simulate(folder, spans, launch=retrain, memory=lambda: 0):
                 process.wait()
         state = service.states["site"]
         assert service.staleness(state) is None, state.error
-        kinds |= {warning.kind for warning in state.bulletin.warnings}
+        kinds |= {warning.kind for warning in state.forecast.warnings}
         if (number + 1) % (MONTH // STEP) == 0:
             gc.collect()
             readings.append(memory())
@@ -89,7 +89,7 @@ def _gaps(folder, service, keys, retrainings, spans):
     tested = pd.read_parquet(folder / "run/forecasts.parquet")
     models = service.archive.models / service.retrainer.base_id
     folders = {each.model_id: models / each.folder for each in retrainings if each.folder}
-    site = load_measurements(service.sources["site"])
+    site = Reader(service.sources["site"]).read()
     gaps = {}
     for start, end in spans:
         within = live[live["issue_time"].between(start, end, inclusive="left")]

@@ -3,10 +3,7 @@ import pytest
 from operation import QUIET, write_sites
 
 import heliocast
-from heliocast.forecast.live.forecaster import load_issuer
-from heliocast.forecast.live.issue import issue_forecast
-from heliocast.forecast.live.issued import Request
-from heliocast.service.bulletin import Bulletin
+from heliocast.forecast.forecaster import load
 
 
 @pytest.fixture(scope="session")
@@ -24,12 +21,10 @@ def plants(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def issue(plants):
-    """The bulletin of a run at a time, for the keys given or else for the roof."""
+    """The forecast of a run at a time, for the keys given or else for the roof."""
 
     def issue(at, run=plants / "run", **keys):
         keys = keys or {"sites": plants / "sites.csv", "site": "roof"}
-        request = Request(keys, pd.Timestamp(at, tz="UTC"))
-        inputs = load_issuer(run).read(request)
-        return Bulletin.of(inputs, issue_forecast(inputs, request))
+        return load(run).issue_one(keys, pd.Timestamp(at, tz="UTC"))
 
     return issue

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from heliocast.core.errors import HeliocastError
-from heliocast.forecast.live.issued import Caveat
+from heliocast.forecast.result import ForecastWarning
 from heliocast.service.archive import Archive, Retraining
 
 SCHEMA_1 = Path(__file__).with_name("schema_1.db")
@@ -21,15 +21,15 @@ def archive(tmp_path):
 
 
 def test_a_forecast_comes_back_as_it_was_issued(archive, issue):
-    bulletin = replace(issue(NOON), warnings=(Caveat("stale", "Old data: 3 °C"),))
-    archive.add([bulletin])
+    forecast = replace(issue(NOON), warnings=(ForecastWarning("stale", "Old data: 3 °C"),))
+    archive.add([forecast])
     found = Archive(archive.path).latest("roof")
     for name in ("table", "totals"):
         pd.testing.assert_frame_equal(
-            getattr(found, name), getattr(bulletin, name), rtol=1e-6, check_dtype=False
+            getattr(found, name), getattr(forecast, name), rtol=1e-6, check_dtype=False
         )
-    assert (found.issue_time, found.warnings) == (bulletin.issue_time, bulletin.warnings)
-    assert found.setup == bulletin.setup
+    assert (found.issue_time, found.warnings) == (forecast.issue_time, forecast.warnings)
+    assert found.setup == forecast.setup
     assert found.model_id and len(found.totals) == 2
     assert archive.latest("roof", until=found.issue_time - pd.Timedelta("1s")) is None
 
@@ -49,31 +49,31 @@ def test_a_revision_is_served_but_the_first_is_scored(archive, issue):
 
 
 def test_an_empty_table_is_stored(archive, issue):
-    bulletin = issue(NOON)
-    archive.add([replace(bulletin, table=bulletin.table[:0], totals=bulletin.totals[:0])])
-    assert list(archive.latest("roof").table) == list(bulletin.table)
+    forecast = issue(NOON)
+    archive.add([replace(forecast, table=forecast.table[:0], totals=forecast.totals[:0])])
+    assert list(archive.latest("roof").table) == list(forecast.table)
     assert archive.forecasts("roof").empty
 
 
 def test_it_is_compact(archive, issue):
-    bulletin, empty = issue(NOON), archive.path.stat().st_size
-    times = bulletin.issue_time + pd.to_timedelta(range(200), "h")
-    archive.add(replace(bulletin, issue_time=time) for time in times)
-    assert (archive.path.stat().st_size - empty) / (200 * len(bulletin.table)) < 32
+    forecast, empty = issue(NOON), archive.path.stat().st_size
+    times = forecast.issue_time + pd.to_timedelta(range(200), "h")
+    archive.add(replace(forecast, issue_time=time) for time in times)
+    assert (archive.path.stat().st_size - empty) / (200 * len(forecast.table)) < 32
 
 
 def test_schema_1_opens(tmp_path):
     archive = Archive(shutil.copy(SCHEMA_1, tmp_path))
-    bulletin = archive.latest("roof")
+    forecast = archive.latest("roof")
     assert archive.sites() == ["roof"]
-    assert bulletin.issue_time == pd.Timestamp(NOON, tz="UTC")
-    assert bulletin.table["end"].iloc[-1] == pd.Timestamp("2023-06-03 10:00Z")
-    assert bulletin.table["forecast"].iloc[0] == pytest.approx(2.6307, abs=1e-4)
-    assert bulletin.totals["day"].tolist() == ["2023-06-01", "2023-06-02"]
-    assert bulletin.warnings == (Caveat("stale", "An example."),)
-    assert bulletin.setup.station.source.power == "power"
-    assert archive.retrainings(bulletin.model_id) == [
-        Retraining(bulletin.model_id, bulletin.issue_time, "rejected", "An example.")
+    assert forecast.issue_time == pd.Timestamp(NOON, tz="UTC")
+    assert forecast.table["end"].iloc[-1] == pd.Timestamp("2023-06-03 10:00Z")
+    assert forecast.table["forecast"].iloc[0] == pytest.approx(2.6307, abs=1e-4)
+    assert forecast.totals["day"].tolist() == ["2023-06-01", "2023-06-02"]
+    assert forecast.warnings == (ForecastWarning("stale", "An example."),)
+    assert forecast.setup.station.source.power == "power"
+    assert archive.retrainings(forecast.model_id) == [
+        Retraining(forecast.model_id, forecast.issue_time, "rejected", "An example.")
     ]
 
 

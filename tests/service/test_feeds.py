@@ -29,14 +29,14 @@ def ghi_runs(tmp_path_factory):
 
 
 def test_the_forms_of_a_power_model(issue):
-    bulletin = issue("2023-06-01 10:00")
+    forecast = issue("2023-06-01 10:00")
     own, evcc, emhass = (
-        json.loads(json.dumps(feed(bulletin, form), allow_nan=False))
+        json.loads(json.dumps(feed(forecast, form), allow_nan=False))
         for form in ("json", "evcc", "emhass")
     )
     assert {"site", "issue_time", "unit", "warnings", "totals", "forecast"} <= own.keys()
     assert (own["unit"], own["forecast"][0]["observed"]) == ("kW", None)
-    watts = pytest.approx((1000 * bulletin.table["forecast"]).tolist(), abs=0.06)
+    watts = pytest.approx((1000 * forecast.table["forecast"]).tolist(), abs=0.06)
     assert [row["value"] for row in evcc] == watts
     assert list(evcc[0]) == ["start", "end", "value"]
     assert evcc[0]["start"] == "2023-06-01T10:00:00+00:00"
@@ -47,11 +47,11 @@ def test_ghi_needs_a_plant_and_night_is_included(issue, ghi_runs):
     keys = {"run": ghi_runs / "hours", "path": ghi_runs / "site.csv"}
     with pytest.raises(HeliocastError, match=r"pv\.kwp"):
         feed(issue("2023-04-01 10:00", **keys), "emhass")
-    bulletin = issue("2023-04-01 10:00", **keys, pv=PV)
-    values = [row["value"] for row in feed(bulletin, "evcc")]
-    assert (len(bulletin.table), len(values)) == (10, 24)
+    forecast = issue("2023-04-01 10:00", **keys, pv=PV)
+    values = [row["value"] for row in feed(forecast, "evcc")]
+    assert (len(forecast.table), len(values)) == (10, 24)
     assert values[5:19] == [0] * 14
-    assert sum(values) == pytest.approx(1000 * bulletin.table["power_kw"].sum(), abs=1)
+    assert sum(values) == pytest.approx(1000 * forecast.table["power_kw"].sum(), abs=1)
 
 
 def test_a_forecast_for_tomorrow_is_joined_to_the_rest_of_today(issue, ghi_runs):

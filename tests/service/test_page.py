@@ -42,7 +42,7 @@ def test_an_owner_sees_the_energy_and_what_is_wrong(served, plants):
         page.get_by_text(name, exact=True).click()
         assert page.inner_text("h1") == name
         assert "All is well" in page.inner_text("[role=status]")
-        tomorrow = service.states[name].bulletin.totals.iloc[1]
+        tomorrow = service.states[name].forecast.totals.iloc[1]
         tile = " ".join(page.locator(".day").last.inner_text().split())
         assert tile == "Tomorrow {forecast:.1f} kWh likely {q10:.1f} to {q90:.1f}".format(
             **tomorrow

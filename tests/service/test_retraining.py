@@ -47,7 +47,7 @@ def restart(plants, poor_run, tmp_path):
 
 
 def model_id(service):
-    return service.retrainer.issuer.engine.provenance.id
+    return service.retrainer.forecaster.engine.provenance.id
 
 
 def test_a_better_model_is_taken_and_the_old_one_is_kept(restart, poor_run):
@@ -55,7 +55,7 @@ def test_a_better_model_is_taken_and_the_old_one_is_kept(restart, poor_run):
     assert restart("2023-05-30").retrainer.last is None
     service = restart("2023-06-01")
     taken = service.retrainer.last
-    engine = service.retrainer.issuer.engine
+    engine = service.retrainer.forecaster.engine
     assert (taken.outcome, taken.model_id, engine.run) == ("taken", model_id(service), "mine")
     # It was judged on the ten days after its own training.
     assert pd.Timestamp(engine.provenance.trained_until) == pd.Timestamp("2023-05-22", tz="UTC")
@@ -63,7 +63,7 @@ def test_a_better_model_is_taken_and_the_old_one_is_kept(restart, poor_run):
     assert load_engine(poor_run).provenance.id == base != taken.model_id
 
     later = restart("2023-06-02")
-    assert (later.states["roof"].bulletin.model_id, later.retrainer.last) == (taken.model_id, taken)
+    assert (later.states["roof"].forecast.model_id, later.retrainer.last) == (taken.model_id, taken)
 
     spoil(service.archive.models / base / taken.folder)
     later = restart("2023-06-03")

@@ -4,7 +4,7 @@ from operation import QUIET, Dial, start_service
 from synthetic import site_keys, weather
 
 import heliocast
-from heliocast.forecast.live.forecaster import shipped_issuer
+from heliocast.forecast.forecaster import pretrained
 from heliocast.service.archive import Archive
 from heliocast.service.fetching import Fetcher
 from heliocast.service.schedule import Service
@@ -37,7 +37,7 @@ def test_the_shipped_model_serves_one_file_and_waits_for_its_logger(tmp_path):
     weather().to_csv(tmp_path / "garden.csv", index=False)
     keys, clock = {"path": tmp_path / "garden.csv", **site_keys()}, Dial("2023-05-01 10:00:10")
     archive = Archive(tmp_path / "live.db", create=True)
-    service = Service(shipped_issuer(), keys, archive, clock, wait=pd.Timedelta("30s"))
+    service = Service(pretrained(), keys, archive, clock, wait=pd.Timedelta("30s"))
     service.tick()
     assert issue_times(service, "garden") == ["01 09:00"]
     clock.time += pd.Timedelta("20s")

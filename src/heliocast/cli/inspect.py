@@ -8,8 +8,7 @@ from heliocast.core.errors import HeliocastError
 from heliocast.core.files import as_path, write_text
 from heliocast.core.plant import PV_KEYS
 from heliocast.core.source import DATA_KEYS, Source
-from heliocast.data.measurements.placement import Scope
-from heliocast.data.reader import examine
+from heliocast.data.reader import Reader
 from heliocast.data.sources import resolve_sources
 from heliocast.data.tables.files import list_files
 from heliocast.report.inspection.outputs import save_sites, write_clean
@@ -36,8 +35,8 @@ def run(words: Sequence[str]) -> int:
     _require_safe(paths, sources, values.get("data.sites"))
     read, problems = [], []
     for number, source in enumerate(sources):
-        measurements, faults = examine(source, None, Scope())
-        summary = summarise(measurements, faults)
+        measurements, faults = Reader(source).examine()
+        summary = summarise(measurements, source.path, faults)
         print("\n" * bool(number) + str(summary))
         if "report" in paths:
             # Also under wrong settings: the heat map is the best way to see what is wrong.

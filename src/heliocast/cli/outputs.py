@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import floor, log10
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
@@ -17,11 +17,9 @@ from heliocast.core.files import as_path, atomic, csv_text, write_text
 from heliocast.core.quantiles import quantile_levels
 from heliocast.core.target import shown_unit
 from heliocast.data.tables.files import would_read
-from heliocast.forecast.live.caveats import days_covered
-from heliocast.forecast.live.issued import Issued, in_timezone
-from heliocast.forecast.live.outlook import beyond_horizon, outlook, range_columns
+from heliocast.forecast.outlook import beyond_horizon, outlook, range_columns
+from heliocast.forecast.result import Forecast, in_timezone
 from heliocast.service.archive import Archive
-from heliocast.service.bulletin import Bulletin
 from heliocast.service.feeds import FORMATS, feed
 
 STANDARD_OUTPUT = "-"
@@ -33,11 +31,6 @@ NOT_PRINTED = [
 ]
 MAX_PRINTED_QUANTILES = 5
 MAX_PLOTTED_SITES = 12
-
-
-class SiteForecast(NamedTuple):
-    issued: Issued
-    bulletin: Bulletin
 
 
 @dataclass(frozen=True)
@@ -74,19 +67,18 @@ class Outputs:
                 f"plot= draws up to {MAX_PLOTTED_SITES} sites. Choose them with data.site=[a,b]."
             )
 
-    def write(self, sites: Sequence[SiteForecast], several: bool, is_pretrained: bool) -> None:
+    def write(self, forecasts: Sequence[Forecast], several: bool, is_pretrained: bool) -> None:
         """`several` says that more than one site was asked for, however many have a forecast."""
         files, zone = self.files, self.timezone or "UTC"
-        forecasts, bulletins = zip(*sites, strict=True)
-        table = in_timezone(_joined([issued.table for issued in forecasts]), zone)
+        table = in_timezone(_joined([forecast.table for forecast in forecasts]), zone)
         text = None
         if self.format:
-            feeds = [feed(bulletin, self.format, zone) for bulletin in bulletins]
+            feeds = [feed(forecast, self.format, zone) for forecast in forecasts]
             text = _json(feeds if several else feeds[0])
         if "archive" in files:
-            Archive(files["archive"], create=True).add(bulletins)
+            Archive(files["archive"], create=True).add(forecasts)
         if "totals" in files:
-            totals = _joined([issued.totals for issued in forecasts])
+            totals = _joined([forecast.totals for forecast in forecasts])
             _write_table(in_timezone(totals, zone), files["totals"])
         if "plot" in files:
             _plot([each for each in forecasts if len(each.table)], files["plot"], self.timezone)
@@ -98,7 +90,7 @@ class Outputs:
             _write_table(table, files["out"])
         else:
             whole = "archive" not in files
-            print("\n\n".join(_printed(each, zone, whole, is_pretrained) for each in sites))
+            print("\n\n".join(_printed(each, zone, whole, is_pretrained) for each in forecasts))
 
 
 def _file(key: str, name: str, endings: Sequence[str], inputs: Sequence[str]) -> Path:
@@ -142,7 +134,7 @@ def _json(content: Any) -> str:
     return json.dumps(content, indent=1, ensure_ascii=False) + "\n"
 
 
-def _plot(forecasts: Sequence[Issued], path: Path, timezone: str | None) -> None:
+def _plot(forecasts: Sequence[Forecast], path: Path, timezone: str | None) -> None:
     from heliocast.report.plots.latest import latest_figure  # matplotlib is slow to import
 
     if forecasts:
@@ -150,20 +142,20 @@ def _plot(forecasts: Sequence[Issued], path: Path, timezone: str | None) -> None
             latest_figure(forecasts, timezone).savefig(scratch, format=path.suffix[1:].lower())
 
 
-def _printed(site: SiteForecast, timezone: str, whole: bool, is_pretrained: bool) -> str:
+def _printed(forecast: Forecast, timezone: str, whole: bool, is_pretrained: bool) -> str:
     """The energy, and if `whole` also the intervals."""
-    issued = site.issued
-    table, target = in_timezone(issued.table, timezone), issued.target
+    table, target = in_timezone(forecast.table, timezone), forecast.target
     if table.empty:
-        return "\n".join([f"{issued.site.name}: nothing to forecast.", *outlook(issued)])
-    when = issued.issue_time.tz_convert(timezone)
+        return "\n".join([f"{forecast.site.name}: nothing to forecast.", *outlook(forecast)])
+    when = forecast.issue_time.tz_convert(timezone)
+    run = forecast.setup.run
     lines = [
-        f"{issued.site.name}: {table['run'].iloc[0]}, issued {when}, for {days_covered(issued)}.",
-        *outlook(issued),
+        f"{forecast.site.name}: {run}, issued {when}, for {forecast.days_covered}.",
+        *outlook(forecast),
     ]
-    if lacking := beyond_horizon(issued):
+    if lacking := beyond_horizon(forecast):
         fix = "give horizon=48h and data.nwp" if is_pretrained else "train with horizon=2d"
-        if site.bulletin.setup.task.hours:
+        if forecast.setup.task.hours:
             fix += " and without hours="
         lines.append(f"The horizon does not cover {lacking}: {fix}.")
     if not whole:

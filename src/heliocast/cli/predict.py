@@ -4,20 +4,23 @@ import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import pandas as pd
-
-from heliocast.cli.outputs import Outputs, SiteForecast
+from heliocast.cli.outputs import Outputs
 from heliocast.cli.words import help_text, parse_words, section
+from heliocast.core.clock import parse_at
 from heliocast.core.errors import HeliocastError
 from heliocast.core.keys import Key
 from heliocast.core.plant import PV_KEYS
 from heliocast.core.source import DATA_KEYS
 from heliocast.data.findings import listing
-from heliocast.forecast.live.forecaster import load_issuer, log_remarks, plant_keys, shipped_issuer
-from heliocast.forecast.live.issue import issue_forecast
-from heliocast.forecast.live.issued import Request
-from heliocast.forecast.live.issuer import Issuer, named_sites, parse_at, site_rows
-from heliocast.service.bulletin import Bulletin
+from heliocast.data.reader import named_sites, plant_keys, site_rows
+from heliocast.forecast.forecaster import (
+    Forecaster,
+    IssueTime,
+    load,
+    log_notes_and_warnings,
+    pretrained,
+)
+from heliocast.forecast.result import Forecast
 
 log = logging.getLogger(__name__)
 
@@ -59,20 +62,20 @@ def run(words: Sequence[str]) -> int:
     at: Any = parse_at(values.get("at"), values.get("timezone") or "UTC")
     if values.get("at") != "now" and not values.get("timezone"):
         at = values.get("at")  # without an offset, it is on each site's own clock
-    issuer = choose_issuer(values)
-    names = issuer.site_names(keys)
+    forecaster = choose_forecaster(values)
+    names = forecaster.site_names(keys)
     outputs.require_room_for(len(names))
     if not named_sites(keys) and (others := [n for n in site_rows(keys) if n not in names]):
         log.warning("Warning: left out, as the model was not trained on them: %s.", listing(others))
-    forecasts = _issue(issuer, names, keys, at)
+    forecasts = _issue(forecaster, names, keys, at)
     outputs.write(forecasts, several=len(names) > 1, is_pretrained=not values.get("run"))
-    return 0 if len(forecasts) == len(names) else EXIT_SOME_FAILED
+    return EXIT_SOME_FAILED if len(forecasts) < len(names) else 0
 
 
-def choose_issuer(values: Mapping[str, Any]) -> Issuer:
+def choose_forecaster(values: Mapping[str, Any]) -> Forecaster:
     task = {key: values[key] for key in ("horizon", "quantiles") if values.get(key)}
     if values.get("model") == "pretrained" and not values.get("run"):
-        return shipped_issuer(**task)
+        return pretrained(**task)
     if values.get("model") or not values.get("run"):
         raise HeliocastError("Give either run=, the folder of a trained run, or model=pretrained.")
     if task:
@@ -80,40 +83,37 @@ def choose_issuer(values: Mapping[str, Any]) -> Issuer:
             f"A trained model keeps the {next(iter(task))} that it was trained with. "
             "Leave that key out, or train again with it."
         )
-    return load_issuer(values["run"], values.get("plugin"))
+    return load(values["run"], values.get("plugin"))
 
 
 def _issue(
-    issuer: Issuer, names: list[str | None], keys: dict[str, Any], at: str | pd.Timestamp | None
-) -> list[SiteForecast]:
+    forecaster: Forecaster, names: list[str], keys: dict[str, Any], at: IssueTime
+) -> list[Forecast]:
     """The forecast of each site that can have one. Whatever stops one site stops no other."""
-    if len(names) == 1:
-        return [_issue_site(issuer, Request(keys | {"site": names[0]}, at), prefix="")]
+    if len(names) < 2:
+        forecast = forecaster.issue_one(keys, at)
+        log_notes_and_warnings(forecast)
+        return [forecast]
     if keys.get("path") or not keys.get("sites"):
         raise HeliocastError(
             "Several sites need a file each. Name a site table with data.sites and leave data.path "
             "out, or name one site with data.site."
         )
-    forecasts, failed = [], []
-    for name in names:
-        try:
-            forecasts.append(_issue_site(issuer, Request(keys | {"site": name}, at), f"{name}: "))
-        except Exception as error:
-            is_fault = not isinstance(error, HeliocastError)
-            log.error("Error at %s: %s", name, error, exc_info=is_fault)
-            failed.append(str(name))
+    forecasts = []
+    failed = []
+    for name, outcome in forecaster.issue(keys, names, at):
+        if isinstance(outcome, Exception):
+            is_mistake = isinstance(outcome, HeliocastError)
+            log.error("Error at %s: %s", name, outcome, exc_info=None if is_mistake else outcome)
+            failed.append(name)
+        else:
+            log_notes_and_warnings(outcome, f"{name}: ")
+            forecasts.append(outcome)
     if not forecasts:
         raise HeliocastError(f"None of the {len(names)} sites has a forecast.")
     if failed:
         log.error("No forecast for %d of %d sites: %s.", len(failed), len(names), listing(failed))
     return forecasts
-
-
-def _issue_site(issuer: Issuer, request: Request, prefix: str) -> SiteForecast:
-    inputs = issuer.read(request)
-    issued = issue_forecast(inputs, request)
-    log_remarks(issued, prefix)
-    return SiteForecast(issued, Bulletin.of(inputs, issued))
 
 
 def _input_paths(keys: Mapping[str, Any]) -> list[str]:

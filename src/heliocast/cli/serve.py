@@ -77,10 +77,9 @@ def _check(values: dict[str, Any]) -> None:
 
 
 def _service(values: dict[str, Any]) -> "Service":
-    from heliocast.cli.predict import choose_issuer
+    from heliocast.cli.predict import choose_forecaster
     from heliocast.data.fetch.client import Clock
-    from heliocast.forecast.live.forecaster import plant_keys
-    from heliocast.forecast.live.issuer import Trained
+    from heliocast.data.reader import plant_keys
     from heliocast.service.archive import Archive
     from heliocast.service.fetching import Fetcher
     from heliocast.service.retraining import Retrainer
@@ -88,12 +87,12 @@ def _service(values: dict[str, Any]) -> "Service":
     from heliocast.service.server import interruptible_sleep
 
     keys = section(values, "data") | {"pv": plant_keys(section(values, "pv"))}
-    issuer, clock, retrainer = choose_issuer(values), Clock(), None
+    forecaster, clock, retrainer = choose_forecaster(values), Clock(), None
     archive = Archive(values["archive"], create=True)
-    if isinstance(issuer, Trained) and (every := values.get("retrain_every")):
+    if every := values.get("retrain_every"):
         folder = as_path("run", values["run"])
-        retrainer = Retrainer(issuer, folder, archive, every, keys, values.get("plugin"))
-    service = Service(issuer, keys, archive, clock.now, values["wait"], retrainer)
+        retrainer = Retrainer(forecaster, folder, archive, every, keys, values.get("plugin"))
+    service = Service(forecaster, keys, archive, clock.now, values["wait"], retrainer)
     if "fetch" in values:
         waiting = Clock(clock.now, interruptible_sleep(service))
         service.fetcher = Fetcher(

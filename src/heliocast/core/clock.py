@@ -69,6 +69,13 @@ def parse_instant(value: Any, key: str, timezone: str) -> pd.Timestamp:
     return instant.tz_convert("UTC").as_unit("us")
 
 
+def parse_at(at: Any, timezone: str) -> pd.Timestamp | None:
+    """The value of the key `at`, which may also be `now`, or not be given."""
+    if at is None:
+        return None
+    return pd.Timestamp.now("UTC") if at == "now" else parse_instant(at, "at", timezone)
+
+
 def require_timezone(name: str, key: str) -> None:
     """Refuse a `name` that is neither an IANA zone nor a fixed offset."""
     try:

@@ -86,7 +86,8 @@ class Source:
     def over(self, saved: "Source") -> "Source":
         """The settings in force: these keys, and the `saved` ones where none is given."""
         given = {name: value for name, value in vars(self).items() if value is not None}
-        return replace(saved, **given | {"pv": saved.pv | self.pv})
+        given["pv"] = saved.pv | self.pv
+        return replace(saved, **given)
 
 
 SOURCE_KEYS = keys_of(Source, "")

@@ -1,124 +1,329 @@
-"""From a source to its checked measurements."""
+"""The one way from a site's files to its checked data.
 
-from dataclasses import replace
+    Source ──► Reader.read(window) ──► SiteData
+
+Training, `inspect`, `predict`, the service, its scoring and its retraining all read through it.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from pvlib.location import lookup_altitude
 
 from heliocast.core.errors import HeliocastError
+from heliocast.core.files import as_path
+from heliocast.core.plant import parse_plant
 from heliocast.core.source import Source
 from heliocast.core.sun import Site
+from heliocast.core.target import GHI
 from heliocast.data.checks import messages as remarks
 from heliocast.data.checks.flags import FLAGS, MISSING
 from heliocast.data.checks.series import check_series
-from heliocast.data.demo import find_demo
+from heliocast.data.demo import demo_path, find_demo
 from heliocast.data.findings import Findings, quote
-from heliocast.data.measurements.files import read_files, read_frame, recent_rows
+from heliocast.data.frames import origin_of
+from heliocast.data.measurements.files import SAME_PLACE, read_files, read_frame
 from heliocast.data.measurements.grid import coarse_grid
-from heliocast.data.measurements.placement import Scope, place
-from heliocast.data.site_data import Measurements, Station
+from heliocast.data.measurements.placement import place
+from heliocast.data.measurements.samples import Samples
+from heliocast.data.read_spec import ReadSpec, settings_of
+from heliocast.data.site_data import NO_FILE, SiteData, Station, Window
+from heliocast.data.site_table import read_site_table
+from heliocast.data.sources import as_names, resolve_sources
 from heliocast.data.tables.timestamps import standard_zone
 from heliocast.data.tables.units import IRRADIANCE_UNIT
-from heliocast.data.weather.runs import load_runs
+from heliocast.data.weather.files import Window as RunWindow
+from heliocast.data.weather.runs import load_runs, read_runs
+
+EVERYTHING = Window()
+UTC_NAMES = ("UTC", "Etc/UTC", "Etc/GMT")
+# What a model was fitted to. A site table or a frame may since have come to say otherwise.
+FITTED_KEYS = ("step", "clear_sky", "past")
+# The keys that describe a raw file, and not the frame that `heliocast.read` made of it.
+RAW_FILE_KEYS = (
+    *("path", "time", "timezone", "ignore_offset", "date_order", "label"),
+    *("ghi", "unit", "scale", "counter", "where"),
+)
+STEP_WITHOUT_FILE = "1h"
+# A meter counts production as negative if its highs are under this share of its lows' size.
+MIN_POSITIVE_SHARE = 0.1
 
 
-def load_measurements(
-    source: Source,
-    frame: pd.DataFrame | None = None,
-    *,
-    trained: Station | None = None,
-    live: bool = False,
-    until: pd.Timestamp | None = None,
-    keep: pd.Timedelta | None = None,
-) -> Measurements:
-    """Read and check `source`, or a `frame` in place of its file. Plainly wrong settings raise.
+@dataclass(frozen=True, eq=False)
+class Reader:
+    """Reads one site's measurements and weather forecasts, as often as it is asked.
 
-    `trained` is what a model kept of the site, so that a later file is read as that one was.
-    `live` drops a line that may be half-written, accepts any short or empty series, and skips
-    the checks against the sun if the source has passed them before. Samples that end after `until`
-    are ignored, and so are those more than `keep` before the last one that is left.
+    Attributes:
+        source: The keys that were typed, on the command line or in a site table.
+        saved: What a model has kept of the site. Its settings apply where none is typed.
+        frame, nwp_frame: Measurements and weather forecasts, in place of their files.
     """
-    measurements, faults = examine(source, frame, Scope(live, until, keep), trained)
-    if faults:
-        raise HeliocastError("\n".join(f"{measurements.site.name}: {fault}" for fault in faults))
-    return measurements
 
+    source: Source
+    saved: Station | None = None
+    frame: pd.DataFrame | None = None
+    nwp_frame: pd.DataFrame | None = None
 
-def outage(source: Source, trained: Station, at: pd.Timestamp) -> Measurements:
-    """One missing interval up to `at`, for a source that has been read before."""
-    site = locate_site(source, Findings())
-    grid = coarse_grid(source, trained.layout, site.local_timezone)
-    start, end = grid.edges(grid.floor(at) - 1, grid.floor(at))
-    row = {"start": start, "end": end, "value": np.nan, "observed": np.nan, "flag": FLAGS[MISSING]}
-    return Measurements(
-        site,
-        source,
-        trained.layout,
-        trained.target,
-        grid.step,
-        pd.DataFrame([row]),
-        pd.DataFrame(index=[0]),
-    )
+    @classmethod
+    def for_keys(
+        cls,
+        keys: Mapping[str, Any],
+        frame: pd.DataFrame | None = None,
+        nwp_frame: pd.DataFrame | None = None,
+    ) -> Self:
+        """The reader of the one site that these keys name.
 
+        Args:
+            keys: `data.*` keys without their prefix, and under `pv` a mapping of the `pv.*` keys.
+            frame: One from `heliocast.read` brings its own site, which the keys may change.
+        """
+        if frame is None:
+            return cls(_one_source(keys), None, None, nwp_frame)
+        origin = origin_of(frame)
+        known = _unset(origin.source, *RAW_FILE_KEYS) if origin else Source(name="site")
+        # Some path must be named, or the keys would choose the demo data.
+        typed = _one_source({"path": "frame", "site": known.name, **keys})
+        return cls(_unset(typed, "path").over(known), None, frame, nwp_frame)
 
-def examine(
-    source: Source, frame: pd.DataFrame | None, scope: Scope, trained: Station | None = None
-) -> tuple[Measurements, list[str]]:
-    """The measurements as the settings give them, and what is plainly wrong with the settings."""
-    findings, layout = Findings(), trained.layout if trained else None
-    if frame is None and (demo := find_demo(source.path)):
-        findings.note(demo.note)
-    if frame is None:
-        extract = read_files(source, trained, scope.live, findings)
-    else:
-        recent = (
-            frame if scope.keep is None else recent_rows(frame, source, scope.until, scope.keep)
+    @classmethod
+    def for_station(
+        cls,
+        saved: Station,
+        keys: Mapping[str, Any],
+        frame: pd.DataFrame | None = None,
+        nwp_frame: pd.DataFrame | None = None,
+    ) -> Self:
+        """The reader of a model's site. The keys say where its files are now, as in `for_keys`."""
+        typed = {key: value for key, value in keys.items() if value is not None}
+        if frame is None and not (typed.get("path") or typed.get("sites")):
+            if saved.source.path is None:
+                raise HeliocastError("Name the file of the latest measurements with data.path.")
+            typed["path"] = demo_path(saved.source.path)
+        source = cls.for_keys({**typed, "site": saved.site.name}, frame).source
+        # A site table's cell that is as it was at training was written for the training file. It
+        # counts as a saved setting, which a changed header overrules.
+        as_at_training = [
+            name
+            for name, value in vars(source).items()
+            if name in FITTED_KEYS or value == getattr(saved.source, name)
+        ]
+        source = _unset(source, *set(as_at_training) - {"name", "pv", *typed})
+        _require_same_site(source, saved)
+        return cls(source, saved, frame, nwp_frame)
+
+    @property
+    def settings(self) -> Source:
+        """The typed keys, and the saved ones where none is typed."""
+        return self.source.over(self.saved.source) if self.saved else self.source
+
+    @property
+    def has_measurements(self) -> bool:
+        return bool(self.source.path) or self.frame is not None
+
+    @property
+    def has_weather(self) -> bool:
+        return bool(self.source.nwp) or self.nwp_frame is not None
+
+    def with_keys(self, **keys: Any) -> Self:
+        """A reader of the same files, as if these `data.*` keys had been typed."""
+        return replace(self, source=replace(self.source, **keys))
+
+    def read(self, window: Window = EVERYTHING, weather: bool = True) -> SiteData:
+        """The site's data. Settings that the sun contradicts are refused.
+
+        Args:
+            weather: False leaves the weather forecasts unread.
+        """
+        data, wrong_settings = self.examine(window, weather)
+        if wrong_settings:
+            raise HeliocastError("\n".join(f"{data.site.name}: {each}" for each in wrong_settings))
+        return data
+
+    def examine(
+        self, window: Window = EVERYTHING, weather: bool = True
+    ) -> tuple[SiteData, list[str]]:
+        """The data as the settings give them, and what is plainly wrong with those settings."""
+        findings = Findings()
+        given = ReadSpec.for_measurements(self.source, self.saved)
+        samples = self._samples(given, window, findings)
+        site = _locate(self.settings.name, samples.spec, findings)
+        spec = replace(
+            samples.spec,
+            altitude=site.altitude,
+            local_timezone=site.local_timezone,
+            unit=samples.spec.unit or IRRADIANCE_UNIT,
         )
-        extract = read_frame(source, trained, recent, findings)
-    site = locate_site(extract.source, findings)
-    located = replace(
-        extract.source,
-        name=site.name,
-        altitude=site.altitude,
-        local_timezone=site.local_timezone,
-        unit=extract.source.unit or IRRADIANCE_UNIT,
-    )
-    placed = place(replace(extract, source=located), layout, site, scope, findings)
-    if not scope.live:
-        _require_values(placed.values["value"], located)
-    remarks.note_reading(source, placed.source, placed.layout, placed.own.step, findings)
-    remarks.note_repairs(findings)
-    site_stated = source.longitude is None
-    measurements = check_series(placed, site, extract.zone, trained, scope, findings, site_stated)
-    nwp = load_runs(measurements, scope, findings) if source.nwp else None
-    return replace(measurements, weather_columns=extract.weather, nwp=nwp), findings.faults
+        placed = place(replace(samples, spec=spec), site, window, findings)
+        if not window.live:
+            _require_values(placed.values["value"], spec)
+        remarks.note_reading(given, placed.spec, placed.layout, placed.own_grid.step, findings)
+        remarks.note_repairs(findings)
 
+        to_keep = without_paths(replace(self.settings, name=site.name, **settings_of(placed.spec)))
+        placed = replace(placed, spec=replace(placed.spec, timezone=samples.zone))
+        data = check_series(placed, site, to_keep, self.saved, window, findings)
+        runs = None
+        if weather and self.has_weather:
+            runs = load_runs(self.settings, data, window, findings, self.nwp_frame)
+        return replace(data, weather_columns=samples.weather_columns, nwp=runs), findings.faults
 
-def _require_values(values: pd.Series, source: Source) -> None:
-    column, key = (source.power, "data.power") if source.power else (source.ghi, "data.ghi")
-    if values.isna().all():
-        raise HeliocastError(
-            f"The column {quote(column)} holds no measurement. Choose another with {key}."
+    def read_weather(
+        self, data: SiteData, since: pd.Timestamp, until: pd.Timestamp
+    ) -> tuple[pd.DataFrame, list[str]]:
+        """For a live forecast: the runs on the grid of `data`, and the warnings about them.
+
+        Args:
+            since: Intervals that end before this are left out.
+            until: Runs that arrive after this are left out.
+        """
+        findings = Findings()
+        window = RunWindow(True, since, until)
+        runs = read_runs(self.settings, data.site, data.grid, window, findings, self.nwp_frame)
+        if findings.faults:
+            raise HeliocastError("\n".join(findings.faults))
+        return runs, findings.warnings
+
+    def locate(self) -> Site:
+        """The site that the keys alone describe."""
+        return _locate(self.settings.name, ReadSpec.for_measurements(self.settings), Findings())
+
+    def nothing_measured(self, at: pd.Timestamp) -> SiteData:
+        """One missing interval up to `at`: the data of a site whose file is empty, or absent."""
+        findings = Findings()
+        settings = self.settings
+        if self.saved is None:
+            settings = replace(settings, step=settings.step or STEP_WITHOUT_FILE, delay=None)
+            findings.note("There are no measurements, so this rests on the weather forecast alone.")
+        spec = ReadSpec.for_measurements(settings)
+        site = _locate(settings.name, spec, findings)
+        layout = self.saved.layout if self.saved else NO_FILE
+        grid = coarse_grid(spec, layout, site.local_timezone)
+        start, end = grid.edges(grid.floor(at) - 1, grid.floor(at))
+        row = {"start": start, "end": end, "value": np.nan, "observed": np.nan}
+        return SiteData(
+            site=site,
+            source=without_paths(settings),
+            layout=layout,
+            target=self.saved.target if self.saved else GHI,
+            step=grid.step,
+            table=pd.DataFrame([row]).assign(flag=FLAGS[MISSING]),
+            past=pd.DataFrame(index=[0]),
+            notes=findings.notes,
         )
-    if source.power and values.quantile(0.99) < -0.1 * values.quantile(0.01):
-        raise HeliocastError(
-            f"The power in {quote(column)} is negative. If the meter counts production so, give "
-            f"data.scale={-(source.scale or 1):g}. Else choose another column with {key}."
-        )
+
+    def _samples(self, spec: ReadSpec, window: Window, findings: Findings) -> Samples:
+        if self.frame is not None:
+            if origin_of(self.frame) and "scale" not in spec.typed:
+                spec = spec.without("scale")  # `heliocast.read` has applied it
+            samples = read_frame(self.frame, spec, window, findings)
+        elif self.source.path is not None:
+            if demo := find_demo(self.source.path):
+                findings.note(demo.note)
+            samples = read_files(self.source.path, spec, window.live, findings)
+        else:
+            raise HeliocastError("Coordinates are given but no file. Name one with data.path.")
+        if self.saved and bool(samples.spec.power) != self.saved.target.is_power:
+            target = "a meter's power" if self.saved.target.is_power else "irradiance"
+            raise HeliocastError(
+                f"This model forecasts {target}, and the data is of the other kind. "
+                "Check data.path, data.power and data.ghi, or train a model on this data."
+            )
+        return samples
 
 
-def locate_site(source: Source, findings: Findings) -> Site:
-    """The site of a source's coordinates, with its altitude and local zone if none is given."""
-    if source.latitude is None or source.longitude is None:
+def named_sites(keys: Mapping[str, Any]) -> list[str]:
+    """The names that `data.site` gives."""
+    return list(dict.fromkeys(as_names(keys.get("site") or ())))
+
+
+def site_rows(keys: Mapping[str, Any]) -> dict[str, dict[str, str]]:
+    """The rows of `data.sites` by name, as text. One that holds a mistake raises nothing yet."""
+    if not keys.get("sites"):
+        return {}
+    return read_site_table(as_path("data.sites", keys["sites"]))
+
+
+def plant_keys(pv: Any) -> dict[str, Any]:
+    """The `pv.*` keys that a mapping gives, checked."""
+    return {key: value for key, value in vars(parse_plant(pv)).items() if value is not None}
+
+
+def without_paths(source: Source) -> Source:
+    """As a `Station` keeps it: of a demo file the name alone, and of other files nothing."""
+    demo = find_demo(source.path)
+    return replace(source, path=demo.file if demo else None, nwp=None)
+
+
+def is_other_than_demo(reader: Reader) -> bool:
+    """Whether a model of the demo site is reading some other file, with no word of its place."""
+    demo_file = reader.saved and reader.saved.source.path
+    path = reader.source.path
+    return bool(demo_file and path and Path(path).name != demo_file and not reader.source.latitude)
+
+
+def _one_source(keys: Mapping[str, Any]) -> Source:
+    sources = resolve_sources(keys)
+    if len(sources) > 1:
+        raise HeliocastError("This takes one site at a time. Name it with data.site.")
+    return sources[0]
+
+
+def _unset(source: Source, *names: str) -> Source:
+    unset: dict[str, Any] = dict.fromkeys(names)
+    return replace(source, **unset)
+
+
+def _require_same_site(typed: Source, saved: Station) -> None:
+    """Refuse keys that describe another place, step or target than the model knows."""
+    trained = saved.source
+    settings = typed.over(trained)
+    has_changed = {
+        "latitude": abs((settings.latitude or 0) - (trained.latitude or 0)) > SAME_PLACE,
+        "longitude": abs((settings.longitude or 0) - (trained.longitude or 0)) > SAME_PLACE,
+        "step": settings.step != trained.step,
+        "power": bool(settings.power) != bool(trained.power),
+    }
+    for key, changed in has_changed.items():
+        if changed:
+            value = getattr(trained, key)
+            how = f"without data.{key}" if value is None else f"with data.{key}={value}"
+            raise HeliocastError(
+                f"This model was trained {how}. Leave that key out, train another model, "
+                "or use model=pretrained."
+            )
+
+
+def _locate(name: str | None, spec: ReadSpec, findings: Findings) -> Site:
+    """The site at these coordinates. Its altitude and its local zone are found if not given."""
+    if spec.latitude is None or spec.longitude is None:
         raise HeliocastError(
             "The data does not say where the site is. Give data.latitude and data.longitude in "
             "degrees, with south and west negative."
         )
-    altitude = source.altitude
+    altitude = spec.altitude
     if altitude is None:
-        altitude = float(lookup_altitude(source.latitude, source.longitude))
+        altitude = float(lookup_altitude(spec.latitude, spec.longitude))
         findings.note(f"The altitude, {altitude:g} m, is from a map; data.altitude changes it.")
-    timestamps_zone = None if source.timezone in ("UTC", "Etc/UTC", "Etc/GMT") else source.timezone
-    zone = source.local_timezone or timestamps_zone or standard_zone(source.longitude)
-    return Site(source.name or "site", source.latitude, source.longitude, altitude, zone)
+    loggers_zone = None if spec.timezone in UTC_NAMES else spec.timezone
+    local_timezone = spec.local_timezone or loggers_zone or standard_zone(spec.longitude)
+    return Site(name or "site", spec.latitude, spec.longitude, altitude, local_timezone)
+
+
+def _require_values(values: pd.Series, spec: ReadSpec) -> None:
+    """Refuse a column that is empty, or a meter whose production is negative."""
+    column = quote(spec.power or spec.ghi)
+    key = "data.power" if spec.power else "data.ghi"
+    if values.isna().all():
+        raise HeliocastError(
+            f"The column {column} holds no measurement. Choose another with {key}."
+        )
+    low, high = values.quantile([0.01, 0.99])
+    if spec.power and high < MIN_POSITIVE_SHARE * -low:
+        raise HeliocastError(
+            f"The power in {column} is negative. If the meter counts production so, give "
+            f"data.scale={-(spec.scale or 1):g}. Else choose another column with {key}."
+        )

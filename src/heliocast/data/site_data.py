@@ -1,7 +1,4 @@
-"""What reading and checking hand to the later stages.
-
-What a file turned out to be.
-"""
+"""What reading hands to the later stages: a site's checked series, and what a model keeps of it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,12 +6,37 @@ from typing import Any
 
 import pandas as pd
 
-from heliocast.core.clock import DAY, Grid
+from heliocast.core.clock import DAY, Grid, parse_duration
 from heliocast.core.plant import Plant
 from heliocast.core.settings import tuples
 from heliocast.core.source import Source
 from heliocast.core.sun import Site
 from heliocast.core.target import Target
+
+# No input flag looks further back than this, so live forecasts need only a finite history.
+FLAG_MEMORY = 40 * DAY
+# No target flag looks further ahead than this.
+HINDSIGHT = 3 * DAY
+
+# Each rise of a series' peak: the day from which it was known, counted from 1970, and its value.
+PeakHistory = tuple[tuple[int, float], ...]
+
+
+@dataclass(frozen=True)
+class Window:
+    """The part of a site's measurements that is wanted. The default is all of them.
+
+    Attributes:
+        live: Whether a logger may still be writing the file. Then a last line without a line end
+            is dropped, any short series is accepted, and a model's site is not checked against
+            the sun again.
+        until: Samples that end after this are left out.
+        keep: So are those that lie more than this before the last sample that is left.
+    """
+
+    live: bool = False
+    until: pd.Timestamp | None = None
+    keep: pd.Timedelta | None = None
 
 
 @dataclass(frozen=True)
@@ -48,20 +70,21 @@ class Layout:
     sampling: str = "regular"
 
 
-# No input flag looks further back than this, so live forecasts need only a finite history.
-FLAG_MEMORY = 40 * DAY
-# No target flag looks further ahead than this.
-HINDSIGHT = 3 * DAY
-
-# Each rise of a series' peak: the day from which it was known, counted from 1970, and its value.
-PeakHistory = tuple[tuple[int, float], ...]
+# The layout of a site that has no measurements.
+NO_FILE = Layout(format="none", stated={}, decimal=None, packed_clock=False, own_step=1)
 
 
 @dataclass(frozen=True)
 class Station:
-    """All that a model keeps of a site: where it is, how its files are read, what is forecast.
+    """All that a saved model keeps of a site.
 
-    `peaks` lets a short live file be judged against what the sensor showed in training.
+    Attributes:
+        site: Where it is.
+        source: The keys that would read its training file in the same way again. Paths mean
+            nothing on another machine, so the only one that is kept is a demo file's name.
+        layout: What else reading learned of that file.
+        target: What is forecast: GHI, or the power of a plant with a certain peak.
+        peaks: What the sensor had shown in training, by which a short live file is judged.
     """
 
     site: Site
@@ -69,6 +92,19 @@ class Station:
     layout: Layout
     target: Target
     peaks: PeakHistory = ()
+
+
+def station_from(content: Mapping[str, Any]) -> Station:
+    """The inverse of `dataclasses.asdict`, also after a round through JSON."""
+    source = tuples(content["source"])
+    source["pv"] = Plant(**tuples(source["pv"]))
+    return Station(
+        Site(**content["site"]),
+        Source(**source),
+        Layout(**content["layout"]),
+        Target(**content["target"]),
+        tuple((day, peak) for day, peak in content.get("peaks", ())),
+    )
 
 
 @dataclass(frozen=True)
@@ -88,26 +124,29 @@ class Fault:
 
 
 @dataclass(frozen=True)
-class Measurements:
-    """One site's series, a row for every interval of a regular grid, gaps included.
+class SiteData:
+    """One site's checked measurements and weather forecasts, on a regular grid of intervals.
 
-    Columns of `table`:
-    - `start`, `end`: the interval, in UTC.
-    - `value`: the input in the target's unit; NaN if missing, or flagged on earlier data alone.
-    - `observed`: the target, NaN too where hindsight flags it.
-    - `flag`: why `observed` is NaN, else empty.
-    - `clear_sky`: only where `data.clear_sky` names a column.
-
-    `past` has the same rows and a float column for each `data.past` name; a categorical one
-    becomes the shares `name=category`. `finer` is the series that this one was averaged from.
-    `clear_sky_ahead` continues the `clear_sky` column past the last row, by interval end.
-
-    `notes` and `warnings` are sentences for the caller to log, and `repairs` counts each repair.
-    `faults` gives the warnings of a failing sensor as data, and `peaks` goes into the `Station`.
-    `weather_columns` names the file's columns that look fit for `data.past`.
-
-    `nwp` holds the weather forecast runs on this grid, a row for each run and interval:
-    `issue_time`, `available_time` and `end` in UTC, `ghi` in W/m², and any further variables.
+    Attributes:
+        site, source, layout, target, peaks: As in `Station`.
+        step: The length of an interval.
+        table: A row for every interval, gaps included, with these columns:
+            - `start`, `end`: the interval, in UTC.
+            - `value`: a model's input, in the target's unit. It is NaN if it is missing, or was
+              flagged on earlier data alone.
+            - `observed`: what is learned and scored. It is also NaN where hindsight flags it.
+            - `flag`: why `observed` is NaN, else empty.
+            - `clear_sky`: only where `data.clear_sky` names a column.
+        past: The same rows, with a float column for each `data.past` name. A categorical one
+            becomes the shares `name=category`.
+        finer: The series at the file's own step, if this one was averaged from it.
+        clear_sky_ahead: The `clear_sky` column beyond the last row, by interval end.
+        nwp: The weather forecasts, with a row for each run and interval: `issue_time`,
+            `available_time` and `end` in UTC, `ghi` in W/m², and any further variables.
+        notes, warnings: What was assumed and what is doubtful, as sentences for the user.
+        faults: The warnings of a failing sensor, with their times.
+        repairs: How often each repair was made.
+        weather_columns: The file's columns that look fit for `data.past`.
     """
 
     site: Site
@@ -117,7 +156,7 @@ class Measurements:
     step: pd.Timedelta
     table: pd.DataFrame
     past: pd.DataFrame
-    finer: "Measurements | None" = None
+    finer: "SiteData | None" = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     clear_sky_ahead: pd.Series | None = None
@@ -136,15 +175,10 @@ class Measurements:
         """Row `i` lies between this grid's edges `i` and `i + 1`."""
         return Grid(self.table["start"].iloc[0], self.step, self.site.local_timezone)
 
+    @property
+    def delay(self) -> pd.Timedelta:
+        """How long after its interval has ended a measurement of this site is in hand."""
+        return parse_duration(self.source.delay or 0, "data.delay", zero=True)
 
-def station_from(content: Mapping[str, Any]) -> Station:
-    """The inverse of `dataclasses.asdict`, also after a round through JSON."""
-    source = tuples(content["source"])
-    source["pv"] = Plant(**tuples(source["pv"]))
-    return Station(
-        Site(**content["site"]),
-        Source(**source),
-        Layout(**content["layout"]),
-        Target(**content["target"]),
-        tuple((day, peak) for day, peak in content.get("peaks", ())),
-    )
+
+Measurements = SiteData

@@ -1,13 +1,11 @@
-"""A plant's power and daily energy, added to a forecast of irradiance.
-
-The columns that `pv.*` adds to a forecast of irradiance.
-"""
+"""The power and daily energy of a plant that `pv.*` describes, from a forecast of irradiance."""
 
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from heliocast.core.clock import HOUR
 from heliocast.core.plant import Plant
 from heliocast.core.quantiles import quantile_levels
 from heliocast.core.sun import Site
@@ -18,8 +16,34 @@ from heliocast.data.plant.physics import (
     ac_power,
     sky_over,
 )
-from heliocast.forecast.live.issued import Issued
-from heliocast.forecast.totals import ONE_HOUR
+from heliocast.forecast.result import Forecast
+
+
+def with_plant_power(forecast: Forecast, plant: Plant, runs: pd.DataFrame | None) -> Forecast:
+    """The table gains `power_kw`, the totals `energy_kwh`, and both their quantiles.
+
+    Args:
+        runs: The weather forecasts, for the air temperature and the wind.
+    """
+    table = forecast.table
+    totals = forecast.totals
+    quantiles = list(quantile_levels(table.columns))
+    temp_air, wind_speed = _air_and_wind(runs, pd.DatetimeIndex(table["end"]))
+    if len(table):
+        columns = power_columns(plant, forecast.site, table, temp_air, wind_speed)
+        power = pd.DataFrame(columns, table.index)
+    else:
+        power = pd.DataFrame(columns=_power_names(quantiles), dtype=float)
+
+    days = totals.set_index("day")[["forecast", *quantiles]]
+    energy = [_energy(forecast, plant, runs, str(day), ghi) for day, ghi in days.iterrows()]
+    energy_names = ["energy_kwh", *(f"energy_{name}_kwh" for name in quantiles)]
+    return replace(
+        forecast,
+        table=table.join(power),
+        totals=totals.join(pd.DataFrame(energy, totals.index, energy_names, float)),
+        notes=(*forecast.notes, assumptions(plant, bool(np.isfinite(temp_air).any()))),
+    )
 
 
 def power_columns(
@@ -37,12 +61,12 @@ def power_columns(
         forecasts: A forecast table of GHI with at least one row.
         temp_air, wind_speed: Forecasts for the table's rows, in °C and m/s; NaN where unknown.
     """
-    levels = list(quantile_levels(forecasts.columns))
+    quantiles = list(quantile_levels(forecasts.columns))
     sky = sky_over(site, pd.DatetimeIndex(forecasts["start"]), pd.DatetimeIndex(forecasts["end"]))
-    ghi = forecasts[["forecast", *levels]].to_numpy(float).T
+    ghi = forecasts[["forecast", *quantiles]].to_numpy(float).T
     power = ac_power(plant, sky, ghi, temp_air, wind_speed)
     power[1:].sort(axis=0)  # a steep plane can lose a little as GHI turns from diffuse to direct
-    return dict(zip(["power_kw", *(f"power_{level}_kw" for level in levels)], power, strict=True))
+    return dict(zip(_power_names(quantiles), power, strict=True))
 
 
 def assumptions(plant: Plant, has_temperature: bool) -> str:
@@ -59,24 +83,11 @@ def assumptions(plant: Plant, has_temperature: bool) -> str:
     )
 
 
-def with_plant(issued: Issued, plant: Plant, runs: pd.DataFrame | None) -> Issued:
-    """The table gains `power_kw`, the totals `energy_kwh`, and both their quantiles."""
-    table, totals = issued.table, issued.totals
-    levels = list(quantile_levels(table.columns))
-    air, wind = _weather(runs, pd.DatetimeIndex(table["end"]))
-    if len(table):
-        power = pd.DataFrame(power_columns(plant, issued.site, table, air, wind), table.index)
-    else:
-        power = pd.DataFrame(columns=["power_kw", *(f"power_{q}_kw" for q in levels)], dtype=float)
-    names = ["energy_kwh", *(f"energy_{level}_kwh" for level in levels)]
-    days = totals.set_index("day")[["forecast", *levels]]
-    energy = [_energy(issued, plant, runs, str(day), ghi) for day, ghi in days.iterrows()]
-    totals = totals.join(pd.DataFrame(energy, totals.index, names, float))
-    note = assumptions(plant, bool(np.isfinite(air).any()))
-    return replace(issued, table=table.join(power), totals=totals, notes=(*issued.notes, note))
+def _power_names(quantiles: list[str]) -> list[str]:
+    return ["power_kw", *(f"power_{name}_kw" for name in quantiles)]
 
 
-def _weather(runs: pd.DataFrame | None, ends: pd.DatetimeIndex) -> np.ndarray:
+def _air_and_wind(runs: pd.DataFrame | None, ends: pd.DatetimeIndex) -> np.ndarray:
     """Air temperature and wind speed, each from the newest run that has it, or else NaN."""
     if runs is None:
         return np.full((2, len(ends)), np.nan)
@@ -85,32 +96,38 @@ def _weather(runs: pd.DataFrame | None, ends: pd.DatetimeIndex) -> np.ndarray:
 
 
 def _energy(
-    issued: Issued, plant: Plant, runs: pd.DataFrame | None, day: str, totals: pd.Series
+    forecast: Forecast, plant: Plant, runs: pd.DataFrame | None, day: str, totals: pd.Series
 ) -> np.ndarray:
-    """The day's kWh under each of its GHI `totals`: the forecast, and then the quantiles.
+    """The plant's kWh on that day under each of its GHI `totals`: the forecast, then quantiles.
 
-    Summed interval quantiles are too wide for a day, so each is first scaled to the day's own.
+    Power is not in proportion to GHI, so each total is first spread over the day's intervals.
     """
-    timeline, factor = issued.timeline, issued.target.energy_factor
-    rows = np.flatnonzero(timeline.day == np.datetime64(day).astype(int))
-    start, end = (pd.DatetimeIndex(t[rows], tz="UTC") for t in (timeline.start, timeline.end))
-    hours = (timeline.end - timeline.start)[rows] / ONE_HOUR
-    ahead = issued.table.set_index("end")[totals.index].reindex(end).fillna(0).to_numpy(float).T
-    so_far = totals["forecast"] / factor - ahead[0] @ hours
+    intervals = forecast.recent[forecast.recent["day"] == pd.Timestamp(day)]
+    starts = pd.DatetimeIndex(intervals["start"])
+    ends = pd.DatetimeIndex(intervals["end"])
+    hours = ((ends - starts) / HOUR).to_numpy()
+    totals_wh = totals.to_numpy(float) / forecast.target.energy_factor
+    ahead = forecast.table.set_index("end")[totals.index].reindex(ends).fillna(0).to_numpy(float).T
+    so_far_wh = totals_wh[0] - ahead[0] @ hours
 
-    over = np.asarray(end <= issued.issue_time)
-    past = np.where(over, np.nan_to_num(timeline.measured[rows]), 0)
-    gaps = np.where(over & np.isnan(timeline.measured[rows]), timeline.clear_sky[rows], 0)
-    past = past + _scaled(gaps, so_far - past @ hours, hours)
-    past = _scaled(past, so_far, hours)
+    # The hours that are over: as measured, with the rest of `so_far_wh` in their gaps.
+    is_over = np.asarray(ends <= forecast.issue_time)
+    measured = intervals["measured"].to_numpy()
+    past = np.where(is_over, np.nan_to_num(measured), 0)
+    gaps = np.where(is_over & np.isnan(measured), intervals["clear_sky"], 0)
+    past = past + _scaled(gaps, so_far_wh - past @ hours, hours)
+    past = _scaled(past, so_far_wh, hours)
+
+    # Summed quantiles of intervals are too wide for a day, so each is scaled to the day's own.
     shapes = np.where(ahead.any(axis=1, keepdims=True), ahead, ahead[0])
-    ghi = past + _scaled(shapes, totals.to_numpy(float) / factor - so_far, hours)
-    energy = ac_power(plant, sky_over(issued.site, start, end), ghi, *_weather(runs, end)) @ hours
+    ghi = past + _scaled(shapes, totals_wh - so_far_wh, hours)
+    sky = sky_over(forecast.site, starts, ends)
+    energy = ac_power(plant, sky, ghi, *_air_and_wind(runs, ends)) @ hours
     energy[1:].sort()
     return energy
 
 
-def _scaled(ghi: np.ndarray, totals: np.ndarray, hours: np.ndarray) -> np.ndarray:
+def _scaled(ghi: np.ndarray, totals_wh: np.ndarray, hours: np.ndarray) -> np.ndarray:
     """Each course of GHI, scaled to its total in Wh/m². One that is all zero stays so."""
     sums = ghi @ hours
-    return ghi * np.asarray(np.maximum(totals, 0) / np.where(sums > 0, sums, 1))[..., None]
+    return ghi * np.asarray(np.maximum(totals_wh, 0) / np.where(sums > 0, sums, 1))[..., None]

@@ -7,7 +7,7 @@ import hashlib
 import io
 import json
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +17,7 @@ from heliocast.core.errors import HeliocastError
 from heliocast.core.files import as_path, atomic, write_json
 from heliocast.core.settings import tuples
 from heliocast.core.target import GHI
-from heliocast.data.demo import find_demo
-from heliocast.data.site_data import Station, station_from
+from heliocast.data.site_data import station_from
 from heliocast.features.task import Task
 from heliocast.forecast.engine import Engine, Provenance
 
@@ -80,7 +79,7 @@ def save_engine(engine: Engine, folder: Path) -> None:
         "settings": engine.settings,
         "task": asdict(engine.task),
         "seed": engine.seed,
-        "stations": [asdict(_portable(station)) for station in engine.stations],
+        "stations": [asdict(station) for station in engine.stations],
         "provenance": {key: each for key, each in asdict(engine.provenance).items() if key != "id"},
         "texts": texts,
         "arrays": _hash(buffer.getvalue()),
@@ -152,13 +151,6 @@ def _read(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
         raise HeliocastError(
             f"The model in {folder} is damaged ({error}). Copy the folder again, or train anew."
         ) from None
-
-
-def _portable(station: Station) -> Station:
-    """Without its paths, which mean nothing on another machine, unless one names the demo."""
-    demo = find_demo(station.source.path)
-    path = demo.file if demo else None
-    return replace(station, source=replace(station.source, path=path, nwp=None))
 
 
 def _arrays_path(folder: Path, content: dict[str, Any]) -> Path:

@@ -25,8 +25,7 @@ from heliocast.core.settings import tuples
 from heliocast.data.site_data import station_from
 from heliocast.features.task import Task
 from heliocast.forecast.engine import Provenance
-from heliocast.forecast.live.issued import Caveat
-from heliocast.service.bulletin import Bulletin, Setup
+from heliocast.forecast.result import Forecast, ForecastWarning, Setup
 from heliocast.service.packing import pack, unpack
 
 VERSION = 1
@@ -97,12 +96,12 @@ class Archive:
                     db.execute(statement)
             db.execute("COMMIT")
 
-    def add(self, bulletins: Iterable[Bulletin]) -> int:
+    def add(self, forecasts: Iterable[Forecast]) -> int:
         """Store all of them or none, and give the number that were new.
 
         A forecast is new unless one with its site, issue time, model and values is stored.
         """
-        rows = [_row(bulletin) for bulletin in bulletins]
+        rows = [_row(forecast) for forecast in forecasts]
         added = 0
         with self._connection() as db:
             db.execute("BEGIN IMMEDIATE")
@@ -135,7 +134,7 @@ class Archive:
             query = "SELECT model_id, setup FROM setups WHERE site = ? ORDER BY rowid"
             return {model_id: _setup(text) for model_id, text in db.execute(query, (site,))}
 
-    def latest(self, site: str, until: pd.Timestamp | None = None) -> Bulletin | None:
+    def latest(self, site: str, until: pd.Timestamp | None = None) -> Forecast | None:
         """The last forecast with an issue time up to `until`, in its last revision."""
         with self._connection() as db:
             found = db.execute(
@@ -153,8 +152,8 @@ class Archive:
                 unpack(layout, [blob], [second])
                 for layout, blob in zip(json.loads(layouts), blobs, strict=True)
             )
-            caveats = tuple(Caveat(*each) for each in json.loads(warnings))
-            return Bulletin(_setup(setup), _instant(second), table, totals, caveats)
+            messages = tuple(ForecastWarning(*each) for each in json.loads(warnings))
+            return Forecast(_setup(setup), _instant(second), table, totals, messages)
 
     def forecasts(self, site: str, since: pd.Timestamp | None = None) -> pd.DataFrame:
         """A site's forecast tables as one, with the column `model_id`.
@@ -259,23 +258,23 @@ def is_archive(name: str) -> bool:
         return False
 
 
-def _row(bulletin: Bulletin) -> dict[str, Any]:
-    second = _second(bulletin.issue_time)
+def _row(forecast: Forecast) -> dict[str, Any]:
+    second = _second(forecast.issue_time)
     (layout, intervals), (totals_layout, totals) = (
-        pack(table, second) for table in (bulletin.table, bulletin.totals)
+        pack(table, second) for table in (forecast.table, forecast.totals)
     )
     layouts = json.dumps([layout, totals_layout])
-    content = (bulletin.model_id + layouts).encode() + intervals + totals
+    content = (forecast.model_id + layouts).encode() + intervals + totals
     return {
-        "site": bulletin.site,
+        "site": forecast.site.name,
         "issue_time": second,
-        "model_id": bulletin.model_id,
+        "model_id": forecast.model_id,
         "digest": int.from_bytes(hashlib.sha256(content).digest()[:6]),
-        "warnings": json.dumps(bulletin.warnings),
+        "warnings": json.dumps(forecast.warnings),
         "layouts": layouts,
         "intervals": intervals,
         "totals": totals,
-        "setup": json.dumps(asdict(bulletin.setup)),
+        "setup": json.dumps(asdict(forecast.setup)),
     }
 
 

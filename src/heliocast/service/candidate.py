@@ -16,20 +16,19 @@ import pandas as pd
 
 from heliocast.core.clock import DAY, Period, parse_duration
 from heliocast.core.errors import HeliocastError
-from heliocast.data.reader import load_measurements
-from heliocast.data.site_data import Measurements
+from heliocast.data.reader import Reader
+from heliocast.data.site_data import SiteData, Window
+from heliocast.data.weather.runs import no_runs
 from heliocast.evaluate.metrics import Scorer
 from heliocast.evaluate.ranking import LOWEST
 from heliocast.evaluate.split import VALIDATION_SHARE
 from heliocast.features.issue_times import issue_rows
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.forecast.engine import Engine
-from heliocast.forecast.live.forecaster import load_issuer
-from heliocast.forecast.live.weather import no_runs
+from heliocast.forecast.forecaster import load
 from heliocast.forecast.storage import load_engine
 from heliocast.service.archive import Archive, Retraining
 from heliocast.service.retraining import CONFIG, RetrainingOrder, read_config
-from heliocast.service.scoring import site_source
 from heliocast.training.hydra.compose import compose_job
 from heliocast.training.hydra.job import Job
 from heliocast.training.run import run_job
@@ -63,7 +62,8 @@ def _attempt(order: RetrainingOrder, folder: Path) -> Retraining:
     def outcome(word: str, message: str, *model: str) -> Retraining:
         return Retraining(order.base_id, order.time, word, message, *model)
 
-    current = load_issuer(order.current, order.plugin).engine
+    current = load(order.current, order.plugin).engine
+    assert current
     job = _job(current, read_config(order.run, order.plugin))
     sites = _read_sites(current, order)
     ends = pd.concat([site.table["end"][site.table["observed"].notna()] for site in sites])
@@ -91,7 +91,7 @@ def _attempt(order: RetrainingOrder, folder: Path) -> Retraining:
 
 
 def trial_scores(
-    engine: Engine, sites: Sequence[Measurements], period: Period, max_zenith: float
+    engine: Engine, sites: Sequence[SiteData], period: Period, max_zenith: float
 ) -> pd.Series:
     """The scores of the forecasts that are issued in the period, over all sites and leads."""
     scorer, names = Scorer(), [site.name for site in engine.sites]
@@ -105,13 +105,13 @@ def trial_scores(
     return scorer.table().iloc[-1]
 
 
-def _read_sites(current: Engine, order: RetrainingOrder) -> list[Measurements]:
+def _read_sites(current: Engine, order: RetrainingOrder) -> list[SiteData]:
     sites = []
     for station in (each for each in current.stations if each.site.name in order.sites):
         try:
-            source = site_source(station, order.keys)
-            source = source if current.task.nwp else replace(source, nwp=None)
-            sites.append(load_measurements(source, trained=station, live=True, until=order.time))
+            reader = Reader.for_station(station, order.keys)
+            window = Window(live=True, until=order.time)
+            sites.append(reader.read(window, weather=current.task.nwp))
         except HeliocastError as error:
             raise HeliocastError(f"{station.site.name}: {error}") from None
     return sites

@@ -7,7 +7,7 @@ import pandas as pd
 
 from heliocast.core.clock import DAY
 from heliocast.core.errors import HeliocastError, require_choice
-from heliocast.service.bulletin import Bulletin
+from heliocast.forecast.result import Forecast
 
 FORMATS = ("json", "evcc", "emhass")
 DECIMALS = 4
@@ -15,7 +15,7 @@ WATTS_PER_KW = 1000
 
 
 def feed(
-    bulletin: Bulletin, form: str = "json", timezone: str = "UTC", earlier: Bulletin | None = None
+    forecast: Forecast, form: str = "json", timezone: str = "UTC", earlier: Forecast | None = None
 ) -> Any:
     """What `json.dumps` turns into that form.
 
@@ -28,18 +28,18 @@ def feed(
     require_choice("format", form, FORMATS)
     if form == "json":
         return {
-            "site": bulletin.site,
-            "issue_time": bulletin.issue_time.tz_convert(timezone).isoformat(),
-            "unit": bulletin.setup.station.target.unit,
-            "model_id": bulletin.model_id,
-            "warnings": [warning.message for warning in bulletin.warnings],
-            "totals": records(bulletin.totals, timezone),
-            "forecast": records(bulletin.table, timezone),
+            "site": forecast.site.name,
+            "issue_time": forecast.issue_time.tz_convert(timezone).isoformat(),
+            "unit": forecast.setup.station.target.unit,
+            "model_id": forecast.model_id,
+            "warnings": [warning.message for warning in forecast.warnings],
+            "totals": records(forecast.totals, timezone),
+            "forecast": records(forecast.table, timezone),
         }
-    power = _watts(bulletin)
+    power = _watts(forecast)
     if earlier is not None and has_power(earlier):
         before = _watts(earlier)
-        gap = (before["end"] > bulletin.issue_time) & (before["end"] <= power["start"].iloc[0])
+        gap = (before["end"] > forecast.issue_time) & (before["end"] <= power["start"].iloc[0])
         power = pd.concat([before[gap], power])
     rows = records(power, timezone)
     if form == "evcc":
@@ -47,11 +47,11 @@ def feed(
     return {"pv_power_forecast": {row["start"]: row["value"] for row in rows}}
 
 
-def has_power(bulletin: Bulletin) -> bool:
+def has_power(forecast: Forecast) -> bool:
     """Whether it is from a power model, or from one of GHI with `pv.*`."""
-    if bulletin.setup.station.target.is_power or "power_kw" in bulletin.table:
+    if forecast.setup.station.target.is_power or "power_kw" in forecast.table:
         return True
-    return bulletin.table.empty and bool(bulletin.setup.station.source.pv)
+    return forecast.table.empty and bool(forecast.setup.station.source.pv)
 
 
 def records(table: pd.DataFrame, timezone: str = "UTC") -> list[dict[str, Any]]:
@@ -68,23 +68,23 @@ def _plain(column: pd.Series, timezone: str) -> list[Any]:
     return column.tolist()
 
 
-def _watts(bulletin: Bulletin) -> pd.DataFrame:
+def _watts(forecast: Forecast) -> pd.DataFrame:
     """`start`, `end` and `value` for the whole horizon, with zero outside a model's `hours`.
 
     EMHASS holds each value until the next, so a night that is left out would not be dark.
     """
-    if not has_power(bulletin):
+    if not has_power(forecast):
         raise HeliocastError(
             "evcc and EMHASS take a plant's power, and this is a forecast of irradiance. Add "
             "pv.kwp, pv.tilt and pv.azimuth, or train on the plant's meter with data.power."
         )
-    table, task = bulletin.table, bulletin.setup.task
-    edges = bulletin.grid.edges(0, task.leads)
+    table, task = forecast.table, forecast.setup.task
+    edges = forecast.grid.edges(0, task.leads)
     kilowatts = table.set_index("end")["power_kw" if "power_kw" in table else "forecast"]
     watts = kilowatts.reindex(edges[1:], fill_value=0).to_numpy(float) * WATTS_PER_KW
     power = pd.DataFrame({"start": edges[:-1], "end": edges[1:], "value": watts.round(1)})
     if task.tomorrow:
-        middles = (edges[:-1] + task.step / 2).tz_convert(bulletin.timezone).tz_localize(None)
+        middles = (edges[:-1] + task.step / 2).tz_convert(forecast.timezone).tz_localize(None)
         days = middles.normalize()
         asked = days[edges[1:].isin(table["end"])]
         return power[days == (asked[0] if len(asked) else days[0] + DAY)]

@@ -10,11 +10,11 @@ from heliocast.core.clock import format_duration
 from heliocast.core.errors import HeliocastError, did_you_mean
 from heliocast.core.target import shown_unit
 from heliocast.data.findings import listing
+from heliocast.data.reader import named_sites
 from heliocast.evaluate.metrics import MAX_ZENITH
-from heliocast.forecast.live.issuer import named_sites
+from heliocast.forecast.result import Setup
 from heliocast.report.comparison.contenders import GivenTable
 from heliocast.service.archive import Archive
-from heliocast.service.bulletin import Setup
 from heliocast.service.scoring import check_skill, read_measured, with_observed
 
 Kind = tuple[str, str]  # a step and a unit: forecasts of different kinds do not compare

@@ -16,7 +16,7 @@ import yaml
 
 from heliocast.core.clock import DAY
 from heliocast.core.errors import HeliocastError
-from heliocast.forecast.live.issuer import Trained
+from heliocast.forecast.forecaster import Forecaster
 from heliocast.forecast.storage import load_engine
 from heliocast.service.archive import Archive, Retraining
 
@@ -74,7 +74,7 @@ def start_process(order: RetrainingOrder) -> subprocess.Popen:
 
 
 class Retrainer:
-    """Keeps `issuer` at the newest model that has been taken, and starts attempts on schedule.
+    """Keeps `forecaster` at the newest model that has been taken, and starts attempts on schedule.
 
     Args:
         base: The model of the folder `run`.
@@ -83,7 +83,7 @@ class Retrainer:
 
     def __init__(
         self,
-        base: Trained,
+        base: Forecaster,
         run: Path,
         archive: Archive,
         every: pd.Timedelta,
@@ -94,10 +94,9 @@ class Retrainer:
         self.run = run_folder(run)
         read_config(self.run, plugin)
         self.archive, self.every, self.keys, self.plugin = archive, every, keys, plugin
-        self.base_id, self._launch = base.engine.provenance.id, launch
-        named = [name for name in base.site_names(keys) if name is not None]
-        self.sites = named or [site.name for site in base.engine.sites]
-        self.issuer, self._folder = base, self.run
+        self.base_id, self._launch = base.provenance.id, launch
+        self.sites = base.site_names(keys) or list(base.stations)
+        self.forecaster, self._folder = base, self.run
         self.process: subprocess.Popen | None = None
         self.problem: str | None = None
         self._order: RetrainingOrder | None = None
@@ -109,7 +108,7 @@ class Retrainer:
     def due(self) -> pd.Timestamp | None:
         """When the next attempt starts. None means at once."""
         if self.last is None:
-            until = self.issuer.engine.provenance.trained_until
+            until = self.forecaster.provenance.trained_until
             return pd.Timestamp(until) + self.every if until else None
         is_settled = self.last.outcome in ("taken", "rejected")
         return self.last.time + (self.every if is_settled else min(self.every, RETRY_AFTER))
@@ -159,7 +158,7 @@ class Retrainer:
         """The newest model that was taken, is whole, and knows every site."""
         self.problem = None
         for taken in (each for each in reversed(history) if each.folder):
-            if taken.model_id == self.issuer.engine.provenance.id:
+            if taken.model_id == self.forecaster.provenance.id:
                 return
             folder = self.archive.models / self.base_id / str(taken.folder)
             try:
@@ -171,7 +170,7 @@ class Retrainer:
                 log.warning("Warning: %s", self.problem)
                 continue
             if set(self.sites) <= {site.name for site in engine.sites}:
-                self.issuer, self._folder = Trained(engine), folder
+                self.forecaster, self._folder = Forecaster(engine), folder
                 return
 
 

@@ -8,12 +8,11 @@ import pandas as pd
 
 from heliocast.core.clock import DAY, HOUR
 from heliocast.core.sun import sun_table
-from heliocast.data.site_data import Measurements
+from heliocast.data.site_data import NO_FILE, SiteData
 from heliocast.evaluate.metrics import ALL, score_table
-from heliocast.forecast.live.weather import NO_FILE
+from heliocast.forecast.result import Forecast
 from heliocast.forecast.totals import MAX_UNMEASURED
 from heliocast.service.archive import Archive
-from heliocast.service.bulletin import Bulletin
 from heliocast.service.scoring import SkillCheck, check_skill, read_measured, with_observed
 
 MAX_DAYS = 28
@@ -39,10 +38,10 @@ class Review:
 
 
 def review(
-    archive: Archive, latest: Bulletin, keys: Mapping[str, Any], now: pd.Timestamp
+    archive: Archive, latest: Forecast, keys: Mapping[str, Any], now: pd.Timestamp
 ) -> Review:
     """`keys` are the `data.*` keys that name the site's measurements."""
-    setup, task, site = latest.setup, latest.setup.task, latest.site
+    setup, task, site = latest.setup, latest.setup.task, latest.site.name
     rows_a_day = task.leads * (task.steps_in(DAY) if task.issue_at is None else 1)
     length = max(MIN_DAYS, min(MAX_DAYS, MAX_ROWS // rows_a_day)) * DAY
     since = latest.issue_time - length
@@ -71,7 +70,7 @@ def review(
     )
 
 
-def _days(totals: pd.DataFrame, measured: Measurements, recent: pd.DataFrame) -> pd.DataFrame:
+def _days(totals: pd.DataFrame, measured: SiteData, recent: pd.DataFrame) -> pd.DataFrame:
     if totals.empty:
         return pd.DataFrame()
     ahead = 0 if measured.step >= DAY else 1  # a daily model issues as the day begins
@@ -79,7 +78,7 @@ def _days(totals: pd.DataFrame, measured: Measurements, recent: pd.DataFrame) ->
     return pd.DataFrame({"forecast": forecast, "observed": _energy(measured, recent)}).dropna()
 
 
-def _energy(measured: Measurements, recent: pd.DataFrame) -> pd.Series:
+def _energy(measured: SiteData, recent: pd.DataFrame) -> pd.Series:
     """The total of each local day whose daylight was measured, as the backtest's totals have it."""
     padding = DAY // measured.step + 1  # so that a day that is cut short lacks some daylight
     first, last = (measured.grid.floor(end) for end in recent["end"].iloc[[0, -1]])

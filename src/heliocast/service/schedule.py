@@ -12,15 +12,11 @@ import pandas as pd
 from heliocast.core.clock import MINUTE
 from heliocast.core.errors import HeliocastError
 from heliocast.core.source import Source
-from heliocast.forecast.live.frames import one_source
-from heliocast.forecast.live.issue import issue_forecast
-from heliocast.forecast.live.issued import Request
-from heliocast.forecast.live.issuer import Issuer, Trained
+from heliocast.forecast.forecaster import Forecaster
+from heliocast.forecast.result import Forecast
 from heliocast.service.archive import Archive
-from heliocast.service.bulletin import Bulletin
 from heliocast.service.fetching import Fetcher
 from heliocast.service.retraining import Retrainer, describe
-from heliocast.service.scoring import site_source
 
 log = logging.getLogger(__name__)
 
@@ -36,14 +32,14 @@ class SiteState:
     """It is replaced as a whole, so a reader in another thread needs no lock.
 
     Attributes:
-        bulletin: The latest forecast. With `horizon=tomorrow`, `earlier` is the one for today.
+        forecast: The latest forecast. With `horizon=tomorrow`, `earlier` is the one for today.
         error: Why the last attempt gave no forecast.
         tried, due: The times of the last attempt and of the next.
         derived: A place for readers to keep what they have worked out from this state.
     """
 
-    bulletin: Bulletin | None = None
-    earlier: Bulletin | None = None
+    forecast: Forecast | None = None
+    earlier: Forecast | None = None
     error: str | None = None
     tried: pd.Timestamp | None = None
     due: pd.Timestamp | None = None
@@ -61,7 +57,7 @@ class Service:
 
     def __init__(
         self,
-        issuer: Issuer,
+        forecaster: Forecaster,
         keys: Mapping[str, Any],
         archive: Archive,
         now: Callable[[], pd.Timestamp],
@@ -69,41 +65,42 @@ class Service:
         retrainer: Retrainer | None = None,
     ) -> None:
         self.keys, self.archive, self.now, self.wait = keys, archive, now, wait
-        self._issuer, self.retrainer = issuer, retrainer
+        self._forecaster, self.retrainer = forecaster, retrainer
         self.fetcher: Fetcher | None = None
         self.stopping = threading.Event()
-        self.names, self.sources = _resolve(issuer, keys)
+        self.names, self.sources = _resolve(forecaster, keys)
         self.states = {name: self._restore(name) for name in self.names}
-        self._unsaved: deque[Bulletin] = deque(maxlen=MAX_UNSAVED)
+        self._unsaved: deque[Forecast] = deque(maxlen=MAX_UNSAVED)
         self._archive_problem: str | None = None
 
     def tick(self) -> None:
         """Issue and archive the forecasts that are due, and attend to retraining."""
         at = self.now() - self.wait
-        issuer = self.retrainer.issuer if self.retrainer else self._issuer
-        changed = {
-            name: self._issue(issuer, name, at)
-            for name, state in self.states.items()
-            if _is_due(state, at) and not self.stopping.is_set()
-        }
+        forecaster = self.retrainer.forecaster if self.retrainer else self._forecaster
+        due = [name for name, state in self.states.items() if _is_due(state, at)]
+        changed = {}
+        for name, outcome in forecaster.issue(self.keys, due, at, now=at + self.wait):
+            changed[name] = self._state_after(name, outcome, at)
+            if self.stopping.is_set():
+                break
         if changed:
             # Archived first, so that a kill cannot lose a forecast that has been served.
-            self._save([each.bulletin for each in changed.values() if not each.error])
+            self._save([each.forecast for each in changed.values() if not each.error])
             self.states = self.states | changed
         if self.retrainer and not self.stopping.is_set():
             self.retrainer.tick(self.now())
 
     def staleness(self, state: SiteState) -> str | None:
         """Why the site has no fresh forecast, if it has none."""
-        if state.bulletin is None:
+        if state.forecast is None:
             return state.error or "The first forecast is on its way."
         if "next_issue" not in state.derived:
-            state.derived["next_issue"] = state.bulletin.next_issue
+            state.derived["next_issue"] = state.forecast.next_issue
         late = self.now() - self.wait - state.derived["next_issue"]
         # A forecast from before a restart has no cycle under way to wait for.
         if late < (GRACE if state.tried and not state.error else 0 * MINUTE):
             return None
-        since = f"No forecast has been issued since {state.bulletin.issue_time:%Y-%m-%d %H:%M} UTC."
+        since = f"No forecast has been issued since {state.forecast.issue_time:%Y-%m-%d %H:%M} UTC."
         return f"{since} {state.error or ''}".strip()
 
     def problems(self, name: str, state: SiteState) -> list[str]:
@@ -115,44 +112,43 @@ class Service:
             last = self.retrainer.last
             found.append(describe(last) if last and last.outcome == "failed" else None)
             found.append(self.retrainer.problem)
-        if state.bulletin:
-            found += [each.message for each in state.bulletin.warnings if each.kind != "old_issue"]
+        if state.forecast:
+            found += [each.message for each in state.forecast.warnings if each.kind != "old_issue"]
         return [problem for problem in found if problem]
 
     def _restore(self, name: str) -> SiteState:
-        bulletin = self.archive.latest(name, self.now())
-        return SiteState(bulletin, bulletin and self._earlier(bulletin))
+        forecast = self.archive.latest(name, self.now())
+        return SiteState(forecast, forecast and self._earlier(forecast))
 
-    def _earlier(self, bulletin: Bulletin) -> Bulletin | None:
-        if not bulletin.setup.task.tomorrow:
+    def _earlier(self, forecast: Forecast) -> Forecast | None:
+        if not forecast.setup.task.tomorrow:
             return None
         try:
-            return self.archive.latest(bulletin.site, bulletin.issue_time - INSTANT)
+            return self.archive.latest(forecast.site.name, forecast.issue_time - INSTANT)
         except HeliocastError:
             return None
 
-    def _issue(self, issuer: Issuer, name: str, at: pd.Timestamp) -> SiteState:
+    def _state_after(
+        self, name: str, forecast: Forecast | Exception, at: pd.Timestamp
+    ) -> SiteState:
+        """The site's state once an attempt at `at` has given this forecast, or this error."""
         before = self.states[name]
-        request = Request({**self.keys, "site": name}, at, now=at + self.wait)
-        try:
-            inputs = issuer.read(request)
-            bulletin = Bulletin.of(inputs, issue_forecast(inputs, request))
-        except Exception as error:  # one site must never stop the others
-            is_mistake = isinstance(error, HeliocastError)
-            cause = str(error) if is_mistake else INTERNAL_FAULT
+        if isinstance(forecast, Exception):
+            is_mistake = isinstance(forecast, HeliocastError)
+            cause = str(forecast) if is_mistake else INTERNAL_FAULT
             if cause != before.error:
-                log.error("Error, %s: %s", name, cause, exc_info=not is_mistake)
+                log.error("Error, %s: %s", name, cause, exc_info=None if is_mistake else forecast)
             return replace(before, error=cause, tried=at, due=at + RETRY_AFTER, derived={})
         # A lasting fault is logged as it begins, not at every step.
-        known = {each.kind for each in before.bulletin.warnings} if before.bulletin else set()
-        for warning in bulletin.warnings:
+        known = {each.kind for each in before.forecast.warnings} if before.forecast else set()
+        for warning in forecast.warnings:
             if warning.kind not in known or before.tried is None:
                 log.warning("Warning, %s: %s", name, warning.message)
-        return SiteState(bulletin, self._earlier(bulletin), None, at, bulletin.next_issue)
+        return SiteState(forecast, self._earlier(forecast), None, at, forecast.next_issue)
 
-    def _save(self, bulletins: list[Bulletin | None]) -> None:
+    def _save(self, forecasts: list[Forecast | None]) -> None:
         """On a full disk the forecasts are still served, and archived once there is room."""
-        self._unsaved.extend(filter(None, bulletins))
+        self._unsaved.extend(filter(None, forecasts))
         try:
             self.archive.add(self._unsaved)
         except HeliocastError as error:
@@ -169,12 +165,12 @@ def _is_due(state: SiteState, at: pd.Timestamp) -> bool:
     return state.due is None or state.tried is None or not state.tried - GRACE <= at < state.due
 
 
-def _resolve(issuer: Issuer, keys: Mapping[str, Any]) -> tuple[list[str], dict[str, Source]]:
-    """The sites' names, and the sources of those whose settings hold no mistake."""
-    trained = isinstance(issuer, Trained)
-    stations = {each.site.name: each for each in issuer.engine.stations} if trained else {}  # type: ignore[attr-defined]
-    names = [name for name in issuer.site_names(keys) if name is not None]
-    names = names or list(stations) or [str(one_source(keys, None).name)]
+def _resolve(
+    forecaster: Forecaster, keys: Mapping[str, Any]
+) -> tuple[list[str], dict[str, Source]]:
+    """The sites' names, and the settings of those that hold no mistake."""
+    names = forecaster.site_names(keys) or list(forecaster.stations)
+    names = names or [str(forecaster.reader(keys).source.name)]
     if len(names) > 1 and not keys.get("sites"):
         raise HeliocastError(
             "This model serves several sites. Name their table with data.sites, or choose one "
@@ -183,13 +179,7 @@ def _resolve(issuer: Issuer, keys: Mapping[str, Any]) -> tuple[list[str], dict[s
     sources, errors = {}, []
     for name in names:
         try:
-            if trained and name not in stations:
-                issuer.read(Request({**keys, "site": name}))  # which says that it is unknown
-            sources[name] = (
-                site_source(stations[name], keys)
-                if trained
-                else one_source({**keys, "site": name}, None)
-            )
+            sources[name] = forecaster.reader({**keys, "site": name}).settings
         except HeliocastError as error:
             errors.append(error)
     if not sources:

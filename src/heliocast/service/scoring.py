@@ -1,29 +1,21 @@
 """Archived forecasts against what was measured later, by the rules of the backtest."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from heliocast.core.source import Source
-from heliocast.data.reader import load_measurements
-from heliocast.data.site_data import FLAG_MEMORY, Measurements, Station
+from heliocast.data.reader import Reader
+from heliocast.data.site_data import FLAG_MEMORY, SiteData, Station, Window
 from heliocast.evaluate.formulas import row_terms, scores_from_sums
 from heliocast.evaluate.metrics import MAX_ZENITH, scored_rows
 from heliocast.evaluate.significance import DayBootstrap
 from heliocast.forecast.engine import Provenance
-from heliocast.forecast.live.issued import Request
-from heliocast.forecast.live.issuer import live_source
-from heliocast.service.bulletin import Setup
+from heliocast.forecast.result import Setup
 
 MIN_DAYS = 10
-
-
-def site_source(station: Station, keys: Mapping[str, Any]) -> Source:
-    """Where a site's files are now, by the `data.*` keys, and how they were read before."""
-    return live_source(station.source, Request({**keys, "site": station.site.name}))
 
 
 def read_measured(
@@ -31,15 +23,14 @@ def read_measured(
     keys: Mapping[str, Any],
     until: pd.Timestamp | None = None,
     length: pd.Timedelta | None = None,
-) -> Measurements:
+) -> SiteData:
     """The site's measurements: all, or at least `length` of them up to `until`."""
-    source = replace(site_source(station, keys), nwp=None)
     keep = None if length is None else length + FLAG_MEMORY
-    return load_measurements(source, trained=station, live=True, until=until, keep=keep)
+    return Reader.for_station(station, keys).read(Window(True, until, keep), weather=False)
 
 
 def with_observed(
-    forecasts: pd.DataFrame, measured: Measurements, setup: Setup, max_zenith: float = MAX_ZENITH
+    forecasts: pd.DataFrame, measured: SiteData, setup: Setup, max_zenith: float = MAX_ZENITH
 ) -> pd.DataFrame:
     """One site's forecasts with `observed` and `scored` filled in, as a backtest has them."""
     observed = measured.table.set_index("end")["observed"].reindex(forecasts["end"]).to_numpy()

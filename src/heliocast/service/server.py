@@ -62,7 +62,7 @@ def serve(views: Views, access: Access, listener: socket.socket) -> None:
     issuing = threading.Thread(target=_repeat, args=(service.tick, service), daemon=True)
     try:
         with closing(listener):
-            if not any(state.bulletin for state in service.states.values()):
+            if not any(state.forecast for state in service.states.values()):
                 with suppress(StoppingError):  # there is nothing to serve meanwhile
                     if service.fetcher:
                         service.fetcher.tick()

@@ -10,8 +10,8 @@ from heliocast.core.target import shown_unit
 from heliocast.data.weather.fetched_folder import Credit, attribution
 from heliocast.evaluate.metrics import ALL
 from heliocast.evaluate.summary import lead_text, quantity_text, thinned
+from heliocast.forecast.result import Forecast
 from heliocast.report.pages import render
-from heliocast.service.bulletin import Bulletin
 from heliocast.service.chart import band_columns, draw
 from heliocast.service.retraining import describe
 from heliocast.service.review import Review
@@ -46,7 +46,7 @@ def overview_page(views: Views) -> str:
 
 
 def site_page(views: Views, name: str, state: SiteState) -> str:
-    service, bulletin, now = views.service, state.bulletin, views.service.now()
+    service, forecast, now = views.service, state.forecast, views.service.now()
     site = views.site(name, state)
     context: dict[str, Any] = {
         "site": site,
@@ -54,7 +54,7 @@ def site_page(views: Views, name: str, state: SiteState) -> str:
         "credits": filter(None, [_credit(views, name, state)]),
         "forecast": None,
     }
-    if bulletin:
+    if forecast:
         try:
             recent = views.review(state)
         except UnavailableError as error:
@@ -67,20 +67,20 @@ def site_page(views: Views, name: str, state: SiteState) -> str:
         if site["problems"] and site["state"] == "ok":
             site["state"] = "warning"
         if "chart" not in state.derived:
-            state.derived["chart"] = _chart(state, bulletin, recent)
-        zone, task = bulletin.timezone, bulletin.setup.task
+            state.derived["chart"] = _chart(state, forecast, recent)
+        zone, task = forecast.timezone, forecast.setup.task
         context["forecast"] = {
-            "issued": f"{bulletin.issue_time.tz_convert(zone):%a %d %b, %H:%M}",
+            "issued": f"{forecast.issue_time.tz_convert(zone):%a %d %b, %H:%M}",
             "age": age_text(site["forecast_age_minutes"]),
             "timezone": zone,
             "days": _days(state, now),
             "horizon": lead_text(task.leads * task.step / MINUTE),
             "is_short": task.leads * task.step < 2 * DAY and not task.tomorrow,
             "has_quantiles": len(task.quantiles) > 1,
-            "quantity": quantity_text(bulletin.setup.station.target.unit),
+            "quantity": quantity_text(forecast.setup.station.target.unit),
             "chart": state.derived["chart"],
-            "record": _record(bulletin, recent),
-            "details": _details(views, bulletin, site),
+            "record": _record(forecast, recent),
+            "details": _details(views, forecast, site),
         }
     return render("status.html", **context)
 
@@ -103,11 +103,11 @@ def _percent(fraction: float) -> str:
 
 def _days(state: SiteState, now: pd.Timestamp) -> list[Energy]:
     """Today and tomorrow by the clock, so that an old forecast is never shown as today's."""
-    if state.bulletin is None:
+    if state.forecast is None:
         return []
-    today = now.tz_convert(state.bulletin.timezone).tz_localize(None).normalize()
+    today = now.tz_convert(state.forecast.timezone).tz_localize(None).normalize()
     if (key := f"days from {today}") not in state.derived:
-        totals = [each.totals for each in (state.bulletin, state.earlier) if each]
+        totals = [each.totals for each in (state.forecast, state.earlier) if each]
         dates = {"Today": today, "Tomorrow": today + DAY}
         state.derived[key] = [
             _energy(name, f"{day:%Y-%m-%d}", totals) for name, day in dates.items()
@@ -131,22 +131,22 @@ def _energy(name: str, day: str, tables: list[pd.DataFrame]) -> Energy:
     return Energy(name, _number(value), unit)
 
 
-def _chart(state: SiteState, bulletin: Bulletin, recent: Review) -> Any:
-    table = bulletin.table
+def _chart(state: SiteState, forecast: Forecast, recent: Review) -> Any:
+    table = forecast.table
     if table.empty:
         return None
     if state.earlier:
         before = state.earlier.table
-        rest = (before["end"] > bulletin.issue_time) & (before["end"] <= table["start"].iloc[0])
+        rest = (before["end"] > forecast.issue_time) & (before["end"] <= table["start"].iloc[0])
         table = pd.concat([before[rest], table], ignore_index=True)
-    return draw(recent.measured, table, bulletin.issue_time, bulletin.timezone)
+    return draw(recent.measured, table, forecast.issue_time, forecast.timezone)
 
 
-def _record(bulletin: Bulletin, recent: Review) -> dict[str, Any] | None:
+def _record(forecast: Forecast, recent: Review) -> dict[str, Any] | None:
     """How the last weeks' forecasts did."""
     if recent.scores.empty:
         return None
-    scores, target = recent.scores[recent.scores["n"] > 0], bulletin.setup.station.target
+    scores, target = recent.scores[recent.scores["n"] > 0], forecast.setup.station.target
     by_lead = scores[scores["lead_minutes"] != ALL]
     days, bars = recent.days.tail(MAX_BARS), []
     for day, row in days.iterrows():
@@ -167,12 +167,12 @@ def _record(bulletin: Bulletin, recent: Review) -> dict[str, Any] | None:
     }
 
 
-def _details(views: Views, bulletin: Bulletin, site: dict[str, Any]) -> dict[str, str]:
+def _details(views: Views, forecast: Forecast, site: dict[str, Any]) -> dict[str, str]:
     ages = {"Last measurement": "data_age_minutes", "Weather forecast": "nwp_age_minutes"}
     details = {label: age_text(site[key]) for label, key in ages.items() if site[key] is not None}
-    details["Model"] = f"{bulletin.setup.run} {bulletin.model_id}"
+    details["Model"] = f"{forecast.setup.run} {forecast.model_id}"
     if until := site["trained_until"]:
-        details["Learned up to"] = f"{pd.Timestamp(until).tz_convert(bulletin.timezone):%d %b %Y}"
+        details["Learned up to"] = f"{pd.Timestamp(until).tz_convert(forecast.timezone):%d %b %Y}"
     if retrainer := views.service.retrainer:
         if last := retrainer.last:
             details["Last retraining"] = f"{last.time:%d %b %Y}. {describe(last)}"

@@ -11,8 +11,7 @@ import pandas as pd
 
 from heliocast.core.clock import MINUTE
 from heliocast.core.errors import HeliocastError
-from heliocast.forecast.live.issued import Caveat
-from heliocast.service.bulletin import Bulletin
+from heliocast.forecast.result import Forecast, ForecastWarning
 from heliocast.service.feeds import feed, records
 from heliocast.service.redaction import Redactor
 from heliocast.service.review import Review, review
@@ -45,39 +44,41 @@ class Views:
         now, problems = self.service.now(), self.service.problems(name, state)
         word = "stale" if self.service.staleness(state) else "warning" if problems else "ok"
         if "times" not in state.derived:
-            state.derived["times"] = _times(state.bulletin)
-        times, bulletin = state.derived["times"], state.bulletin
+            state.derived["times"] = _times(state.forecast)
+        times, forecast = state.derived["times"], state.forecast
         return {
             "name": name,
             "state": word,
             "problems": [self.redact(problem) for problem in problems],
-            "issue_time": bulletin and bulletin.issue_time.isoformat(),
+            "issue_time": forecast and forecast.issue_time.isoformat(),
             **{f"{key}_age_minutes": _minutes(now, time) for key, time in times.items()},
-            "model_id": bulletin and bulletin.model_id,
-            "trained_until": bulletin and bulletin.setup.provenance.trained_until,
+            "model_id": forecast and forecast.model_id,
+            "trained_until": forecast and forecast.setup.provenance.trained_until,
         }
 
     def forecast(self, state: SiteState, form: str) -> bytes:
         """As JSON. It is encoded once for all who ask, but for its age."""
-        bulletin = self.bulletin(state)
+        forecast = self.latest(state)
         if form not in state.derived:
-            warnings = (Caveat(kind, self.redact(text)) for kind, text in bulletin.warnings)
-            content = feed(replace(bulletin, warnings=tuple(warnings)), form, earlier=state.earlier)
+            warnings = (
+                ForecastWarning(kind, self.redact(text)) for kind, text in forecast.warnings
+            )
+            content = feed(replace(forecast, warnings=tuple(warnings)), form, earlier=state.earlier)
             state.derived[form] = encoded(content)
         if form != "json":
             return state.derived[form]
         age = {
-            "age_minutes": _minutes(self.service.now(), bulletin.issue_time),
+            "age_minutes": _minutes(self.service.now(), forecast.issue_time),
             "stale": self.service.staleness(state) is not None,
         }
         return state.derived[form].removesuffix(b"}") + b"," + encoded(age).removeprefix(b"{")
 
     def scores(self, state: SiteState) -> dict[str, Any]:
-        bulletin, recent = self.bulletin(state), self.review(state)
+        forecast, recent = self.latest(state), self.review(state)
         skill = recent.skill
         return {
-            "site": bulletin.site,
-            "unit": bulletin.setup.station.target.unit,
+            "site": forecast.site.name,
+            "unit": forecast.setup.station.target.unit,
             "since": recent.since.isoformat(),
             "skill": skill and asdict(skill) | {"fallen": skill.fallen, "text": str(skill)},
             "scores": records(recent.scores),
@@ -85,12 +86,12 @@ class Views:
 
     def review(self, state: SiteState) -> Review:
         """Worked out when first asked for, and kept until the next forecast. It reads files."""
-        service, bulletin = self.service, self.bulletin(state)
+        service, forecast = self.service, self.latest(state)
         if "review" not in state.derived:
             with self._reviewing:
                 if "review" not in state.derived:
                     try:
-                        found = review(service.archive, bulletin, service.keys, service.now())
+                        found = review(service.archive, forecast, service.keys, service.now())
                     except HeliocastError as error:
                         found = self.redact(str(error))  # type: ignore[assignment]
                     state.derived["review"] = found
@@ -98,25 +99,25 @@ class Views:
             raise UnavailableError(state.derived["review"])
         return state.derived["review"]
 
-    def bulletin(self, state: SiteState) -> Bulletin:
-        if state.bulletin is None:
+    def latest(self, state: SiteState) -> Forecast:
+        if state.forecast is None:
             raise UnavailableError(self.redact(self.service.staleness(state) or ""))
-        return state.bulletin
+        return state.forecast
 
 
 def encoded(content: Any) -> bytes:
     return json.dumps(content, separators=(",", ":"), allow_nan=False).encode()
 
 
-def _times(bulletin: Bulletin | None) -> dict[str, pd.Timestamp | None]:
+def _times(forecast: Forecast | None) -> dict[str, pd.Timestamp | None]:
     """Of the forecast, its last good measurement, its newest weather run and its model's data."""
-    if bulletin is None:
+    if forecast is None:
         return dict.fromkeys(["forecast", "data", "nwp", "model"])
-    times: dict[str, pd.Timestamp | None] = {"forecast": bulletin.issue_time}
+    times: dict[str, pd.Timestamp | None] = {"forecast": forecast.issue_time}
     for key in ("data", "nwp"):
-        ages = bulletin.table.get(f"{key}_age_minutes", pd.Series(dtype=float)).dropna()
-        times[key] = bulletin.issue_time - ages.min() * MINUTE if len(ages) else None
-    until = bulletin.setup.provenance.trained_until
+        ages = forecast.table.get(f"{key}_age_minutes", pd.Series(dtype=float)).dropna()
+        times[key] = forecast.issue_time - ages.min() * MINUTE if len(ages) else None
+    until = forecast.setup.provenance.trained_until
     return times | {"model": pd.Timestamp(until) if until else None}
 
 

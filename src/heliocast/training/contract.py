@@ -14,8 +14,8 @@ from scipy.signal import lfilter
 from heliocast.core.errors import HeliocastError
 from heliocast.core.source import Source
 from heliocast.core.sun import Site, sun_table
-from heliocast.data.reader import load_measurements
-from heliocast.forecast.live.forecaster import load
+from heliocast.data.reader import Reader
+from heliocast.forecast.forecaster import load
 from heliocast.models.base import Model
 from heliocast.training.hydra.compose import compose_job
 from heliocast.training.hydra.job import Job
@@ -115,7 +115,7 @@ def _measurements() -> pd.DataFrame:
 @contextmanager
 def _backtest(job: Job, frame: pd.DataFrame) -> Iterator[tuple[Path, pd.DataFrame]]:
     with TemporaryDirectory() as name:
-        run_job(job, Path(name), [load_measurements(SOURCE, frame)])
+        run_job(job, Path(name), [Reader(SOURCE, frame=frame).read()])
         yield Path(name), pd.read_parquet(Path(name, "forecasts.parquet"))
 
 

@@ -15,7 +15,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from heliocast.core.clock import format_duration
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import atomic, csv_text, write_text
-from heliocast.data.reader import load_measurements
+from heliocast.data.reader import Reader
 from heliocast.data.site_data import Measurements
 from heliocast.data.sources import resolve_sources
 from heliocast.forecast.engine import Provenance
@@ -54,7 +54,7 @@ class RunData:
     @classmethod
     def load(cls, keys: Mapping[str, Any]) -> "RunData":
         """Read the files that a job's `source_keys` name."""
-        return cls([load_measurements(source) for source in resolve_sources(keys)])
+        return cls([Reader(source).read() for source in resolve_sources(keys)])
 
     def announce(self) -> None:
         """Log what was found as the files were read."""

@@ -16,8 +16,7 @@ from synthetic import MUNICH, weather
 import heliocast
 from heliocast.core.errors import HeliocastError
 from heliocast.core.sun import Site, sun_table
-from heliocast.data.measurements.placement import Scope
-from heliocast.data.reader import examine, load_measurements
+from heliocast.data.reader import Reader
 from heliocast.data.site_data import FLAG_MEMORY, HINDSIGHT
 from heliocast.data.sources import make_source, resolve_sources
 
@@ -257,7 +256,7 @@ def test_any_series_is_judged_and_no_input_is_lost_without_a_flag(step, north, r
     values = np.resize([1, *cycle], rows)
     frame = pd.DataFrame({"time": time, "x": values, "temp": values})
     source = make_source(keys | {"latitude": north, "longitude": 179, "past": "temp"})
-    measurements = examine(source, frame, Scope())[0]
+    measurements = Reader(source, frame=frame).examine()[0]
     table = (measurements.finer or measurements).table
     assert table["observed"].isna().equals(table["flag"] != "")
     assert not (table["value"].isna() & (table["flag"] == "")).any()
@@ -285,6 +284,6 @@ def test_a_weather_value_that_no_sensor_measured_is_a_gap(code, rows):
 @pytest.mark.parametrize("table", ["sonderborg", "gefcom", "plants"])
 def test_real_sites_are_accepted_with_few_flags(shared, table):
     for source in resolve_sources({"sites": shared / "data" / table / "sites.csv"}):
-        measurements = load_measurements(replace(source, nwp=None))
+        measurements = Reader(replace(source, nwp=None)).read()
         assert measurements.table["flag"].isin(["", "missing"]).mean() > 0.97
         assert "clock" not in " ".join(measurements.warnings)

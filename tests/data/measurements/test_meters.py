@@ -10,7 +10,7 @@ from synthetic import weather
 
 from heliocast.core.errors import HeliocastError
 from heliocast.data.demo import demo_path, find_demo
-from heliocast.data.reader import load_measurements
+from heliocast.data.reader import Reader
 from heliocast.data.sources import resolve_sources
 from heliocast.data.tables.units import find_meter_unit
 from heliocast.report.inspection.outputs import clean_table
@@ -189,7 +189,7 @@ def test_sma_export_under_five_rows_of_names(tmp_path):
 
 def test_power_demo_follows_summer_time():
     (source,) = resolve_sources({"power": "anything"})
-    found = load_measurements(source)
+    found = Reader(source).read()
     raw = pd.read_parquet(demo_path(find_demo(source.path).file)).set_index("measured_on")
     assert (source.name, found.target.unit) == ("demo", "kW")
     for written, end in [("2012-07-03 10:00", "16:15Z"), ("2012-01-03 10:00", "17:15Z")]:

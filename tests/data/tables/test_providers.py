@@ -14,7 +14,7 @@ from synthetic import MUNICH, weather
 
 from heliocast.cli.main import main
 from heliocast.core.errors import HeliocastError
-from heliocast.data.reader import load_measurements
+from heliocast.data.reader import Reader
 from heliocast.data.sources import resolve_sources
 
 TRUTH = weather(start="2023-06-14", days=2).round({"ghi": 0})
@@ -243,7 +243,7 @@ def test_real_files_that_deserve_a_warning_or_a_refusal(shared):
 @pytest.mark.parametrize("table", ["sites.csv", "surfrad/sites.csv"])
 def test_real_sites_are_accepted_and_hardly_flagged(shared, table):
     for source in resolve_sources({"sites": shared / "data" / table}):
-        flags = load_measurements(source).table["flag"]
+        flags = Reader(source).read().table["flag"]
         # Temixco's clock was an hour ahead for five days, and lyngby's dome had frost.
         assert (~flags.isin(["", "missing"])).mean() < 0.01, source.name
         assert (~flags.isin(["", "missing", "clock", "tilt"])).mean() < 1e-4, source.name

@@ -10,7 +10,7 @@ from heliocast.core.errors import HeliocastError
 from heliocast.core.source import Source
 from heliocast.core.sun import sun_table
 from heliocast.data.findings import Findings
-from heliocast.data.reader import load_measurements
+from heliocast.data.reader import Reader
 from heliocast.data.sources import make_source, resolve_sources
 from heliocast.data.weather.runs import Window, read_runs
 
@@ -83,7 +83,7 @@ def test_runs_that_cover_little_of_the_measurements(runs, tmp_path):
 )
 def test_real_archives_load_untouched_and_raise_no_alarm(shared, folder, site):
     (source,) = resolve_sources({"sites": shared / "data" / folder / "sites.csv", "site": site})
-    loaded = load_measurements(source)
+    loaded = Reader(source).read()
     np.testing.assert_array_equal(loaded.nwp["ghi"], pd.read_csv(source.nwp)["ghi"])
     assert not [warning for warning in loaded.warnings if "eather forecast" in warning]
 

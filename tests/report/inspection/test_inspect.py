@@ -9,7 +9,7 @@ from loading import assert_series, load, write
 from synthetic import weather
 
 from heliocast.cli.main import main
-from heliocast.data.reader import load_measurements
+from heliocast.data.reader import Reader
 from heliocast.data.sources import resolve_sources
 from heliocast.report.inspection.figures import against_clear_sky, day_by_hour, variogram
 from heliocast.report.inspection.page import weather_correlations
@@ -83,7 +83,7 @@ def test_save_adds_and_renews_rows_that_read_the_same(tmp_path):
     for _ in range(2):
         assert inspect(path, "data.ghi==x", "data.unit=Wh/m2", f"save={table}") == 0
     old, new = resolve_sources({"sites": table})
-    assert_series(load_measurements(new), TRUTH)
+    assert_series(Reader(new).read(), TRUTH)
     assert old.longitude == -3.5
     assert pd.read_csv(table)["owner"][0] == "'=me"
     assert inspect(path, "data.ghi==x", "data.unit=Wh/m2", "data.site=old", f"save={table}") == 2

@@ -13,8 +13,8 @@ from commands import diary, records, statuses, train, words
 from runs import pooled
 from synthetic import weather
 
+from heliocast.data.reader import Reader
 from heliocast.forecast.engine import Engine
-from heliocast.training import run
 
 SWEEP = "-m hydra.sweep.dir=out"
 
@@ -54,7 +54,7 @@ def test_a_key_that_one_model_lacks_fails_that_job_alone():
 def test_a_widened_grid_reuses_its_jobs_and_reads_the_file_once():
     assert train(f"{SWEEP} model=constant model.level=0.5,0.7") == 0
     Path("site.csv").rename("moved.csv")
-    with patch.object(run, "load_measurements", wraps=run.load_measurements) as load:
+    with patch.object(Reader, "read", autospec=True, side_effect=Reader.read) as load:
         assert (
             train(
                 f"{SWEEP} model=constant model.level=0.4,0.7,0.6,0.5 data.site=site "

@@ -1,7 +1,4 @@
-"""From a placed series to flagged and checked measurements.
-
-Values of a `data.past` column that no sensor measured, judged from the past alone.
-"""
+"""The last stage of reading: flag a series, check it against the sun, and average it."""
 
 from dataclasses import dataclass, replace
 
@@ -10,242 +7,226 @@ import pandas as pd
 
 from heliocast.core.clock import DAY, Grid
 from heliocast.core.plant import orientation_warning
+from heliocast.core.source import Source
 from heliocast.core.sun import Site
-from heliocast.core.target import GHI, peak_of
-from heliocast.core.target import POWER as PLANT_POWER
+from heliocast.core.target import GHI, POWER, peak_of
 from heliocast.data.checks import messages as remarks
-from heliocast.data.checks.days import earlier, quantile
 from heliocast.data.checks.flags import CONFLICT, FLAGS, GOOD, MISSING, flag_codes
+from heliocast.data.checks.inputs import implausible
 from heliocast.data.checks.sensor_faults import combined, judge
 from heliocast.data.checks.timing import describe_shifts
 from heliocast.data.checks.wrong_settings import check_settings
 from heliocast.data.daylight import Daylight, daylight
 from heliocast.data.findings import Findings, runs
 from heliocast.data.measurements.averaging import Averager
-from heliocast.data.measurements.placement import Placed, Scope
-from heliocast.data.site_data import Fault, Measurements, PeakHistory, Station
+from heliocast.data.measurements.placement import PlacedSeries
+from heliocast.data.site_data import Fault, PeakHistory, SiteData, Station, Window
 from heliocast.data.tables.numbers import PAST
 
-# What a logger's register holds when its sensor does not answer, with up to two decimals.
-REGISTER_CODES = [
-    limit / 10**decimals
-    for limit in (2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1)
-    for decimals in range(3)
-]
-USUAL_DAYS = 28
-MIN_USUAL_DAYS = 3
-MAX_RANGES = 15  # times the usual daily range, beyond either end of it
-MAX_TIMES = 200  # the usual daily high
-
-
-def implausible(values: np.ndarray, edges: pd.DatetimeIndex, step: pd.Timedelta) -> np.ndarray:
-    """Register codes well beyond the earlier days' values, and anything absurdly far from them.
-
-    Args:
-        values: A column in any unit and NaN in gaps, shape (rows,).
-        edges: Of its intervals, shape (rows + 1,).
-    """
-    size = np.abs(values)
-    coded = size > min(REGISTER_CODES) - 0.001
-    coded[coded] = np.isin(size[coded].round(2), REGISTER_CODES)
-    per_day = DAY // step
-    ahead = (edges[0] - edges[0].normalize()) // step if step < DAY else 0
-    padding = (ahead, -(ahead + len(values)) % per_day)
-    days = np.pad(np.where(coded, np.nan, values), padding, constant_values=np.nan)
-    days = days.reshape(-1, per_day)
-    lows, highs = (earlier(pick.reduce(days, 1), USUAL_DAYS, 1) for pick in (np.fmin, np.fmax))
-    low, high = quantile(lows, 0.25, MIN_USUAL_DAYS), quantile(highs, 0.8, MIN_USUAL_DAYS)
-    margin = np.maximum(MAX_RANGES * (high - low), np.maximum(np.abs(low), np.abs(high)) / 2)
-    # Rain, snow and direct sunlight can follow any number of days with next to none.
-    margin[(low >= 0) & (low < high / 5) | (low == high)] = np.nan
-    far = (days < (low - margin)[:, None]) | (days > (high + margin)[:, None])
-    far |= np.abs(days) > MAX_TIMES * np.maximum(np.abs(high), 10)[:, None]
-    rows = slice(ahead, ahead + len(values))
-    # A beam irradiance of 655.35 W/m² is real where the last days reached as much.
-    reached = np.fmax.reduce(np.fmax(np.abs(lows), np.abs(highs)), 1, initial=0).repeat(per_day)
-    return far.ravel()[rows] | (coded & (size > 2 * reached[rows]))
-
-
+# These providers' values come from a model or a satellite, so they have no sensor that could fail.
 MODELLED_FORMATS = ("CAMS", "EPW", "NASA POWER", "NSRDB", "Open-Meteo", "PVGIS", "TMY3")
 
 
 @dataclass(frozen=True)
-class Rows:
-    """A regular series with empty rows around it. The first `complete` rows are over."""
+class PaddedSeries:
+    """A regular series with empty rows before and after it.
+
+    Attributes:
+        edges: Of its intervals, in UTC, shape (rows + 1,).
+        columns: `value`, and perhaps `observed`, `clear_sky` and each `past:NAME`.
+        flag: The code of each row's flag.
+        complete: The number of rows whose interval is over.
+    """
 
     edges: pd.DatetimeIndex
     step: pd.Timedelta
-    values: pd.DataFrame
+    columns: dict[str, np.ndarray]
     flag: np.ndarray
     complete: int
 
     @property
-    def kept(self) -> slice:
+    def unpadded(self) -> slice:
         """From the first row with a value to the last. With none, the last row that is over."""
-        found = runs(self.flag[: self.complete] != MISSING)
-        return (
-            slice(found[0, 0], found[-1, 1])
-            if len(found)
-            else slice(self.complete - 1, self.complete)
-        )
+        spans = runs(self.flag[: self.complete] != MISSING)
+        if not len(spans):
+            return slice(self.complete - 1, self.complete)
+        return slice(spans[0, 0], spans[-1, 1])
 
 
 def check_series(
-    placed: Placed,
+    placed: PlacedSeries,
     site: Site,
-    zone: str | None,
-    trained: Station | None,
-    scope: Scope,
+    source: Source,
+    saved: Station | None,
+    window: Window,
     findings: Findings,
-    site_stated: bool = False,
-) -> Measurements:
-    """Flag the series, check it against the sun, and average it.
+) -> SiteData:
+    """The series with its flags, at the step that was asked for.
 
-    `zone` is that of its timestamps, and `site_stated` says that the file gave the longitude.
+    Args:
+        placed: Its `spec.timezone` is None if the timestamps carried offsets.
+        source: The keys that a model is to keep, as in `Station`.
+        saved: What a model has kept of this site, if one is reading it.
     """
-    source, step = replace(placed.source, timezone=zone), placed.own.step
-    edges, columns, given, complete = _padded(placed, scope)
-    sun, raw = daylight(site, edges), columns["value"]
-    modelled = placed.layout.format in MODELLED_FORMATS
-    health = judge(raw, sun, edges, site, bool(source.power), _trained_peaks(trained), modelled)
-    days = health.sensor.days
-    timed = bool(health.shifted_days.any())
-    if not (scope.live and trained):
-        timed = check_settings(days, site, source, placed.layout.own_step, findings, site_stated)
-    # Under wrong settings the sensor is not to blame, and the data page should show its values.
-    flag, usable = combined(raw, sun, health.limits + ([] if findings.faults else health.faults))
-    flag = np.where(given > CONFLICT, given, np.maximum(flag, given))
-    columns["value"] = np.where(usable, raw, np.nan)
-    columns["observed"] = np.where(flag == GOOD, raw, np.nan)
+    spec = placed.spec
+    series = _padded(placed, window)
+    raw = series.columns["value"]
+    sun = daylight(site, series.edges)
+    is_modelled = placed.layout.format in MODELLED_FORMATS
+    health = judge(raw, sun, series.edges, site, bool(spec.power), _saved_peaks(saved), is_modelled)
 
-    kept = Rows(edges, step, pd.DataFrame(), flag, complete).kept
-    local = edges[kept.start : kept.stop + 1].tz_convert(site.local_timezone)
-    calendar = remarks.Calendar(local, sun.mean[kept])
-    shifts = describe_shifts(days, source, health.shifted_days) if timed else None
-    faults = remarks.remark_on_flags(flag[kept], calendar, shifts, findings)
-    faults += _check_inputs(columns, kept, calendar, step, findings)
-    rows = Rows(edges, step, pd.DataFrame(columns, copy=False), flag, complete)
-    further = rows.values.iloc[kept].drop(columns=["value", "observed"])
-    further = further.rename(columns=lambda name: name.removeprefix(PAST))
-    remarks.remark_on_coverage(further, (flag != MISSING)[kept] & ~sun.dark[kept], local, findings)
+    if window.live and saved:  # the settings were checked at training
+        clock_is_judged = bool(health.shifted_days.any())
+    else:
+        site_is_stated = "longitude" not in spec.typed and saved is None
+        clock_is_judged = check_settings(
+            health.sensor.days, site, spec, placed.layout.own_step, findings, site_is_stated
+        )
+    # Under wrong settings the sensor is not to blame, and the data page should show its values.
+    sensor_faults = [] if findings.faults else health.faults
+    flag, usable = combined(raw, sun, health.limits + sensor_faults)
+    # A flag that a clean table has brought along stands as it is.
+    flag = np.where(series.flag > CONFLICT, series.flag, np.maximum(flag, series.flag))
+    series.columns["value"] = np.where(usable, raw, np.nan)
+    series.columns["observed"] = np.where(flag == GOOD, raw, np.nan)
+    series = replace(series, flag=flag)
+
+    shifts = None
+    if clock_is_judged:
+        shifts = describe_shifts(health.sensor.days, spec, health.shifted_days)
+    faults = _report_faults(series, sun, site, shifts, findings)
 
     target = GHI
-    if source.power:
-        target = replace(PLANT_POWER, peak=peak_of(columns["observed"]))
-        if warning := orientation_warning(source.pv, site.latitude):
+    if spec.power:
+        target = replace(POWER, peak=peak_of(series.columns["observed"]))
+        if warning := orientation_warning(spec.pv, site.latitude):
             findings.warn(warning)
-    target = trained.target if trained else target
-    station = Station(site, placed.source, placed.layout, target, health.sensor.peaks.history)
-    own = _measurements(rows, station, faults, findings)
-    if placed.grid.step == step:
-        return own
-    coarse = _averaged(rows, sun, placed.grid, scope)
-    return replace(_measurements(coarse, station, faults, findings), finer=own)
+    if saved:
+        target = saved.target
+    station = Station(site, source, placed.layout, target, health.sensor.peaks.history)
+    at_own_step = _site_data(series, station, faults, findings)
+    if placed.grid.step == series.step:
+        return at_own_step
+    averaged = _averaged(series, sun, placed.grid, window)
+    return replace(_site_data(averaged, station, faults, findings), finer=at_own_step)
 
 
-def _trained_peaks(trained: Station | None) -> PeakHistory:
-    """A model that kept no history is taken to have seen its target's peak."""
-    return (trained.peaks or ((0, trained.target.peak),)) if trained else ()
+def _saved_peaks(saved: Station | None) -> PeakHistory:
+    """A model that kept no history of peaks is taken to have seen its target's peak."""
+    if saved is None:
+        return ()
+    return saved.peaks or ((0, saved.target.peak),)
 
 
-def _padded(
-    placed: Placed, scope: Scope
-) -> tuple[pd.DatetimeIndex, dict[str, np.ndarray], np.ndarray, int]:
-    """The edges, the columns, the flags that reading gave, and the number of rows that are over."""
-    own, reach = placed.own, placed.reach
-    if scope.until is not None:
-        reach = min(reach, own.floor(scope.until))
-    series = [placed.values[name] for name in ("value", "clear_sky") if name in placed.values]
-    cells = placed.values.index.to_numpy()[~np.all([np.isnan(s.to_numpy()) for s in series], 0)]
-    # Room for whole solar days, and for the coarser intervals at both ends.
-    margin = (2 * placed.grid.step + DAY) // own.step + 2
-    first = min(cells.min(), reach) - margin if len(cells) else reach - margin
-    last = (cells.max() if len(cells) else reach) + margin
-    samples = placed.values.loc[first + 1 : last]
-    at, columns = samples.index.to_numpy() - (first + 1), {}
-    for name in [name for name in samples.columns if name not in ("conflict", "flag")]:
+def _padded(placed: PlacedSeries, window: Window) -> PaddedSeries:
+    """With room for whole solar days, and for the coarser intervals at both ends."""
+    grid = placed.own_grid
+    last_edge = placed.last_edge
+    if window.until is not None:
+        last_edge = min(last_edge, grid.floor(window.until))
+    has_value = placed.values.filter(["value", "clear_sky"]).notna().to_numpy().any(axis=1)
+    filled = placed.values.index.to_numpy()[has_value]
+    margin = (2 * placed.grid.step + DAY) // grid.step + 2
+    first = filled.min(initial=last_edge) - margin
+    last = (filled.max() if len(filled) else last_edge) + margin
+
+    values = placed.values.loc[first + 1 : last]
+    rows = values.index.to_numpy() - (first + 1)
+    columns = {}
+    for name in values.columns.drop(["conflict", "flag"], errors="ignore"):
         columns[name] = np.full(last - first, np.nan)
-        columns[name][at] = samples[name].to_numpy(float)
-    given = np.full(last - first, GOOD, np.int8)
-    given[at[samples["conflict"].eq(True).to_numpy()]] = CONFLICT
-    if "flag" in samples:
-        saved = flag_codes(samples["flag"])
-        given[at[saved > GOOD]] = saved[saved > GOOD]
-    return own.edges(first, last), columns, given, min(reach, last) - first
+        columns[name][rows] = values[name].to_numpy(float)
+    flag = np.full(last - first, GOOD, np.int8)
+    flag[rows[values["conflict"].eq(True).to_numpy()]] = CONFLICT
+    if "flag" in values:
+        in_file = flag_codes(values["flag"])
+        flag[rows[in_file > GOOD]] = in_file[in_file > GOOD]
+    complete = min(last_edge, last) - first
+    return PaddedSeries(grid.edges(first, last), grid.step, columns, flag, complete)
 
 
-def _check_inputs(
-    columns: dict[str, np.ndarray],
-    kept: slice,
-    calendar: remarks.Calendar,
-    step: pd.Timedelta,
-    findings: Findings,
+def _report_faults(
+    series: PaddedSeries, sun: Daylight, site: Site, shifts: str | None, findings: Findings
 ) -> list[Fault]:
-    """Turn the implausible values of the `data.past` columns into gaps."""
-    faults = []
-    for name in [name for name in columns if name.startswith(PAST)]:
-        values = columns[name][kept]
-        if (dropped := implausible(values, calendar.edges.tz_convert("UTC"), step)).any():
-            shown = name.removeprefix(PAST)
-            faults += remarks.remark_on_input(shown, values, dropped, calendar, findings)
+    """Warn of flags and gaps, and turn implausible values of the `data.past` columns into gaps."""
+    rows = series.unpadded
+    edges = series.edges[rows.start : rows.stop + 1]
+    calendar = remarks.Calendar(edges.tz_convert(site.local_timezone), sun.mean[rows])
+    faults = remarks.remark_on_flags(series.flag[rows], calendar, shifts, findings)
+
+    further = {}
+    for column, values in series.columns.items():
+        if column in ("value", "observed"):
+            continue
+        name = column.removeprefix(PAST)
+        further[name] = values = values[rows]  # a view, so the series itself gets the gaps
+        if column.startswith(PAST) and (dropped := implausible(values, edges, series.step)).any():
+            faults += remarks.remark_on_input(name, values, dropped, calendar, findings)
             values[dropped] = np.nan
+    measured_by_day = (series.flag != MISSING)[rows] & ~sun.dark[rows]
+    remarks.remark_on_coverage(pd.DataFrame(further), measured_by_day, calendar.edges, findings)
     return faults
 
 
-def _averaged(rows: Rows, sun: Daylight, grid: Grid, scope: Scope) -> Rows:
-    edges = grid.edges(grid.floor(rows.edges[0]) + 1, grid.floor(rows.edges[-1]))
-    averager = Averager(rows.edges, edges, sun)
+def _averaged(series: PaddedSeries, sun: Daylight, grid: Grid, window: Window) -> PaddedSeries:
+    """On a coarser grid. An interval without enough good rows takes the worst of their flags."""
+    edges = grid.edges(grid.floor(series.edges[0]) + 1, grid.floor(series.edges[-1]))
+    averager = Averager(series.edges, edges, sun)
     means = {
-        name: (averager.mean if name.startswith(PAST) else averager.irradiance)(
-            rows.values[name].to_numpy(float)
-        )
-        for name in rows.values.columns
+        name: averager.mean(values) if name.startswith(PAST) else averager.irradiance(values)
+        for name, values in series.columns.items()
     }
-    worst = averager.reduce(np.maximum, rows.flag)
-    flag = np.where(np.isnan(means["observed"]), worst, GOOD)
-    complete = int(np.searchsorted(averager.bounds[1:], rows.complete, side="right"))
-    if complete < len(flag) and sun.dark[rows.complete : averager.bounds[complete + 1]].all():
+    flag = np.where(np.isnan(means["observed"]), averager.reduce(np.maximum, series.flag), GOOD)
+
+    complete = int(np.searchsorted(averager.bounds[1:], series.complete, side="right"))
+    if complete < len(flag) and sun.dark[series.complete : averager.bounds[complete + 1]].all():
         # Only night is left of the next interval, and many files have no rows at night.
-        over = not scope.live if scope.until is None else edges[complete + 1] <= scope.until
-        complete += over
-    if scope.until is not None:
-        complete = min(complete, int(edges.searchsorted(scope.until, side="right")) - 1)
-    return Rows(edges, grid.step, pd.DataFrame(means), flag, complete)
+        is_over = not window.live if window.until is None else edges[complete + 1] <= window.until
+        if is_over:
+            complete += 1
+    if window.until is not None:
+        complete = min(complete, int(edges.searchsorted(window.until, side="right")) - 1)
+    return PaddedSeries(edges, grid.step, means, flag, complete)
 
 
-def _measurements(
-    rows: Rows, station: Station, faults: list[Fault], findings: Findings
-) -> Measurements:
-    kept, ends = rows.kept, rows.edges[1:]
-    values = rows.values.iloc[kept].reset_index(drop=True)
+def _site_data(
+    series: PaddedSeries, station: Station, faults: list[Fault], findings: Findings
+) -> SiteData:
+    rows = series.unpadded
+    columns = series.columns
+    ends = series.edges[1:]
     table = pd.DataFrame(
         {
-            "start": rows.edges[kept],
-            "end": ends[kept],
-            "value": values["value"],
-            "observed": values["observed"],
-            "flag": pd.array(FLAGS, dtype="str").take(rows.flag[kept]),
+            "start": series.edges[rows],
+            "end": ends[rows],
+            "value": columns["value"][rows],
+            "observed": columns["observed"][rows],
+            "flag": pd.array(FLAGS, dtype="str").take(series.flag[rows]),
         },
         copy=False,
     )
-    ahead = None
-    if "clear_sky" in values:
-        table["clear_sky"] = values["clear_sky"]
-        later = rows.values["clear_sky"].set_axis(ends).iloc[kept.stop :].dropna()
-        ahead = later if len(later) else None
-    past = values.filter(regex=f"^{PAST}").rename(columns=lambda name: name.removeprefix(PAST))
-    return Measurements(
-        station.site,
-        station.source,
-        station.layout,
-        station.target,
-        rows.step,
-        table,
-        past,
+    clear_sky_ahead = None
+    if "clear_sky" in columns:
+        table["clear_sky"] = columns["clear_sky"][rows]
+        later = pd.Series(columns["clear_sky"], ends).iloc[rows.stop :].dropna()
+        clear_sky_ahead = later if len(later) else None
+    past = {
+        name.removeprefix(PAST): values[rows]
+        for name, values in columns.items()
+        if name.startswith(PAST)
+    }
+    return SiteData(
+        site=station.site,
+        source=station.source,
+        layout=station.layout,
+        target=station.target,
+        peaks=station.peaks,
+        step=series.step,
+        table=table,
+        past=pd.DataFrame(past, table.index, copy=False),
+        clear_sky_ahead=clear_sky_ahead,
         notes=findings.notes,
         warnings=findings.warnings,
-        clear_sky_ahead=ahead,
         repairs=dict(findings.repairs),
         faults=tuple(faults),
-        peaks=station.peaks,
     )

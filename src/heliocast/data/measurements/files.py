@@ -1,4 +1,7 @@
-"""All of a source's files, or a frame, as one list of timestamped samples."""
+"""All of a site's files, or a frame in their place, as one list of timestamped samples.
+
+Each file, sheet and part of a file is read by its own header, and the results are joined.
+"""
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -11,10 +14,10 @@ import pyarrow as pa
 
 from heliocast.core.clock import DAY
 from heliocast.core.errors import HeliocastError
-from heliocast.core.source import Source
 from heliocast.data.findings import Findings, listing
-from heliocast.data.measurements.samples import Extract, extract, time_columns, value_column
-from heliocast.data.site_data import Station
+from heliocast.data.measurements.samples import Samples, read_samples, time_columns, value_column
+from heliocast.data.read_spec import ReadSpec
+from heliocast.data.site_data import Window
 from heliocast.data.sources import make_source
 from heliocast.data.tables.columns import NoColumnError, has_times
 from heliocast.data.tables.documents import (
@@ -30,9 +33,11 @@ from heliocast.data.tables.table import NO_ROWS, NoRowsError, Table, frame_table
 from heliocast.data.tables.timestamps import AmbiguousDatesError
 from heliocast.data.tables.units import is_energy, to_watts
 
-Item = TypeVar("Item")
-SAME_PLACE = 0.1  # degrees
-CLEAR_SKY_AHEAD = 32 * DAY
+Part = TypeVar("Part")
+
+SAME_PLACE = 0.1  # degrees of latitude or longitude
+CLEAR_SKY_AHEAD = 32 * DAY  # how far a clear-sky column is read beyond the measurements
+WINDOW_MARGIN = 2 * DAY  # around a window, which allows for any time zone, label and step
 SPARE_ROWS = 10  # so that a few stray timestamps cannot pass for the latest data
 
 
@@ -40,84 +45,89 @@ class NoTimesError(HeliocastError):
     """A table of something else, such as notes on the site. In a folder it is passed over."""
 
 
-def read_frame(
-    source: Source, trained: Station | None, frame: pd.DataFrame, findings: Findings
-) -> Extract:
-    return _read(table_document(frame_table(frame)), source, trained, findings)
+def read_files(path: str, spec: ReadSpec, live: bool, findings: Findings) -> Samples:
+    """The samples of a file, a folder or a glob. `live` drops a line that may be half-written."""
+    passed_over: dict[str, HeliocastError] = {}
+    rows = 0
 
-
-def read_files(source: Source, trained: Station | None, live: bool, findings: Findings) -> Extract:
-    if source.path is None:
-        raise HeliocastError("Coordinates are given but no file. Name one with data.path.")
-    passed_over, rows = {}, 0
-
-    def read(name: str, content: bytes, source: Source) -> Extract | None:
+    def read(name: str, content: bytes, spec: ReadSpec) -> Samples | None:
         nonlocal rows
         try:
             with errors_in(name):
-                part = _read_file(content, source, trained, live, findings)
+                samples = _read_file(content, spec, live, findings)
         except (NoRowsError, NoTimesError) as error:
             passed_over[name] = error
             return None
-        rows += len(part.values)
+        rows += len(samples.values)
         require_within(rows, MAX_ROWS, "rows")
-        return part
+        return samples
 
-    extracts = _read_each(contents(source.path), read, source)
-    if not extracts:
+    files = _read_each(contents(path), read, spec)
+    if not files:
+        # That a file is empty says least, so any other cause comes first.
         errors = sorted(passed_over.values(), key=lambda error: str(error).endswith(NO_ROWS))
-        raise errors[0] if errors else NoRowsError(f"{source.path}: {NO_ROWS}")
+        raise errors[0] if errors else NoRowsError(f"{path}: {NO_ROWS}")
     if passed_over:
         findings.warn(f"Passed over files without rows of data: {listing(passed_over, 5)}.")
-    if len(extracts) > 1:
-        findings.note(f"Joined {len(extracts):,} files.")
-    return _join(extracts)
+    if len(files) > 1:
+        findings.note(f"Joined {len(files):,} files.")
+    return _join(files)
+
+
+def read_frame(frame: pd.DataFrame, spec: ReadSpec, window: Window, findings: Findings) -> Samples:
+    """The samples of a frame, without the rows that surely lie outside the window."""
+    document = table_document(frame_table(_rows_near(window, frame, spec)))
+    return read_samples(document, _located(spec, document, findings), findings)
 
 
 def _read_each(
-    items: Iterable[tuple[str, Item]],
-    read: Callable[[str, Item, Source], Extract | None],
-    source: Source,
-) -> dict[str, Extract]:
-    """By name. Where dates such as 01/02/2024 leave their order open, the other items decide."""
-    extracts, undecided = {}, []
-    for name, item in items:
+    parts: Iterable[tuple[str, Part]],
+    read: Callable[[str, Part, ReadSpec], Samples | None],
+    spec: ReadSpec,
+) -> dict[str, Samples]:
+    """The samples of each named part that has some.
+
+    Where dates such as 01/02/2024 leave their order open in one part, the other parts decide.
+    """
+    found = {}
+    undecided = []
+    for name, part in parts:
         try:
-            extracts[name] = read(name, item, source)
+            found[name] = read(name, part, spec)
         except AmbiguousDatesError:
-            undecided.append((name, item))
-    orders = {part.source.date_order for part in extracts.values() if part} - {None}
-    decided = replace(source, date_order=orders.pop()) if len(orders) == 1 else source
-    extracts |= {name: read(name, item, decided) for name, item in undecided}
-    return {name: part for name, part in extracts.items() if part}
+            undecided.append((name, part))
+    orders = {samples.spec.date_order for samples in found.values() if samples} - {None}
+    if len(orders) == 1:
+        spec = replace(spec, date_order=orders.pop())
+    found |= {name: read(name, part, spec) for name, part in undecided}
+    return {name: samples for name, samples in found.items() if samples}
 
 
-def _read_file(
-    content: bytes, source: Source, trained: Station | None, live: bool, findings: Findings
-) -> Extract:
-    """A file's sheets and parts are joined, each read by its own header."""
+def _read_file(content: bytes, spec: ReadSpec, live: bool, findings: Findings) -> Samples:
+    """One file's sheets and parts, joined."""
     documents = list(open_documents(content, live, findings))
-    several, refusals = len(documents) > 1, {}
-    varying = _varying_keys(documents, source) if several and not trained else {}
+    is_several = len(documents) > 1
+    left_to_header = _left_to_each_header(documents, spec) if is_several else {}
+    refusals: dict[str, HeliocastError] = {}
     chosen: list[Table] = []
 
-    def read(name: str, document: Document, source: Source) -> Extract | None:
+    def read(name: str, document: Document, spec: ReadSpec) -> Samples | None:
         table = document.table
         continues = table.part and all(table.names == each.names for each in chosen)
         if chosen and document.provider.alternatives and not continues:
-            return None
+            return None  # this provider's tables hold the same data in other forms
         try:
-            with errors_in(table.part if several else ""):
-                own = replace(source, **varying.get(table.part, {}))
-                part = _read(document, own, trained, findings)
+            with errors_in(table.part if is_several else ""):
+                spec = spec.without(*left_to_header.get(table.part, ()))
+                samples = read_samples(document, _located(spec, document, findings), findings)
         except (NoColumnError, NoRowsError) as error:
             refusals[name] = error if has_times(table) else NoTimesError(str(error))
             return None
         chosen.append(table)
-        return part
+        return samples
 
     named = ((each.table.part or f"table {n}", each) for n, each in enumerate(documents, 1))
-    parts = _read_each(named, read, source)
+    parts = _read_each(named, read, spec)
     pa.default_memory_pool().release_unused()  # Arrow would keep the memory of the cells' text
     if not parts:
         errors = sorted(refusals.values(), key=lambda error: isinstance(error, NoTimesError))
@@ -130,90 +140,118 @@ def _read_file(
     return _join(parts)
 
 
-def _varying_keys(documents: list[Document], source: Source) -> dict[str, dict[str, Any]]:
-    """For each part, the keys to unset: none can hold for all if the headers differ in it."""
-    stated = {}
+def _left_to_each_header(documents: list[Document], spec: ReadSpec) -> dict[str, list[str]]:
+    """For each part, the typed keys that give way to its header.
+
+    No key can hold for a whole file whose headers differ in that very setting.
+    """
+    by_part = {}
     for document in documents:
         with suppress(HeliocastError):
-            time = time_columns(document, source, None)
-            value = value_column(document, source, None, time)
-            stated[document.table.part] = statements_of(document, source, time, value)
-    first = next(iter(stated.values()), {})
-    varying = {key for said in stated.values() for key in said if said[key] != first[key]}
-    return {part: {key: None for key in varying if said[key]} for part, said in stated.items()}
+            time = time_columns(document, spec)
+            value = value_column(document, spec, time)
+            by_part[document.table.part] = statements_of(document, spec, time, value)
+    first = next(iter(by_part.values()), {})
+    varying = {
+        name
+        for stated in by_part.values()
+        for name in spec.typed.intersection(stated)
+        if stated[name] != first[name]
+    }
+    return {part: [name for name in varying if stated[name]] for part, stated in by_part.items()}
 
 
-def _read(
-    document: Document, source: Source, trained: Station | None, findings: Findings
-) -> Extract:
+def _located(spec: ReadSpec, document: Document, findings: Findings) -> ReadSpec:
+    """With the coordinates and the altitude of the file's header, where none are given."""
     place = document.place
-    typed = {key: getattr(source, key) for key in place if getattr(source, key) is not None}
-    if any(abs(typed[key] - place[key]) > SAME_PLACE for key in typed.keys() - {"altitude"}):
+    given = {name: getattr(spec, name) for name in place if getattr(spec, name) is not None}
+    if any(abs(given[name] - place[name]) > SAME_PLACE for name in given.keys() - {"altitude"}):
         findings.warn(
             f"The file's header puts the site at {place['latitude']:g}, {place['longitude']:g}, "
             "but data.latitude and data.longitude are used as given."
         )
-    found = make_source({key: place[key] for key in place.keys() - typed.keys()})
-    source = replace(source, **{key: getattr(found, key) for key in place.keys() - typed.keys()})
-    return extract(document, source, trained, findings)
+    from_header: dict[str, Any] = {name: place[name] for name in place.keys() - given.keys()}
+    checked = make_source(from_header)  # which refuses a place that is not on Earth
+    return replace(spec, **{name: getattr(checked, name) for name in from_header})
 
 
-def _join(parts: dict[str, Extract]) -> Extract:
-    """The latest part speaks for all, because live files will be like it."""
-    parts = dict(sorted(parts.items(), key=lambda item: item[1].values["timestamp"].min()))
-    last_name, last = list(parts.items())[-1]
+def _join(parts: dict[str, Samples]) -> Samples:
+    """The parts as one, in the units and the layout of the latest: live files will be like it."""
+    in_order = sorted(parts.items(), key=lambda item: item[1].values["timestamp"].min())
+    latest_name, latest = in_order[-1]
     if len(parts) == 1:
-        return last
+        return latest
     frames = []
-    for name, part in parts.items():
-        if difference := _difference(part, last):
+    for name, part in in_order:
+        if key := _differing_key(part, latest):
             raise HeliocastError(
-                f"{name} and {last_name} differ in their {difference}, so they are not one series. "
+                f"{name} and {latest_name} differ in their {key}, so they are not one series. "
                 "Narrow data.path with a glob, or give the key that holds for both."
             )
-        ratios = {k: to_watts(u, 1) / to_watts(last.units[k], 1) for k, u in part.units.items()}
-        frames.append(part.values.assign(**{k: part.values[k] * r for k, r in ratios.items()}))
-    return replace(last, values=pd.concat(frames, ignore_index=True))
+        converted = {
+            column: part.values[column] * (to_watts(unit, 1) / to_watts(latest.units[column], 1))
+            for column, unit in part.units.items()
+        }
+        frames.append(part.values.assign(**converted))
+    return replace(latest, values=pd.concat(frames, ignore_index=True))
 
 
-def _difference(one: Extract, other: Extract) -> str | None:
-    def kinds(part: Extract) -> dict[str, bool]:
-        return {key: is_energy(unit) for key, unit in part.units.items()}
+def _differing_key(one: Samples, other: Samples) -> str | None:
+    """A key in which two parts differ so much that they cannot be joined."""
 
-    for key in ("latitude", "longitude"):
-        here, there = getattr(one.source, key), getattr(other.source, key)
+    def energies(part: Samples) -> dict[str, bool]:
+        return {column: is_energy(unit) for column, unit in part.units.items()}
+
+    for name in ("latitude", "longitude"):
+        here = getattr(one.spec, name)
+        there = getattr(other.spec, name)
         if None not in (here, there) and abs(here - there) > SAME_PLACE:
-            return f"data.{key}"
-    if (one.source.label or "end") != (other.source.label or "end"):
+            return f"data.{name}"
+    if (one.spec.label or "end") != (other.spec.label or "end"):
         return "data.label"
-    return "data.unit" if kinds(one) != kinds(other) else None
+    if energies(one) != energies(other):
+        return "data.unit"
+    return None
 
 
-def recent_rows(
-    frame: pd.DataFrame, source: Source, until: pd.Timestamp | None, keep: pd.Timedelta
-) -> pd.DataFrame:
-    """A sorted frame without the rows that are surely too old, found by bisection."""
-    names = [name for name in (*(source.time or ())[:1], "end", "time") if name in frame]
-    times = frame.index if isinstance(frame.index, pd.DatetimeIndex) or not names else None
-    times = pd.Index(frame[names[0]]) if times is None and frame.columns.is_unique else times
-    column = source.power or source.ghi
-    values = frame.get(column if column in frame else "power" if source.power else "ghi")
-    if not isinstance(times, pd.DatetimeIndex) or not isinstance(values, pd.Series) or source.where:
+def _rows_near(window: Window, frame: pd.DataFrame, spec: ReadSpec) -> pd.DataFrame:
+    """A sorted frame without the rows that are surely too old or too new. Any other is kept whole.
+
+    This spares a live forecast the work of reading years of rows.
+    """
+    times = _sorted_times(frame, spec)
+    column = spec.power or spec.ghi
+    if column not in frame:
+        column = "power" if spec.power else "ghi"
+    values = frame.get(column)
+    if window.keep is None or spec.where or times is None:
         return frame
-    if not times.is_monotonic_increasing or not pd.api.types.is_numeric_dtype(values):
+    if not isinstance(values, pd.Series) or not pd.api.types.is_numeric_dtype(values):
         return frame
-    margin = 2 * DAY  # for any zone and label
-    stop = last = len(frame)
-    if until is not None:
-        bounds = pd.DatetimeIndex([until - margin, until + CLEAR_SKY_AHEAD]).floor("s")
-        stop, last = times.searchsorted(bounds.tz_convert(times.tz)).tolist()
-    reach = 4 * SPARE_ROWS
-    while reach < stop and _count_values(values.iloc[stop - reach : stop]) < SPARE_ROWS:
-        reach *= 2
-    if reach >= stop:
-        return frame
-    first = times.searchsorted((times[stop - reach] - keep - margin).as_unit(times.unit))
-    return frame.iloc[first:last]
+
+    surely_known = stop = len(frame)
+    if window.until is not None:
+        bounds = pd.DatetimeIndex([window.until - WINDOW_MARGIN, window.until + CLEAR_SKY_AHEAD])
+        surely_known, stop = times.searchsorted(bounds.floor("s").tz_convert(times.tz)).tolist()
+    # Go back over any empty rows, in doubling strides, to the latest measurements.
+    back = 4 * SPARE_ROWS
+    while back < surely_known:
+        if _count_values(values.iloc[surely_known - back : surely_known]) >= SPARE_ROWS:
+            oldest = times[surely_known - back] - window.keep - WINDOW_MARGIN
+            return frame.iloc[times.searchsorted(oldest.as_unit(times.unit)) : stop]
+        back *= 2
+    return frame
+
+
+def _sorted_times(frame: pd.DataFrame, spec: ReadSpec) -> pd.DatetimeIndex | None:
+    """The frame's times, if they are plain to see and in order."""
+    times = frame.index
+    names = [name for name in (*(spec.time or ())[:1], "end", "time") if name in frame]
+    if not isinstance(times, pd.DatetimeIndex) and names and frame.columns.is_unique:
+        times = pd.Index(frame[names[0]])
+    if isinstance(times, pd.DatetimeIndex) and times.is_monotonic_increasing:
+        return times
+    return None
 
 
 def _count_values(cells: pd.Series) -> int:

@@ -1,11 +1,10 @@
-"""From one document to dated values, by the keys, the file's own word and what was learned.
+"""From one table to timestamped measurements: which columns they are, and what the cells hold.
 
-The columns that the keys select, found in a live file as they were at training.
+A model's later files are read as its training file was, unless their header or a key says more.
 """
 
 import re
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,8 @@ from heliocast.core.errors import HeliocastError
 from heliocast.core.source import Source
 from heliocast.core.sun import CLEAR_SKY_MODELS
 from heliocast.data.findings import Findings, listing, quote
-from heliocast.data.site_data import Layout, Station
+from heliocast.data.read_spec import ReadSpec, Statements
+from heliocast.data.site_data import Layout
 from heliocast.data.sources import require_one_target
 from heliocast.data.tables import long_tables
 from heliocast.data.tables.columns import (
@@ -25,7 +25,7 @@ from heliocast.data.tables.columns import (
     fold,
     matching,
 )
-from heliocast.data.tables.documents import Document, settle, stated_unit, statements_of
+from heliocast.data.tables.documents import Document, stated_unit, statements_of
 from heliocast.data.tables.numbers import PAST, read_values
 from heliocast.data.tables.providers import CLEAN
 from heliocast.data.tables.table import NoRowsError, Table
@@ -34,56 +34,164 @@ from heliocast.data.tables.timestamps import Habits, Timestamps, parse_timestamp
 from heliocast.data.tables.units import (
     IRRADIANCE_UNIT,
     IRRADIANCE_UNITS,
+    LIGHT_UNITS,
     METER_UNITS,
     POWER_UNIT,
     find_meter_unit,
     find_unit,
+    is_energy,
 )
-from heliocast.data.tables.vocabulary import (
-    bare_name,
-    is_power_name,
-    is_weather_name,
-    words,
-)
+from heliocast.data.tables.vocabulary import bare_name, is_power_name, is_weather_name, words
+
+IRRADIANCE_WORD = re.compile(r"\b(ghi|glob|rad|irr|pyr|slr|sw)")
 
 
-def time_columns(document: Document, source: Source, trained: Station | None) -> list[int]:
-    table, provider, names = document.table, document.provider, source.time
+@dataclass(frozen=True)
+class Samples:
+    """A table's measurements at the times that it gives, not yet on a grid.
+
+    Attributes:
+        spec: How the table was read, with all that was detected filled in.
+        layout: What else was learned of it.
+        values: `timestamp` in UTC, `value`, perhaps `clear_sky` and `flag`, and `past:NAME`.
+        units: The unit of each column that is still to be converted to W/m² or kW.
+        zone: The time zone of the timestamps, or None if they carry offsets.
+        length: The length of an interval, where the table gives both its ends.
+        weather_columns: The names of the columns that could serve as `data.past`.
+    """
+
+    spec: ReadSpec
+    layout: Layout
+    values: pd.DataFrame
+    units: dict[str, str]
+    zone: str | None
+    length: pd.Timedelta | None
+    weather_columns: tuple[str, ...]
+
+
+def read_samples(document: Document, spec: ReadSpec, findings: Findings) -> Samples:
+    """Find the table's columns, and read their times and values."""
+    table = document.table
+    if document.provider is CLEAN:
+        spec = _for_clean_table(table, spec)
+    _require_consistent(spec)
+
+    # The columns, by their numbers.
+    time = time_columns(document, spec)
+    value = value_column(document, spec, time)
+    weather_columns = _weather_columns(document)
+    if spec.past == ("all",):
+        used = {spec.clear_sky, *(table.names[n] for n in (*time, value))}
+        spec = replace(spec, past=tuple(name for name in weather_columns if name not in used))
+        findings.note(f"data.past=all found these columns: {listing(spec.past or ['none'])}.")
+    further = _further_columns(document, spec, findings)
+    columns = {"value": value} | {key: n for key, n in further.items() if n is not None}
+    if columns.get("clear_sky") == value:
+        raise HeliocastError(
+            "data.clear_sky names the measurements, which are not known in advance. "
+            "Name a column of modelled clear sky, or leave that key out."
+        )
+    starts = [n for n in _start_columns(table, time) if n not in columns.values()]
+    where = long_tables.where_columns(table, spec.where)
+    needed = [*time, *columns.values(), *starts, *where]
+    labels = long_tables.label_columns(table, set(needed))
+
+    # The rows of one series that have a time.
+    cells = long_tables.keep_rows(table, table.read([*needed, *labels]), where)
+    time_cells = {n: cells[n] for n in time}
+    timestamps = read_timestamps(table, time_cells, _timestamp_format(spec), findings, cells[value])
+    dated = ~np.isnat(timestamps.wall)
+    if not dated.all():
+        cells = {n: column[dated] for n, column in cells.items()}
+        timestamps = timestamps[dated]
+    label_cells = {n: cells[n] for n in labels}
+    long_tables.require_one_series(table, label_cells, timestamps.wall, cells[value])
+
+    # The zone, label and unit.
+    unit_in_rows = long_tables.unit_in_rows(table, {n: cells[n] for n in (*labels, *where)})
+    stated = statements_of(document, spec, time, value, timestamps.has_clock, unit_in_rows)
+    if spec.ignore_offset or not np.isnan(timestamps.offset).any():
+        stated["timezone"] = None
+    spec = _allowing_for_format_1(spec, stated, [table.names[n] for n in (value, *time)])
+    spec = _with_usable_unit(spec.resolved(stated, findings), findings)
+
+    # The times and values.
+    instants, zone = _instants(document, timestamps, spec, findings)
+    target = "power" if spec.power else "ghi"
+    value_cells = {key: cells[n] for key, n in columns.items()}
+    values, decimal = read_values(value_cells, target, spec.saved_layout, findings)
+    values = _with_gaps(values, [key for key in further if key not in columns], spec.saved_layout)
+    values["timestamp"] = pd.Series(instants, copy=False)
+    skipped = np.isnat(instants)  # times that a change of the clocks has left out
+    if skipped.all():
+        raise NoRowsError
+    if skipped.any():
+        values = values[~skipped].reset_index(drop=True)
+    length = _interval_length(cells[starts[0]], timestamps) if starts else None
+
+    layout = Layout(
+        format=document.provider.name,
+        stated=stated,
+        decimal=decimal,
+        packed_clock=timestamps.habits.packed_clock,
+        minute_clock=timestamps.habits.minute_clock,
+        columns={key: table.names[n] for key, n in columns.items()},
+    )
+    spec = replace(
+        spec,
+        time=tuple(table.names[n] for n in time),
+        date_order=timestamps.habits.date_order,
+        ghi=None if spec.power else table.names[value],
+        power=table.names[value] if spec.power else None,
+    )
+    units = _units(table, columns, spec)
+    return Samples(spec, layout, values, units, zone, length, weather_columns)
+
+
+def time_columns(document: Document, spec: ReadSpec) -> list[int]:
+    """The columns of the time: the typed ones, else the training file's, else the likeliest."""
+    table = document.table
+    provider = document.provider
     if provider.reader and table.names[0] == "time" and not table.preamble:
-        return [0]
-    if not names or (trained and not set(names) <= set(table.names)):
+        return [0]  # pvlib has read this format, and has put its times first
+    names = spec.time or ()
+    is_in_table = bool(names) and set(names) <= set(table.names)
+    if "time" not in spec.typed and not is_in_table:
         names = (provider.time,) if provider.time in table.names else ()
     if len(names) == 1 and not matching(table, names[0]):
         names = tuple(names[0].split(","))
     found = [find_named(table, name.strip(), "data.time") for name in names]
-    return found or find_time(table, source)
+    return found or find_time(table, spec)
 
 
-def value_column(
-    document: Document, source: Source, trained: Station | None, time: list[int]
-) -> int:
+def value_column(document: Document, spec: ReadSpec, time: list[int]) -> int:
     """The column of the GHI or the power."""
-    table, provider = document.table, document.provider
-    key, wanted = ("data.power", source.power) if source.power else ("data.ghi", source.ghi)
-    saved = (trained.source.power or trained.source.ghi) if trained else None
-    other_format = trained is not None and trained.layout.format != provider.name
-    if wanted and (name := _name_now(table, wanted, saved)):
+    table = document.table
+    provider = document.provider
+    key = "data.power" if spec.power else "data.ghi"
+    wanted = spec.power or spec.ghi
+    if wanted and (name := _name_now(table, wanted, spec.saved_column)):
         return find_named(table, name, key)
-    if wanted and (source.power or not other_format):
+    # Only a saved name of irradiance may give way, and only to another provider's own name for it.
+    is_other_format = spec.saved_layout is not None and spec.saved_layout.format != provider.name
+    if wanted and (spec.power or "ghi" in spec.typed or not is_other_format):
         raise NoColumnError(f"There is no column {quote(wanted)}.", key, table)
-    names = list(map(words, table.names))
-    known = [names.index(words(name)) for name in provider.ghi if words(name) in names]
-    column = known[0] if known else _ghi_but_no_meter(table, time, source)
-    if wanted and source.unit != IRRADIANCE_UNIT and not stated_unit(document, column, False):
-        cause = f"There is no column {quote(wanted)} in {source.unit}, as there was before."
+
+    names = [words(name) for name in table.names]
+    providers_own = [names.index(words(name)) for name in provider.ghi if words(name) in names]
+    column = providers_own[0] if providers_own else _ghi_but_no_meter(table, time, spec)
+    is_unit_known = spec.unit == IRRADIANCE_UNIT or "unit" in spec.typed
+    if wanted and not is_unit_known and not stated_unit(document, column, False):
+        cause = f"There is no column {quote(wanted)} in {spec.unit}, as there was before."
         raise NoColumnError(cause, "data.ghi, and its unit with data.unit", table)
     return column
 
 
-def _ghi_but_no_meter(table: Table, time: list[int], source: Source) -> int:
+def _ghi_but_no_meter(table: Table, time: list[int], spec: ReadSpec) -> int:
+    """The likeliest column of irradiance. A meter's column is never taken for one unasked."""
     meters = [n for n in range(len(table.names)) if n not in time and _is_meter(table, n)]
     try:
-        column = find_ghi(table, time, exclude=[] if source.unit else meters)
+        return find_ghi(table, time, exclude=[] if spec.unit else meters)
     except NoColumnError:
         if not meters:
             raise
@@ -93,44 +201,51 @@ def _ghi_but_no_meter(table: Table, time: list[int], source: Source) -> int:
             "data.power to forecast the plant's power, or with data.ghi if it is irradiance",
             table,
         ) from None
-    return column
 
 
 def _is_meter(table: Table, column: int) -> bool:
     """Whether it is named as power or energy, or has a meter's unit and no name of irradiance."""
-    name, described = table.names[column], table.describe(column)
-    if find_unit(described) or re.search(r"\b(ghi|glob|rad|irr|pyr|slr|sw)", words(name)):
+    name = table.names[column]
+    heading = table.describe(column)
+    if find_unit(heading) or IRRADIANCE_WORD.search(words(name)):
         return False
-    return is_power_name(name) or bool(find_meter_unit(described))
+    return is_power_name(name) or bool(find_meter_unit(heading))
 
 
-def weather_names(document: Document) -> tuple[str, ...]:
-    """The columns that look fit for `data.past`."""
-    own = re.compile(document.provider.weather or "(?!)")
-    names = dict.fromkeys(document.table.names)
-    return tuple(name for name in names if is_weather_name(name) or own.fullmatch(name))
+def _weather_columns(document: Document) -> tuple[str, ...]:
+    """The names of the columns that look fit for `data.past`."""
+    providers_own = document.provider.weather
+    return tuple(
+        name
+        for name in dict.fromkeys(document.table.names)
+        if is_weather_name(name) or (providers_own and re.fullmatch(providers_own, name))
+    )
 
 
-def further_columns(
-    document: Document, source: Source, trained: Station | None, findings: Findings
+def _further_columns(
+    document: Document, spec: ReadSpec, findings: Findings
 ) -> dict[str, int | None]:
     """The columns of `data.clear_sky` and `data.past`. A live file goes on without one: None."""
-    table, saved = document.table, trained.layout.columns if trained else {}
+    table = document.table
+    saved_names = spec.saved_layout.columns if spec.saved_layout else {}
     columns: dict[str, int | None] = {}
 
-    def find(key: str, wanted: str, setting: str) -> None:
-        name = _name_now(table, wanted, saved.get(key))
-        columns[key] = find_named(table, name or wanted, setting) if name or not trained else None
+    def find(role: str, wanted: str, key: str) -> int | None:
+        name = _name_now(table, wanted, saved_names.get(role))
+        if name is None and spec.saved_layout:
+            return None
+        return find_named(table, name or wanted, key)
 
-    if source.clear_sky and source.clear_sky not in CLEAR_SKY_MODELS:
-        own = document.provider is CLEAN and "clear_sky" in table.names
-        find("clear_sky", "clear_sky" if own else source.clear_sky, "data.clear_sky")
-    for typed in source.past or ():
-        whole = PAST + typed in saved or matching(table, typed)
-        for name in [typed] if whole else re.split(r" *[,;] *", typed):
+    if spec.clear_sky and spec.clear_sky not in CLEAR_SKY_MODELS:
+        is_renamed = document.provider is CLEAN and "clear_sky" in table.names
+        wanted = "clear_sky" if is_renamed else spec.clear_sky
+        columns["clear_sky"] = find("clear_sky", wanted, "data.clear_sky")
+    for typed in spec.past or ():
+        is_one_name = PAST + typed in saved_names or matching(table, typed)
+        for name in [typed] if is_one_name else re.split(r" *[,;] *", typed):
             shares = [column for column in table.names if column.startswith(f"{name}=")]
             for wanted in shares or [name]:
-                find(PAST + wanted, wanted, "data.past")
+                columns[PAST + wanted] = find(PAST + wanted, wanted, "data.past")
                 if columns[PAST + wanted] is None:
                     findings.warn(
                         f"The column {quote(wanted)} of data.past is absent: it is a gap."
@@ -151,115 +266,27 @@ def _name_now(table: Table, wanted: str, saved: str | None) -> str | None:
     if saved is None or fold(wanted) not in fold(saved):
         return wanted if matching(table, wanted) else None
     same = [name for name in table.names if bare_name(name) == bare_name(saved)]
-    if len(set(same)) > 1 and saved not in same:
+    if saved in same:
+        return saved
+    if len(set(same)) > 1:
         raise HeliocastError(f"Several columns could be {quote(saved)}: {listing(same)}. Name one.")
-    return saved if saved in same else next(iter(same), None)
+    return next(iter(same), None)
 
 
-@dataclass(frozen=True)
-class Extract:
-    """`values` has `timestamp` (UTC), `value`, perhaps `clear_sky` and `flag`, and `past:NAME`.
-
-    `units` has the unit of each column that is to be converted. `zone` is None if the timestamps
-    carry offsets. `length` is an interval's, where the file gives both its ends. `weather` names
-    the columns that could serve as `data.past`.
-    """
-
-    source: Source
-    layout: Layout
-    values: pd.DataFrame
-    units: dict[str, str]
-    zone: str | None
-    length: pd.Timedelta | None
-    weather: tuple[str, ...]
+def _for_clean_table(table: Table, spec: ReadSpec) -> ReadSpec:
+    """The table that `inspect out=` writes is already filtered and converted."""
+    spec = spec.without("time", "ghi", "label", "unit", "counter", "where", "ignore_offset")
+    if spec.saved_layout and spec.saved_layout.format != CLEAN.name:
+        spec = spec.without("scale")  # the factor was for the raw file, and has been applied
+    if spec.power or "ghi" not in map(str.lower, table.names):
+        return replace(spec, power="power", unit=POWER_UNIT)
+    return spec
 
 
-def extract(
-    document: Document, source: Source, trained: Station | None, findings: Findings
-) -> Extract:
-    table, layout = document.table, trained.layout if trained else None
-    source = _for_clean_table(table, source, trained) if document.provider is CLEAN else source
-    _require_consistent(source, trained)
-    time = time_columns(document, source, trained)
-    value = value_column(document, source, trained, time)
-    weather = weather_names(document)
-    if source.past == ("all",):
-        used = {source.clear_sky, *(table.names[n] for n in (*time, value))}
-        source = replace(source, past=tuple(name for name in weather if name not in used))
-        findings.note(f"data.past=all found these columns: {listing(source.past or ['none'])}.")
-    further = further_columns(document, source, trained, findings)
-    columns = {"value": value} | {key: n for key, n in further.items() if n is not None}
-    if columns.get("clear_sky") == value:
-        raise HeliocastError(
-            "data.clear_sky names the measurements, which are not known in advance. "
-            "Name a column of modelled clear sky, or leave that key out."
-        )
-    starts = [n for n in _start_columns(table, time) if n not in columns.values()]
-    where = long_tables.where_columns(table, source.where)
-    needed = [*time, *columns.values(), *starts, *where]
-    labels = long_tables.label_columns(table, set(needed))
-    cells = long_tables.keep_rows(table, table.read([*needed, *labels]), where)
-
-    times = {n: cells[n] for n in time}
-    timestamps = read_timestamps(table, times, _habits(source, layout), findings, cells[value])
-    if not (dated := ~np.isnat(timestamps.wall)).all():
-        cells, timestamps = {n: each[dated] for n, each in cells.items()}, timestamps[dated]
-    beside = {n: cells[n] for n in labels}
-    long_tables.require_one_series(table, beside, timestamps.wall, cells[value])
-
-    in_rows = long_tables.unit_in_rows(table, {n: cells[n] for n in (*labels, *where)})
-    stated = statements_of(document, source, time, value, timestamps.has_clock, in_rows)
-    if source.ignore_offset or not np.isnan(timestamps.offset).any():
-        stated["timezone"] = None
-    before = _stated_before(trained, stated, [table.names[n] for n in (value, *time)])
-    source = settle(source, stated, before, findings)
-    instants, zone = _instants(document, timestamps, source, findings)
-    target = "power" if source.power else "ghi"
-    chosen = {key: cells[n] for key, n in columns.items()}
-    values, decimal = read_values(chosen, target, layout, findings)
-    values = _with_gaps(values, [key for key in further if key not in columns], layout)
-    values["timestamp"] = pd.Series(instants, copy=False)
-    if (skipped := np.isnat(instants)).all():
-        raise NoRowsError
-    if skipped.any():
-        values = values[~skipped].reset_index(drop=True)
-    length = None
-    if starts:
-        first = parse_timestamps({"timestamp": cells[starts[0]].iloc[:1]}, timestamps.habits)
-        length = pd.Timedelta(timestamps.wall[0] - first.wall[0])
-
-    habits, names = timestamps.habits, {key: table.names[n] for key, n in columns.items()}
-    found = Layout(document.provider.name, stated, decimal, habits.packed_clock)
-    found = replace(found, minute_clock=habits.minute_clock, columns=names)
-    resolved: dict[str, Any] = {target: names["value"]}
-    resolved |= {"time": tuple(table.names[n] for n in time), "date_order": habits.date_order}
-    units = _units(table, columns, source)
-    return Extract(replace(source, **resolved), found, values, units, zone, length, weather)
-
-
-def _for_clean_table(table: Table, source: Source, trained: Station | None) -> Source:
-    """Our own table is already filtered, converted and calibrated, whatever its origin needed."""
-    converted: dict[str, Any] = dict.fromkeys(
-        ["time", "ghi", "label", "unit", "counter", "where", "ignore_offset"]
-    )
-    if trained and trained.layout.format != CLEAN.name:
-        converted["scale"] = None
-    names = [name.lower() for name in table.names]
-    if source.power or "ghi" not in names:
-        converted |= {"power": "power", "unit": POWER_UNIT}
-    return replace(source, **converted)
-
-
-def _require_consistent(source: Source, trained: Station | None) -> None:
-    """These keys may come from a saved model and from the command line, so they meet only here."""
-    if trained and bool(source.power) != bool(trained.source.power):
-        target = "a meter's power" if trained.source.power else "irradiance"
-        raise HeliocastError(
-            f"This model forecasts {target}, and the data is of the other kind. "
-            "Check data.path, data.power and data.ghi, or train a model on this data."
-        )
-    require_one_target(source)
-    if source.ignore_offset and not source.timezone:
+def _require_consistent(spec: ReadSpec) -> None:
+    """These settings may come from a saved model and from the command line, and meet only here."""
+    require_one_target(Source(ghi=spec.ghi, power=spec.power))
+    if spec.ignore_offset and not spec.timezone:
         raise HeliocastError(
             "data.ignore_offset=true needs the zone that the clock really follows. "
             "Give it too, as in data.timezone=America/Denver."
@@ -268,61 +295,99 @@ def _require_consistent(source: Source, trained: Station | None) -> None:
 
 def _start_columns(table: Table, time: list[int]) -> list[int]:
     """The `start` beside an `end`: it gives the step of a file with a single row."""
-    paired = [table.names[n] for n in time] == ["end"] and "start" in table.names
-    return [table.names.index("start")] if paired else []
+    is_paired = [table.names[n] for n in time] == ["end"] and "start" in table.names
+    return [table.names.index("start")] if is_paired else []
 
 
-def _habits(source: Source, layout: Layout | None) -> Habits:
-    habits = Habits(source.timezone, source.date_order, ignore_offset=bool(source.ignore_offset))
-    if layout is None:
-        return habits
-    return replace(habits, packed_clock=layout.packed_clock, minute_clock=layout.minute_clock)
+def _interval_length(start_cells: pd.Series, ends: Timestamps) -> pd.Timedelta:
+    first_start = parse_timestamps({"timestamp": start_cells.iloc[:1]}, ends.habits)
+    return pd.Timedelta(ends.wall[0] - first_start.wall[0])
 
 
-def _stated_before(
-    trained: Station | None, stated: dict[str, Any], names: list[str]
-) -> dict[str, Any] | None:
-    """What the training file stated.
+def _timestamp_format(spec: ReadSpec) -> Habits:
+    known = Habits(spec.timezone, spec.date_order, ignore_offset=bool(spec.ignore_offset))
+    if (layout := spec.saved_layout) is None:
+        return known
+    return replace(known, packed_clock=layout.packed_clock, minute_clock=layout.minute_clock)
 
-    A model that was saved without `Layout.columns` was read by fewer rules. Where its own columns
-    state something only now, its keys already allow for that.
+
+def _allowing_for_format_1(spec: ReadSpec, stated: Statements, names: list[str]) -> ReadSpec:
+    """A model of format 1 found fewer statements in a header than are found now.
+
+    Its settings already allow for those that it missed. So where the columns `names` are the ones
+    that it was trained on, a statement that it has no record of is no change of the header.
     """
-    if trained is None:
-        return None
-    layout, source = trained.layout, trained.source
-    if not layout.columns and names == [source.power or source.ghi, *(source.time or ())]:
-        return {key: layout.stated[key] or stated[key] for key in stated}
-    return layout.stated
+    layout = spec.saved_layout
+    if layout is None or layout.columns or names != [spec.saved_column, *(spec.time or ())]:
+        return spec
+    as_before = {name: layout.stated[name] or stated[name] for name in stated}
+    return replace(spec, saved_layout=replace(layout, stated=as_before))
+
+
+def _with_usable_unit(spec: ReadSpec, findings: Findings) -> ReadSpec:
+    """Refuse a unit that does not fit the target. A meter without one is read in kW or kWh."""
+    unit = spec.unit
+    usable = METER_UNITS if spec.power else IRRADIANCE_UNITS
+    if unit in METER_UNITS and not spec.power:
+        raise HeliocastError(
+            f"data.unit={unit} is the unit of a meter. Name the meter's column with data.power, "
+            "or give a unit of irradiance, such as W/m2."
+        )
+    if unit in LIGHT_UNITS:
+        raise HeliocastError(
+            f"The column is in {unit}, which measures only visible light. Choose a column of "
+            "irradiance with data.ghi, or give data.unit=W/m2 and your own factor as data.scale."
+        )
+    if unit and unit not in usable:
+        raise HeliocastError(
+            f"The {'power' if spec.power else 'GHI'} is in {unit}. Give data.unit, one of "
+            f"{', '.join(usable)}, and the factor that converts to it as data.scale."
+        )
+    if unit is None and spec.power:
+        unit = "kWh" if spec.counter else "kW"
+        findings.warn(
+            f"The file does not state the meter's unit, so it is read as {unit}. "
+            f"Give data.unit, one of {', '.join(usable)}."
+        )
+    if spec.counter and not is_energy(unit or ""):
+        raise HeliocastError(
+            "data.counter=true is for a running sum of energy. Give its unit with data.unit, "
+            f"one of {', '.join(filter(is_energy, usable))}."
+        )
+    return replace(spec, unit=unit)
 
 
 def _instants(
-    document: Document, timestamps: Timestamps, source: Source, findings: Findings
+    document: Document, timestamps: Timestamps, spec: ReadSpec, findings: Findings
 ) -> tuple[np.ndarray, str | None]:
+    """The times in UTC, and the zone in which those without an offset were read."""
     provider = document.provider
     if provider.typical:
         timestamps = on_one_year(timestamps, findings)
-    if provider.earlier_clock and source.timezone == provider.timezone:
+    if provider.earlier_clock and spec.timezone == provider.timezone:
         until, hours = provider.earlier_clock
-        ahead = (timestamps.wall < np.datetime64(until)) * np.timedelta64(hours, "h")
-        if ahead.any():
+        is_earlier = timestamps.wall < np.datetime64(until)
+        if is_earlier.any():
             findings.note(f"Before {until}, {provider.name}'s timestamps are in UTC{hours:+d}.")
-        timestamps = replace(timestamps, wall=timestamps.wall - ahead)
-    return to_instants(timestamps, source, findings)
+        corrected = timestamps.wall - np.timedelta64(hours, "h")
+        timestamps = replace(timestamps, wall=np.where(is_earlier, corrected, timestamps.wall))
+    return to_instants(timestamps, spec, findings)
 
 
 def _with_gaps(values: pd.DataFrame, absent: list[str], layout: Layout | None) -> pd.DataFrame:
     """With an empty column for each that a live file lacks."""
-    for key in absent:
-        is_category = layout is not None and key.partition(":")[2] in layout.categories
-        values[key] = pd.Series(np.nan, values.index, "str" if is_category else float)
+    for role in absent:
+        is_category = layout is not None and role.removeprefix(PAST) in layout.categories
+        values[role] = pd.Series(np.nan, values.index, "str" if is_category else float)
     return values
 
 
-def _units(table: Table, columns: dict[str, int], source: Source) -> dict[str, str]:
-    own = {key: find_unit(table.describe(n)) or "" for key, n in columns.items()}
-    units = {key: unit for key, unit in own.items() if unit in IRRADIANCE_UNITS}
-    units["value"] = source.unit or IRRADIANCE_UNIT
-    if "clear_sky" in columns:
-        metered = find_meter_unit(table.describe(columns["clear_sky"])) if source.power else None
-        units.setdefault("clear_sky", metered if metered in METER_UNITS else units["value"])
+def _units(table: Table, columns: dict[str, int], spec: ReadSpec) -> dict[str, str]:
+    """The units of the target, of its clear sky, and of any input that is an irradiance."""
+    in_headings = {role: find_unit(table.describe(n)) or "" for role, n in columns.items()}
+    units = {role: unit for role, unit in in_headings.items() if unit in IRRADIANCE_UNITS}
+    units["value"] = spec.unit or IRRADIANCE_UNIT
+    if "clear_sky" in columns and "clear_sky" not in units:
+        metered = find_meter_unit(table.describe(columns["clear_sky"]))
+        units["clear_sky"] = metered if spec.power and metered in METER_UNITS else units["value"]
     return units

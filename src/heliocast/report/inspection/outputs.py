@@ -79,7 +79,7 @@ def _site_row(given: Source, resolved: Source, folder: Path) -> dict[str, str]:
     # they say of themselves, and a saved key would override that.
     source = given
     if Path(str(given.path)).is_file():
-        source = replace(resolved, step=given.step)
+        source = replace(resolved, step=given.step, path=given.path, nwp=given.nwp)
     values = {key: getattr(source, key) for key in ("name", *SOURCE_KEYS)}
     values |= {key: getattr(given.pv, key.removeprefix("pv.")) for key in PV_KEYS}
     values.update(latitude=resolved.latitude, longitude=resolved.longitude)

@@ -1,7 +1,5 @@
 """The data page that `heliocast inspect report=` writes: one site's measurements in figures."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -9,8 +7,7 @@ from heliocast.core.clock import DAY, format_duration
 from heliocast.core.errors import HeliocastError
 from heliocast.core.source import Source
 from heliocast.data.findings import listing
-from heliocast.data.measurements.placement import Scope
-from heliocast.data.reader import examine
+from heliocast.data.reader import Reader
 from heliocast.data.site_data import Measurements
 from heliocast.report.inspection import figures
 from heliocast.report.inspection.figures import MIN_PAIRS
@@ -104,7 +101,7 @@ def _with_weather_columns(
     if given.past or not names:
         return measurements, None
     try:
-        return examine(replace(given, past=names, nwp=None), None, Scope())[0], None
+        return Reader(given).with_keys(past=names).examine(weather=False)[0], None
     except HeliocastError as error:
         return measurements, f"The weather columns could not be read. {error}"
 

@@ -67,14 +67,14 @@ def _count_lines(title: str, counts: dict[str, int]) -> list[str]:
     return [title, *(f"{count:>9,} {kind}" for kind, count in counts.items())]
 
 
-def summarise(measurements: Measurements, faults: list[str]) -> Summary:
+def summarise(measurements: Measurements, path: str | None, faults: list[str]) -> Summary:
     """Describe a site's data. `faults` are the wrong settings that reading found."""
     if faults:
         verdict = "Not fit to train on until the settings are fixed."
     else:
         verdict = _training_verdict(measurements)
     return Summary(
-        facts=_facts(measurements),
+        facts=_facts(measurements, path),
         weather_runs=_weather_run_facts(measurements),
         repairs=measurements.repairs,
         flags=_flag_counts(measurements.finer or measurements),
@@ -85,7 +85,7 @@ def summarise(measurements: Measurements, faults: list[str]) -> Summary:
     )
 
 
-def _facts(measurements: Measurements) -> dict[str, str]:
+def _facts(measurements: Measurements, path: str | None) -> dict[str, str]:
     site = measurements.site
     source = measurements.source
     as_logged = measurements.finer or measurements
@@ -105,7 +105,7 @@ def _facts(measurements: Measurements) -> dict[str, str]:
     facts = {
         "Site": f"{site.name}: latitude {site.latitude:g}, longitude {site.longitude:g}, "
         f"altitude {site.altitude:g} m",
-        "File": f"{source.path} (format: {measurements.layout.format})",
+        "File": f"{path} (format: {measurements.layout.format})",
         "Time": listing(map(quote, source.time or ())),
         "Zone": zone,
         "Label": str(source.label),

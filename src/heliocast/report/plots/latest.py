@@ -9,8 +9,8 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure, SubFigure
 
 from heliocast.core.clock import HOUR
-from heliocast.forecast.live.issued import Issued
-from heliocast.forecast.live.outlook import outlook, range_columns
+from heliocast.forecast.outlook import outlook, range_columns
+from heliocast.forecast.result import Forecast
 from heliocast.report.plots.days import (
     CLEAR,
     FORECAST,
@@ -23,34 +23,40 @@ from heliocast.report.plots.days import (
 
 MAX_LINES = 2  # of energy, in a title
 MAX_MARKERS = 60
+# How much is shown before the issue time, at least.
+MIN_PAST = 12 * HOUR
+MIN_PAST_STEPS = 14
 
 
-def latest_figure(forecasts: Sequence[Issued], timezone: str | None = None) -> Figure:
+def latest_figure(forecasts: Sequence[Forecast], timezone: str | None = None) -> Figure:
     """A part for each site, on the clock of `timezone` or else on its own.
 
     Each value stands at the middle of its interval. No forecast may be empty.
     """
-    heights = [6.2 if "power_kw" in issued.table else 4.4 for issued in forecasts]
+    heights = [6.2 if "power_kw" in forecast.table else 4.4 for forecast in forecasts]
     figure = Figure(figsize=(9, sum(heights)), dpi=110, layout="constrained")
     parts = figure.subfigures(len(forecasts), height_ratios=heights, squeeze=False)
-    for part, issued in zip(parts.flat, forecasts, strict=True):
-        _draw_site(part, issued, timezone or issued.site.local_timezone)
+    for part, forecast in zip(parts.flat, forecasts, strict=True):
+        _draw_site(part, forecast, timezone or forecast.timezone)
     return figure
 
 
-def _draw_site(part: SubFigure, issued: Issued, timezone: str) -> None:
-    table, timeline, when = issued.table, issued.timeline, issued.issue_time.tz_convert(timezone)
+def _draw_site(part: SubFigure, forecast: Forecast, timezone: str) -> None:
+    """The irradiance or metered power, and above it the power of a described plant."""
+    table = forecast.table
+    step = forecast.setup.task.step
+    when = forecast.issue_time.tz_convert(timezone)
     last = table["end"].iloc[-1]
-    before = max(last - when, 12 * HOUR, 14 * timeline.step)
-    ends = pd.DatetimeIndex(timeline.end, tz="UTC")
-    shown = (ends > when - before) & (ends <= last)
-    ahead, times = table.set_index("end").reindex(ends[shown]), ends[shown] - timeline.step / 2
-    band, scale = range_columns(table) or (), issued.target.per_mille
+    first = when - max(last - when, MIN_PAST, MIN_PAST_STEPS * step)
+    shown = forecast.recent[forecast.recent["end"].between(first, last, inclusive="right")]
+    ahead = table.set_index("end").reindex(shown["end"])
+    times = pd.DatetimeIndex(shown["end"]) - step / 2
+    band = range_columns(table) or ()
 
     panels = part.subplots(2 if "power_kw" in table else 1, sharex=True, squeeze=False)[:, 0]
     axes = panels[-1]
-    axes.plot(times, timeline.clear_sky[shown] * scale, "--", color=CLEAR, lw=1, label="Clear sky")
-    measured = np.where(times < when, timeline.measured[shown] * scale, np.nan)
+    axes.plot(times, shown["clear_sky"], "--", color=CLEAR, lw=1, label="Clear sky")
+    measured = np.where(times < when, shown["measured"], np.nan)
     axes.plot(times, measured, color=MEASURED, marker=".", ms=3, label="Measured")
     if "nwp" in table and table["nwp"].notna().any():
         axes.plot(times, ahead["nwp"], ":", color=LATER, label="Weather forecast")
@@ -70,9 +76,11 @@ def _draw_site(part: SubFigure, issued: Issued, timezone: str) -> None:
     axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=when.tz))
     axes.legend(frameon=False, ncols=6, loc="upper center", bbox_to_anchor=(0.5, -0.2), fontsize=9)
 
-    part.suptitle("\n".join(outlook(issued)[:MAX_LINES]), x=0.01, ha="left", weight="bold")
-    about = f"{drawable(issued.site.name)}: {table['model'].iloc[0]}, issued {when:%Y-%m-%d %H:%M}"
-    if kinds := dict.fromkeys(warning.kind.replace("_", " ") for warning in issued.warnings):
+    part.suptitle("\n".join(outlook(forecast)[:MAX_LINES]), x=0.01, ha="left", weight="bold")
+    about = (
+        f"{drawable(forecast.site.name)}: {table['model'].iloc[0]}, issued {when:%Y-%m-%d %H:%M}"
+    )
+    if kinds := dict.fromkeys(warning.kind.replace("_", " ") for warning in forecast.warnings):
         about += f". Warnings: {', '.join(kinds)}"
     panels[0].set_title(about, loc="left", fontsize=10, parse_math=False)
 

@@ -1,0 +1,241 @@
+"""The `Forecaster`: a trained model or the pretrained one, ready to issue live forecasts.
+
+It finds and reads each site's latest data, and hands them to `live.issue_forecast`. Python
+programs, `heliocast predict` and the service all forecast through it.
+"""
+
+import json
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from heliocast.core.clock import DAY, parse_at
+from heliocast.core.errors import HeliocastError, did_you_mean
+from heliocast.data.findings import listing
+from heliocast.data.frames import FrameOrPath, frame_and_keys
+from heliocast.data.reader import Reader, is_other_than_demo, named_sites, plant_keys, site_rows
+from heliocast.data.site_data import SiteData, Window
+from heliocast.data.tables.table import NoRowsError
+from heliocast.forecast.engine import Engine, Provenance
+from heliocast.forecast.live import issue_forecast
+from heliocast.forecast.result import Forecast, ForecastWarning
+from heliocast.forecast.storage import load_engine
+from heliocast.models.registry import import_plugin, users_code
+
+log = logging.getLogger(__name__)
+
+# `data.*` keys without their prefix, and under `pv` a mapping of the `pv.*` keys.
+Keys = Mapping[str, Any]
+# An instant, its text, or "now". With None, the measurements decide.
+IssueTime = str | pd.Timestamp | None
+
+MAX_DAILY_ISSUE_AGE = 2 * DAY  # of a forecast that is issued once a day, with room to spare
+CODE_EDITED = (
+    "The model's own module has been edited since training. If that changed what it computes, the "
+    "forecast is wrong: train again, or restore the file."
+)
+
+
+class Forecaster:
+    """Issues forecasts. `heliocast.load`, `heliocast.pretrained` and `Run.forecaster` give one.
+
+    `forecast` is its stable interface. It keeps no state, so threads can share one.
+
+    Args:
+        engine: A trained model. With None, the pretrained one is set up for each site.
+        task_keys: The pretrained model's `horizon` and `quantiles`.
+    """
+
+    def __init__(self, engine: Engine | None, task_keys: Keys | None = None) -> None:
+        self.engine = engine
+        self.task_keys = task_keys or {}
+        self.stations = {each.site.name: each for each in engine.stations} if engine else {}
+        self.provenance = engine.provenance if engine else Provenance()
+        # Compared once, since a service goes on running the code that it has imported.
+        trained_code = self.provenance.code
+        self._is_edited = bool(engine and trained_code not in ([], users_code(engine.settings)))
+
+    def __repr__(self) -> str:
+        if self.engine is None:
+            return "<Forecaster pretrained>"
+        return f"<Forecaster {self.engine.run} for {', '.join(self.stations)}>"
+
+    def forecast(
+        self,
+        data: FrameOrPath = None,
+        *,
+        at: IssueTime = None,
+        pv: Keys | None = None,
+        **keys: Any,
+    ) -> pd.DataFrame:
+        """One site's forecast table, as `heliocast predict` writes it.
+
+        Args:
+            data: A frame of measurements, or the path of a file, a folder or a glob.
+            at: The issue time, or "now". Default: the end of the last complete interval, plus
+                `data.delay`.
+            pv: The `pv.*` keys without their prefix, for plant power.
+            keys: `data.*` keys without their prefix, such as `site`. They win over saved ones.
+                `nwp` takes weather forecast runs, as a path or a frame.
+
+        Returns:
+            A row for each interval, with means in the column `unit`, W/m² or kW. Its `attrs` hold
+            plain values: `model_id`; `warnings`, a list of `{"kind", "message"}`; and `totals`, a
+            list with a record for each local day, in kWh/m² or kWh.
+        """
+        nwp_frame = keys.pop("nwp") if isinstance(keys.get("nwp"), pd.DataFrame) else None
+        frame, keys = frame_and_keys(data, keys)
+        keys["pv"] = plant_keys(pv)
+        forecast = self.issue_one(keys, at, frame=frame, nwp_frame=nwp_frame)
+        log_notes_and_warnings(forecast)
+        totals = forecast.totals.drop(columns=["run", "model", "site", "issue_time", "observed"])
+        forecast.table.attrs = {
+            "model_id": forecast.model_id,
+            "warnings": [warning._asdict() for warning in forecast.warnings],
+            "totals": json.loads(totals.to_json(orient="records")),
+        }
+        return forecast.table
+
+    def issue(
+        self, keys: Keys, names: Sequence[str], at: IssueTime, now: pd.Timestamp | None = None
+    ) -> Iterator[tuple[str, Forecast | Exception]]:
+        """Each named site's forecast, or the error that stopped it. No site stops another.
+
+        Args:
+            now: The time of asking, if it is later than `at`. Weather forecasts count up to then.
+        """
+        for name in names:
+            try:
+                yield name, self.issue_one({**keys, "site": name}, at, now)
+            except Exception as error:
+                yield name, error
+
+    def issue_one(
+        self,
+        keys: Keys,
+        at: IssueTime,
+        now: pd.Timestamp | None = None,
+        frame: pd.DataFrame | None = None,
+        nwp_frame: pd.DataFrame | None = None,
+    ) -> Forecast:
+        """The forecast of the one site that the keys name. A mistake raises `HeliocastError`."""
+        reader = self.reader(keys, frame, nwp_frame)
+        if self.engine is None:
+            # Imported here, since it needs torch, which many trained models do not.
+            from heliocast.forecast.pretrained import engine_for, read_latest
+
+            data, instant = read_latest(reader, at)
+            engine = engine_for(reader, data, instant, self.task_keys)
+            notes = data.notes
+        else:
+            engine = self.engine
+            data, instant = _read_latest(engine, reader, at)
+            notes = []  # on reading, which the training run has given
+        if keys.get("pv") and not data.target.is_power:
+            _ = data.source.pv.planes  # a plant that was typed must be whole
+        forecast = issue_forecast(engine, reader, data, instant, now)
+        return replace(
+            forecast,
+            notes=(*notes, *forecast.notes),
+            warnings=(*self._unlike_training(reader), *forecast.warnings),
+        )
+
+    def site_names(self, keys: Keys) -> list[str]:
+        """The sites that the keys name, if any. Of a whole site table, those that it can serve."""
+        if named := named_sites(keys):
+            return named
+        in_table = list(site_rows(keys))
+        if self.engine is None or not in_table:
+            return in_table
+        if known := [name for name in in_table if name in self.stations]:
+            return known
+        raise HeliocastError(
+            f"This model was trained on {listing(self.stations)}, and {keys['sites']} has no such "
+            "name. Name the site table that it was trained with."
+        )
+
+    def reader(
+        self, keys: Keys, frame: pd.DataFrame | None = None, nwp_frame: pd.DataFrame | None = None
+    ) -> Reader:
+        """The reader of the one site that the keys name."""
+        if self.engine is None:
+            return Reader.for_keys(keys, frame, nwp_frame)
+        names = self.site_names(keys) or list(self.stations)
+        if len(names) > 1:
+            raise HeliocastError(
+                f"This model serves several sites. Set data.site to one of: {listing(names)}."
+            )
+        if names[0] not in self.stations:
+            raise HeliocastError(
+                f"This model was not trained on data.site={names[0]}. "
+                + did_you_mean(names[0], self.stations)
+            )
+        return Reader.for_station(self.stations[names[0]], keys, frame, nwp_frame)
+
+    def _unlike_training(self, reader: Reader) -> list[ForecastWarning]:
+        """Where things differ from the training in a way that the model cannot allow for."""
+        if reader.saved is None:
+            return []
+        messages = [CODE_EDITED] if self._is_edited else []
+        if is_other_than_demo(reader):
+            messages.append("This model is for the demo site, in Golden, Colorado.")
+        trained = reader.saved.source.clear_sky or "ineichen"
+        given = reader.settings.clear_sky or "ineichen"
+        if given != trained:
+            messages.append(
+                f"This model was trained with data.clear_sky={trained}, but is given {given}."
+            )
+        return [ForecastWarning("settings", message) for message in messages]
+
+
+def load(run: str | Path, plugin: str | None = None) -> Forecaster:
+    """A saved model. No code in its folder is run.
+
+    Args:
+        run: A run's folder, or a copy of its `model` folder.
+        plugin: The module that defines a model of your own, such as `mine`. It is imported.
+    """
+    if plugin:
+        import_plugin(str(plugin))
+    return Forecaster(load_engine(run))
+
+
+def pretrained(horizon: str | None = None, quantiles: Sequence[float] = ()) -> Forecaster:
+    """The shipped model, which forecasts for any site from its coordinates and latest data.
+
+    Args:
+        horizon: How far ahead, such as `6h`. Default: 3 h, or 48 h with weather forecasts.
+        quantiles: Levels between 0 and 1, such as `[0.1, 0.9]`.
+    """
+    try:
+        levels = [float(level) for level in quantiles]
+    except (TypeError, ValueError):
+        raise HeliocastError("quantiles takes a list of fractions, such as [0.1,0.9].") from None
+    return Forecaster(None, {"horizon": horizon, "quantiles": levels})
+
+
+def log_notes_and_warnings(forecast: Forecast, prefix: str = "") -> None:
+    for note in forecast.notes:
+        log.info("%s%s", prefix, note)
+    for warning in forecast.warnings:
+        log.warning("Warning: %s%s", prefix, warning.message)
+
+
+def _read_latest(
+    engine: Engine, reader: Reader, at: IssueTime
+) -> tuple[SiteData, pd.Timestamp | None]:
+    """The measurements that a trained model needs, and `at` as an instant."""
+    assert reader.saved
+    instant = parse_at(at, reader.saved.site.local_timezone)
+    keep = engine.memory + 2 * engine.task.step + MAX_DAILY_ISSUE_AGE
+    try:
+        return reader.read(Window(live=True, until=instant, keep=keep), weather=False), instant
+    except NoRowsError:  # as when a log has just been started anew
+        if instant is None and not reader.has_weather:
+            raise
+        instant = instant or pd.Timestamp.now("UTC")
+        return reader.nothing_measured(instant), instant

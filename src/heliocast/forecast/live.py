@@ -1,0 +1,205 @@
+"""One site's live forecast from its latest data, through the same engine that the backtest uses."""
+
+from dataclasses import replace
+from math import ceil
+
+import numpy as np
+import pandas as pd
+
+from heliocast.core.clock import DAY, HOUR, MINUTE, Period, to_utc, to_wall
+from heliocast.core.errors import HeliocastError
+from heliocast.core.plant import Plant, orientation_warning
+from heliocast.data.demo import find_demo
+from heliocast.data.reader import Reader
+from heliocast.data.site_data import FLAG_MEMORY, NO_FILE, SiteData
+from heliocast.data.weather.runs import no_runs
+from heliocast.features.issue_times import daily_issue_times
+from heliocast.features.preprocessor import FeatureStore
+from heliocast.features.timeline import Timeline
+from heliocast.forecast.energy import with_plant_power
+from heliocast.forecast.engine import Engine
+from heliocast.forecast.result import Forecast, ForecastWarning, Setup
+from heliocast.forecast.warnings import forecast_warnings, reading_warnings
+
+DEMO_HOUR = 10 * HOUR  # the local time at which a forecast for the demo site is issued
+PLANT_WEATHER_REACH = 2 * DAY  # back from the issue time, for the air temperature of today's energy
+
+
+def issue_forecast(
+    engine: Engine,
+    reader: Reader,
+    data: SiteData,
+    at: pd.Timestamp | None,
+    now: pd.Timestamp | None = None,
+) -> Forecast:
+    """The forecast at `at`, rounded down to the model's last issue time.
+
+    Args:
+        reader: Gives the weather forecasts, once the issue time is known.
+        data: The measurements that it has read.
+        at: With None, the forecast is issued as soon as the last measurement is in hand.
+        now: The time of asking, if it is later than `at`. Weather forecasts count up to then.
+    """
+    task = engine.task
+    number = [site.name for site in engine.sites].index(data.site.name)
+    warnings: list[ForecastWarning] = []
+    notes: list[str] = []
+    plant = _described_plant(data, warnings)
+    expected_delay = max(task.delay, ceil(data.delay / task.step)) * task.step
+    asked_at = at or _default_time(data, expected_delay, notes)
+    issue_time = _issue_time(engine, number, data, asked_at)
+
+    runs = None
+    if reader.has_weather and (task.nwp or plant):
+        reach = engine.memory - FLAG_MEMORY if task.nwp else PLANT_WEATHER_REACH
+        runs = _runs_in_hand(reader, data, issue_time, reach, at, now, warnings)
+    if reader.has_weather and not task.nwp:
+        use = "gives only the plant's air temperature and wind" if plant else "is ignored"
+        notes.append(f"This model was trained without weather forecasts, so data.nwp {use}.")
+    if task.nwp:
+        data = replace(data, nwp=no_runs() if runs is None else runs)
+
+    timeline = engine.timeline(data, Period(issue_time, issue_time), number)
+    issue_row = np.array([timeline.row_ending(issue_time)])
+    table, totals = engine.forecast(FeatureStore(timeline, task), issue_row, live=True)
+    data_age = _data_age(data, issue_time, task.delay * task.step)
+    table = _with_ages(table, data_age)
+    notes += _notes_on_table(table, at, reader.has_weather)
+
+    station = replace(engine.stations[number], source=data.source)
+    forecast = Forecast(
+        setup=Setup(engine.run, engine.provenance, task, station),
+        issue_time=issue_time,
+        table=table,
+        totals=totals,
+        notes=tuple(notes),
+        recent=_recent(timeline, station.target.per_mille),
+        asked_at=asked_at,
+    )
+    warnings += reading_warnings(engine, data, issue_time)
+    warnings += forecast_warnings(
+        engine, reader, data, timeline, forecast, data_age, expected_delay
+    )
+    if plant:
+        forecast = with_plant_power(forecast, plant, runs)
+    return replace(forecast, table=_in_column_order(forecast.table), warnings=tuple(warnings))
+
+
+def _described_plant(data: SiteData, warnings: list[ForecastWarning]) -> Plant | None:
+    """The plant whose power follows from the irradiance. With a meter, `pv.*` is only a prior."""
+    plant = data.source.pv
+    if not plant or data.target.is_power:
+        return None
+    try:
+        _ = plant.planes
+    except HeliocastError as error:  # a site table's note on a plant must not stop forecasts
+        warnings.append(ForecastWarning("plant", str(error)))
+        return None
+    if message := orientation_warning(plant, data.site.latitude):
+        warnings.append(ForecastWarning("plant", message))
+    return plant
+
+
+def _default_time(data: SiteData, delay: pd.Timedelta, notes: list[str]) -> pd.Timestamp:
+    """When the last measurement is in hand."""
+    grid = data.grid
+    edge = len(data.table) + delay // grid.step
+    in_hand: pd.Timestamp = grid.edges(edge, edge)[0]
+    if find_demo(data.source.path) and grid.step < DAY:
+        notes.append(
+            "The demo data end at night, so this forecast is issued on their last morning. "
+            "at= chooses another time."
+        )
+        zone = data.site.local_timezone
+        midnight = to_wall(pd.DatetimeIndex([in_hand - DEMO_HOUR]), zone).normalize()
+        morning: pd.Timestamp = to_utc(midnight + DEMO_HOUR, zone)[0]
+        return morning
+    if pd.Timestamp.now("UTC") - in_hand > max(DAY, 2 * grid.step):
+        notes.append("This forecast follows the end of the data. at=now gives one for the present.")
+    if grid.step >= DAY and data.finer:  # the finer series may reach far into the next day
+        return max(in_hand, data.finer.table["end"].iloc[-1])
+    return in_hand
+
+
+def _issue_time(
+    engine: Engine, number: int, data: SiteData, asked_at: pd.Timestamp
+) -> pd.Timestamp:
+    """The last edge of an interval by then; for a model with `issue_at`, the last such one."""
+    grid = data.grid
+    edge = grid.floor(asked_at)
+    if (issue_at := engine.task.issue_at) is not None:
+        times = daily_issue_times(engine.sites[number], issue_at, asked_at, asked_at + grid.step)
+        edge = max(each for each in map(grid.floor, times) if each <= edge)
+    return grid.edges(edge, edge)[0]
+
+
+def _runs_in_hand(
+    reader: Reader,
+    data: SiteData,
+    issue_time: pd.Timestamp,
+    reach: pd.Timedelta,
+    at: pd.Timestamp | None,
+    now: pd.Timestamp | None,
+    warnings: list[ForecastWarning],
+) -> pd.DataFrame:
+    """The weather forecast runs for the time from `reach` before the issue time on.
+
+    An issue time is rounded down to the step. A run that arrives later within that step, but by
+    the time of asking, is in hand all the same: one fetched at 10:07 serves a forecast at 10:08.
+    """
+    grid = data.grid
+    asked_at = at or pd.Timestamp.now("UTC")
+    until = issue_time
+    if grid.floor(asked_at) == grid.floor(issue_time):
+        until = now or asked_at
+    runs, messages = reader.read_weather(data, issue_time - reach, until)
+    warnings += [ForecastWarning("nwp", message) for message in messages]
+    arrival = runs["available_time"]
+    if data.layout == NO_FILE:  # the newest run also tells of the hours that are over
+        arrival = arrival.clip(upper=runs["end"] - grid.step)
+    return runs.assign(available_time=arrival.where(arrival <= issue_time, issue_time))
+
+
+def _data_age(data: SiteData, issue_time: pd.Timestamp, unread: pd.Timedelta) -> pd.Timedelta:
+    """The time since the last good measurement that the model reads; NaT if there is none."""
+    ends = data.table["end"][data.table["value"].notna()]
+    return issue_time - ends[ends <= issue_time - unread].max()
+
+
+def _with_ages(table: pd.DataFrame, data_age: pd.Timedelta) -> pd.DataFrame:
+    table = table.copy()  # into one block of memory: pandas warns of a hundred
+    table["data_age_minutes"] = data_age / MINUTE if pd.notna(data_age) else np.nan
+    if "nwp_age_minutes" in table:  # a run may have been issued just after the issue time
+        table["nwp_age_minutes"] = table["nwp_age_minutes"].clip(lower=0)
+    return table
+
+
+def _notes_on_table(table: pd.DataFrame, at: pd.Timestamp | None, has_weather: bool) -> list[str]:
+    """Why a forecast may not be the one that the user had in mind."""
+    notes = []
+    if at is None and has_weather and "nwp" in table and table["nwp"].isna().all():
+        notes.append("Weather forecasts that arrived after the last measurement need at=now.")
+    if table.empty:
+        notes.append("No interval of this horizon is within the model's hours: the table is empty.")
+    elif at is None and not table["clear_sky"].any():
+        notes.append("The whole horizon is night. at= chooses another issue time.")
+    return notes
+
+
+def _recent(timeline: Timeline, per_mille: float) -> pd.DataFrame:
+    """The timeline's rows as `Forecast.recent` has them."""
+    columns = {
+        "start": pd.DatetimeIndex(timeline.start, tz="UTC"),
+        "end": pd.DatetimeIndex(timeline.end, tz="UTC"),
+        "day": timeline.day.astype("datetime64[D]"),
+        "measured": timeline.measured * per_mille,
+        "clear_sky": timeline.clear_sky * per_mille,
+    }
+    return pd.DataFrame(columns)
+
+
+def _in_column_order(table: pd.DataFrame) -> pd.DataFrame:
+    """Scripts may count columns, so `unit` and the engine's columns after it come last."""
+    names = list(table.columns)
+    last = names[names.index("unit") : names.index("data_age_minutes")]
+    return table[[*(name for name in names if name not in last), *last]]

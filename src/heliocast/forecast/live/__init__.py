@@ -1,1 +1,0 @@
-"""Forecasts from a saved model and the latest measurements."""
