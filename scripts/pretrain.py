@@ -15,7 +15,7 @@ from pretrain_nwp import pretrain_nwp
 from heliocast.core.clock import DAY, format_duration
 from heliocast.core.files import atomic
 from heliocast.data.reader import Reader
-from heliocast.data.site_data import Measurements, Window
+from heliocast.data.site_data import SiteData, Window
 from heliocast.data.sources import resolve_sources
 from heliocast.forecast.storage import load_engine
 from heliocast.models.pretrained import FOLDER, HORIZON, LAYOUT, LEVELS, NWP, STEPS, Pretrained
@@ -29,7 +29,7 @@ GAINS = (0.9, 1.0, 1.1)
 RECIPE = {"epochs": 4, "batch_size": 512, "learning_rate": 0.005, "weight_decay": 0.2}
 
 
-def variant(station: Measurements, name: str, factor: float | np.ndarray) -> Measurements:
+def variant(station: SiteData, name: str, factor: float | np.ndarray) -> SiteData:
     table = station.table.assign(
         **{key: station.table[key] * factor for key in ("value", "observed")}
     )
@@ -37,7 +37,7 @@ def variant(station: Measurements, name: str, factor: float | np.ndarray) -> Mea
     return replace(station, site=site, table=table, finer=None)
 
 
-def variants(station: Measurements) -> list[Measurements]:
+def variants(station: SiteData) -> list[SiteData]:
     """At several gains, and as a logger that has only just started, again and again."""
     day = ((station.table["end"] - station.grid.anchor) / DAY).to_numpy()
     starts = [np.where((day + shift) % 18.3 < 3, 1, np.nan) for shift in (0, 9)]

@@ -21,14 +21,14 @@ from heliocast.core.target import POWER, peak_of
 from heliocast.data.plant.curve import SHADOWLESS_INDEX
 from heliocast.data.plant.physics import ac_power, sky_over
 from heliocast.data.reader import Reader
-from heliocast.data.site_data import Measurements, Window
+from heliocast.data.site_data import SiteData, Window
 from heliocast.data.sources import resolve_sources
 from heliocast.features.batch import Batch, make_batch
 from heliocast.features.known_ahead import sun_and_calendar
-from heliocast.features.nwp import record_history
 from heliocast.features.preprocessor import CommonKeys, FeatureStore, Preprocessor
 from heliocast.features.task import Task
 from heliocast.features.timeline import Timeline, build_timeline
+from heliocast.features.track_record import record_history
 from heliocast.forecast.totals import add_up
 from heliocast.models.network import WEIGHTS
 from heliocast.models.pretrained import LAYOUT, LEVELS
@@ -53,14 +53,14 @@ class Examples(NamedTuple):
     end: np.ndarray
 
 
-def clear_sky(station: Measurements) -> pd.Series:
+def clear_sky(station: SiteData) -> pd.Series:
     """By the end of each interval."""
     rows = pd.RangeIndex(len(station.table))
     sun = sun_and_calendar(station.site, station.grid, rows, "ineichen")
     return pd.Series(sun["clear_ghi"], station.table["end"])
 
 
-def other_provider(station: Measurements, rng: np.random.Generator) -> Measurements:
+def other_provider(station: SiteData, rng: np.random.Generator) -> SiteData:
     """Forecasts that are noisier, surer of themselves, biased, or a little better."""
     runs, table = station.nwp, station.table.set_index("end")
     clear = clear_sky(station).reindex(runs["end"]).to_numpy().clip(1)
@@ -78,7 +78,7 @@ def other_provider(station: Measurements, rng: np.random.Generator) -> Measureme
     return replace(station, nwp=runs[["issue_time", "available_time", "end"]].assign(ghi=changed))
 
 
-def other_sensor(station: Measurements, rng: np.random.Generator) -> Measurements:
+def other_sensor(station: SiteData, rng: np.random.Generator) -> SiteData:
     """With another gain, and perhaps a wrong clock, a lean to the east or west, or a shadow."""
     late, leaning, shaded = rng.random(3) < (0.4, 0.3, 0.25)
     offset = late * rng.uniform(-1 / 3, 1 / 3)  # hours
@@ -94,7 +94,7 @@ def other_sensor(station: Measurements, rng: np.random.Generator) -> Measurement
     return replace(station, table=station.table.assign(**values))
 
 
-def plant(station: Measurements, rng: np.random.Generator) -> Measurements:
+def plant(station: SiteData, rng: np.random.Generator) -> SiteData:
     """The power of a plane under the station's sky, whose keys the forecast is not told."""
     first = 24 * rng.integers(len(station.table) // 24 - PLANT_DAYS)
     table = station.table[first : first + 24 * PLANT_DAYS].reset_index(drop=True)
@@ -118,7 +118,7 @@ def just_started(timeline: Timeline, rng: np.random.Generator) -> Timeline:
     )
 
 
-def variants(station: Measurements, rng: np.random.Generator) -> Iterator[Timeline]:
+def variants(station: SiteData, rng: np.random.Generator) -> Iterator[Timeline]:
     for number in range(SENSORS + PLANTS):
         site = other_sensor(other_provider(station, rng), rng)
         site = plant(site, rng) if number >= SENSORS else site

@@ -18,7 +18,7 @@ from heliocast.core.target import POWER
 from heliocast.data.demo import demo_path
 from heliocast.data.plant.curve import plant_response
 from heliocast.data.plant.physics import ac_power, sky_over
-from heliocast.data.site_data import Layout, Measurements
+from heliocast.data.site_data import Layout, SiteData
 
 SYSTEM50 = Plant(kwp=(1.0,), tilt=(45.0,), azimuth=(158.0,))  # from the gallery of pvanalytics
 SYSTEM50_PEAK = 2.922  # kW
@@ -69,7 +69,7 @@ def score(site: Site, plant: Plant, hours: pd.DataFrame, test_start: str) -> pd.
     sky = sky_over(site, ends - HOUR, ends)
     table = pd.DataFrame({"start": ends - HOUR, "end": ends, "value": power})
     layout = Layout("csv", {}, None, False)
-    meter = Measurements(site, Source(), layout, POWER, HOUR, table, table[[]])
+    meter = SiteData(site, Source(), layout, POWER, HOUR, table, table[[]])
     learned = plant_response(meter, 0, len(table), LAG)
     modelled = pd.DataFrame(
         {

@@ -12,7 +12,7 @@ from pvlib import irradiance
 from heliocast.core.clock import DAY, HOUR
 from heliocast.core.sun import solar_position
 from heliocast.data.reader import Reader
-from heliocast.data.site_data import FLAG_MEMORY, Measurements, Window
+from heliocast.data.site_data import FLAG_MEMORY, SiteData, Window
 from heliocast.data.sources import make_source, resolve_sources
 
 TABLES = ("", "surfrad", "hres", "sonderborg", "gefcom", "plants")
@@ -26,7 +26,7 @@ READING_FLAGS = ("", "missing", "conflict")
 class Trial:
     """A stretch of a site's series, which fails from row `onset` on."""
 
-    site: Measurements
+    site: SiteData
     ends: pd.DatetimeIndex
     values: np.ndarray
     onset: int
@@ -129,7 +129,7 @@ def run(shared: Path, seed: int = SEED) -> list[dict]:
     ]
 
 
-def real_sites(shared: Path) -> Iterator[tuple[str, Measurements]]:
+def real_sites(shared: Path) -> Iterator[tuple[str, SiteData]]:
     """Each at its file's own step."""
     for table in TABLES:
         for source in resolve_sources({"sites": shared / "data" / table / "sites.csv"}):
@@ -137,7 +137,7 @@ def real_sites(shared: Path) -> Iterator[tuple[str, Measurements]]:
             yield " ".join(dict.fromkeys([table, str(source.name)])).strip(), site.finer or site
 
 
-def flagged_days(site: Measurements) -> tuple[dict[str, list[str]], int]:
+def flagged_days(site: SiteData) -> tuple[dict[str, list[str]], int]:
     """The local days on which a new flag falls in daylight, and the number of days with data."""
     table = site.table[site.table["flag"] != "missing"]
     middles = pd.DatetimeIndex(table["start"] + site.step / 2)
@@ -150,7 +150,7 @@ def flagged_days(site: Measurements) -> tuple[dict[str, list[str]], int]:
     return {str(flag): list(map(str, days)) for flag, days in found.items()}, len(set(dates))
 
 
-def trials(site: Measurements, seed: int) -> Iterator[tuple[str, Trial, np.ndarray]]:
+def trials(site: SiteData, seed: int) -> Iterator[tuple[str, Trial, np.ndarray]]:
     """Each starts at a random row whose next days are all but whole and unflagged."""
     random = np.random.default_rng([seed, len(site.table), round(100 * site.site.latitude) % 999])
     table, before, after = site.table, FLAG_MEMORY // site.step, (WEEK + DAY) // site.step

@@ -13,7 +13,7 @@ from heliocast.core.clock import Period
 from heliocast.core.plant import Plant
 from heliocast.core.target import peak_of
 from heliocast.data.reader import Reader
-from heliocast.data.site_data import Measurements
+from heliocast.data.site_data import SiteData
 from heliocast.data.sources import resolve_sources
 from heliocast.features.issue_times import issue_rows
 from heliocast.features.preprocessor import FeatureStore
@@ -44,7 +44,7 @@ def run(shared: Path, periods: dict[str, Days] = TEST) -> list[dict]:
     return figures
 
 
-def day_ahead(name: str, sites: list[Measurements], days: Days) -> Iterator[dict]:
+def day_ahead(name: str, sites: list[SiteData], days: Days) -> Iterator[dict]:
     cases = {"with measurements": sites}
     if not sites[0].target.is_power:
         cases["coordinates only"] = [without_sensor(site) for site in sites]
@@ -58,7 +58,7 @@ def day_ahead(name: str, sites: list[Measurements], days: Days) -> Iterator[dict
             yield figure(f"{label}: the same of daily totals (%)", coverage(totals))
 
 
-def within_the_day(name: str, sites: list[Measurements], days: Days) -> Iterator[dict]:
+def within_the_day(name: str, sites: list[SiteData], days: Days) -> Iterator[dict]:
     digits = 3 if sites[0].target.is_power else 1
     cases = {"with data.nwp": sites, "without": [replace(site, nwp=None) for site in sites]}
     for case, inputs in cases.items():
@@ -70,17 +70,17 @@ def within_the_day(name: str, sites: list[Measurements], days: Days) -> Iterator
     yield figure(f"{name}, 1 / 3 / 6 h: RMSE of the reference", slashed(references, digits))
 
 
-def load(shared: Path, name: str) -> list[Measurements]:
+def load(shared: Path, name: str) -> list[SiteData]:
     """Without the site table's `pv.*` keys."""
     sources = resolve_sources({"sites": shared / "data" / name / "sites.csv"})
     return [Reader(replace(source, pv=Plant())).read() for source in sources]
 
 
-def without_sensor(site: Measurements) -> Measurements:
+def without_sensor(site: SiteData) -> SiteData:
     return replace(site, table=site.table.assign(value=np.nan))
 
 
-def forecasts(sites: list[Measurements], days: Days, keys: dict[str, Any]) -> Forecasts:
+def forecasts(sites: list[SiteData], days: Days, keys: dict[str, Any]) -> Forecasts:
     """What `predict` would have issued for these local days: their daylight, and their totals."""
     tables, totals = [], []
     for site in sites:

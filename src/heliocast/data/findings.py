@@ -17,11 +17,18 @@ MAX_PERIODS = 6  # that a message lists one by one
 
 @dataclass
 class Findings:
-    """`notes` are assumptions, `warnings` are doubts, and `faults` are plainly wrong settings."""
+    """What reading has to tell the user, as sentences.
+
+    Attributes:
+        notes: What was assumed.
+        warnings: What is doubtful.
+        wrong_settings: What the sun contradicts, so that the data must not be used.
+        repairs: How often each repair was made.
+    """
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    faults: list[str] = field(default_factory=list)
+    wrong_settings: list[str] = field(default_factory=list)
     repairs: Counter[str] = field(default_factory=Counter)
 
     def note(self, sentence: str) -> None:

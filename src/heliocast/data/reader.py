@@ -20,7 +20,7 @@ from heliocast.core.plant import parse_plant
 from heliocast.core.source import Source
 from heliocast.core.sun import Site
 from heliocast.core.target import GHI
-from heliocast.data.checks import messages as remarks
+from heliocast.data.checks import messages
 from heliocast.data.checks.flags import FLAGS, MISSING
 from heliocast.data.checks.series import check_series
 from heliocast.data.demo import demo_path, find_demo
@@ -36,7 +36,7 @@ from heliocast.data.site_table import read_site_table
 from heliocast.data.sources import as_names, resolve_sources
 from heliocast.data.tables.timestamps import standard_zone
 from heliocast.data.tables.units import IRRADIANCE_UNIT
-from heliocast.data.weather.files import Window as RunWindow
+from heliocast.data.weather.files import RunWindow
 from heliocast.data.weather.runs import load_runs, read_runs
 
 EVERYTHING = Window()
@@ -160,8 +160,8 @@ class Reader:
         placed = place(replace(samples, spec=spec), site, window, findings)
         if not window.live:
             _require_values(placed.values["value"], spec)
-        remarks.note_reading(given, placed.spec, placed.layout, placed.own_grid.step, findings)
-        remarks.note_repairs(findings)
+        messages.note_reading(given, placed.spec, placed.layout, placed.own_grid.step, findings)
+        messages.note_repairs(findings)
 
         to_keep = without_paths(replace(self.settings, name=site.name, **settings_of(placed.spec)))
         placed = replace(placed, spec=replace(placed.spec, timezone=samples.zone))
@@ -169,7 +169,9 @@ class Reader:
         runs = None
         if weather and self.has_weather:
             runs = load_runs(self.settings, data, window, findings, self.nwp_frame)
-        return replace(data, weather_columns=samples.weather_columns, nwp=runs), findings.faults
+        return replace(
+            data, weather_columns=samples.weather_columns, nwp=runs
+        ), findings.wrong_settings
 
     def read_weather(
         self, data: SiteData, since: pd.Timestamp, until: pd.Timestamp
@@ -183,8 +185,8 @@ class Reader:
         findings = Findings()
         window = RunWindow(True, since, until)
         runs = read_runs(self.settings, data.site, data.grid, window, findings, self.nwp_frame)
-        if findings.faults:
-            raise HeliocastError("\n".join(findings.faults))
+        if findings.wrong_settings:
+            raise HeliocastError("\n".join(findings.wrong_settings))
         return runs, findings.warnings
 
     def locate(self) -> Site:

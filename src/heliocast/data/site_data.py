@@ -179,6 +179,3 @@ class SiteData:
     def delay(self) -> pd.Timedelta:
         """How long after its interval has ended a measurement of this site is in hand."""
         return parse_duration(self.source.delay or 0, "data.delay", zero=True)
-
-
-Measurements = SiteData

@@ -81,13 +81,13 @@ def make_source(keys: Mapping[str, Any], name: str | None = None) -> Source:
             values[key] = _parse_value(key, value)
     name = name or _name_from_path(values.get("path"))
     source = Source(name=name, pv=parse_plant(plant_keys), **values)
-    require_one_target(source)
+    require_one_target(source.ghi, source.power)
     return source
 
 
-def require_one_target(source: Source) -> None:
-    """Refuse a source that names both a GHI column and a power column to forecast."""
-    if source.ghi and source.power:
+def require_one_target(ghi: object, power: object) -> None:
+    """Refuse keys that name both a GHI column and a power column to forecast."""
+    if ghi and power:
         raise HeliocastError(
             "data.ghi and data.power each name what to forecast. Give one of them. "
             "To use the irradiance as an input for the power, name it in data.past."

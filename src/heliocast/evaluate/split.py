@@ -17,7 +17,7 @@ import pandas as pd
 from heliocast.core.clock import DAY, Grid, Period, format_duration, parse_duration, parse_instant
 from heliocast.core.errors import HeliocastError
 from heliocast.core.settings import Range, check
-from heliocast.data.site_data import Measurements
+from heliocast.data.site_data import SiteData
 
 log = logging.getLogger(__name__)
 
@@ -85,7 +85,7 @@ class _Lengths:
 
 
 def plan_folds(
-    keys: Mapping[str, Any], sites: Sequence[Measurements], delay: pd.Timedelta = NO_TIME
+    keys: Mapping[str, Any], sites: Sequence[SiteData], delay: pd.Timedelta = NO_TIME
 ) -> list[Fold]:
     """The periods of each fit: one fold, or one for each `split.refit_every` of the test period.
 
@@ -128,7 +128,7 @@ def plan_folds(
 def _test_period(
     keys: Mapping[str, Any],
     length: pd.Timedelta | None,
-    sites: Sequence[Measurements],
+    sites: Sequence[SiteData],
     data: Period,
     zone: str,
 ) -> Period:
@@ -233,7 +233,7 @@ def _cross_validated(fold: Fold, count: int, lengths: _Lengths, zone: str) -> Fo
 
 
 def _require_history(
-    sites: Sequence[Measurements],
+    sites: Sequence[SiteData],
     data: Period,
     end: pd.Timestamp,
     train_length: pd.Timedelta | None,
@@ -266,7 +266,7 @@ def _midnight_before(instant: pd.Timestamp, zone: str) -> pd.Timestamp:
     return Grid(instant, DAY, zone).edges(0, 0)[0]
 
 
-def _first_light(site: Measurements) -> pd.Timestamp:
+def _first_light(site: SiteData) -> pd.Timestamp:
     """The start of the first interval in daylight, whether or not the file has rows for nights."""
     threshold = 0 if site.target.is_power else FIRST_LIGHT
     is_lit = (site.table["value"] > threshold).to_numpy()

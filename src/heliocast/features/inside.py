@@ -9,7 +9,7 @@ import pandas as pd
 
 from heliocast.core.clock import DAY
 from heliocast.core.sun import clear_sky_index
-from heliocast.data.site_data import Measurements
+from heliocast.data.site_data import SiteData
 
 # The closing parts of an interval, as shares of it. Each holds at least one sample.
 TAILS = {"last": 0, "last eighth": 1 / 8, "last quarter": 1 / 4, "last half": 1 / 2}
@@ -20,7 +20,7 @@ GAIN = 4.0  # brings the features to about the unit scale of other inputs
 
 
 def inside_intervals(
-    measurements: Measurements, starts: np.ndarray, clear_sky: np.ndarray, known_rows: int
+    measurements: SiteData, starts: np.ndarray, clear_sky: np.ndarray, known_rows: int
 ) -> pd.DataFrame:
     """How the clear-sky index departed from its mean within each interval.
 

@@ -79,7 +79,7 @@ def build_runs(
     """The entries that the task's forecasts can use.
 
     Args:
-        table: As `Measurements.nwp`.
+        table: As `SiteData.nwp`.
         sun: The timeline's `end`, `clear_ghi` and `clear_dni`.
         site: The site's number in the run.
         to_target: Turns slots and their forecast GHI into the target, where that is not GHI.

@@ -23,7 +23,7 @@ from heliocast.core.clock import (
 )
 from heliocast.core.errors import HeliocastError
 from heliocast.core.settings import Positive, check
-from heliocast.data.site_data import Measurements
+from heliocast.data.site_data import SiteData
 
 DEFAULT_HORIZON = 3 * HOUR
 MAX_LEADS = 1500
@@ -111,7 +111,7 @@ class Task:
         return days * self.season + min(rest, self.season)
 
 
-def parse_task(settings: Mapping[str, Any], sites: Sequence[Measurements]) -> Task:
+def parse_task(settings: Mapping[str, Any], sites: Sequence[SiteData]) -> Task:
     """The task that `horizon`, `issue_at`, `hours` and `quantiles` describe, for these sites.
 
     The sites give the step, the delay, and whether there are weather forecasts.

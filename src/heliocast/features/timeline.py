@@ -15,7 +15,7 @@ import pandas as pd
 from heliocast.core.clock import DAY, HOUR, Period
 from heliocast.core.sun import clear_sky_index
 from heliocast.data.plant.curve import clear_sky_power, plant_response
-from heliocast.data.site_data import HINDSIGHT, Measurements
+from heliocast.data.site_data import HINDSIGHT, SiteData
 from heliocast.features.inside import inside_intervals
 from heliocast.features.known_ahead import (
     LOW_CLEAR_SKY,
@@ -118,7 +118,7 @@ ROW_FIELDS = [field.name for field in fields(Timeline) if field.type in (np.ndar
 
 
 def build_timeline(
-    measurements: Measurements, period: Period, history: int, task: Task, site_number: int = 0
+    measurements: SiteData, period: Period, history: int, task: Task, site_number: int = 0
 ) -> Timeline:
     """One site's timeline, with the rows needed to issue forecasts within `period`.
 
@@ -216,7 +216,7 @@ def _rows_ahead(task: Task) -> int:
 
 
 def _plant_clear_sky_and_runs(
-    measurements: Measurements,
+    measurements: SiteData,
     rows: pd.RangeIndex,
     sun: dict[str, np.ndarray],
     task: Task,
@@ -238,7 +238,7 @@ def _plant_clear_sky_and_runs(
 
 
 def _clear_sky_ghi(
-    measurements: Measurements, rows: pd.RangeIndex, sun: dict[str, np.ndarray]
+    measurements: SiteData, rows: pd.RangeIndex, sun: dict[str, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Clear-sky GHI in W/m², from the `data.clear_sky` column if there is one.
 

@@ -15,7 +15,7 @@ import pandas as pd
 
 from heliocast.core.clock import DAY, HOUR, Period
 from heliocast.data.plant.curve import CURVE_MEMORY
-from heliocast.data.site_data import FLAG_MEMORY, Measurements, Station
+from heliocast.data.site_data import FLAG_MEMORY, SiteData, Station
 from heliocast.features.issue_times import future_rows
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.split import Split
@@ -148,7 +148,7 @@ class Engine:
             parts |= {f"{number}.{name}": part for name, part in pipeline.parts().items()}
         return parts
 
-    def timeline(self, measurements: Measurements, period: Period, number: int) -> Timeline:
+    def timeline(self, measurements: SiteData, period: Period, number: int) -> Timeline:
         """The timeline of site `number`, for forecasts that are issued within `period`."""
         station = self.stations[number]
         as_trained = replace(measurements, site=station.site, target=station.target)

@@ -14,7 +14,7 @@ from heliocast.core.clock import Period, format_duration
 from heliocast.core.errors import HeliocastError
 from heliocast.core.settings import Positive, check
 from heliocast.core.target import peak_of
-from heliocast.data.site_data import Measurements
+from heliocast.data.site_data import SiteData
 from heliocast.evaluate.metrics import ALL
 from heliocast.evaluate.split import Fold, plan_folds
 from heliocast.features.issue_times import future_rows, in_horizon, issue_rows
@@ -53,7 +53,7 @@ class Backtest:
         folds: One, or with `split.refit_every` one for each stretch of the test period.
     """
 
-    def __init__(self, job: Job, sites: Sequence[Measurements]) -> None:
+    def __init__(self, job: Job, sites: Sequence[SiteData]) -> None:
         config = job.config
         _check_keys(job)
         _check_pooling(sites)
@@ -222,7 +222,7 @@ def _check_keys(job: Job) -> None:
         raise HeliocastError(f"That seed is too large. Give one from 0 to {MAX_SEED}.")
 
 
-def _check_pooling(sites: Sequence[Measurements]) -> None:
+def _check_pooling(sites: Sequence[SiteData]) -> None:
     """Refuse sites that one model cannot learn from together."""
     if len({site.step for site in sites}) > 1:
         steps = ", ".join(f"{site.site.name} {format_duration(site.step)}" for site in sites)
@@ -242,7 +242,7 @@ def _check_pooling(sites: Sequence[Measurements]) -> None:
         )
 
 
-def _with_peak_as_of(site: Measurements, end: pd.Timestamp) -> Measurements:
+def _with_peak_as_of(site: SiteData, end: pd.Timestamp) -> SiteData:
     """The site, with a plant's peak taken from what was measured by `end`."""
     if not site.target.is_power:
         return site

@@ -16,7 +16,7 @@ from heliocast.core.clock import format_duration
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import atomic, csv_text, write_text
 from heliocast.data.reader import Reader
-from heliocast.data.site_data import Measurements
+from heliocast.data.site_data import SiteData
 from heliocast.data.sources import resolve_sources
 from heliocast.forecast.engine import Provenance
 from heliocast.forecast.storage import save_engine
@@ -46,7 +46,7 @@ class RunData:
         hash: Of all that can be learned from the sites. It is part of a job's identity.
     """
 
-    def __init__(self, sites: Sequence[Measurements]) -> None:
+    def __init__(self, sites: Sequence[SiteData]) -> None:
         self.sites = sites
         self.has_nwp = any(site.nwp is not None for site in sites)
         self.hash = _content_hash(sites)
@@ -65,7 +65,7 @@ class RunData:
                 log.warning("Warning, %s: %s", site.site.name, warning)
 
 
-def _content_hash(sites: Sequence[Measurements]) -> str:
+def _content_hash(sites: Sequence[SiteData]) -> str:
     """Old sweeps find their finished jobs by this, so it must not change for the same data."""
     digest = hashlib.sha256()
     for site in sites:
@@ -81,7 +81,7 @@ def _content_hash(sites: Sequence[Measurements]) -> str:
     return digest.hexdigest()[:HASH_DIGITS]
 
 
-def run_job(job: Job, folder: Path, sites: Sequence[Measurements] | None = None) -> pd.DataFrame:
+def run_job(job: Job, folder: Path, sites: Sequence[SiteData] | None = None) -> pd.DataFrame:
     """Train, forecast and score into `folder`, and give the metrics.
 
     `sites` takes the place of the files that the `data.*` keys name.

@@ -18,7 +18,7 @@ from heliocast.core.sun import Site, solar_position, sun_table
 from heliocast.core.target import POWER
 from heliocast.data.plant.curve import CURVE_MEMORY, clear_sky_power, plant_response
 from heliocast.data.plant.physics import ac_power, sky_over
-from heliocast.data.site_data import Layout, Measurements
+from heliocast.data.site_data import Layout, SiteData
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -78,7 +78,7 @@ def meter(values, site=MUNICH, step="1h", start="2023-01-01T00:00Z", peak=1.0, *
     table = pd.DataFrame({"start": edges[:-1], "end": edges[1:], "value": values})
     layout = Layout("csv", {}, None, False)
     target = replace(POWER, peak=peak)
-    return Measurements(site, Source(pv=parse_plant(pv)), layout, target, step, table, table[[]])
+    return SiteData(site, Source(pv=parse_plant(pv)), layout, target, step, table, table[[]])
 
 
 def curve(values, lag=3, **keys):

@@ -5,7 +5,7 @@ from synthetic import MUNICH
 from heliocast.core.clock import Grid
 from heliocast.data.findings import Findings
 from heliocast.data.sources import make_source
-from heliocast.data.weather.runs import Window, read_runs
+from heliocast.data.weather.runs import RunWindow, read_runs
 
 
 @pytest.fixture(scope="session")
@@ -20,6 +20,6 @@ def read():
             Grid(pd.Timestamp(anchor), pd.Timedelta(step), site.local_timezone),
             Findings(),
         )
-        return read_runs(source, site, grid, window or Window(), findings, frame), findings
+        return read_runs(source, site, grid, window or RunWindow(), findings, frame), findings
 
     return read

@@ -12,7 +12,7 @@ from heliocast.core.sun import sun_table
 from heliocast.data.findings import Findings
 from heliocast.data.reader import Reader
 from heliocast.data.sources import make_source, resolve_sources
-from heliocast.data.weather.runs import Window, read_runs
+from heliocast.data.weather.runs import RunWindow, read_runs
 
 DAYS = 60
 
@@ -52,10 +52,10 @@ def test_a_wrong_zone_or_label_is_refused_with_the_forecasts_key(runs, tmp_path)
 
 
 def test_live_only_a_gross_fault_stops_the_forecast(read, runs):
-    recent, live = runs.iloc[: 40 * 36], Window(live=True)
+    recent, live = runs.iloc[: 40 * 36], RunWindow(live=True)
     _, findings = read(recent.assign(ghi=0.35 * recent["ghi"]), delay="6h", window=live)
-    assert not findings.faults
-    assert read(recent.assign(ghi=recent["ghi"] * 3600), delay="6h", window=live)[1].faults
+    assert not findings.wrong_settings
+    assert read(recent.assign(ghi=recent["ghi"] * 3600), delay="6h", window=live)[1].wrong_settings
 
 
 @pytest.mark.parametrize("skill", [0.4, 0.95])
@@ -95,7 +95,7 @@ def test_ambiguous_dates_obey_the_date_order(tmp_path):
         path.write_text("\n".join(["issue_time,time,ghi", *rows, ""]))
         source = make_source({"nwp": path, "nwp_delay": "1h", "nwp_timezone": "UTC", **keys})
         grid = Grid(pd.Timestamp("2023-01-01T00:00Z"), HOUR, "UTC")
-        found = read_runs(source, MUNICH, grid, Window(), Findings())
+        found = read_runs(source, MUNICH, grid, RunWindow(), Findings())
         return set(found["issue_time"].dt.strftime("%Y-%m-%d"))
 
     with pytest.raises(HeliocastError, match=r"^data\.time\.csv: .*data\.date_order=dmy"):
@@ -109,7 +109,7 @@ def test_ambiguous_dates_obey_the_date_order(tmp_path):
 def test_an_empty_list_of_columns_means_ghi_alone(runs):
     grid = Grid(pd.Timestamp("2023-01-01T00:00Z"), HOUR, "UTC")
     source = Source(nwp_delay="6h", nwp_columns=())
-    found = read_runs(source, MUNICH, grid, Window(), Findings(), runs[:99].assign(temp_air=9.0))
+    found = read_runs(source, MUNICH, grid, RunWindow(), Findings(), runs[:99].assign(temp_air=9.0))
     assert list(found) == ["issue_time", "available_time", "end", "ghi"]
 
 

@@ -10,7 +10,7 @@ from weather_runs import HOUR, forecast_runs
 from heliocast.core.errors import HeliocastError
 from heliocast.core.sun import Site
 from heliocast.data.weather import fetched_folder as archive
-from heliocast.data.weather.runs import Window
+from heliocast.data.weather.runs import RunWindow
 
 FIRST = pd.Timestamp("2023-03-25T00:00Z")
 DAY = 24 * HOUR
@@ -92,7 +92,7 @@ def test_known_variables_get_pvlibs_names_and_units(read, runs):
     assert list(read(frame, delay="0", columns="[t2m,pressure]")[0])[4:] == ["temp_air", "pressure"]
     with pytest.raises(HeliocastError, match="no numeric variable 'snow'"):
         read(frame, delay="0", columns="snow")
-    result, findings = read(frame, delay="0", columns="snow", window=Window(live=True))
+    result, findings = read(frame, delay="0", columns="snow", window=RunWindow(live=True))
     assert "snow" not in result
     assert "no numeric variable 'snow'" in findings.warnings[0]
 
@@ -226,7 +226,7 @@ def test_real_replies(read, shared, name, step, rows):
     assert len(result) >= rows
     assert result["ghi"].sum() == pytest.approx(sum(ghi))
     assert "temp_air" in result
-    assert not findings.warnings + findings.faults
+    assert not findings.warnings + findings.wrong_settings
 
 
 @pytest.fixture
@@ -243,7 +243,9 @@ def test_live_gives_the_rows_of_the_whole_that_are_in_its_window(read, folder, s
     until = pd.Timestamp("2023-04-03T07:00Z")
     for issued in (until + HOUR, until - 30 * DAY):  # not opened, or they would be reported
         archive.run_path(folder, issued, "run").write_text("damaged")
-    live, findings = read(folder, step, "2023-04-02T00:00+02:00", Window(True, until - DAY, until))
+    live, findings = read(
+        folder, step, "2023-04-02T00:00+02:00", RunWindow(True, until - DAY, until)
+    )
     expected = whole[(whole["available_time"] <= until) & (whole["end"] >= until - DAY)]
     pd.testing.assert_frame_equal(live, expected.reset_index(drop=True), rtol=1e-9)
     assert not findings.warnings
@@ -254,7 +256,7 @@ def test_live_a_damaged_file_costs_only_itself(read, folder, runs):
     last.write_text(last.read_text().replace("\n", "#7?\n").replace("ghi#7?", "ghi"))
     with pytest.raises(HeliocastError, match=last.name):
         read(folder)
-    result, findings = read(folder, window=Window(live=True))
+    result, findings = read(folder, window=RunWindow(live=True))
     assert_runs(result, runs.iloc[:-36])
     assert last.name in findings.warnings[0]
 
@@ -265,16 +267,16 @@ def test_live_a_damaged_file_costs_only_itself(read, folder, runs):
 )
 def test_live_a_stale_archive_is_a_warning(read, folder, until, rows, warning):
     until = pd.Timestamp(f"2023-{until}Z")
-    result, findings = read(folder, window=Window(True, until - HOUR, until))
+    result, findings = read(folder, window=RunWindow(True, until - HOUR, until))
     assert len(result) == rows
     assert warning in findings.warnings[0]
 
 
 def test_an_empty_archive_is_a_warning_only_live(read, tmp_path):
-    result, findings = read(tmp_path, window=Window(live=True))
+    result, findings = read(tmp_path, window=RunWindow(live=True))
     assert result.dtypes.astype(str).tolist() == ["datetime64[us, UTC]"] * 3 + ["float64"]
     assert "no recent weather forecast" in findings.warnings[0]
     with pytest.raises(HeliocastError, match=r"data\.nwp=.* holds no data file"):
         read(tmp_path)
     with pytest.raises(HeliocastError, match="does not exist"):
-        read(tmp_path / "misspelt", window=Window(live=True))
+        read(tmp_path / "misspelt", window=RunWindow(live=True))

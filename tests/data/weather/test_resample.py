@@ -33,7 +33,7 @@ def test_values_on_the_grid_are_untouched(read):
     expected = runs.rename(columns={"time": "end"})
     pd.testing.assert_frame_equal(result[expected.columns], expected, check_exact=True)
     assert (result["available_time"] - result["issue_time"] == 7 * HOUR).all()
-    assert not findings.warnings + findings.faults
+    assert not findings.warnings + findings.wrong_settings
 
 
 @pytest.mark.parametrize(("step", "anchor"), [("15min", "00:00"), ("1h", "00:30"), ("2h", "00:00")])
@@ -135,12 +135,12 @@ def test_later_values_change_nothing_that_was_available(read, step, as_series):
 def test_accumulated_radiation_is_refused_until_it_is_declared(read):
     runs = forecast_runs()
     sums = runs.assign(ssrd=3600 * runs.groupby("issue_time")["ghi"].cumsum()).drop(columns="ghi")
-    assert "data.nwp_label=accumulated" in read(sums, delay="0", unit="J/m2")[1].faults[0]
+    assert "data.nwp_label=accumulated" in read(sums, delay="0", unit="J/m2")[1].wrong_settings[0]
     with pytest.raises(ValueError, match=r"data\.nwp_unit=J/m2"):
         read(sums, delay="0", label="accumulated")
     result, findings = read(sums, delay="0", unit="J/m2", label="accumulated")
     np.testing.assert_allclose(result["ghi"], runs["ghi"], atol=1e-6)
-    assert not findings.faults
+    assert not findings.wrong_settings
     # A run that is stored from its tenth hour on, with the twelfth missing.
     result, _ = read(sums.iloc[[9, 10, 12, 13]], delay="0", unit="J/m2", label="accumulated")
     assert result["end"].dt.hour.tolist() == [11, 12, 13, 14]

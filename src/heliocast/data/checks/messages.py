@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import DAY, format_duration
-from heliocast.core.source import Source
 from heliocast.data.checks import flags
 from heliocast.data.checks.flags import CLOCK, CONFLICT, FLAGS, IMPOSSIBLE, MISSING
 from heliocast.data.findings import Findings, dates, listing, periods, quote, runs
+from heliocast.data.read_spec import ReadSpec
 from heliocast.data.site_data import Fault, Layout
 
 # What the flagged rows are like, and the likely cause.
@@ -65,7 +65,7 @@ class Calendar:
         return periods(np.array(trimmed), self.edges)
 
 
-def remark_on_flags(
+def warn_of_flags(
     flag: np.ndarray, calendar: Calendar, shifts: str | None, findings: Findings
 ) -> list[Fault]:
     """Warn once of each kind of flag in a series, and of its long gaps.
@@ -127,7 +127,7 @@ def _in_all_rows(spans: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return np.column_stack([rows[spans[:, 0]], rows[spans[:, 1] - 1] + 1])
 
 
-def remark_on_input(
+def warn_of_input(
     name: str, values: np.ndarray, dropped: np.ndarray, calendar: Calendar, findings: Findings
 ) -> list[Fault]:
     """Warn of the values of a `data.past` column that the mask `dropped` marks as implausible."""
@@ -140,7 +140,7 @@ def remark_on_input(
     return calendar.faults(BAD_INPUT, spans, sentence)
 
 
-def remark_on_coverage(
+def warn_of_coverage(
     columns: pd.DataFrame, measured: np.ndarray, starts: pd.DatetimeIndex, findings: Findings
 ) -> None:
     """Warn of each input column that is often missing in rows where the target is `measured`."""
@@ -159,7 +159,7 @@ def remark_on_coverage(
 
 
 def note_reading(
-    given: Source, read: Source, layout: Layout, own: pd.Timedelta, findings: Findings
+    given: ReadSpec, read: ReadSpec, layout: Layout, own: pd.Timedelta, findings: Findings
 ) -> None:
     """Note the column, unit, label and zone with which a file was read, and which were assumed.
 

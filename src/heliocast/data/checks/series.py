@@ -10,7 +10,7 @@ from heliocast.core.plant import orientation_warning
 from heliocast.core.source import Source
 from heliocast.core.sun import Site
 from heliocast.core.target import GHI, POWER, peak_of
-from heliocast.data.checks import messages as remarks
+from heliocast.data.checks import messages
 from heliocast.data.checks.flags import CONFLICT, FLAGS, GOOD, MISSING, flag_codes
 from heliocast.data.checks.inputs import implausible
 from heliocast.data.checks.sensor_faults import combined, judge
@@ -83,7 +83,7 @@ def check_series(
             health.sensor.days, site, spec, placed.layout.own_step, findings, site_is_stated
         )
     # Under wrong settings the sensor is not to blame, and the data page should show its values.
-    sensor_faults = [] if findings.faults else health.faults
+    sensor_faults = [] if findings.wrong_settings else health.faults
     flag, usable = combined(raw, sun, health.limits + sensor_faults)
     # A flag that a clean table has brought along stands as it is.
     flag = np.where(series.flag > CONFLICT, series.flag, np.maximum(flag, series.flag))
@@ -151,8 +151,8 @@ def _report_faults(
     """Warn of flags and gaps, and turn implausible values of the `data.past` columns into gaps."""
     rows = series.unpadded
     edges = series.edges[rows.start : rows.stop + 1]
-    calendar = remarks.Calendar(edges.tz_convert(site.local_timezone), sun.mean[rows])
-    faults = remarks.remark_on_flags(series.flag[rows], calendar, shifts, findings)
+    calendar = messages.Calendar(edges.tz_convert(site.local_timezone), sun.mean[rows])
+    faults = messages.warn_of_flags(series.flag[rows], calendar, shifts, findings)
 
     further = {}
     for column, values in series.columns.items():
@@ -161,10 +161,10 @@ def _report_faults(
         name = column.removeprefix(PAST)
         further[name] = values = values[rows]  # a view, so the series itself gets the gaps
         if column.startswith(PAST) and (dropped := implausible(values, edges, series.step)).any():
-            faults += remarks.remark_on_input(name, values, dropped, calendar, findings)
+            faults += messages.warn_of_input(name, values, dropped, calendar, findings)
             values[dropped] = np.nan
     measured_by_day = (series.flag != MISSING)[rows] & ~sun.dark[rows]
-    remarks.remark_on_coverage(pd.DataFrame(further), measured_by_day, calendar.edges, findings)
+    messages.warn_of_coverage(pd.DataFrame(further), measured_by_day, calendar.edges, findings)
     return faults
 
 

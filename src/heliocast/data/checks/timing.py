@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import HOUR, MINUTE
-from heliocast.core.source import Source
 from heliocast.core.sun import Site
 from heliocast.data.checks.days import Days
 from heliocast.data.findings import Findings, dates, listing, runs
@@ -162,7 +161,7 @@ def check_timing(
         f"Try {', or '.join(fixes)}."
     )
     if is_wrong:
-        findings.faults.append(sentence)
+        findings.wrong_settings.append(sentence)
     else:
         findings.warnings.append(sentence)
     return True
@@ -179,9 +178,7 @@ def _lasts_throughout(shift: float, daily_hours: np.ndarray) -> bool:
     return bool(least > MIN_LASTING_SHARE * min(abs(shift), 1))
 
 
-def describe_shifts(
-    days: Days, spec: ReadSpec | Source, flagged: np.ndarray | None = None
-) -> str | None:
+def describe_shifts(days: Days, spec: ReadSpec, flagged: np.ndarray | None = None) -> str | None:
     """A sentence on the periods in which the logger's clock was off, or None if it never was.
 
     `flagged` marks the days that have already proved a shift, shape (days,).
@@ -213,8 +210,6 @@ def describe_shifts(
     if not periods:
         return None
     listed = listing((text for _, text in sorted(periods)), most=6, separator="; ")
-    if isinstance(spec, Source):
-        spec = ReadSpec.for_measurements(spec)
     return f"The clock seems {listed}. {_clock_advice(spec, shifts)}"
 
 

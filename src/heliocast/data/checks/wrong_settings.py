@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import DAY, HOUR
-from heliocast.core.source import Source
 from heliocast.core.sun import SOLAR_CONSTANT, Site
 from heliocast.core.target import peak_of
 from heliocast.data.checks.days import Days, by_days
@@ -67,7 +66,7 @@ MAX_PEAK_PER_KWP = 2.0
 def check_settings(
     days: Days,
     site: Site,
-    spec: ReadSpec | Source,
+    spec: ReadSpec,
     own_step: int,
     findings: Findings,
     site_stated: bool,
@@ -82,8 +81,6 @@ def check_settings(
     Returns:
         Whether the settings are sound enough to look for a clock that was off at times.
     """
-    if isinstance(spec, Source):
-        spec = ReadSpec.for_measurements(spec)
     if _check_level(days, site, spec, own_step, findings) or not days.shows_timing:
         return False
     return not check_timing(days, site, spec, own_step, findings, site_stated)
@@ -113,7 +110,7 @@ def _check_level(days: Days, site: Site, spec: ReadSpec, own_step: int, findings
     """Report a wrong level. Return whether it is so far off that the timing means nothing."""
     if _days_shorten_in_summer(days):
         problem = "The days are long when they should be short."
-        findings.faults.append(f"{problem} {_latitude_advice(site)}")
+        findings.wrong_settings.append(f"{problem} {_latitude_advice(site)}")
         return True
     if spec.power:
         _check_rating(days, spec, findings)
@@ -146,7 +143,7 @@ def _check_too_bright(
             fix = fix or _check_advice(
                 spec.keys.unit, spec.keys.scale, spec.keys.ghi, "data.latitude"
             )
-            findings.faults.append(
+            findings.wrong_settings.append(
                 f"On {excess.sum():,} days the GHI is more than reaches the top of the "
                 f"atmosphere. {fix}"
             )
@@ -197,7 +194,7 @@ def _check_too_dim(
     )
     fix = _unit_fix(brightest, spec, own_step)
     if fix and brightest < _surely_wrong_index(index):
-        findings.faults.append(f"{problem} {fix}")
+        findings.wrong_settings.append(f"{problem} {fix}")
         return True
 
     # How long the weather alone could keep it so dim.

@@ -17,8 +17,9 @@ import pandas as pd
 
 from heliocast.core.clock import Grid, format_duration, parse_duration, to_utc
 from heliocast.core.errors import HeliocastError
-from heliocast.core.source import OR_COARSER, Source
+from heliocast.core.source import OR_COARSER
 from heliocast.data.findings import Findings, dates, listing, runs
+from heliocast.data.read_spec import ReadSpec
 from heliocast.data.site_data import Layout
 from heliocast.data.tables.timestamps import standard_offset
 
@@ -228,7 +229,7 @@ def _commonest_step(distances: np.ndarray, expected: int | None) -> int:
 
 
 def choose_steps(
-    timestamps: np.ndarray, widths: np.ndarray, source: Source, findings: Findings
+    timestamps: np.ndarray, widths: np.ndarray, spec: ReadSpec, findings: Findings
 ) -> tuple[int, int]:
     """The file's own step, at which it is checked, and the step that it is averaged to.
 
@@ -237,10 +238,10 @@ def choose_steps(
     first_step = int(widths[0])
     changed = np.flatnonzero(widths != widths[0])
     own_step = lcm(first_step, *np.unique(widths[changed]).tolist())
-    step = asked_step(source) or _default_step(first_step)
-    if step % own_step and (source.step or "").endswith(OR_COARSER):
+    step = asked_step(spec) or _default_step(first_step)
+    if step % own_step and (spec.step or "").endswith(OR_COARSER):
         step = own_step if own_step > step else lcm(own_step, step)
-        findings.warn(f"The data cannot fill data.step={source.step}, so it is {in_words(step)}.")
+        findings.warn(f"The data cannot fill data.step={spec.step}, so it is {in_words(step)}.")
     if len(changed):
         change = (
             f"The step changes from {in_words(first_step)} to {in_words(widths[changed[0]])} "
@@ -266,9 +267,9 @@ def choose_steps(
     return own_step, step
 
 
-def asked_step(source: Source) -> int | None:
+def asked_step(spec: ReadSpec) -> int | None:
     """`data.step` in seconds, if it was given."""
-    return _step_seconds(source.step) if source.step else None
+    return _step_seconds(spec.step) if spec.step else None
 
 
 def _step_seconds(step: str) -> int:
@@ -339,11 +340,11 @@ def make_grid(phase: int, step: int, local_timezone: str) -> Grid:
     return Grid(anchor, pd.Timedelta(seconds=step), local_timezone)
 
 
-def coarse_grid(source: Source, layout: Layout, local_timezone: str) -> Grid:
+def coarse_grid(spec: ReadSpec, layout: Layout, local_timezone: str) -> Grid:
     """The grid that a source which has been read before is averaged to."""
-    assert source.step is not None
+    assert spec.step is not None
     phase = coarse_phase(layout, local_timezone)
-    return make_grid(phase, _step_seconds(source.step), local_timezone)
+    return make_grid(phase, _step_seconds(spec.step), local_timezone)
 
 
 def coarse_phase(layout: Layout, local_timezone: str) -> int:

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.errors import HeliocastError
-from heliocast.core.source import Source
 from heliocast.core.sun import CLEAR_SKY_MODELS
 from heliocast.data.findings import Findings, listing, quote
 from heliocast.data.read_spec import ReadSpec, Statements
@@ -30,7 +29,7 @@ from heliocast.data.tables.numbers import PAST, read_values
 from heliocast.data.tables.providers import CLEAN
 from heliocast.data.tables.table import NoRowsError, Table
 from heliocast.data.tables.time_columns import on_one_year, read_timestamps, to_instants
-from heliocast.data.tables.timestamps import Habits, Timestamps, parse_timestamps
+from heliocast.data.tables.timestamps import TimestampFormat, Timestamps, parse_timestamps
 from heliocast.data.tables.units import (
     IRRADIANCE_UNIT,
     IRRADIANCE_UNITS,
@@ -133,14 +132,14 @@ def read_samples(document: Document, spec: ReadSpec, findings: Findings) -> Samp
         format=document.provider.name,
         stated=stated,
         decimal=decimal,
-        packed_clock=timestamps.habits.packed_clock,
-        minute_clock=timestamps.habits.minute_clock,
+        packed_clock=timestamps.time_format.packed_clock,
+        minute_clock=timestamps.time_format.minute_clock,
         columns={key: table.names[n] for key, n in columns.items()},
     )
     spec = replace(
         spec,
         time=tuple(table.names[n] for n in time),
-        date_order=timestamps.habits.date_order,
+        date_order=timestamps.time_format.date_order,
         ghi=None if spec.power else table.names[value],
         power=table.names[value] if spec.power else None,
     )
@@ -285,7 +284,7 @@ def _for_clean_table(table: Table, spec: ReadSpec) -> ReadSpec:
 
 def _require_consistent(spec: ReadSpec) -> None:
     """These settings may come from a saved model and from the command line, and meet only here."""
-    require_one_target(Source(ghi=spec.ghi, power=spec.power))
+    require_one_target(spec.ghi, spec.power)
     if spec.ignore_offset and not spec.timezone:
         raise HeliocastError(
             "data.ignore_offset=true needs the zone that the clock really follows. "
@@ -300,12 +299,12 @@ def _start_columns(table: Table, time: list[int]) -> list[int]:
 
 
 def _interval_length(start_cells: pd.Series, ends: Timestamps) -> pd.Timedelta:
-    first_start = parse_timestamps({"timestamp": start_cells.iloc[:1]}, ends.habits)
+    first_start = parse_timestamps({"timestamp": start_cells.iloc[:1]}, ends.time_format)
     return pd.Timedelta(ends.wall[0] - first_start.wall[0])
 
 
-def _timestamp_format(spec: ReadSpec) -> Habits:
-    known = Habits(spec.timezone, spec.date_order, ignore_offset=bool(spec.ignore_offset))
+def _timestamp_format(spec: ReadSpec) -> TimestampFormat:
+    known = TimestampFormat(spec.timezone, spec.date_order, ignore_offset=bool(spec.ignore_offset))
     if (layout := spec.saved_layout) is None:
         return known
     return replace(known, packed_clock=layout.packed_clock, minute_clock=layout.minute_clock)

@@ -15,7 +15,7 @@ from heliocast.core.clock import DAY, MINUTE, Grid
 from heliocast.data.plant.curve_fit import PlantFit, fit_plant
 from heliocast.data.plant.physics import MAX_PART, Sky, ac_power, sky_over
 from heliocast.data.plant.planes import planes_under, with_defaults
-from heliocast.data.site_data import Measurements
+from heliocast.data.site_data import SiteData
 
 CURVE_MEMORY = 75 * DAY
 FIT_DAYS = CURVE_MEMORY // DAY - 1  # whole days; the last of them may have ended almost a day ago
@@ -54,12 +54,12 @@ class Response:
         return below + (position - lower) * (above - below)
 
 
-def plant_response(measurements: Measurements, first: int, last: int, lag: int) -> Response:
+def plant_response(measurements: SiteData, first: int, last: int, lag: int) -> Response:
     """The table that turns a forecast of GHI into power. The arguments are `clear_sky_power`'s."""
     return Response(*power_by_index(measurements, first, last, lag, INDICES))
 
 
-def clear_sky_power(measurements: Measurements, first: int, last: int, lag: int) -> np.ndarray:
+def clear_sky_power(measurements: SiteData, first: int, last: int, lag: int) -> np.ndarray:
     """The clear-sky power in kW of the rows `first` to `last - 1` of the measurements' grid.
 
     The rows may lie before or after the table. The value of row `r` rests only on the inputs of
@@ -69,7 +69,7 @@ def clear_sky_power(measurements: Measurements, first: int, last: int, lag: int)
 
 
 def power_by_index(
-    measurements: Measurements, first: int, last: int, lag: int, indices: Sequence[float]
+    measurements: SiteData, first: int, last: int, lag: int, indices: Sequence[float]
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `clear_sky_power`, with GHI at each of `indices` times that of the clear sky.
 
@@ -111,7 +111,7 @@ def power_by_index(
     return power, clear_ghi * (1 + trust * (CLEAREST_DAYS_INDEX - 1))
 
 
-def _trust_in_fit(measurements: Measurements, fitted_days: np.ndarray, lag: int) -> np.ndarray:
+def _trust_in_fit(measurements: SiteData, fitted_days: np.ndarray, lag: int) -> np.ndarray:
     """Each row's weight of the fitted curve against the physical model, from 0 to 1."""
     described = measurements.source.pv
     if not (described.kwp or described.inverter_kw):
@@ -126,7 +126,7 @@ def _trust_in_fit(measurements: Measurements, fitted_days: np.ndarray, lag: int)
 
 
 def _daily_fits(
-    measurements: Measurements, first: int, last: int, lag: int
+    measurements: SiteData, first: int, last: int, lag: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray, PlantFit]]:
     """Fit the plant at the end of each day.
 
@@ -176,6 +176,6 @@ def _daily_fits(
             yield rows - first, slots, fit
 
 
-def _sky(measurements: Measurements, grid: Grid, first: int, last: int) -> Sky:
+def _sky(measurements: SiteData, grid: Grid, first: int, last: int) -> Sky:
     edges = grid.edges(first, last)
     return sky_over(measurements.site, edges[:-1], edges[1:])

@@ -9,7 +9,6 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 
 from heliocast.core.errors import HeliocastError
-from heliocast.core.source import Source
 from heliocast.data.findings import listing, quote
 from heliocast.data.read_spec import ReadSpec
 from heliocast.data.tables.table import SAMPLE_ROWS, Table, kind
@@ -90,7 +89,7 @@ def find_ghi(table: Table, time: Sequence[int], exclude: Sequence[int] = ()) -> 
     raise NoColumnError(cause, table.keys.ghi, table)
 
 
-def find_time(table: Table, spec: ReadSpec | Source) -> list[int]:
+def find_time(table: Table, spec: ReadSpec) -> list[int]:
     """One column of timestamps, a date with its clock time, or the year, month and so on."""
     columns = range(len(table.names))
     named = [n for n in columns if is_time_name(table.names[n])]
@@ -120,7 +119,7 @@ def _of_kind(table: Table, wanted: str, preferred: list[int]) -> list[int]:
 
 
 def _clock_columns(
-    table: Table, named: list[int], parts: dict[str, int], spec: ReadSpec | Source
+    table: Table, named: list[int], parts: dict[str, int], spec: ReadSpec
 ) -> list[int]:
     """The time of day: one column, or the hour, minute and second; then any of AM and PM."""
     clock = _of_kind(table, "clock", named)
@@ -182,7 +181,7 @@ def timestamp_parts(table: Table, columns: Iterable[int]) -> dict[str, int]:
     return parts
 
 
-def _best_timestamp(table: Table, columns: list[int], spec: ReadSpec | Source) -> int:
+def _best_timestamp(table: Table, columns: list[int], spec: ReadSpec) -> int:
     """Of several columns of timestamps, the one that has the right label and a certain zone."""
     label = "start" if spec.label == "start" else "end"
 

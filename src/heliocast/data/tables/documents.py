@@ -24,7 +24,6 @@ import pyarrow as pa
 
 from heliocast.core.clock import HOUR
 from heliocast.core.errors import HeliocastError
-from heliocast.core.source import Source
 from heliocast.data.findings import Findings, listing, quote
 from heliocast.data.read_spec import MEASUREMENT_KEYS, KeyNames, ReadSpec
 from heliocast.data.tables.delimited import text_tables
@@ -45,16 +44,11 @@ from heliocast.data.tables.timestamps import (
     TimestampFormat,
     find_zone,
     fixed_zone,
-    offsets,
     standard_zone,
 )
 from heliocast.data.tables.units import (
-    IRRADIANCE_UNITS,
-    LIGHT_UNITS,
-    METER_UNITS,
     find_meter_unit,
     find_unit,
-    is_energy,
 )
 from heliocast.data.tables.vocabulary import described_label, is_instant_name, stated_label
 from heliocast.data.tables.workbook import WORKBOOK_STARTS, sheet_tables
@@ -204,7 +198,7 @@ def _network_document(frame: pd.DataFrame, header: dict, provider: Provider) -> 
 
 def statements_of(
     document: Document,
-    source: ReadSpec | Source,
+    spec: ReadSpec,
     time: list[int],
     value: int,
     has_clock: bool = True,
@@ -212,9 +206,9 @@ def statements_of(
 ) -> dict[str, Any]:
     """The `timezone`, `label` and `unit` that the file states for these columns, or None."""
     return {
-        "timezone": stated_timezone(document, time, source.longitude),
+        "timezone": stated_timezone(document, time, spec.longitude),
         "label": _stated_label(document, time, value, has_clock),
-        "unit": stated_unit(document, value, bool(source.power), unit_in_rows),
+        "unit": stated_unit(document, value, bool(spec.power), unit_in_rows),
     }
 
 
@@ -258,63 +252,6 @@ def _time_notes(document: Document, time: list[int]) -> str:
     table = document.table
     lines = [line for n in time for line in table.notes(table.names[n])]
     return " ".join(line for line in lines if not re.search(r"\d{4}|\d[-/.]\d+[-/.]\d", line))
-
-
-def settle(
-    source: Source, stated: dict[str, Any], before: dict[str, Any] | None, findings: Findings
-) -> Source:
-    """A key wins over the file, unless the file says other than the one that the key was for.
-
-    `before` is what the training file stated.
-    """
-    settled = {}
-    for key, said in stated.items():
-        given = getattr(source, key)
-        changed = before is not None and before[key] != said
-        settled[key] = said if said and (changed or not given) else given
-        if said and given and before is None and not _same(key, said, given):
-            say = findings.note if key == "label" else findings.warn
-            say(f"data.{key}={given} is used as given, though the file suggests {said}.")
-    return _with_unit(replace(source, **settled), findings)
-
-
-def _same(key: str, said: str, given: str) -> bool:
-    if key == "timezone":
-        return set(offsets(said).values()) == set(offsets(given).values())
-    return said == given
-
-
-def _with_unit(source: Source, findings: Findings) -> Source:
-    """Refuse a unit that does not fit the target. A meter without one is read in kW or kWh."""
-    unit = source.unit
-    known = METER_UNITS if source.power else IRRADIANCE_UNITS
-    if unit in METER_UNITS and not source.power:
-        raise HeliocastError(
-            f"data.unit={unit} is the unit of a meter. Name the meter's column with data.power, "
-            "or give a unit of irradiance, such as W/m2."
-        )
-    if unit in LIGHT_UNITS:
-        raise HeliocastError(
-            f"The column is in {unit}, which measures only visible light. Choose a column of "
-            "irradiance with data.ghi, or give data.unit=W/m2 and your own factor as data.scale."
-        )
-    if unit and unit not in known:
-        raise HeliocastError(
-            f"The {'power' if source.power else 'GHI'} is in {unit}. Give data.unit, one of "
-            f"{', '.join(known)}, and the factor that converts to it as data.scale."
-        )
-    if unit is None and source.power:
-        unit = "kWh" if source.counter else "kW"
-        findings.warn(
-            f"The file does not state the meter's unit, so it is read as {unit}. "
-            f"Give data.unit, one of {', '.join(known)}."
-        )
-    if source.counter and not is_energy(unit or ""):
-        raise HeliocastError(
-            "data.counter=true is for a running sum of energy. Give its unit with data.unit, "
-            f"one of {', '.join(filter(is_energy, known))}."
-        )
-    return replace(source, unit=unit)
 
 
 def read_documents(

@@ -31,7 +31,7 @@ MAX_FILES = 50_000
 MAX_COLUMNS = 2_000
 MAX_SHEET_CELLS = 100_000_000
 MAX_CATEGORIES = 50
-# Measurements never pack this well, so a bomb is known long before MAX_BYTES is unpacked.
+# SiteData never pack this well, so a bomb is known long before MAX_BYTES is unpacked.
 MAX_PACKING_RATIO = 300
 ALWAYS_UNPACKED = 2**27  # bytes, however well they were packed
 

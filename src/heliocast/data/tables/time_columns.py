@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.errors import HeliocastError
-from heliocast.core.source import Source
 from heliocast.data.findings import MAX_DROPPED_SHARE, Findings, quote
 from heliocast.data.read_spec import KeyNames, ReadSpec
 from heliocast.data.tables.columns import holds_am_pm, timestamp_parts
@@ -174,7 +173,7 @@ def on_one_year(timestamps: Timestamps, findings: Findings) -> Timestamps:
 
 
 def to_instants(
-    timestamps: Timestamps, spec: ReadSpec | Source, findings: Findings
+    timestamps: Timestamps, spec: ReadSpec, findings: Findings
 ) -> tuple[np.ndarray, str | None]:
     """Instants in UTC, and the zone in which timestamps without an offset were read, if any."""
     instants = timestamps.wall.copy()

@@ -333,9 +333,6 @@ class TimestampFormat:
     keys: KeyNames = MEASUREMENT_KEYS
 
 
-Habits = TimestampFormat
-
-
 @dataclass(frozen=True)
 class Timestamps:
     """A table's timestamps as they are written.
@@ -351,10 +348,6 @@ class Timestamps:
     offset: np.ndarray
     time_format: TimestampFormat
     has_clock: bool = True
-
-    @property
-    def habits(self) -> TimestampFormat:
-        return self.time_format
 
     def __getitem__(self, rows: np.ndarray) -> "Timestamps":
         return replace(self, wall=self.wall[rows], offset=self.offset[rows])

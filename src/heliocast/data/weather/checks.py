@@ -13,7 +13,7 @@ from heliocast.core.sun import Site
 from heliocast.data.checks.wrong_settings import check_against_sun
 from heliocast.data.findings import Findings
 from heliocast.data.read_spec import ReadSpec
-from heliocast.data.site_data import Measurements
+from heliocast.data.site_data import SiteData
 from heliocast.data.weather.intervals import MICROSECOND, microseconds
 
 MARGIN = 2 * DAY  # of empty intervals on each side, which the checks against the sun need
@@ -56,7 +56,7 @@ def check_intervals(
             can look like a wrong unit.
     """
     if _is_accumulated(rows):
-        findings.faults.append(
+        findings.wrong_settings.append(
             "The forecast GHI never falls within a run, even at night, so it is a sum since the "
             "run began. Give data.nwp_label=accumulated, and its unit, as data.nwp_unit=J/m2."
         )
@@ -74,18 +74,18 @@ def check_intervals(
     if not DAY % (step * MICROSECOND):
         instants = pd.to_datetime(edges, unit="us", utc=True)
         found = _against_sun(ghi, instants, site, read_as)
-        is_grave = bool(found.faults)
+        is_grave = bool(found.wrong_settings)
         if is_grave and live:
             newest_days = np.where(instants[1:] > instants[-1] - MARGIN - FEW_DAYS, ghi, np.nan)
             is_grave = bool(_against_sun(newest_days, instants, site, read_as).faults)
-        findings.faults += map(_about_forecasts, found.faults if is_grave else [])
-        for doubt in found.warnings + ([] if is_grave else found.faults):
+        findings.wrong_settings += map(_about_forecasts, found.wrong_settings if is_grave else [])
+        for doubt in found.warnings + ([] if is_grave else found.wrong_settings):
             findings.warn(_about_forecasts(doubt))
     _check_runs_differ(usual, findings)
 
 
 def check_against_measurements(
-    runs: pd.DataFrame, measurements: Measurements, findings: Findings
+    runs: pd.DataFrame, measurements: SiteData, findings: Findings
 ) -> None:
     """Check that the runs cover the measurements, and that they are not too good to be true."""
     table = measurements.table.dropna(subset="observed")

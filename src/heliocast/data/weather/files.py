@@ -33,7 +33,7 @@ PARTS = 8  # into which files are divided in search of a faulty one
 
 
 @dataclass(frozen=True)
-class Window:
+class RunWindow:
     """The part of the forecasts that is wanted, and whether it is for a live forecast.
 
     Attributes:
@@ -46,7 +46,7 @@ class Window:
     until: pd.Timestamp | None = None
 
 
-def read_files(source: Source, site: Site, window: Window, findings: Findings) -> list[RunRows]:
+def read_files(source: Source, site: Site, window: RunWindow, findings: Findings) -> list[RunRows]:
     """Every table of forecasts. Live, a damaged file among good ones costs only itself."""
     path = str(source.nwp)
     warn_if_far(archive.read_about(Path(path)), site, findings)
@@ -90,7 +90,7 @@ def _joinable_groups(files: list[Path]) -> list[list[tuple[Path, bytes]]]:
     return list(groups.values())
 
 
-def _relevant_files(path: str, window: Window) -> list[Path]:
+def _relevant_files(path: str, window: RunWindow) -> list[Path]:
     """The files that may matter. An archive's are chosen by name, without opening them."""
     named = Path(path)
     try:
@@ -160,7 +160,7 @@ def _read_documents(
 
 
 def _report_unreadable(
-    refusals: dict[str, HeliocastError], any_read: bool, window: Window, findings: Findings
+    refusals: dict[str, HeliocastError], any_read: bool, window: RunWindow, findings: Findings
 ) -> None:
     """Where no file can be read, the settings are more likely at fault than the files."""
     if not refusals:

@@ -12,20 +12,19 @@ from heliocast.core.errors import HeliocastError, require_choice
 from heliocast.core.source import Source
 from heliocast.core.sun import Site
 from heliocast.data.findings import Findings, listing, quote
-from heliocast.data.measurements.placement import Scope
 from heliocast.data.read_spec import WEATHER_KEYS, ReadSpec
-from heliocast.data.site_data import Measurements
+from heliocast.data.site_data import SiteData, Window
 from heliocast.data.tables.documents import table_document
 from heliocast.data.tables.table import frame_table
 from heliocast.data.weather.availability import RunOrigin
 from heliocast.data.weather.checks import check_against_measurements, check_intervals
 from heliocast.data.weather.columns import is_called
-from heliocast.data.weather.files import Window, read_files
+from heliocast.data.weather.files import RunWindow, read_files
 from heliocast.data.weather.intervals import TO_END, microseconds, to_intervals
 from heliocast.data.weather.resample import to_grid
 from heliocast.data.weather.rows import ACCUMULATED, RunRows, read_table
 
-__all__ = ["Window", "load_runs", "read_runs"]
+__all__ = ["RunWindow", "load_runs", "no_runs", "read_runs"]
 
 TIME_COLUMNS = ["issue_time", "available_time", "end"]
 MARGIN = 3 * DAY  # so that the intervals at a window's edges have all their rows and neighbours
@@ -33,8 +32,9 @@ MAX_AGE = 36 * HOUR  # of the newest run, before a live forecast warns of it
 
 
 def load_runs(
-    measurements: Measurements,
-    scope: Scope,
+    source: Source,
+    measurements: SiteData,
+    scope: Window,
     findings: Findings,
     frame: pd.DataFrame | None = None,
 ) -> pd.DataFrame:
@@ -43,13 +43,11 @@ def load_runs(
     They are on the measurements' grid and, unless live, are checked against the measurements.
     """
     latest = measurements.table["end"].iloc[-1] if scope.until is None else scope.until
-    window = Window(scope.live, None if scope.keep is None else latest - scope.keep, scope.until)
-    runs = read_runs(
-        measurements.source, measurements.site, measurements.grid, window, findings, frame
-    )
+    window = RunWindow(scope.live, None if scope.keep is None else latest - scope.keep, scope.until)
+    runs = read_runs(source, measurements.site, measurements.grid, window, findings, frame)
     if scope.live and scope.until is None and len(runs):
         _warn_if_stale(runs, latest, findings)
-    elif not scope.live and not findings.faults and len(runs):
+    elif not scope.live and not findings.wrong_settings and len(runs):
         check_against_measurements(runs, measurements, findings)
     return runs
 
@@ -58,14 +56,14 @@ def read_runs(
     source: Source,
     site: Site,
     grid: Grid,
-    window: Window,
+    window: RunWindow,
     findings: Findings,
     frame: pd.DataFrame | None = None,
 ) -> pd.DataFrame:
     """Read the runs of `data.nwp`, or of a `frame` in its place, and resample them to `grid`.
 
     Files that cannot be read raise. A unit, zone or label that the sun contradicts is added to
-    `findings.faults`. Live, having no run is a warning and gives no rows.
+    `findings.wrong_settings`. Live, having no run is a warning and gives no rows.
 
     Returns:
         A row for each run and interval, in that order: `issue_time`, `available_time` and `end`
@@ -74,14 +72,12 @@ def read_runs(
     """
     if source.nwp_label:
         require_choice("data.nwp_label", source.nwp_label, TO_END)
-    run_findings = (
-        Findings()
-    )  # the repairs that the reader counts are not those of the measurements
+    run_findings = Findings()  # the runs' repairs are not counted with the measurements'
     if frame is None:
         tables = read_files(source, site, window, run_findings)
     else:
         tables = _read_frame(frame, source, site, run_findings)
-    runs = _on_grid(tables, site, grid, window, run_findings) if tables else _no_runs()
+    runs = _on_grid(tables, site, grid, window, run_findings) if tables else no_runs()
     if runs.empty and not window.live:
         raise HeliocastError(
             "data.nwp holds no forecast GHI for a whole interval of the measurements. "
@@ -99,7 +95,7 @@ def read_runs(
         findings.note(note)
     for warning in run_findings.warnings:
         findings.warn(warning)
-    findings.faults += run_findings.faults
+    findings.wrong_settings += run_findings.wrong_settings
     return runs
 
 
@@ -117,7 +113,7 @@ def _read_frame(
 
 
 def _on_grid(
-    tables: list[RunRows], site: Site, grid: Grid, window: Window, findings: Findings
+    tables: list[RunRows], site: Site, grid: Grid, window: RunWindow, findings: Findings
 ) -> pd.DataFrame:
     """The tables' rows within the window, checked against the sun and resampled."""
     rows = pd.concat([table.rows for table in tables], ignore_index=True)
@@ -127,7 +123,7 @@ def _on_grid(
         rows = rows[rows["available_time"] <= window.until + MARGIN]
     rows = to_intervals(rows, grid.step, findings) if len(rows) else rows
     if rows.empty:
-        return _no_runs()
+        return no_runs()
     known = rows
     if window.until is not None:
         known = rows[rows["available_time"] <= microseconds(pd.Series([window.until]))[0]]
@@ -144,17 +140,19 @@ def _on_grid(
     if window.until is not None:
         runs = runs[runs["available_time"] <= window.until]
     if runs.empty:
-        return _no_runs()
+        return no_runs()
     runs = runs.dropna(axis="columns", how="all")
     return runs.sort_values(["issue_time", "end"], kind="stable", ignore_index=True)
 
 
-def _no_runs() -> pd.DataFrame:
+def no_runs() -> pd.DataFrame:
     times = {name: pd.Series(dtype="datetime64[us, UTC]") for name in TIME_COLUMNS}
     return pd.DataFrame(times | {"ghi": pd.Series(dtype=float)})
 
 
-def _check_names(tables: list[RunRows], source: Source, window: Window, findings: Findings) -> None:
+def _check_names(
+    tables: list[RunRows], source: Source, window: RunWindow, findings: Findings
+) -> None:
     """A live forecast goes on without a variable of `data.nwp_columns`."""
     found = frozenset().union(*(table.names for table in tables))
     absent = [name for name in source.nwp_columns or () if not is_called(name, *found)]

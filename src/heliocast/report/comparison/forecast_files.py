@@ -11,9 +11,9 @@ import pyarrow.parquet as pq
 
 from heliocast.core.errors import HeliocastError
 from heliocast.core.quantiles import quantile_levels
-from heliocast.core.source import Source
 from heliocast.core.target import GHI, POWER
 from heliocast.data.findings import Findings, quote
+from heliocast.data.read_spec import ReadSpec
 from heliocast.data.tables.documents import Document, read_documents, stated_timezone
 from heliocast.data.tables.numbers import parse_numbers
 from heliocast.data.tables.table import NoRowsError
@@ -200,7 +200,7 @@ def _instants(column: pd.Series, zone: str = "UTC") -> tuple[pd.Series, bool]:
             f"{quote(cells[0])} in the column {column.name} could be day-first or month-first. "
             f"{WRITE_TIMES}"
         ) from None
-    instants, assumed = to_instants(timestamps, Source(timezone=zone), Findings())
+    instants, assumed = to_instants(timestamps, ReadSpec(timezone=zone), Findings())
     if (unread := np.isnat(instants)).any():
         raise HeliocastError(
             f"{quote(cells[unread][0])} in the column {column.name} is not a time. {WRITE_TIMES}"

@@ -22,7 +22,7 @@ from heliocast.core.sun import CLEAR_SKY_MODELS, Site, clear_sky_index, sun_tabl
 from heliocast.core.target import Target, shown_unit
 from heliocast.data.checks.flags import FLAGS, flag_codes
 from heliocast.data.plant.curve import clear_sky_power
-from heliocast.data.site_data import Measurements
+from heliocast.data.site_data import SiteData
 from heliocast.data.tables.timestamps import standard_offset
 
 MAX_ZENITH = 85.0  # degrees: under a lower sun the clear-sky index is noise
@@ -82,7 +82,7 @@ class DayByHour:
     sunset: np.ndarray
 
 
-def day_by_hour(measurements: Measurements) -> DayByHour:
+def day_by_hour(measurements: SiteData) -> DayByHour:
     """Fold a series with a step under a day into an image of dates and times of day."""
     table = measurements.table
     step = measurements.step
@@ -121,7 +121,7 @@ def _sunrise_and_sunset(
     return (noon - half_day) % 24, (noon + half_day) % 24
 
 
-def against_clear_sky(measurements: Measurements) -> pd.DataFrame:
+def against_clear_sky(measurements: SiteData) -> pd.DataFrame:
     """The measurements beside what a clear sky would give.
 
     A plant's clear sky is the curve that was learned from its earlier days.
@@ -196,7 +196,7 @@ def flag_map(days: DayByHour) -> str:
     return _data_url(figure)
 
 
-def daily_values(measurements: Measurements) -> str:
+def daily_values(measurements: SiteData) -> str:
     """A dot for each good day and a cross for each flagged one: daily data has no heat map."""
     figure, axes = _figure(WIDE)
     table = measurements.table
@@ -259,7 +259,7 @@ def index_partial_autocorrelation(index: pd.Series, step: pd.Timedelta) -> str:
     return _data_url(figure)
 
 
-def series_variogram(measurements: Measurements) -> str:
+def series_variogram(measurements: SiteData) -> str:
     """The `variogram` over two cycles of the sun: days, or years where the data is daily."""
     figure, axes = _figure(HALF)
     values = measurements.table["observed"].to_numpy(float)

@@ -12,11 +12,12 @@ from heliocast.core.errors import HeliocastError
 from heliocast.core.files import atomic, csv_text, write_text
 from heliocast.core.plant import PV_KEYS
 from heliocast.core.source import SOURCE_KEYS, Source
-from heliocast.data.site_data import Measurements
+from heliocast.data.site_data import SiteData
 from heliocast.data.site_table import PATH_KEYS, read_site_rows, settings_in
+from heliocast.data.sources import EMPTY_LIST_KEYS
 
 
-def clean_table(measurements: Measurements) -> pd.DataFrame:
+def clean_table(measurements: SiteData) -> pd.DataFrame:
     """The checked series as users see it, a row for each interval.
 
     Its columns are `start`, `end`, `ghi` or `power`, and `flag`, followed by those that
@@ -27,7 +28,7 @@ def clean_table(measurements: Measurements) -> pd.DataFrame:
     return table.join(measurements.past.drop(columns=list(table), errors="ignore"))
 
 
-def write_clean(measurements: Measurements, path: Path) -> None:
+def write_clean(measurements: SiteData, path: Path) -> None:
     """Write `clean_table` as Parquet or CSV, whichever the path ends in."""
     table = clean_table(measurements)
     if path.suffix.lower() == ".parquet":
@@ -89,7 +90,11 @@ def _site_row(given: Source, resolved: Source, folder: Path) -> dict[str, str]:
                 values[key] = os.path.relpath(values[key], folder.resolve())
     if values["nwp"] and not settings_in({"nwp": values["nwp"]}, folder):
         values["nwp"] = f"./{values['nwp']}"  # a bare word would pass for a note
-    return {key: _cell_text(value) for key, value in values.items() if value not in (None, ())}
+    return {
+        key: _cell_text(value)
+        for key, value in values.items()
+        if value is not None and (value != () or key in EMPTY_LIST_KEYS)
+    }
 
 
 def _cell_text(value: object) -> str:

@@ -8,7 +8,7 @@ from heliocast.core.errors import HeliocastError
 from heliocast.core.source import Source
 from heliocast.data.findings import listing
 from heliocast.data.reader import Reader
-from heliocast.data.site_data import Measurements
+from heliocast.data.site_data import SiteData
 from heliocast.report.inspection import figures
 from heliocast.report.inspection.figures import MIN_PAIRS
 from heliocast.report.inspection.summary import Summary
@@ -17,7 +17,7 @@ from heliocast.report.pages import render
 MAX_WEATHER_COLUMNS = 20
 
 
-def data_page(given: Source, measurements: Measurements, summary: Summary) -> str:
+def data_page(given: Source, measurements: SiteData, summary: Summary) -> str:
     """The page as HTML that needs no other file.
 
     Args:
@@ -41,7 +41,7 @@ def data_page(given: Source, measurements: Measurements, summary: Summary) -> st
     )
 
 
-def _images(measurements: Measurements, sky: pd.DataFrame) -> dict[str, str]:
+def _images(measurements: SiteData, sky: pd.DataFrame) -> dict[str, str]:
     """The figures that these data allow, by the names that the template uses."""
     as_logged = measurements.finer or measurements
     step = measurements.step
@@ -64,7 +64,7 @@ def _images(measurements: Measurements, sky: pd.DataFrame) -> dict[str, str]:
     return images
 
 
-def weather_correlations(measurements: Measurements, index: pd.Series) -> pd.DataFrame:
+def weather_correlations(measurements: SiteData, index: pd.Series) -> pd.DataFrame:
     """How each `data.past` column goes with the measurements in daylight, strongest first.
 
     Args:
@@ -89,9 +89,7 @@ def weather_correlations(measurements: Measurements, index: pd.Series) -> pd.Dat
     return table.sort_values("index", key=abs, ascending=False)
 
 
-def _with_weather_columns(
-    given: Source, measurements: Measurements
-) -> tuple[Measurements, str | None]:
+def _with_weather_columns(given: Source, measurements: SiteData) -> tuple[SiteData, str | None]:
     """Where `data.past` is not set, read the file again with the columns named like weather.
 
     Returns:

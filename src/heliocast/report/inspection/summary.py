@@ -10,7 +10,7 @@ from heliocast.data.checks.flags import FLAGS
 from heliocast.data.checks.messages import REPAIRS
 from heliocast.data.daylight import daylight
 from heliocast.data.findings import dates, listing, quote
-from heliocast.data.site_data import Measurements
+from heliocast.data.site_data import SiteData
 from heliocast.evaluate.split import plan_folds
 
 YEAR_DAYS = 365
@@ -67,7 +67,7 @@ def _count_lines(title: str, counts: dict[str, int]) -> list[str]:
     return [title, *(f"{count:>9,} {kind}" for kind, count in counts.items())]
 
 
-def summarise(measurements: Measurements, path: str | None, faults: list[str]) -> Summary:
+def summarise(measurements: SiteData, path: str | None, faults: list[str]) -> Summary:
     """Describe a site's data. `faults` are the wrong settings that reading found."""
     if faults:
         verdict = "Not fit to train on until the settings are fixed."
@@ -85,7 +85,7 @@ def summarise(measurements: Measurements, path: str | None, faults: list[str]) -
     )
 
 
-def _facts(measurements: Measurements, path: str | None) -> dict[str, str]:
+def _facts(measurements: SiteData, path: str | None) -> dict[str, str]:
     site = measurements.site
     source = measurements.source
     as_logged = measurements.finer or measurements
@@ -130,7 +130,7 @@ def _facts(measurements: Measurements, path: str | None) -> dict[str, str]:
     return {heading: fact for heading, fact in facts.items() if fact}
 
 
-def _weather_run_facts(measurements: Measurements) -> dict[str, str]:
+def _weather_run_facts(measurements: SiteData) -> dict[str, str]:
     """When the weather forecasts of `data.nwp` were issued, and how much they cover."""
     runs = measurements.nwp
     if runs is None or runs.empty:
@@ -159,7 +159,7 @@ def _range_in_hours(durations: pd.Series) -> str:
     return f"{shortest} to {longest} h"
 
 
-def _flag_counts(measurements: Measurements) -> dict[str, int]:
+def _flag_counts(measurements: SiteData) -> dict[str, int]:
     """The number of rows with each flag. Gaps at night are counted apart."""
     flag = measurements.table["flag"]
     dark = daylight(measurements.site, measurements.grid.edges(0, len(flag))).dark
@@ -170,7 +170,7 @@ def _flag_counts(measurements: Measurements) -> dict[str, int]:
     return {name: count for name, count in counts.items() if count}
 
 
-def _training_verdict(measurements: Measurements) -> str:
+def _training_verdict(measurements: SiteData) -> str:
     """Whether there is enough history, judged by training's own default split."""
     table = measurements.table
     try:
