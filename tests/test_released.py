@@ -13,10 +13,10 @@ from synthetic import site_keys
 
 import heliocast
 from heliocast.cli.main import main
+from heliocast.service.access import Access
 from heliocast.service.archive import Archive
-from heliocast.service.guard import Access
+from heliocast.service.replies import Views
 from heliocast.service.routes import build_app
-from heliocast.service.views import Views
 
 ROUNDING = 2e-3  # the stored tables have four decimals, and networks compute in single precision
 SITES = {"lstm": "sonderborg", "nwp": "sonderborg", "gru": "sonderborg", "plants": "gefcom"}

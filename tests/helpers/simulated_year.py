@@ -16,7 +16,7 @@ from heliocast.features.issue_times import issue_rows
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.forecast.storage import load_engine
 from heliocast.service.candidate import retrain
-from heliocast.service.reporting import live_tables
+from heliocast.service.scoring import live_tables
 
 STEP = pd.Timedelta("6h")
 MONTH = pd.Timedelta("30D")

@@ -8,10 +8,10 @@ import uvicorn
 from browser import open_page
 from operation import Dial, start_service
 
-from heliocast.service.guard import Access
+from heliocast.service.access import Access
+from heliocast.service.replies import Views
 from heliocast.service.routes import build_app
 from heliocast.service.server import listen
-from heliocast.service.views import Views
 
 OVERFLOWS = "document.documentElement.scrollWidth > window.innerWidth"
 

@@ -9,10 +9,9 @@ from pydantic import TypeAdapter
 
 from heliocast.core.errors import HeliocastError
 from heliocast.service import replies
-from heliocast.service.guard import Access
-from heliocast.service.redaction import Redactor
+from heliocast.service.access import Access, Redactor
+from heliocast.service.replies import Views
 from heliocast.service.routes import build_app
-from heliocast.service.views import Views
 
 BARN = "<b>barn</b> & co"
 BARN_URL = "/api/sites/%3Cb%3Ebarn%3C%2Fb%3E%20%26%20co"
@@ -105,7 +104,7 @@ def test_mistakes_and_faults_get_plain_replies(restart, monkeypatch):
     assert client.get("/api/sites/shed/forecast").status_code == 404
     assert client.get("/api/sites/roof/forecast?format=xml").status_code == 422
     assert client.post("/api/sites").status_code == 405
-    monkeypatch.setattr("heliocast.service.views.review", lambda *_: open(restart.folder))  # noqa: PTH123, SIM115
+    monkeypatch.setattr("heliocast.service.replies.review", lambda *_: open(restart.folder))  # noqa: PTH123, SIM115
     fault = client.get("/api/sites/roof/scores")
     assert fault.status_code == 500 and not re.search("plants|Traceback", fault.text)
 

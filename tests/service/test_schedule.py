@@ -7,9 +7,9 @@ import heliocast
 from heliocast.forecast.forecaster import pretrained
 from heliocast.service.archive import Archive
 from heliocast.service.fetching import Fetcher
+from heliocast.service.replies import Views
 from heliocast.service.schedule import Service
-from heliocast.service.status import site_page
-from heliocast.service.views import Views
+from heliocast.service.status_page import site_page
 
 HOUR = pd.Timedelta("1h")
 

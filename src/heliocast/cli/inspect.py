@@ -29,38 +29,44 @@ HELP = help_text(
 
 
 def run(words: Sequence[str]) -> int:
+    """Run the command with these arguments, and return its exit code."""
     values = parse_words(words, KEYS)
     sources = resolve_sources(section(values, "data") | {"pv": section(values, "pv")})
     paths = {key: as_path(key, values[key]) for key in OUTPUTS if values.get(key)}
     _require_safe(paths, sources, values.get("data.sites"))
-    read, problems = [], []
+    typed_and_read = []
+    problems = []
     for number, source in enumerate(sources):
-        measurements, faults = Reader(source).examine()
-        summary = summarise(measurements, source.path, faults)
-        print("\n" * bool(number) + str(summary))
+        measurements, wrong_settings = Reader(source).examine()
+        summary = summarise(measurements, source.path, wrong_settings)
+        if number:
+            print()
+        print(summary)
         if "report" in paths:
             # Also under wrong settings: the heat map is the best way to see what is wrong.
             from heliocast.report.inspection.page import data_page
 
             write_text(paths["report"], data_page(source, measurements, summary))
             print(f"Wrote {paths['report']}")
-        if "out" in paths and not faults:
-            own = measurements.finer or measurements
-            write_clean(measurements if source.step else own, paths["out"])
+        if "out" in paths and not wrong_settings:
+            at_own_step = measurements.finer or measurements
+            write_clean(measurements if source.step else at_own_step, paths["out"])
             print(f"Wrote {paths['out']}")
-        read.append((source, measurements.source))
-        problems += [f"{source.name}: {fault}" for fault in faults]
+        typed_and_read.append((source, measurements.source))
+        problems += [f"{source.name}: {each}" for each in wrong_settings]
     if problems:
         raise HeliocastError("\n".join(problems))
     if "save" in paths:
-        save_sites(read, paths["save"])
+        save_sites(typed_and_read, paths["save"])
         print(f"Saved. Train with data.sites={paths['save']} data.site={sources[0].name}")
     return 0
 
 
 def _require_safe(paths: dict[str, Path], sources: list[Source], site_table: str | None) -> None:
     """Before any work: each output has a known format, and replaces no input and no other one."""
-    inputs = [path for source in sources for path in (source.path, source.nwp) if path and paths]
+    if not paths:
+        return
+    inputs = [path for source in sources for path in (source.path, source.nwp) if path]
     taken = {file.resolve() for path in inputs for file in list_files(path)}
     tables = {Path(site_table).expanduser().resolve()} if site_table else set()
     for key, path in paths.items():
@@ -68,7 +74,8 @@ def _require_safe(paths: dict[str, Path], sources: list[Source], site_table: str
             raise HeliocastError(f"{key}={path} must end in {' or '.join(SUFFIXES[key])}.")
         if key != "save" and len(sources) > 1:
             raise HeliocastError(f"{key}= is for one site. Choose it with data.site.")
-        if path.resolve() in (taken if key == "save" else taken | tables):
+        replaces_table = key != "save" and path.resolve() in tables  # save= adds to it
+        if path.resolve() in taken or replaces_table:
             raise HeliocastError(
                 f"{key}={path} would overwrite an input or another output. Choose another file."
             )

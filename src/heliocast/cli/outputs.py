@@ -35,7 +35,14 @@ MAX_PLOTTED_SITES = 12
 
 @dataclass(frozen=True)
 class Outputs:
-    """`files` has a path for each key of `ENDINGS` that names one. `piped` is for programs."""
+    """The outputs that the command's keys ask for.
+
+    Attributes:
+        files: A path for each of the keys `out`, `totals`, `plot` and `archive` that names one.
+        piped: Whether the forecast goes to standard output, for another program.
+        format: The JSON feed to write in place of the table, if any.
+        timezone: The zone of the timestamps that are written, if it is not UTC.
+    """
 
     files: dict[str, Path]
     piped: bool
@@ -46,20 +53,22 @@ class Outputs:
     def parse(cls, values: Mapping[str, Any], inputs: Sequence[str]) -> "Outputs":
         """From the command's keys. No output may land among the paths `inputs`."""
         names = {key: values[key] for key in ENDINGS if values.get(key)}
-        form, endings = values.get("format") or None, ENDINGS
+        form = values.get("format") or None
+        endings = ENDINGS
         if form:
             require_choice("format", form, FORMATS)
             names.setdefault("out", STANDARD_OUTPUT)
             endings = ENDINGS | {"out": (".json",)}
         if piped := names.get("out") == STANDARD_OUTPUT:
             del names["out"]
-        files = {key: _file(key, name, endings[key], inputs) for key, name in names.items()}
+        files = {key: _output_path(key, name, endings[key], inputs) for key, name in names.items()}
         if len({path.resolve() for path in files.values()}) < len(files):
             raise HeliocastError(f"Give each of {', '.join(files)} a file of its own.")
         require_timezone(values.get("timezone") or "UTC", "timezone")
         return cls(files, piped, form, values.get("timezone") or None)
 
     def require_room_for(self, sites: int) -> None:
+        """Refuse outputs that cannot hold so many sites."""
         if sites > 1 and self.format not in (None, "json"):
             raise HeliocastError(f"format={self.format} holds one site. Name it with data.site.")
         if sites > MAX_PLOTTED_SITES and "plot" in self.files:
@@ -68,8 +77,13 @@ class Outputs:
             )
 
     def write(self, forecasts: Sequence[Forecast], several: bool, is_pretrained: bool) -> None:
-        """`several` says that more than one site was asked for, however many have a forecast."""
-        files, zone = self.files, self.timezone or "UTC"
+        """Write the forecasts to every output.
+
+        Args:
+            several: Whether more than one site was asked for, however many have a forecast.
+        """
+        files = self.files
+        zone = self.timezone or "UTC"
         table = in_timezone(_joined([forecast.table for forecast in forecasts]), zone)
         text = None
         if self.format:
@@ -83,17 +97,18 @@ class Outputs:
         if "plot" in files:
             _plot([each for each in forecasts if len(each.table)], files["plot"], self.timezone)
         if self.piped:
-            sys.stdout.write(text or csv_text(_plain(table)))
+            sys.stdout.write(text or csv_text(_for_text(table)))
         elif text:
             write_text(files["out"], text)
         elif "out" in files:
             _write_table(table, files["out"])
         else:
-            whole = "archive" not in files
-            print("\n\n".join(_printed(each, zone, whole, is_pretrained) for each in forecasts))
+            with_intervals = "archive" not in files
+            texts = [_printed(each, zone, with_intervals, is_pretrained) for each in forecasts]
+            print("\n\n".join(texts))
 
 
-def _file(key: str, name: str, endings: Sequence[str], inputs: Sequence[str]) -> Path:
+def _output_path(key: str, name: str, endings: Sequence[str], inputs: Sequence[str]) -> Path:
     path = as_path(key, name)
     if endings and path.suffix.lower() not in endings:
         raise HeliocastError(f"{key}={name} must end in one of: {', '.join(endings)}.")
@@ -113,7 +128,8 @@ def _joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return joined[[*widest, *joined.columns.drop(widest)]]
 
 
-def _plain(table: pd.DataFrame) -> pd.DataFrame:
+def _for_text(table: pd.DataFrame) -> pd.DataFrame:
+    """With rounded numbers, and times in ISO 8601."""
     plain = table.round(dict.fromkeys(table.select_dtypes("float"), 4))
     for name in table.select_dtypes("datetimetz"):
         plain[name] = table[name].map(pd.Timestamp.isoformat)
@@ -125,9 +141,9 @@ def _write_table(table: pd.DataFrame, path: Path) -> None:
         with atomic(path) as scratch:
             table.to_parquet(scratch, index=False)
     elif path.suffix.lower() == ".csv":
-        write_text(path, csv_text(_plain(table)))
+        write_text(path, csv_text(_for_text(table)))
     else:
-        write_text(path, _json(json.loads(_plain(table).to_json(orient="records"))))
+        write_text(path, _json(json.loads(_for_text(table).to_json(orient="records"))))
 
 
 def _json(content: Any) -> str:
@@ -142,9 +158,10 @@ def _plot(forecasts: Sequence[Forecast], path: Path, timezone: str | None) -> No
             latest_figure(forecasts, timezone).savefig(scratch, format=path.suffix[1:].lower())
 
 
-def _printed(forecast: Forecast, timezone: str, whole: bool, is_pretrained: bool) -> str:
-    """The energy, and if `whole` also the intervals."""
-    table, target = in_timezone(forecast.table, timezone), forecast.target
+def _printed(forecast: Forecast, timezone: str, with_intervals: bool, is_pretrained: bool) -> str:
+    """The energy, and if `with_intervals` also the intervals."""
+    table = in_timezone(forecast.table, timezone)
+    target = forecast.target
     if table.empty:
         return "\n".join([f"{forecast.site.name}: nothing to forecast.", *outlook(forecast)])
     when = forecast.issue_time.tz_convert(timezone)
@@ -158,7 +175,7 @@ def _printed(forecast: Forecast, timezone: str, whole: bool, is_pretrained: bool
         if forecast.setup.task.hours:
             fix += " and without hours="
         lines.append(f"The horizon does not cover {lacking}: {fix}.")
-    if not whole:
+    if not with_intervals:
         return "\n".join(lines)
     levels = list(quantile_levels(table.columns))
     kept = levels if len(levels) <= MAX_PRINTED_QUANTILES else range_columns(table) or ()

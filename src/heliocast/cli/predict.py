@@ -55,6 +55,7 @@ HELP = (
 
 
 def run(words: Sequence[str]) -> int:
+    """Run the command with these arguments, and return its exit code."""
     values = parse_words(words, KEYS, lists=("quantiles",))
     keys = section(values, "data") | {"pv": plant_keys(section(values, "pv"))}
     outputs = Outputs.parse(values, _input_paths(keys))
@@ -73,6 +74,7 @@ def run(words: Sequence[str]) -> int:
 
 
 def choose_forecaster(values: Mapping[str, Any]) -> Forecaster:
+    """The trained model that `run=` names, or with `model=pretrained` the shipped one."""
     task = {key: values[key] for key in ("horizon", "quantiles") if values.get(key)}
     if values.get("model") == "pretrained" and not values.get("run"):
         return pretrained(**task)
@@ -117,5 +119,6 @@ def _issue(
 
 
 def _input_paths(keys: Mapping[str, Any]) -> list[str]:
+    """Every file and folder that the keys or their site table name."""
     rows = [keys, *site_rows(keys).values()]
     return [row[key] for row in rows for key in ("path", "nwp", "sites") if row.get(key)]

@@ -73,7 +73,7 @@ def run(words: Sequence[str]) -> int:
 def _live_tables(archives: Sequence[str], values: dict[str, Any]) -> list["GivenTable"]:
     """The forecasts in a service's archives, beside the measurements that `data.*` name."""
     from heliocast.service.archive import Archive
-    from heliocast.service.reporting import live_tables
+    from heliocast.service.scoring import live_tables
 
     keys = section(values, "data")
     keys.pop("local_timezone", None)  # it is for tables without a run

@@ -53,9 +53,9 @@ def run(words: Sequence[str]) -> int:
     _check(values)
 
     # Imported late, so that --help and a mistyped key answer at once.
-    from heliocast.service.guard import TOKEN_VARIABLE, Access
+    from heliocast.service.access import TOKEN_VARIABLE, Access
+    from heliocast.service.replies import Views
     from heliocast.service.server import listen, serve
-    from heliocast.service.views import Views
 
     access = Access(values["host"], os.environ.get(TOKEN_VARIABLE, "").strip() or None)
     with closing(listen(access.host, int(values["port"]))) as listener:

@@ -1,12 +1,11 @@
-"""A fitted engine as plain data: `model.json` and one file of arrays. Loading runs no code.
+"""Saving and loading a trained model, as plain data: `model.json` and one file of arrays.
 
-Bringing a saved model of any released format to the present one, in memory.
+Loading runs no code from the folder. A model of an earlier format is migrated in memory.
 """
 
 import hashlib
 import io
 import json
-from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -23,39 +22,16 @@ from heliocast.forecast.engine import Engine, Provenance
 
 Content = dict[str, Any]
 
-
-def migrated(content: Content, state: Content) -> tuple[Content, Content]:
-    """The manifest and the state, after each migration from their format on."""
-    for migration in MIGRATIONS[content["format"] - 1 :]:
-        content, state = migration(content, state)
-    return content, state
-
-
-def _to_format_2(content: Content, state: Content) -> tuple[Content, Content]:
-    """A site's source held its layout, a pipeline its fillers, and the target was always GHI."""
-    stations = [
-        {
-            "site": site,
-            "source": {key: source[key] for key in source if key != "layout"} | {"pv": {}},
-            "layout": source["layout"],
-            "target": asdict(GHI),
-        }
-        for site, source in zip(content["sites"], content["sources"], strict=True)
-    ]
-    renamed = {key.replace(".pipeline/mean_", ".preprocessor/mean_"): state[key] for key in state}
-    return content | {"stations": stations, "provenance": {}}, renamed
-
-
-MIGRATIONS: list[Callable[[Content, Content], tuple[Content, Content]]] = [_to_format_2]
-FORMAT = len(MIGRATIONS) + 1
-
-
+FORMAT = 2  # a new one needs a step in `migrated`
 MANIFEST = "model.json"
 ID_DIGITS = 12
 
 
 def save_engine(engine: Engine, folder: Path) -> None:
-    """The arrays are named by their hash and the manifest goes last, so a save is all or none."""
+    """Write the model into `folder`, and give it its id.
+
+    The arrays are named by their hash and the manifest goes last, so a save is all or none.
+    """
     state = {
         f"{owner}/{name}": value
         for owner, part in engine.parts().items()
@@ -95,7 +71,7 @@ def save_engine(engine: Engine, folder: Path) -> None:
 
 
 def load_engine(path: str | Path) -> Engine:
-    """From a run's folder, or from its `model` folder alone."""
+    """The saved model in a run's folder, or in a copy of its `model` folder."""
     if not isinstance(path, str | Path):
         raise HeliocastError(f"Give the folder of a run, not {path!r}.")
     path = as_path("run", path)
@@ -124,7 +100,8 @@ def load_engine(path: str | Path) -> Engine:
     return engine
 
 
-def _read(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+def _read(folder: Path) -> tuple[Content, Content]:
+    """The manifest and the state, checked against their hashes."""
     try:
         manifest = (folder / MANIFEST).read_text(encoding="utf-8")
         content = json.loads(manifest)
@@ -162,5 +139,31 @@ def _hash(content: bytes) -> str:
 
 
 def _checksum(content: dict[str, Any]) -> str:
+    """The hash of a manifest, without the checksum that it holds."""
     summed = {key: each for key, each in content.items() if key != "checksum"}
     return _hash(json.dumps(summed, sort_keys=True).encode())
+
+
+def migrated(content: Content, state: Content) -> tuple[Content, Content]:
+    """The manifest and the state of a model of any released format, in the present one."""
+    if content["format"] < 2:
+        content, state = _to_format_2(content, state)
+    return content, state
+
+
+def _to_format_2(content: Content, state: Content) -> tuple[Content, Content]:
+    """Format 1 kept the layout in the source, and the mean values in the pipeline.
+
+    Its target was always GHI.
+    """
+    stations = [
+        {
+            "site": site,
+            "source": {key: source[key] for key in source if key != "layout"} | {"pv": {}},
+            "layout": source["layout"],
+            "target": asdict(GHI),
+        }
+        for site, source in zip(content["sites"], content["sources"], strict=True)
+    ]
+    renamed = {key.replace(".pipeline/mean_", ".preprocessor/mean_"): state[key] for key in state}
+    return content | {"stations": stations, "provenance": {}}, renamed

@@ -1,6 +1,6 @@
-"""Every forecast as it was issued, and each retraining's outcome, in one SQLite file.
+"""The archive: every forecast as it was issued, and each retraining's outcome, in one SQLite file.
 
-Users keep this file for years: a change to `SCHEMA` or to `packing` needs a new `VERSION` and a
+Users keep this file for years: a change to `SCHEMA` or to `pack` needs a new `VERSION` and a
 migration. It uses a rollback journal and no write-ahead log, so that it stays a single file, which
 can be copied, and read on a full disk. Each call has a connection of its own, so threads and
 processes can share an archive.
@@ -10,13 +10,14 @@ import hashlib
 import json
 import sqlite3
 import zlib
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import asdict
-from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from heliocast.core.errors import HeliocastError
@@ -26,14 +27,14 @@ from heliocast.data.site_data import station_from
 from heliocast.features.task import Task
 from heliocast.forecast.engine import Provenance
 from heliocast.forecast.result import Forecast, ForecastWarning, Setup
-from heliocast.service.packing import pack, unpack
 
 VERSION = 1
 APPLICATION_ID = int.from_bytes(b"HLCS")
 SQLITE_HEADER = b"SQLite format 3\0"
 SUFFIXES = (".db", ".sqlite", ".sqlite3")
 BUSY_SECONDS = 30
-FOREVER = 2**62
+FOREVER = 2**62  # seconds
+DIGEST_BYTES = 6
 # Times are seconds since 1970 in UTC. `texts` holds the JSON that many forecasts have in common.
 SCHEMA = (
     "CREATE TABLE texts (id INTEGER PRIMARY KEY, text TEXT NOT NULL UNIQUE)",
@@ -59,6 +60,12 @@ SCHEMA = (
     f"PRAGMA user_version = {VERSION}",
 )
 
+# For each column of a packed table: its name, its kind, and the labels that a text's codes mean.
+Layout = list[list[Any]]
+WORD_BYTES = 4
+DAY_COLUMN = "day"
+KIND_OF_DTYPE = {"f": "float", "i": "int", "u": "int", "b": "bool", "M": "time"}
+
 
 class Retraining(NamedTuple):
     """One attempt to replace a model.
@@ -78,7 +85,14 @@ class Retraining(NamedTuple):
 
 
 class Archive:
-    """Opens the file, which `create` allows to be new. Every failure is a `HeliocastError`."""
+    """An archive's file. Every failure to use it raises a `HeliocastError`.
+
+    Args:
+        create: Whether to make the file if there is none.
+
+    Attributes:
+        models: The folder beside the file that holds the retrained models.
+    """
 
     def __init__(self, path: str | Path, create: bool = False) -> None:
         self.path = as_path("archive", path).absolute()
@@ -86,12 +100,12 @@ class Archive:
         if not create and not self.path.is_file():
             raise HeliocastError(f"There is no archive {self.path}. Check its name.")
         with self._connection(create=create) as db:
-            if self._is_ready(db):
+            if self._has_tables(db):
                 return
             if not create:
                 raise HeliocastError(f"The archive {self.path} holds no forecast yet.")
             db.execute("BEGIN IMMEDIATE")
-            if not self._is_ready(db):  # another process may have come first
+            if not self._has_tables(db):  # another process may have come first
                 for statement in SCHEMA:
                     db.execute(statement)
             db.execute("COMMIT")
@@ -101,7 +115,7 @@ class Archive:
 
         A forecast is new unless one with its site, issue time, model and values is stored.
         """
-        rows = [_row(forecast) for forecast in forecasts]
+        rows = [_as_row(forecast) for forecast in forecasts]
         added = 0
         with self._connection() as db:
             db.execute("BEGIN IMMEDIATE")
@@ -125,6 +139,7 @@ class Archive:
         return added
 
     def sites(self) -> list[str]:
+        """The names of the sites that have a forecast, in order."""
         with self._connection() as db:
             return [site for (site,) in db.execute("SELECT DISTINCT site FROM setups ORDER BY 1")]
 
@@ -132,7 +147,7 @@ class Archive:
         """The models that have forecast this site, by their ids, the oldest first."""
         with self._connection() as db:
             query = "SELECT model_id, setup FROM setups WHERE site = ? ORDER BY rowid"
-            return {model_id: _setup(text) for model_id, text in db.execute(query, (site,))}
+            return {model_id: _parse_setup(text) for model_id, text in db.execute(query, (site,))}
 
     def latest(self, site: str, until: pd.Timestamp | None = None) -> Forecast | None:
         """The last forecast with an issue time up to `until`, in its last revision."""
@@ -143,17 +158,19 @@ class Archive:
                 JOIN texts warned ON warned.id = warnings JOIN texts laid ON laid.id = layouts
                 WHERE site = ? AND issue_time <= ?
                 ORDER BY issue_time DESC, forecasts.id DESC LIMIT 1""",
-                (site, FOREVER if until is None else _second(until)),
+                (site, FOREVER if until is None else _to_seconds(until)),
             ).fetchone()
             if found is None:
                 return None
-            second, setup, warnings, layouts, *blobs = found
-            table, totals = (
-                unpack(layout, [blob], [second])
-                for layout, blob in zip(json.loads(layouts), blobs, strict=True)
+            issued, setup, warnings, layouts, intervals, totals = found
+            intervals_layout, totals_layout = json.loads(layouts)
+            return Forecast(
+                setup=_parse_setup(setup),
+                issue_time=_from_seconds(issued),
+                table=unpack(intervals_layout, [intervals], [issued]),
+                totals=unpack(totals_layout, [totals], [issued]),
+                warnings=tuple(ForecastWarning(*each) for each in json.loads(warnings)),
             )
-            messages = tuple(ForecastWarning(*each) for each in json.loads(warnings))
-            return Forecast(_setup(setup), _instant(second), table, totals, messages)
 
     def forecasts(self, site: str, since: pd.Timestamp | None = None) -> pd.DataFrame:
         """A site's forecast tables as one, with the column `model_id`.
@@ -168,8 +185,9 @@ class Archive:
         return self._tables("totals", site, since)
 
     def record(self, retraining: Retraining) -> None:
+        """Store the outcome of an attempt to replace a model."""
         with self._connection() as db:
-            values = retraining._asdict() | {"time": _second(retraining.time)}
+            values = retraining._asdict() | {"time": _to_seconds(retraining.time)}
             db.execute(
                 """INSERT INTO retrainings
                 VALUES (NULL, :base_id, :time, :outcome, :message, :model_id, :folder)""",
@@ -184,31 +202,41 @@ class Archive:
                 WHERE base_id = ? ORDER BY id""",
                 (base_id,),
             )
-            return [Retraining(base_id, _instant(time), *rest) for time, *rest in rows]
+            return [Retraining(base_id, _from_seconds(time), *rest) for time, *rest in rows]
 
     def _tables(self, column: str, site: str, since: pd.Timestamp | None) -> pd.DataFrame:
-        runs = {model_id: setup.run for model_id, setup in self.setups(site).items()}
+        """The packed tables in `column`, which is `intervals` or `totals`, as one table."""
+        run_of_model = {model_id: setup.run for model_id, setup in self.setups(site).items()}
         with self._connection() as db:
             # Fetched at once, because a writer waits for as long as a query is open.
             rows = db.execute(
                 f"""SELECT model_id, layouts, issue_time, {column} FROM forecasts
                 WHERE site = ? AND issue_time >= ? ORDER BY issue_time, id""",
-                (site, -FOREVER if since is None else _second(since)),
+                (site, -FOREVER if since is None else _to_seconds(since)),
             ).fetchall()
-            firsts: dict[tuple[str | None, int], Any] = {}
-            for row in rows:
-                firsts.setdefault((runs.get(row[0]), row[2]), row)
-            ordered, tables = sorted(firsts.values(), key=lambda row: row[:2]), []
-            for (model_id, layouts), alike in groupby(ordered, lambda row: row[:2]):
-                (text,) = db.execute("SELECT text FROM texts WHERE id = ?", (layouts,)).fetchone()
-                _, _, seconds, blobs = zip(*alike, strict=True)
-                table = unpack(json.loads(text)[column == "totals"], blobs, seconds)
+
+            # Tables of one model and layout are unpacked together, which is far quicker.
+            alike: dict[tuple[str, int], dict[int, bytes]] = defaultdict(dict)
+            seen = set()
+            for model_id, layouts_id, issued, packed in rows:
+                issue = (run_of_model.get(model_id), issued)
+                if issue not in seen:
+                    seen.add(issue)
+                    alike[model_id, layouts_id][issued] = packed
+
+            tables = []
+            for (model_id, layouts_id), by_time in sorted(alike.items()):
+                query = "SELECT text FROM texts WHERE id = ?"
+                (layouts,) = db.execute(query, (layouts_id,)).fetchone()
+                intervals_layout, totals_layout = json.loads(layouts)
+                layout = totals_layout if column == "totals" else intervals_layout
+                table = unpack(layout, list(by_time.values()), list(by_time))
                 tables.append(table.assign(model_id=pd.Series(model_id, table.index, "category")))
         if not tables:
             return pd.DataFrame()
         return pd.concat(tables).sort_values("issue_time", kind="stable", ignore_index=True)
 
-    def _is_ready(self, db: sqlite3.Connection) -> bool:
+    def _has_tables(self, db: sqlite3.Connection) -> bool:
         """False for an empty database. One that is not an archive of a known version raises."""
         application, version, tables = db.execute(
             """SELECT application_id, user_version, (SELECT count(*) FROM sqlite_master)
@@ -250,26 +278,27 @@ def is_archive(name: str) -> bool:
     """Whether it is a SQLite file, or is named as one."""
     try:
         path = Path(name).expanduser()
-        if path.suffix.lower() in SUFFIXES or not path.is_file():
-            return path.suffix.lower() in SUFFIXES and not path.is_dir()
+        if path.suffix.lower() in SUFFIXES:
+            return not path.is_dir()
+        if not path.is_file():
+            return False
         with path.open("rb") as file:
             return file.read(len(SQLITE_HEADER)) == SQLITE_HEADER
     except (OSError, RuntimeError, ValueError):
         return False
 
 
-def _row(forecast: Forecast) -> dict[str, Any]:
-    second = _second(forecast.issue_time)
-    (layout, intervals), (totals_layout, totals) = (
-        pack(table, second) for table in (forecast.table, forecast.totals)
-    )
-    layouts = json.dumps([layout, totals_layout])
-    content = (forecast.model_id + layouts).encode() + intervals + totals
+def _as_row(forecast: Forecast) -> dict[str, Any]:
+    """What the tables `forecasts`, `setups` and `texts` store of a forecast."""
+    issued = _to_seconds(forecast.issue_time)
+    intervals_layout, intervals = pack(forecast.table, issued)
+    totals_layout, totals = pack(forecast.totals, issued)
+    layouts = json.dumps([intervals_layout, totals_layout])
     return {
         "site": forecast.site.name,
-        "issue_time": second,
+        "issue_time": issued,
         "model_id": forecast.model_id,
-        "digest": int.from_bytes(hashlib.sha256(content).digest()[:6]),
+        "digest": _digest(forecast.model_id, layouts, intervals, totals),
         "warnings": json.dumps(forecast.warnings),
         "layouts": layouts,
         "intervals": intervals,
@@ -278,12 +307,19 @@ def _row(forecast: Forecast) -> dict[str, Any]:
     }
 
 
+def _digest(model_id: str, layouts: str, intervals: bytes, totals: bytes) -> int:
+    """A hash of a forecast's values, by which one that is issued twice is recognised."""
+    content = (model_id + layouts).encode() + intervals + totals
+    return int.from_bytes(hashlib.sha256(content).digest()[:DIGEST_BYTES])
+
+
 def _text_id(db: sqlite3.Connection, text: str) -> int:
+    """The text's id in the table `texts`, to which it is added if it is new."""
     db.execute("INSERT OR IGNORE INTO texts (text) VALUES (?)", (text,))
     return db.execute("SELECT id FROM texts WHERE text = ?", (text,)).fetchone()[0]
 
 
-def _setup(text: str) -> Setup:
+def _parse_setup(text: str) -> Setup:
     content = json.loads(text)
     return Setup(
         content["run"],
@@ -293,9 +329,66 @@ def _setup(text: str) -> Setup:
     )
 
 
-def _second(instant: pd.Timestamp) -> int:
+def _to_seconds(instant: pd.Timestamp) -> int:
     return int(instant.timestamp())
 
 
-def _instant(second: int) -> pd.Timestamp:
+def _from_seconds(second: int) -> pd.Timestamp:
     return pd.Timestamp(second, unit="s", tz="UTC").as_unit("us")
+
+
+def pack(table: pd.DataFrame, issue_seconds: int) -> tuple[Layout, bytes]:
+    """A small table as compressed bytes, and the layout that says what they mean.
+
+    Every cell is a little-endian 32-bit word, so numbers keep seven digits. Times are counted in
+    seconds from the issue time. The words are ordered by column, then by byte, then by row, which
+    puts like bytes together for zlib.
+    """
+    layout = []
+    all_words = np.empty((len(table.columns), len(table)), "<i4")
+    for words, (name, column) in zip(all_words, table.items(), strict=True):
+        kind = "date" if name == DAY_COLUMN else KIND_OF_DTYPE.get(column.dtype.kind, "text")
+        labels = []
+        if kind == "float":
+            words.view("<f4")[:] = column.to_numpy()
+        elif kind == "time":
+            words[:] = np.asarray(column, dtype="M8[s]").astype(np.int64) - issue_seconds
+        elif kind == "date":
+            words[:] = np.array(column.tolist(), dtype="M8[D]").astype(np.int64)
+        elif kind == "text":
+            categorical = pd.Categorical(column)
+            words[:] = categorical.codes
+            labels = categorical.categories.tolist()
+        else:
+            words[:] = column.to_numpy()
+        layout.append([name, kind, labels])
+    by_byte = all_words.view(np.uint8).reshape(*all_words.shape, WORD_BYTES).transpose(0, 2, 1)
+    return layout, zlib.compress(by_byte.tobytes())
+
+
+def unpack(layout: Layout, packed: Sequence[bytes], issue_seconds: Sequence[int]) -> pd.DataFrame:
+    """The inverse of `pack`, for several tables of one layout. It joins them in their order."""
+    parts = [
+        np.frombuffer(zlib.decompress(each), np.uint8).reshape(len(layout), WORD_BYTES, -1)
+        for each in packed
+    ]
+    by_byte = np.concatenate(parts, axis=2)
+    all_words = by_byte.transpose(0, 2, 1).copy().view("<i4")[..., 0]
+    row_counts = [part.shape[2] for part in parts]
+    issued = np.repeat(np.array(issue_seconds, np.int64), row_counts)
+    columns: dict[str, Any] = {}
+    for words, (name, kind, labels) in zip(all_words, layout, strict=True):
+        if kind == "float":
+            columns[name] = words.view("<f4").astype(float)
+        elif kind == "time":
+            instants = (issued + words).astype("M8[s]").astype("M8[us]")
+            columns[name] = pd.DatetimeIndex(instants, tz="UTC")
+        elif kind == "date":
+            columns[name] = pd.array(words.astype("M8[D]").astype(str), dtype="str")
+        elif kind == "text":
+            columns[name] = pd.Categorical.from_codes(words, pd.Index(labels))
+        elif kind == "bool":
+            columns[name] = words.astype(bool)
+        else:
+            columns[name] = words.astype(np.int64)
+    return pd.DataFrame(columns, copy=False)

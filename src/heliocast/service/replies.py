@@ -1,12 +1,33 @@
-"""The shapes of the JSON replies, for the OpenAPI schema. A test holds the replies to them."""
+"""The service's JSON replies: their shapes, and `Views`, which fills them from its state.
 
+The shapes make the OpenAPI schema, and a test holds the replies to them. No reply holds a path.
+"""
+
+import json
+import threading
+from dataclasses import asdict, replace
 from datetime import datetime
+from functools import lru_cache
+from pathlib import Path
 from typing import Any, Literal
 
+import pandas as pd
 from pydantic import BaseModel, ConfigDict
+
+from heliocast.core.clock import MINUTE
+from heliocast.core.errors import HeliocastError
+from heliocast.forecast.result import Forecast, ForecastWarning
+from heliocast.service.access import Redactor
+from heliocast.service.feeds import feed, records
+from heliocast.service.schedule import Service, SiteState
+from heliocast.service.scoring import Review, review
+
+MAX_REDACTED = 1024  # messages that are kept with their paths hidden
 
 
 class Reply(BaseModel):
+    """The base of the shapes. The text below each field describes it in the schema."""
+
     model_config = ConfigDict(
         extra="forbid", use_attribute_docstrings=True, protected_namespaces=()
     )
@@ -74,3 +95,116 @@ class RecentScores(Reply):
     """live and backtest skill, the margin of chance, days, fallen, and a sentence as text."""
     scores: list[dict[str, Any]]
     """A row for each lead_minutes, and one for all: n, rmse, mae, mbe, skill and so on."""
+
+
+class UnavailableError(Exception):
+    """The site has no forecast yet, or its scores cannot be had. The message says why."""
+
+
+class Views:
+    """What the routes and the status page say of a service, as plain values.
+
+    Args:
+        run: The model's folder, to be hidden like every other path.
+    """
+
+    def __init__(self, service: Service, run: str | Path | None = None) -> None:
+        self.service = service
+        files = [path for each in service.sources.values() for path in (each.path, each.nwp)]
+        own = [run, service.keys.get("sites"), service.archive.path, service.archive.models]
+        self.redact = lru_cache(MAX_REDACTED)(Redactor([*files, *own]))
+        self._reviewing = threading.Lock()
+
+    def health(self) -> dict[str, str]:
+        """The cause, for each site that has no fresh forecast."""
+        causes = {name: self.service.staleness(each) for name, each in self.service.states.items()}
+        return {name: self.redact(cause) for name, cause in causes.items() if cause}
+
+    def site(self, name: str, state: SiteState) -> dict[str, Any]:
+        """Its state, and the age of its forecast, inputs and model."""
+        now, problems = self.service.now(), self.service.problems(name, state)
+        word = "stale" if self.service.staleness(state) else "warning" if problems else "ok"
+        if "times" not in state.derived:
+            state.derived["times"] = _input_times(state.forecast)
+        times, forecast = state.derived["times"], state.forecast
+        return {
+            "name": name,
+            "state": word,
+            "problems": [self.redact(problem) for problem in problems],
+            "issue_time": forecast and forecast.issue_time.isoformat(),
+            **{f"{key}_age_minutes": _age_minutes(now, time) for key, time in times.items()},
+            "model_id": forecast and forecast.model_id,
+            "trained_until": forecast and forecast.setup.provenance.trained_until,
+        }
+
+    def forecast(self, state: SiteState, form: str) -> bytes:
+        """As JSON. It is encoded once for all who ask, but for its age."""
+        forecast = self.latest(state)
+        if form not in state.derived:
+            warnings = (
+                ForecastWarning(kind, self.redact(text)) for kind, text in forecast.warnings
+            )
+            content = feed(replace(forecast, warnings=tuple(warnings)), form, earlier=state.earlier)
+            state.derived[form] = encoded(content)
+        if form != "json":
+            return state.derived[form]
+        age = {
+            "age_minutes": _age_minutes(self.service.now(), forecast.issue_time),
+            "stale": self.service.staleness(state) is not None,
+        }
+        return state.derived[form].removesuffix(b"}") + b"," + encoded(age).removeprefix(b"{")
+
+    def scores(self, state: SiteState) -> dict[str, Any]:
+        """The content of `RecentScores`."""
+        forecast = self.latest(state)
+        recent = self.review(state)
+        skill = recent.skill
+        return {
+            "site": forecast.site.name,
+            "unit": forecast.setup.station.target.unit,
+            "since": recent.since.isoformat(),
+            "skill": skill and asdict(skill) | {"fallen": skill.fallen, "text": str(skill)},
+            "scores": records(recent.scores),
+        }
+
+    def review(self, state: SiteState) -> Review:
+        """Worked out when first asked for, and kept until the next forecast. It reads files."""
+        service, forecast = self.service, self.latest(state)
+        if "review" not in state.derived:
+            with self._reviewing:
+                if "review" not in state.derived:
+                    try:
+                        found = review(service.archive, forecast, service.keys, service.now())
+                    except HeliocastError as error:
+                        found = self.redact(str(error))  # type: ignore[assignment]
+                    state.derived["review"] = found
+        if isinstance(state.derived["review"], str):
+            raise UnavailableError(state.derived["review"])
+        return state.derived["review"]
+
+    def latest(self, state: SiteState) -> Forecast:
+        """The site's latest forecast. Without one, this raises `UnavailableError`."""
+        if state.forecast is None:
+            raise UnavailableError(self.redact(self.service.staleness(state) or ""))
+        return state.forecast
+
+
+def encoded(content: Any) -> bytes:
+    """As compact JSON."""
+    return json.dumps(content, separators=(",", ":"), allow_nan=False).encode()
+
+
+def _input_times(forecast: Forecast | None) -> dict[str, pd.Timestamp | None]:
+    """Of the forecast, its last good measurement, its newest weather run and its model's data."""
+    if forecast is None:
+        return dict.fromkeys(["forecast", "data", "nwp", "model"])
+    times: dict[str, pd.Timestamp | None] = {"forecast": forecast.issue_time}
+    for key in ("data", "nwp"):
+        ages = forecast.table.get(f"{key}_age_minutes", pd.Series(dtype=float)).dropna()
+        times[key] = forecast.issue_time - ages.min() * MINUTE if len(ages) else None
+    until = forecast.setup.provenance.trained_until
+    return times | {"model": pd.Timestamp(until) if until else None}
+
+
+def _age_minutes(now: pd.Timestamp, then: pd.Timestamp | None) -> float | None:
+    return None if then is None else round((now - then) / MINUTE, 1)

@@ -9,12 +9,19 @@ from fastapi.responses import HTMLResponse, JSONResponse, Response
 
 from heliocast.core.errors import HeliocastError
 from heliocast.report.pages import render
-from heliocast.service import replies
+from heliocast.service.access import Access, Guard
 from heliocast.service.feeds import FORMATS
-from heliocast.service.guard import Access, Guard
+from heliocast.service.replies import (
+    Health,
+    LatestForecast,
+    RecentScores,
+    SiteSummary,
+    UnavailableError,
+    Views,
+    encoded,
+)
 from heliocast.service.schedule import INTERNAL_FAULT, SiteState
-from heliocast.service.status import overview_page, site_page
-from heliocast.service.views import UnavailableError, Views, encoded
+from heliocast.service.status_page import overview_page, site_page
 
 JSON = "application/json"
 # `:path` lets a site's name hold a slash. It is only ever looked up among the names.
@@ -30,7 +37,10 @@ Format = Annotated[
 
 
 def build_app(views: Views, access: Access) -> FastAPI:
-    """Routes that only look at memory are `async`, and those that may read files are not."""
+    """The FastAPI application.
+
+    Routes that only look at memory are `async`, and those that may read files are not.
+    """
     app = FastAPI(
         title="Heliocast",
         version=version("heliocast"),
@@ -61,14 +71,14 @@ def build_app(views: Views, access: Access) -> FastAPI:
     @app.get(
         "/health",
         summary="Whether every site has a fresh forecast",
-        responses=_documented(replies.Health, {503: "A site has no fresh forecast."}),
+        responses=_documented(Health, {503: "A site has no fresh forecast."}),
     )
     async def health() -> Response:
         causes = views.health()
         content = {"status": "stale" if causes else "ok", "causes": causes}
         return Response(encoded(content), 503 if causes else 200, media_type=JSON)
 
-    @app.get("/api/sites", summary="The sites", responses=_documented(list[replies.SiteSummary]))
+    @app.get("/api/sites", summary="The sites", responses=_documented(list[SiteSummary]))
     async def sites() -> Response:
         content = [views.site(name, state) for name, state in service.states.items()]
         return Response(encoded(content), media_type=JSON)
@@ -77,7 +87,7 @@ def build_app(views: Views, access: Access) -> FastAPI:
         f"{SITE}/forecast",
         summary="A site's latest forecast",
         responses=_documented(
-            replies.LatestForecast,
+            LatestForecast,
             {
                 400: "The format needs power, and the forecast is of irradiance.",
                 404: "There is no such site.",
@@ -92,7 +102,7 @@ def build_app(views: Views, access: Access) -> FastAPI:
         f"{SITE}/scores",
         summary="How a site's forecasts of the last four weeks did",
         responses=_documented(
-            replies.RecentScores,
+            RecentScores,
             {404: "There is no such site.", 503: "Its measurements cannot be read."},
         ),
     )
@@ -107,8 +117,9 @@ def build_app(views: Views, access: Access) -> FastAPI:
 
 
 def _documented(reply: Any, errors: dict[int, str] | None = None) -> dict[int | str, Any]:
-    replies: dict[int | str, Any] = {200: {"model": reply}}
-    return replies | {status: {"description": text} for status, text in (errors or {}).items()}
+    """A route's reply and errors, as FastAPI's `responses` takes them."""
+    responses: dict[int | str, Any] = {200: {"model": reply}}
+    return responses | {status: {"description": text} for status, text in (errors or {}).items()}
 
 
 def _handle_errors(app: FastAPI, views: Views) -> None:

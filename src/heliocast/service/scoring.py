@@ -1,21 +1,45 @@
-"""Archived forecasts against what was measured later, by the rules of the backtest."""
+"""Scoring archived forecasts against what was measured later, by the rules of the backtest.
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+- `check_skill` says whether live skill has fallen below the model's own backtest.
+- `review` scores one site's last weeks, for the status page and the scores route.
+- `live_tables` gives a whole archive to `heliocast report`.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from heliocast.data.reader import Reader
-from heliocast.data.site_data import FLAG_MEMORY, SiteData, Station, Window
+from heliocast.core.clock import DAY, HOUR, format_duration
+from heliocast.core.errors import HeliocastError, did_you_mean
+from heliocast.core.sun import sun_table
+from heliocast.core.target import shown_unit
+from heliocast.data.findings import listing
+from heliocast.data.reader import Reader, named_sites
+from heliocast.data.site_data import FLAG_MEMORY, NO_FILE, SiteData, Station, Window
 from heliocast.evaluate.formulas import row_terms, scores_from_sums
-from heliocast.evaluate.metrics import MAX_ZENITH, scored_rows
+from heliocast.evaluate.metrics import ALL, MAX_ZENITH, score_table, scored_rows
 from heliocast.evaluate.significance import DayBootstrap
+from heliocast.features.task import Task
 from heliocast.forecast.engine import Provenance
-from heliocast.forecast.result import Setup
+from heliocast.forecast.result import Forecast, Setup
+from heliocast.forecast.totals import MAX_UNMEASURED
+from heliocast.report.comparison.contenders import GivenTable
+from heliocast.service.archive import Archive
 
-MIN_DAYS = 10
+MIN_SKILL_DAYS = 10  # with fewer, a fall in skill cannot be told from chance
+MAX_REVIEW_DAYS = 28
+MIN_REVIEW_DAYS = 2
+MAX_REVIEW_ROWS = 600_000  # which shortens the review of a long horizon at a fine step
+MAX_CAUSES_SHOWN = 5
+# Runs issued side by side, and not in turn, if more than this share of the issues coincide.
+SIDE_BY_SIDE_SHARE = 0.25
+
+# Forecasts compare only if they have the same step and unit.
+StepAndUnit = tuple[str, str]
 
 
 def read_measured(
@@ -26,7 +50,8 @@ def read_measured(
 ) -> SiteData:
     """The site's measurements: all, or at least `length` of them up to `until`."""
     keep = None if length is None else length + FLAG_MEMORY
-    return Reader.for_station(station, keys).read(Window(True, until, keep), weather=False)
+    window = Window(live=True, until=until, keep=keep)
+    return Reader.for_station(station, keys).read(window, weather=False)
 
 
 def with_observed(
@@ -34,8 +59,8 @@ def with_observed(
 ) -> pd.DataFrame:
     """One site's forecasts with `observed` and `scored` filled in, as a backtest has them."""
     observed = measured.table.set_index("end")["observed"].reindex(forecasts["end"]).to_numpy()
-    counts = setup.task.daily | (forecasts["zenith"].to_numpy() < max_zenith)
-    return forecasts.assign(observed=observed, scored=np.isfinite(observed) & counts)
+    sun_is_high = setup.task.daily | (forecasts["zenith"].to_numpy() < max_zenith)
+    return forecasts.assign(observed=observed, scored=np.isfinite(observed) & sun_is_high)
 
 
 @dataclass(frozen=True)
@@ -43,6 +68,7 @@ class SkillCheck:
     """Live skill beside the backtest's, as fractions.
 
     Attributes:
+        live: The skill of the archived forecasts.
         days: The days that were scored.
         backtest: The models' skill on their validation periods, if they recorded one.
         margin: How far below it live skill can be by chance, at 95 %. Few days give none.
@@ -55,21 +81,24 @@ class SkillCheck:
 
     @property
     def drop(self) -> float:
+        """How far live skill lies below the backtest's."""
         return 0.0 if self.backtest is None else self.backtest - self.live
 
     @property
     def fallen(self) -> bool | None:
+        """Whether chance cannot explain the drop. None if that cannot be told."""
         if self.backtest is None or self.margin is None:
             return None
         return self.drop > self.margin
 
     def __str__(self) -> str:
-        live = f"Live skill is {self.live:.1%} over {self.days} day{'s' * (self.days != 1)}"
+        days = "1 day" if self.days == 1 else f"{self.days} days"
+        live = f"Live skill is {self.live:.1%} over {days}"
         if self.backtest is None:
             return f"{live}. The model has no backtest score to compare it with."
         both = f"{live}, against {self.backtest:.1%} on the backtest's validation period"
         if self.margin is None:
-            return f"{both}. It takes {MIN_DAYS} days to tell a fall from chance."
+            return f"{both}. It takes {MIN_SKILL_DAYS} days to tell a fall from chance."
         chance = f"chance explains up to {100 * self.margin:.1f} points"
         if self.fallen:
             return (
@@ -84,31 +113,43 @@ class SkillCheck:
 def check_skill(
     forecasts: pd.DataFrame, models: Sequence[Provenance], timezone: str
 ) -> SkillCheck | None:
-    """From scored forecasts with their `model_id`. None if nothing can be scored."""
+    """Compare live skill with the models' own. None if nothing can be scored.
+
+    Args:
+        forecasts: From `with_observed`, with the column `model_id`.
+        models: Those that issued them, with their scores on the validation period.
+        timezone: That of the local days, which are resampled to judge chance.
+    """
     rows = forecasts[scored_rows(forecasts)]
     if rows.empty:
         return None
     daily = _daily_sums(rows, timezone)
-    live, days = float(_skill(daily.sum().to_frame().T)[0]), len(daily)
+    days = len(daily)
+    live = float(_skill(daily.sum().to_frame().T)[0])
     if not np.isfinite(live):
         return None
-    counts = rows["model_id"].value_counts()
-    known = {
-        model.id: (model.validation["skill"], model.validation["n"], counts[model.id])
+
+    # Each model's validation counts by the number of live rows that it forecast.
+    live_rows = rows["model_id"].value_counts()
+    validations = {
+        model.id: model.validation
         for model in models
-        if counts.get(model.id) and model.validation.get("skill") is not None
+        if live_rows.get(model.id) and model.validation.get("skill") is not None
     }
-    if not known:
+    if not validations:
         return SkillCheck(live, days)
-    skills, sizes, weights = np.array([*known.values()], dtype=float).T
-    backtest, size = (float(np.average(each, weights=weights)) for each in (skills, sizes))
-    if days < MIN_DAYS:
+    validation = pd.DataFrame(validations.values(), dtype=float)
+    weights = live_rows[list(validations)]
+    backtest = float(np.average(validation["skill"], weights=weights))
+    backtest_rows = np.average(validation["n"], weights=weights)
+    if days < MIN_SKILL_DAYS:
         return SkillCheck(live, days, backtest)
+
     bootstrap = DayBootstrap(days)
     resampled = _skill(pd.DataFrame(bootstrap.totals(daily.to_numpy()), columns=daily.columns))
-    high = bootstrap.interval(resampled[:, None])[1, 0]
+    highest_by_chance = bootstrap.interval(resampled[:, None])[1, 0]
     # The backtest's skill is a sample's too. Row for row, it is taken to vary as the live one does.
-    margin = max(high - live, 0) * np.sqrt(1 + len(rows) / size)
+    margin = max(highest_by_chance - live, 0) * np.sqrt(1 + len(rows) / backtest_rows)
     return SkillCheck(live, days, backtest, float(margin))
 
 
@@ -124,3 +165,187 @@ def _daily_sums(rows: pd.DataFrame, timezone: str) -> pd.DataFrame:
 
 def _skill(sums: pd.DataFrame) -> np.ndarray:
     return scores_from_sums({name: sums[name].to_numpy() for name in sums.columns})["skill"]
+
+
+@dataclass(frozen=True)
+class Review:
+    """How one site's forecasts did, of those that were issued from `since` on.
+
+    Attributes:
+        measured: `start`, `end` and `observed` of the period's intervals.
+        scores: A row for each lead, and a pooled one under `all`. Empty if nothing was scored.
+        days: By local date, the `observed` energy and its last `forecast` from the day before.
+    """
+
+    since: pd.Timestamp
+    measured: pd.DataFrame = field(default_factory=pd.DataFrame)
+    scores: pd.DataFrame = field(default_factory=pd.DataFrame)
+    skill: SkillCheck | None = None
+    days: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+
+def review(
+    archive: Archive, latest: Forecast, keys: Mapping[str, Any], now: pd.Timestamp
+) -> Review:
+    """Score a site's forecasts of the last weeks. It reads the site's measurements.
+
+    Args:
+        latest: The site's latest forecast.
+        keys: The `data.*` keys that name the measurements.
+    """
+    setup = latest.setup
+    site = latest.site.name
+    since = latest.issue_time - _review_length(setup.task)
+    if setup.station.layout == NO_FILE:
+        return Review(since)
+    measured = read_measured(setup.station, keys, now, now - since)
+    recent = measured.table.loc[measured.table["end"] > since, ["start", "end", "observed"]]
+
+    def of_this_run(table: pd.DataFrame) -> pd.DataFrame:
+        return table if table.empty else table[table["run"] == setup.run]
+
+    forecasts = of_this_run(archive.forecasts(site, since))
+    if forecasts.empty or recent.empty:
+        return Review(since, recent)
+    forecasts = with_observed(forecasts, measured, setup)
+    if not forecasts["scored"].any():
+        return Review(since, recent)
+    scores = score_table(forecasts)
+    models = [each.provenance for each in archive.setups(site).values()]
+    return Review(
+        since=since,
+        measured=recent,
+        scores=scores[scores["site"] == ALL].drop(columns=["run", "model", "site"]),
+        skill=check_skill(forecasts, models, latest.timezone),
+        days=_energy_by_day(of_this_run(archive.totals(site, since)), measured, recent),
+    )
+
+
+def _review_length(task: Task) -> pd.Timedelta:
+    issues_a_day = task.steps_in(DAY) if task.issue_at is None else 1
+    days_that_fit = MAX_REVIEW_ROWS // (task.leads * issues_a_day)
+    return max(MIN_REVIEW_DAYS, min(MAX_REVIEW_DAYS, days_that_fit)) * DAY
+
+
+def _energy_by_day(totals: pd.DataFrame, measured: SiteData, recent: pd.DataFrame) -> pd.DataFrame:
+    """`Review.days`, from the archived totals and the period's measurements."""
+    if totals.empty:
+        return pd.DataFrame()
+    days_ahead = 0 if measured.step >= DAY else 1  # a daily model issues as the day begins
+    forecast = totals[totals["days_ahead"] == days_ahead].groupby("day")["forecast"].last()
+    observed = _measured_energy(measured, recent)
+    return pd.DataFrame({"forecast": forecast, "observed": observed}).dropna()
+
+
+def _measured_energy(measured: SiteData, recent: pd.DataFrame) -> pd.Series:
+    """The total of each local day whose daylight was measured, as the backtest's totals have it."""
+    padding = DAY // measured.step + 1  # so that a day that is cut short lacks some daylight
+    first = measured.grid.floor(recent["end"].iloc[0]) - 1
+    last = measured.grid.floor(recent["end"].iloc[-1])
+    edges = measured.grid.edges(first - padding, last + padding)
+    lengths = edges[1:] - edges[:-1]
+    hours = (lengths / HOUR).to_numpy()
+    sun = sun_table(measured.site, edges)
+    observed = recent.set_index("end")["observed"].reindex(edges[1:]).reset_index(drop=True)
+    by_day = observed.clip(lower=0).mask(sun["dark"], 0)
+    clear_sky = sun["clear_sky"] * hours
+    intervals = pd.DataFrame(
+        {
+            "energy": by_day * hours * measured.target.energy_factor,
+            "clear_sky": clear_sky,
+            "unmeasured": clear_sky.where(observed.isna(), 0),
+        }
+    )
+    middles = (edges[:-1] + lengths / 2).tz_convert(measured.site.local_timezone)
+    days = intervals.groupby(middles.strftime("%Y-%m-%d").to_numpy()).sum()
+    return days["energy"][days["unmeasured"] < MAX_UNMEASURED * days["clear_sky"]]
+
+
+def live_tables(
+    archive: Archive, keys: Mapping[str, Any], max_zenith: float = MAX_ZENITH
+) -> list[GivenTable]:
+    """The archive's forecasts with what has been measured since, and a note on their skill.
+
+    Models that took over from each other are one entry. Runs that issued side by side are several.
+
+    Args:
+        keys: `data.*` keys without their prefix, which name the measurements.
+    """
+    tables: dict[StepAndUnit, list[pd.DataFrame]] = defaultdict(list)
+    setups: dict[StepAndUnit, list[Setup]] = defaultdict(list)
+    left_out = {}
+    for site in _sites_to_score(archive, keys):
+        forecasts = archive.forecasts(site)
+        for kind, alike in _by_step_and_unit(archive.setups(site).values()).items():
+            try:
+                tables[kind].append(_measured_rows(forecasts, alike, keys, max_zenith))
+                setups[kind] += alike
+            except HeliocastError as error:
+                left_out[site] = str(error)
+    if not setups:
+        causes = [f"{site}: {cause}" for site, cause in left_out.items()]
+        lines = [f"Nothing in {archive.path} can be scored.", *causes[:MAX_CAUSES_SHOWN]]
+        raise HeliocastError("\n".join(lines))
+
+    given = []
+    notes = [f"{site} is left out. {cause}" for site, cause in left_out.items()]
+    for (step, unit), alike in setups.items():
+        suffix = f" at {step} in {shown_unit(unit)}" if len(setups) > 1 else ""
+        zones = {each.station.site.name: each.station.site.local_timezone for each in alike}
+        models = [each.provenance for each in alike]
+        entries = _report_entries(pd.concat(tables[step, unit], ignore_index=True))
+        for run, table in entries.items():
+            name = f"{run}{suffix} (live)"
+            if check := check_skill(table, models, next(iter(zones.values()))):
+                notes.insert(0, f"{name}: {check}")
+            table = table.drop(columns=["run", "model"])
+            given.append(GivenTable(name, table, archive.path, zones, notes))
+            notes = []  # the sites that are left out are named once
+    return given
+
+
+def _by_step_and_unit(setups: Iterable[Setup]) -> dict[StepAndUnit, list[Setup]]:
+    groups = defaultdict(list)
+    for setup in setups:
+        groups[format_duration(setup.task.step), setup.station.target.unit].append(setup)
+    return groups
+
+
+def _measured_rows(
+    forecasts: pd.DataFrame, setups: Sequence[Setup], keys: Mapping[str, Any], max_zenith: float
+) -> pd.DataFrame:
+    """Of one site's forecasts, these models' rows that have since been measured."""
+    newest = setups[-1]
+    measured = read_measured(newest.station, keys)
+    by_these_models = forecasts["model_id"].isin([each.provenance.id for each in setups])
+    rows = with_observed(forecasts[by_these_models], measured, newest, max_zenith)
+    if not rows["scored"].any():
+        raise HeliocastError("None of its daylight forecasts has been measured yet.")
+    return rows[rows["observed"].notna()]
+
+
+def _sites_to_score(archive: Archive, keys: Mapping[str, Any]) -> list[str]:
+    """Those that `data.site` names, or else all of the archive's."""
+    archived = archive.sites()
+    named = named_sites(keys)
+    for name in named:
+        if name not in archived:
+            advice = did_you_mean(name, archived)
+            raise HeliocastError(f"{archive.path} has no forecast for data.site={name}. {advice}")
+    if len(named or archived) > 1 and not keys.get("sites"):
+        raise HeliocastError(
+            f"{archive.path} holds forecasts for {listing(archived)}. Name their measurements "
+            "with data.sites, or choose one with data.site and give its data.path."
+        )
+    return named or archived
+
+
+def _report_entries(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """By name: a table for each run if they issued side by side, or else one for all."""
+    runs = table["run"].astype(str)
+    issues = table[["site", "issue_time"]].assign(run=runs).drop_duplicates()
+    if issues.duplicated(["site", "issue_time"]).mean() > SIDE_BY_SIDE_SHARE:
+        return {str(run): rows for run, rows in table.groupby(runs, sort=False)}
+    # On the day of a change, both the old run and the new may have issued for a time.
+    first_run = runs.groupby([table["site"], table["issue_time"]]).transform("first")
+    return {" then ".join(runs.unique()): table[runs == first_run]}

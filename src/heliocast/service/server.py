@@ -10,10 +10,10 @@ from contextlib import closing, suppress
 import uvicorn
 
 from heliocast.core.errors import HeliocastError
-from heliocast.service.guard import Access
+from heliocast.service.access import Access
+from heliocast.service.replies import Views
 from heliocast.service.routes import build_app
 from heliocast.service.schedule import Service
-from heliocast.service.views import Views
 
 log = logging.getLogger(__name__)
 

@@ -1,31 +1,40 @@
-"""The status page, in an owner's words."""
+"""The status page: each site's energy, chart, record and problems, in an owner's words.
+
+This file works out what the templates `status*.html` show. The chart is drawn in percent of its
+box, so that its text does not shrink with it on a phone.
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from math import ceil, floor, log10
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from heliocast.core.clock import DAY, MINUTE
+from heliocast.core.clock import DAY, HOUR, MINUTE, to_utc, to_wall
+from heliocast.core.quantiles import quantile_levels
 from heliocast.core.target import shown_unit
 from heliocast.data.weather.fetched_folder import Credit, attribution
 from heliocast.evaluate.metrics import ALL
 from heliocast.evaluate.summary import lead_text, quantity_text, thinned
 from heliocast.forecast.result import Forecast
 from heliocast.report.pages import render
-from heliocast.service.chart import band_columns, draw
+from heliocast.service.replies import UnavailableError, Views
 from heliocast.service.retraining import describe
-from heliocast.service.review import Review
 from heliocast.service.schedule import SiteState
-from heliocast.service.views import UnavailableError, Views
+from heliocast.service.scoring import Review
 
 MAX_LEADS = 6
 MAX_BARS = 14
 STATE_ORDER = ("stale", "warning", "ok")
 MIN_SKILL_DROP = 0.05  # a smaller one may be real, but is nothing for an owner to act on
+MAX_LEVELS = 4
+MAX_TICKS = 7
+TICK_HOURS = (1, 2, 3, 6, 12, 24, 48, 96, 168)
 
 
 @dataclass(frozen=True)
-class Energy:
+class DayTile:
     """A day's tile. `value` and `spread` are empty where the forecast has none."""
 
     name: str
@@ -39,13 +48,14 @@ def overview_page(views: Views) -> str:
     """Every site in a line, those with problems first."""
     now, sites = views.service.now(), []
     for name, state in views.service.states.items():
-        sites.append(views.site(name, state) | {"days": _days(state, now)})
+        sites.append(views.site(name, state) | {"days": _day_tiles(state, now)})
     sites.sort(key=lambda site: STATE_ORDER.index(site["state"]))
     credits = {_credit(views, name, state) for name, state in views.service.states.items()}
     return render("status_sites.html", sites=sites, credits=filter(None, credits))
 
 
 def site_page(views: Views, name: str, state: SiteState) -> str:
+    """One site's page, as HTML."""
     service, forecast, now = views.service, state.forecast, views.service.now()
     site = views.site(name, state)
     context: dict[str, Any] = {
@@ -73,7 +83,7 @@ def site_page(views: Views, name: str, state: SiteState) -> str:
             "issued": f"{forecast.issue_time.tz_convert(zone):%a %d %b, %H:%M}",
             "age": age_text(site["forecast_age_minutes"]),
             "timezone": zone,
-            "days": _days(state, now),
+            "days": _day_tiles(state, now),
             "horizon": lead_text(task.leads * task.step / MINUTE),
             "is_short": task.leads * task.step < 2 * DAY and not task.tomorrow,
             "has_quantiles": len(task.quantiles) > 1,
@@ -86,6 +96,7 @@ def site_page(views: Views, name: str, state: SiteState) -> str:
 
 
 def age_text(minutes: float) -> str:
+    """Such as `5 min ago` or `3 days ago`."""
     if minutes < 1:
         return "just now"
     if minutes < 120:
@@ -94,14 +105,17 @@ def age_text(minutes: float) -> str:
 
 
 def _number(value: float) -> str:
-    return f"{value:,.{0 if abs(value) >= 100 else 1 if abs(value) >= 2 else 2}f}"
+    """With as many decimals as suit its size."""
+    if abs(value) >= 100:
+        return f"{value:,.0f}"
+    return f"{value:.1f}" if abs(value) >= 2 else f"{value:.2f}"
 
 
 def _percent(fraction: float) -> str:
     return "–" if pd.isna(fraction) else f"{round(100 * fraction)} %"
 
 
-def _days(state: SiteState, now: pd.Timestamp) -> list[Energy]:
+def _day_tiles(state: SiteState, now: pd.Timestamp) -> list[DayTile]:
     """Today and tomorrow by the clock, so that an old forecast is never shown as today's."""
     if state.forecast is None:
         return []
@@ -110,25 +124,25 @@ def _days(state: SiteState, now: pd.Timestamp) -> list[Energy]:
         totals = [each.totals for each in (state.forecast, state.earlier) if each]
         dates = {"Today": today, "Tomorrow": today + DAY}
         state.derived[key] = [
-            _energy(name, f"{day:%Y-%m-%d}", totals) for name, day in dates.items()
+            _day_tile(name, f"{day:%Y-%m-%d}", totals) for name, day in dates.items()
         ]
     return state.derived[key]
 
 
-def _energy(name: str, day: str, tables: list[pd.DataFrame]) -> Energy:
+def _day_tile(name: str, day: str, tables: list[pd.DataFrame]) -> DayTile:
     totals = next((table for table in tables if (table["day"] == day).any()), None)
     if totals is None:
-        return Energy(name)
+        return DayTile(name)
     row, has_plant = totals[totals["day"] == day].iloc[0], "energy_kwh" in totals
     value = row["energy_kwh" if has_plant else "forecast"]
     unit = "kWh" if has_plant else shown_unit(row["unit"])
     if pd.isna(value):
-        return Energy(name)
+        return DayTile(name)
     if band := band_columns(totals):
         low, high = (_number(row[f"energy_{q}_kwh" if has_plant else q]) for q in band[:2])
         if low != high and "nan" not in (low, high):
-            return Energy(name, _number(value), unit, f"{low} to {high}", band[2])
-    return Energy(name, _number(value), unit)
+            return DayTile(name, _number(value), unit, f"{low} to {high}", band[2])
+    return DayTile(name, _number(value), unit)
 
 
 def _chart(state: SiteState, forecast: Forecast, recent: Review) -> Any:
@@ -139,7 +153,7 @@ def _chart(state: SiteState, forecast: Forecast, recent: Review) -> Any:
         before = state.earlier.table
         rest = (before["end"] > forecast.issue_time) & (before["end"] <= table["start"].iloc[0])
         table = pd.concat([before[rest], table], ignore_index=True)
-    return draw(recent.measured, table, forecast.issue_time, forecast.timezone)
+    return draw_chart(recent.measured, table, forecast.issue_time, forecast.timezone)
 
 
 def _record(forecast: Forecast, recent: Review) -> dict[str, Any] | None:
@@ -187,3 +201,95 @@ def _credit(views: Views, name: str, state: SiteState) -> Credit | None:
         source = views.service.sources.get(name)
         state.derived["credit"] = attribution(source.nwp if source else None)
     return state.derived["credit"]
+
+
+class Tick(NamedTuple):
+    """A label on one of the chart's axes, and its position in percent."""
+
+    position: float
+    label: str
+
+
+@dataclass(frozen=True)
+class StatusChart:
+    """The first four are SVG paths in a box of 100 by 100. `issue` is the issue time's place."""
+
+    measured: str
+    forecast: str
+    band: str
+    clear_sky: str
+    issue: float
+    times: list[Tick]
+    levels: list[Tick]
+
+
+def band_columns(table: pd.DataFrame) -> tuple[str, str, float] | None:
+    """The two quantile columns that are nearest to 10 and 90 %, and the share between them."""
+    levels = quantile_levels(table.columns)
+    low, high = (
+        min(levels, key=lambda name: abs(levels[name] - aim), default="") for aim in (0.1, 0.9)
+    )
+    return (low, high, levels[high] - levels[low]) if low != high else None
+
+
+def draw_chart(
+    measured: pd.DataFrame, forecast: pd.DataFrame, issue_time: pd.Timestamp, timezone: str
+) -> StatusChart:
+    """`measured` has `start`, `end` and `observed`, and `forecast` is a forecast table."""
+    step = forecast["end"].iloc[0] - forecast["start"].iloc[0]
+    ahead = min(forecast["end"].iloc[-1] - issue_time, max(3 * DAY, 14 * step))
+    first, last = issue_time - max(12 * HOUR, ahead / 2, 7 * step), issue_time + ahead
+    forecast = forecast[forecast["end"] <= last]
+    if len(measured):
+        measured = measured[(measured["start"] >= first) & (measured["end"] <= last)]
+    band = band_columns(forecast)
+    highest = [forecast[["forecast", "clear_sky", *(band or ())[:2]]].to_numpy(float).ravel()]
+    highest += [measured["observed"].to_numpy(float)] if len(measured) else []
+    levels = _value_ticks(float(np.nanmax(np.concatenate(highest), initial=0)))
+
+    def points(table: pd.DataFrame, column: str) -> list[list[str]]:
+        """Runs of points at the intervals' middles, which a gap in time or values breaks."""
+        if table.empty or (table := table[table[column].notna()]).empty:
+            return []
+        x = 100 * (table["start"] + (table["end"] - table["start"]) / 2 - first) / (last - first)
+        y = 100 * (1 - table[column].clip(lower=0) / levels[-1])
+        texts = np.array([f"{a:.2f},{b:.1f}" for a, b in zip(x, y, strict=True)])
+        gaps = np.flatnonzero(table["start"].array[1:] != table["end"].array[:-1]) + 1
+        return [run.tolist() for run in np.split(texts, gaps)]
+
+    def line(table: pd.DataFrame, column: str) -> str:
+        # The first point comes twice, so that a lone one shows as a dot.
+        return "".join(f"M{run[0]} {' '.join(run)}" for run in points(table, column))
+
+    edges = zip(*(points(forecast, name) for name in band[:2]), strict=False) if band else ()
+    return StatusChart(
+        measured=line(measured, "observed"),
+        forecast=line(forecast, "forecast"),
+        band="".join(f"M{' '.join(low + high[::-1])}Z" for low, high in edges),
+        clear_sky=line(forecast, "clear_sky"),
+        issue=round(100 * (issue_time - first) / (last - first), 2),
+        times=_time_ticks(first, last, timezone),
+        levels=[Tick(round(100 * level / levels[-1], 2), f"{level:g}") for level in levels],
+    )
+
+
+def _value_ticks(highest: float) -> list[float]:
+    """Round numbers from zero to at least `highest`."""
+    highest = highest or 1
+    power = 10.0 ** floor(log10(highest / MAX_LEVELS))
+    gap = next(power * each for each in (1, 2, 2.5, 5, 10) if power * each * MAX_LEVELS >= highest)
+    return [gap * number for number in range(ceil(highest / gap) + 1)]
+
+
+def _time_ticks(first: pd.Timestamp, last: pd.Timestamp, timezone: str) -> list[Tick]:
+    """Local clock times, and the day's name at midnight."""
+    hours = next((n for n in TICK_HOURS if (last - first) / (n * HOUR) <= MAX_TICKS), 168)
+    start, end = to_wall(pd.DatetimeIndex([first, last]), timezone)
+    walls = pd.date_range(start.normalize(), end, freq=hours * HOUR)
+    places = 100 * (to_utc(walls, timezone) - first) / (last - first)
+    day = "%a" if hours < 24 else "%d %b"
+    return [
+        Tick(round(place, 2), wall.strftime("%H:%M" if wall.hour else day))
+        for wall, place in zip(walls, places, strict=True)
+        if 2 <= place <= 97
+    ]
