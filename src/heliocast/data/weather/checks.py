@@ -77,7 +77,7 @@ def check_intervals(
         is_grave = bool(found.wrong_settings)
         if is_grave and live:
             newest_days = np.where(instants[1:] > instants[-1] - MARGIN - FEW_DAYS, ghi, np.nan)
-            is_grave = bool(_against_sun(newest_days, instants, site, read_as).faults)
+            is_grave = bool(_against_sun(newest_days, instants, site, read_as).wrong_settings)
         findings.wrong_settings += map(_about_forecasts, found.wrong_settings if is_grave else [])
         for doubt in found.warnings + ([] if is_grave else found.wrong_settings):
             findings.warn(_about_forecasts(doubt))
