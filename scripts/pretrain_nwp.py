@@ -187,9 +187,10 @@ def daily_totals(network: Correction, timeline: Timeline, rng: np.random.Generat
     batch = batch_of(timeline, rows, TASK.steps)
     outputs = batch.untransform(network(torch.from_numpy(with_less_known(batch, rng))).numpy())
     outputs[np.isnan(batch.raw_nwp)] = np.nan
-    totals = add_up(timeline, TASK, rows, outputs.clip(0), np.full(len(timeline), np.nan))
-    totals = totals[totals.clear_sky > 100]
-    to_come = np.column_stack([totals.observed, totals.outputs]) - totals.so_far[:, None]
+    no_climate = np.zeros((timeline.site.max() + 1, outputs.shape[-1]))
+    totals = add_up(timeline, TASK, rows, outputs.clip(0), no_climate)
+    totals = totals[(totals.clear_sky > 100) & (totals.missed_hours == 0)]
+    to_come = np.column_stack([totals.observed, totals.outputs]) - totals.measured[:, None]
     table = np.column_stack([totals.days_ahead, to_come / totals.clear_sky[:, None]])
     return table[np.isfinite(table).all(axis=1)]
 

@@ -52,8 +52,8 @@ def test_today_is_what_was_measured_and_what_is_to_come(run, tmp_path):
     assert (totals["unit"] == "kWh/m2").all() and totals["observed"].isna().all()
     sums = np.add(by_day(table, "forecast")[:2], [this_morning(weather())["ghi"].sum(), 0])
     np.testing.assert_allclose(totals["forecast"], sums / 1000, atol=2e-3)
-    columns, tomorrow = ["forecast", "q10", "q90"], backtest(run, NOON, "totals")
-    np.testing.assert_allclose(totals[columns][1:], tomorrow[columns], atol=1e-3)
+    columns, issued = ["forecast", "q10", "q90"], backtest(run, NOON, "totals")
+    np.testing.assert_allclose(totals[columns], issued[columns], atol=1e-3)
 
 
 def test_a_meter_gives_kilowatt_hours(metered, tmp_path, capsys):

@@ -58,6 +58,7 @@ def two_days(tmp_path_factory):
 
 def test_totals_add_up_each_whole_local_day(two_days):
     *_, table, totals = two_days
+    totals = totals[totals["whole"]]
     day = table["start"].dt.tz_convert("Europe/Berlin").dt.strftime("%Y-%m-%d").rename("day")
     sums = table.groupby(["issue_time", day])[["forecast", "observed"]].sum(skipna=False) / 1000
     found = totals.set_index(["issue_time", "day"])[["forecast", "observed"]]
@@ -68,6 +69,7 @@ def test_totals_add_up_each_whole_local_day(two_days):
 
 def test_totals_have_an_interval_of_their_own(two_days):
     *_, table, totals = two_days
+    totals = totals[totals["whole"]]
     assert totals["observed"].between(totals["q10"], totals["q90"]).mean() == pytest.approx(
         0.8, abs=0.06
     )

@@ -10,6 +10,7 @@ from heliocast.evaluate.metrics import ALL, score_table
 from heliocast.evaluate.summary import score_lines
 
 SCORES = ("rmse", "mae", "mbe", "nrmse", "pinball", "coverage", "width")
+UNDER_WAY = "under_way"  # in `days_ahead`, for today's totals beside those from its midnight
 
 
 def score_totals(totals: pd.DataFrame) -> pd.DataFrame:
@@ -17,7 +18,9 @@ def score_totals(totals: pd.DataFrame) -> pd.DataFrame:
 
     Args:
         totals: The rows of `totals.parquet`. `days_ahead` is 0 for the day of the issue time and
-            1 for the next. Days with no `observed` total are not scored.
+            1 for the next. Days with no `observed` total are not scored. Totals that are not
+            `whole`, as today's is not once it has begun, are left out of `all`. Where today also
+            has whole totals, they are scored apart from those, as `under_way`.
 
     Returns:
         Errors in the row's `unit`, kWh or kWh/m². `nrmse` and `coverage` are fractions. Over
@@ -26,6 +29,18 @@ def score_totals(totals: pd.DataFrame) -> pd.DataFrame:
     missing = [name for name in ("forecast", "observed", "days_ahead") if name not in totals]
     if missing:
         raise HeliocastError(f"A table of daily totals needs the columns {', '.join(missing)}.")
+    whole = totals["whole"].fillna(True).astype(bool) if "whole" in totals else None
+    if whole is None or whole.all() or not whole.any():
+        return _scores(totals)
+    whole_days = _scores(totals[whole])
+    begun = _scores(totals[~whole])
+    begun = begun[begun["days_ahead"] != ALL]
+    if (whole_days["days_ahead"] == 0).any():
+        begun = begun.assign(days_ahead=begun["days_ahead"].replace({0: UNDER_WAY}))
+    return pd.concat([whole_days, begun], ignore_index=True)
+
+
+def _scores(totals: pd.DataFrame) -> pd.DataFrame:
     energy_units = {unit: target.energy_unit for unit, target in TARGETS.items()}
 
     # The totals are scored as a forecast table, in which the day ahead stands for the lead.
@@ -47,12 +62,14 @@ def totals_table(metrics: pd.DataFrame) -> str:
     """The on-screen table of `score_totals`'s rows for one run, or "" if no day was scored."""
     if metrics.empty or not metrics["n"].sum():
         return ""
-    lines = score_lines(metrics, "days_ahead", "Daily total", day_text)
+    is_later = ~metrics["days_ahead"].astype(str).isin(["0", UNDER_WAY])
+    today_first = metrics.iloc[np.argsort(is_later.to_numpy(), kind="stable")]
+    lines = score_lines(today_first, "days_ahead", "Daily total", day_text)
     unit = metrics["unit"].iloc[0] if "unit" in metrics else GHI.energy_unit
     return f"{lines}\nErrors are in {shown_unit(unit)} a day."
 
 
 def day_text(days_ahead: object) -> str:
     """A day ahead as `today`, `tomorrow`, `in 2 days` or `all`."""
-    names = {ALL: ALL, "0": "today", "1": "tomorrow"}
+    names = {ALL: ALL, "0": "today", UNDER_WAY: "today, under way", "1": "tomorrow"}
     return names.get(str(days_ahead), f"in {days_ahead} days")

@@ -8,7 +8,7 @@ import pandas as pd
 from heliocast.core.clock import DAY, MINUTE, Period, to_utc, to_wall
 from heliocast.core.sun import Site
 from heliocast.features.known_ahead import KnownAhead
-from heliocast.features.task import Task
+from heliocast.features.task import MINUTES_PER_DAY, Task
 from heliocast.features.timeline import Timeline
 
 HALF_DAY_MINUTES = 720
@@ -44,10 +44,13 @@ def future_rows(task: Task, issue_rows: np.ndarray) -> np.ndarray:
 
 def issue_days(timeline: KnownAhead, task: Task, issue_rows: np.ndarray) -> np.ndarray:
     """The local day that is today for each forecast, in days since 1970."""
-    if task.issue_at is None:
-        return timeline.day[issue_rows + 1]
-    # A forecast for just after midnight starts from an interval of the day before.
     clock = timeline.clock[issue_rows]
+    if task.issue_at is None:
+        # An interval that runs over midnight may count for tomorrow, though it begins today.
+        next_middle_is_tomorrow = clock + task.step / MINUTE / 2 >= MINUTES_PER_DAY
+        day = timeline.day[issue_rows + 1]
+        return np.where(next_middle_is_tomorrow, day - 1, day)
+    # A forecast for just after midnight starts from an interval of the day before.
     middle_is_before_midnight = clock < task.step / MINUTE / 2
     end_is_before_midnight = clock - task.issue_at > HALF_DAY_MINUTES
     day = timeline.day[issue_rows]

@@ -2,7 +2,7 @@
 
 `Calibrated` collects a method's errors on days that it did not learn from (cross-conformal
 prediction; Vovk, 2015). `Conformal` then shifts each quantile by those errors (conformalised
-quantile regression; Romano, Patterson and Candès, 2019).
+quantile regression; Romano, Patterson and Candès, 2019). `DailyConformal` does so for daily totals.
 """
 
 import logging
@@ -21,6 +21,7 @@ from heliocast.features.timeline import Timeline
 from heliocast.features.transforms import State
 from heliocast.forecast.pipeline import FitNetwork, Method, Pipeline
 from heliocast.forecast.totals import Totals, add_up, days_reached
+from heliocast.models.climatology import known_or_typical
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +39,20 @@ MIN_BLOCKS = 8
 MAX_ISSUES = 3000  # held-out issue times, for each site and half
 MAX_CELLS = 12_000_000  # held-out numbers, for each half
 
+# Today's errors are grouped by the share of its clear sky that is still open: up to each of these,
+# or more. The fewer hours are left, the less their errors cancel.
+OPEN_SHARES = (0.15, 0.4, 0.75)
+ERROR_MEMORY = 8.0  # hours, in which the correlation of two errors falls by a factor of e
+# A total's forecast lies within these quantiles, unless a small chance carries its whole mean.
+CENTRAL_LEVELS = (0.1, 0.9)
+MAX_SKEWED_SHARE = 0.5  # of the forecast, which the upper quantile then stays below
+# A model that has seen too little of a season cannot know its range, and takes that of any site.
+MIN_TRAINED_DAYS = 14
+SEASON_DISTANCES = (60, 120)  # days from the nearest trained one, over which that range takes over
+DAYS_PER_YEAR = 365.25
+# The quantiles of a day's clear-sky index that hold for nearly any site and season, by level.
+ANY_DAYS_INDEX = {0.01: 0.05, 0.1: 0.25, 0.5: 0.75, 0.9: 1.05, 0.99: 1.15}
+
 
 @dataclass(frozen=True)
 class HeldOut:
@@ -45,7 +60,7 @@ class HeldOut:
 
     Attributes:
         outputs: Shape (rows, 1 + quantiles): the forecast, then its quantiles.
-        group: The lead's number, or for totals the days ahead.
+        group: The lead's number, or for totals that of `DailyConformal.groups`.
         end: When the last of `observed` was measured.
     """
 
@@ -109,7 +124,7 @@ class Conformal:
 
         The other arguments broadcast to its shape without the last axis.
         """
-        if not self.state:
+        if "shifts" not in self.state:
             return outputs
         shifts = self.state["shifts"][site, group] * self._error_unit(outputs, clear_sky)
         return np.concatenate([outputs[..., :1], outputs[..., 1:] + shifts], axis=-1)
@@ -147,6 +162,107 @@ class Conformal:
         return below + rank % 1 * (above - below)
 
 
+class DailyConformal(Conformal):
+    """Calibrates the quantiles of daily totals, and widens them for what a model cannot know.
+
+    Beside the shifts, its `state` has the local `days` that the model learned from, counted from
+    1970, and `with_late_hours` if the held-out totals included those, as older models' did not.
+    """
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task.quantiles, symmetric=False)
+        self.task = task
+
+    def fit(self, held_out: HeldOut, until: np.datetime64, sites: int, groups: int) -> None:
+        super().fit(held_out, until, sites, groups)
+        self.state["with_late_hours"] = np.array(True)
+
+    @property
+    def group_count(self) -> int:
+        return days_reached(self.task) + len(OPEN_SHARES)
+
+    def groups(self, totals: Totals) -> np.ndarray:
+        """The days ahead. Once today is well under way, it has further groups after those."""
+        stage = np.searchsorted(OPEN_SHARES, totals.open_share)
+        is_under_way = stage < len(OPEN_SHARES)
+        is_under_way &= totals.days_ahead == 0
+        return np.where(is_under_way, days_reached(self.task) + stage, totals.days_ahead)
+
+    def calibrated(self, totals: Totals, timeline: Timeline) -> Totals:
+        """The totals, with quantiles for the day in place of the sums of its intervals'."""
+        if not self.task.quantiles:
+            return totals
+        open_part = self._shifted(totals, timeline.site[totals.issue_row])
+        open_part = self._widened(open_part, totals.clear_sky, timeline.day[totals.last_row])
+        missed = _with_errors_cancelling(totals.missed, totals.missed_hours)
+        unknown = self._around_forecast(open_part + missed, totals.open_outputs + totals.missed)
+        outputs = totals.measured[:, None] + unknown
+        outputs[:, 1:] = np.sort(outputs[:, 1:], axis=1).clip(max=totals.highest[:, None])
+        return replace(totals, outputs=outputs)
+
+    @property
+    def has_short_history(self) -> bool:
+        """Whether the model learned from too few days to know their range."""
+        return "days" in self.state and len(self.state["days"]) < MIN_TRAINED_DAYS
+
+    def season_distance(self, days: np.ndarray) -> np.ndarray:
+        """How many days each of these lies from the nearest time of year that was learned from."""
+        if not len(trained := self.state.get("days", ())):
+            return np.zeros(len(days))
+        distinct, position = np.unique(days, return_inverse=True)
+        after = (distinct[:, None] - trained) % DAYS_PER_YEAR
+        return np.minimum(after, DAYS_PER_YEAR - after).min(axis=1)[position]
+
+    def _shifted(self, totals: Totals, site: np.ndarray) -> np.ndarray:
+        """The open part of the totals, calibrated on the held-out errors."""
+        summed = totals.open_outputs
+        if "shifts" not in self.state:
+            return summed
+        group = self.groups(totals)
+        group = np.where(group < self.state["shifts"].shape[1], group, 0)  # some have no stages
+        shifted = self.apply(summed, totals.clear_sky, site, group)
+        if self.task.delay and "with_late_hours" not in self.state:
+            # Today's shifts took the energy of the late hours for an error of the forecast.
+            today = totals.days_ahead == 0
+            shifted[today] = _with_errors_cancelling(summed, totals.open_hours)[today]
+        return shifted.clip(0)
+
+    def _widened(self, outputs: np.ndarray, clear_sky: np.ndarray, days: np.ndarray) -> np.ndarray:
+        """With the range of any site, as far as the model does not know these days' season."""
+        doubt = np.interp(self.season_distance(days), SEASON_DISTANCES, [0, 1])
+        if self.has_short_history:
+            doubt = np.ones(len(days))
+        own = outputs[:, 1:]
+        index = np.interp(self.levels, list(ANY_DAYS_INDEX), list(ANY_DAYS_INDEX.values()))
+        any_site = index * clear_sky[:, None]
+        is_wider = np.sign(any_site - own) == np.sign(self.levels - 0.5)
+        widening = np.where(is_wider, any_site - own, 0)
+        return np.column_stack([outputs[:, 0], own + doubt[:, None] * widening])
+
+    def _around_forecast(self, outputs: np.ndarray, summed: np.ndarray) -> np.ndarray:
+        """With the outer quantiles widened to hold the forecast, which a bias may have left out.
+
+        Args:
+            summed: The same before calibration. It shows a true skew, as of a plant that is down
+                and will probably stay so.
+        """
+        forecast = outputs[:, :1]
+        quantiles = outputs[:, 1:]
+        low, high = CENTRAL_LEVELS
+        is_skewed = summed[:, 1:] < MAX_SKEWED_SHARE * forecast
+        too_high = (self.levels <= low) & (quantiles > forecast)
+        too_low = (self.levels >= high) & (quantiles < forecast) & ~is_skewed
+        return np.hstack([forecast, np.where(too_high | too_low, forecast, quantiles)])
+
+
+def _with_errors_cancelling(summed: np.ndarray, hours: np.ndarray) -> np.ndarray:
+    """Summed quantiles, narrowed as for the mean of an autoregressive error over so many hours."""
+    memories = (hours / ERROR_MEMORY).clip(1e-3)
+    factor = np.sqrt(2 * (memories + np.expm1(-memories))) / memories
+    forecast = summed[:, :1]
+    return forecast + factor[:, None] * (summed - forecast)
+
+
 class Calibrated:
     """A `Method` whose quantiles, and those of its daily totals, are calibrated.
 
@@ -163,7 +279,7 @@ class Calibrated:
             self.intervals = Conformal(task.quantiles, symmetric=True)
         else:
             self.intervals = Conformal(task.quantiles, symmetric=False, min_clear_sky=MIN_CLEAR_SKY)
-        self.totals = Conformal(task.quantiles, symmetric=False)
+        self.totals = DailyConformal(task)
         self._held_out: list[HeldOut] = []  # of intervals and of totals, kept for the refit
 
     def pipelines(self) -> Iterator[Pipeline]:
@@ -172,14 +288,19 @@ class Calibrated:
     def fit(self, split: Split, fit_network: FitNetwork, label: str) -> None:
         """Fit the method, and then the shifts of its quantiles."""
         self.method.fit(split, fit_network, label)
-        if not self.task.quantiles:
-            return
+        if self.task.quantiles:
+            self._fit_shifts(split, fit_network, label)
+        timeline = split.train.store.timeline
+        learned_from = timeline.sunlit & np.isfinite(timeline.observed)
+        self.totals.state["days"] = np.unique(timeline.day[learned_from])
+
+    def _fit_shifts(self, split: Split, fit_network: FitNetwork, label: str) -> None:
         if not split.is_refit:
             self._held_out = self._cross_fit(split, fit_network, label)
         intervals, totals = self._held_out
         until = split.train_period.end.to_datetime64()
         self.intervals.fit(intervals, until, len(split.sites), self.task.leads)
-        self.totals.fit(totals, until, len(split.sites), days_reached(self.task))
+        self.totals.fit(totals, until, len(split.sites), self.totals.group_count)
         if split.is_refit and not self.intervals.state:
             log.warning(
                 "Warning: the history has too little daylight to calibrate the quantiles, which "
@@ -192,14 +313,11 @@ class Calibrated:
         return self._calibrate_intervals(store.timeline, issue_rows, outputs)
 
     def add_up(
-        self, timeline: Timeline, issue_rows: np.ndarray, outputs: np.ndarray, fill: np.ndarray
+        self, timeline: Timeline, issue_rows: np.ndarray, outputs: np.ndarray, climate: np.ndarray
     ) -> Totals:
         """The daily totals of what `predict` gave, calibrated. See `totals.add_up`."""
-        totals = add_up(timeline, self.task, issue_rows, outputs, fill)
-        site = timeline.site[totals.issue_row]
-        values = self.totals.apply(totals.outputs, totals.clear_sky, site, totals.days_ahead)
-        values[:, 1:] = np.sort(values[:, 1:], axis=1).clip(totals.so_far[:, None])
-        return replace(totals, outputs=values)
+        totals = add_up(timeline, self.task, issue_rows, outputs, climate)
+        return self.totals.calibrated(totals, timeline)
 
     def _calibrate_intervals(
         self, timeline: Timeline, issue_rows: np.ndarray, outputs: np.ndarray
@@ -235,11 +353,13 @@ class Calibrated:
         # Totals add up calibrated intervals, as they will in use.
         until = split.train_period.end.to_datetime64()
         self.intervals.fit(intervals, until, len(split.sites), task.leads)
+        climate = _climate(timeline, task)
         totals = []
         for rows, outputs, days in halves:
             outputs = self._calibrate_intervals(timeline, rows, outputs)
             outputs = outputs.clip(0, timeline.ceiling[future_rows(task, rows), None])
-            totals.append(_held_out_totals(timeline, task, rows, outputs, days))
+            sums = add_up(timeline, task, rows, outputs, climate)
+            totals.append(_held_out_totals(timeline, sums, self.totals.groups(sums), days))
         return [intervals, _joined(totals)]
 
     def _sample(self, issue_rows: np.ndarray, usable: np.ndarray, sites: int) -> np.ndarray:
@@ -304,21 +424,28 @@ def _held_out_intervals(
 
 
 def _held_out_totals(
-    timeline: Timeline, task: Task, issue_rows: np.ndarray, outputs: np.ndarray, days: np.ndarray
+    timeline: Timeline, totals: Totals, groups: np.ndarray, days: np.ndarray
 ) -> HeldOut:
-    """The totals of `outputs` for the held-out `days`, where they can be checked."""
-    totals = add_up(timeline, task, issue_rows, outputs, fill=np.full(len(timeline), np.nan))
-    known = np.isfinite(totals.outputs).all(axis=1) & np.isfinite(totals.observed)
-    is_held_out = np.isin(timeline.day[totals.last_row], days)
-    totals = totals[known & is_held_out & (totals.clear_sky > 0)]
+    """The open part of the totals for the held-out `days`, where it can be checked."""
+    usable = np.isin(timeline.day[totals.last_row], days) & (totals.clear_sky > 0)
+    usable &= np.isfinite(totals.outputs).all(axis=1) & np.isfinite(totals.observed)
+    totals = totals[usable]
     return HeldOut(
-        outputs=totals.outputs,
-        observed=totals.observed,
+        outputs=totals.open_outputs,
+        observed=totals.observed - totals.measured,
         clear_sky=totals.clear_sky,
         site=timeline.site[totals.last_row],
-        group=totals.days_ahead,
+        group=groups[usable],
         end=timeline.end[totals.last_row],
     )
+
+
+def _climate(timeline: Timeline, task: Task) -> np.ndarray:
+    """Each site's mean clear-sky index and its quantiles, as `model=climatology` learns them."""
+    index = timeline.index_of(timeline.target)
+    sites = range(timeline.site.max() + 1)
+    samples = (known_or_typical(index[timeline.site == number]) for number in sites)
+    return np.array([[sample.mean(), *np.quantile(sample, task.quantiles)] for sample in samples])
 
 
 def _joined(parts: list[HeldOut]) -> HeldOut:

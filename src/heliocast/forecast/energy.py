@@ -38,10 +38,16 @@ def with_plant_power(forecast: Forecast, plant: Plant, runs: pd.DataFrame | None
     days = totals.set_index("day")[["forecast", *quantiles]]
     energy = [_energy(forecast, plant, runs, str(day), ghi) for day, ghi in days.iterrows()]
     energy_names = ["energy_kwh", *(f"energy_{name}_kwh" for name in quantiles)]
+    # Scripts may count columns, so the plant's stay next to `days_ahead`.
+    parts = [
+        totals.loc[:, :"days_ahead"],  # type: ignore[misc]
+        pd.DataFrame(energy, totals.index, energy_names, float),
+        totals.loc[:, "measured":],  # type: ignore[misc]
+    ]
     return replace(
         forecast,
         table=table.join(power),
-        totals=totals.join(pd.DataFrame(energy, totals.index, energy_names, float)),
+        totals=pd.concat(parts, axis=1),
         notes=(*forecast.notes, assumptions(plant, bool(np.isfinite(temp_air).any()))),
     )
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from heliocast.core.clock import DAY, HOUR, Period
+from heliocast.core.clock import HOUR, Period
 from heliocast.data.plant.curve import CURVE_MEMORY
 from heliocast.data.site_data import FLAG_MEMORY, SiteData, Station
 from heliocast.features.issue_times import future_rows
@@ -30,7 +30,7 @@ from heliocast.forecast.tables import FinalForecast, TableBuilder
 log = logging.getLogger(__name__)
 
 MAX_ZENITH = 85.0  # degrees; by default, intervals with a lower sun are not scored
-SHORTEST_DAY = DAY - HOUR  # when the clocks go forward
+MIN_TOTALS_HORIZON = 6 * HOUR  # for a backtest; a shorter one has a total only toward evening
 # The settings of the simple models that stand beside every method.
 ON_CLEAR_SKY_INDEX = {"transforms": ["clear_sky_index"], "covariates": False}
 
@@ -175,22 +175,19 @@ class Engine:
             store: The timeline, with its features.
             issue_rows: The timeline's rows at whose end a forecast is issued.
             max_zenith: Intervals with a lower sun are marked as not scored. In degrees.
-            live: Also give the total of each day whose remaining daylight is all forecast, such
-                as today. Otherwise only days that lie wholly within the horizon have a total.
+            live: Give the total of each day whose remaining daylight is all forecast. Otherwise
+                only whole days have one, and today while some of it is still unknown.
         """
         timeline = store.timeline
         final = self._final_forecast(store, issue_rows)
 
-        # In a day's total, past intervals that were not measured need an estimate.
-        mean_index = self.climatology.models[0].state["outputs"][timeline.site, 0]
-        typical = mean_index * timeline.clear_sky
-        fill = np.where(np.isnan(timeline.latest_nwp), typical, timeline.latest_nwp)
-        if live or self.task.leads * self.task.step >= SHORTEST_DAY:
-            totals = self.method.add_up(timeline, issue_rows, final.values, fill)
-        else:  # no whole day fits in the horizon
-            totals = self.method.add_up(timeline, issue_rows[:0], final.values[:0], fill)
+        climate = self.climatology.models[0].state["outputs"]
+        if live or self.task.leads * self.task.step >= MIN_TOTALS_HORIZON:
+            totals = self.method.add_up(timeline, issue_rows, final.values, climate)
+        else:
+            totals = self.method.add_up(timeline, issue_rows[:0], final.values[:0], climate)
         if not live:
-            totals = totals[totals.whole]
+            totals = totals[totals.worth_scoring]
 
         tables = TableBuilder(self.run, self.model, self.stations, self.task, timeline)
         return Forecasts(tables.intervals(issue_rows, final, max_zenith), tables.totals(totals))

@@ -95,9 +95,18 @@ def load_engine(path: str | Path) -> Engine:
     for key, value in state.items():
         owner, _, name = key.partition("/")
         parts[owner].state[name] = value
+    if engine.provenance.trained_from:
+        engine.method.totals.state.setdefault("days", _days_of_training(engine.provenance))
     for pipeline in engine.pipelines():
         pipeline.restore()
     return engine
+
+
+def _days_of_training(provenance: Provenance) -> np.ndarray:
+    """For a model that kept only its period: the days of that, counted from 1970."""
+    first = np.datetime64(str(provenance.trained_from)[:10])
+    last = np.datetime64(str(provenance.trained_until)[:10])
+    return np.arange(first, last).astype(int)
 
 
 def _read(folder: Path) -> tuple[Content, Content]:

@@ -114,6 +114,9 @@ class TableBuilder:
             "unit": _constant_column(target.energy_unit, len(days)),
             **self._quantile_columns(values),
             "days_ahead": totals.days_ahead,
+            "measured": totals.measured * to_unit,
+            "remaining": totals.remaining * to_unit,
+            "whole": totals.whole,
         }
         return pd.DataFrame(columns)
 
