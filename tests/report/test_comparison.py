@@ -196,7 +196,7 @@ def test_a_sweep_gives_boxes_and_names_the_choice_of_validation(tmp_path, make_t
 
 
 def test_a_long_period_is_cut_in_the_chart_alone(compared, make_table, monkeypatch):
-    monkeypatch.setattr("heliocast.report.comparison.excerpt.MAX_VALUES", 600)
+    monkeypatch.setattr("heliocast.report.comparison.curves.MAX_VALUES", 600)
     table = make_table()
     result = compared(table)
     latest = table.query("scored and lead_minutes == 60")["observed"][-50:]

@@ -1,1 +1,1 @@
-"""What `heliocast report` prints and writes."""
+"""What `heliocast report` computes and writes. `compare.py` gives the order of the steps."""

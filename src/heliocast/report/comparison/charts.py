@@ -1,4 +1,8 @@
-"""What each chart shows. `figures` draws them for the page, and `figure_files` for a paper."""
+"""What each of the report's charts shows, apart from how it is drawn.
+
+`all_charts` describes them as plain data. `page.py` draws them for a browser, and
+`paper_figures.py` for print.
+"""
 
 import re
 from collections.abc import Iterator
@@ -11,26 +15,34 @@ import pandas as pd
 from heliocast.core.quantiles import quantile_levels
 from heliocast.core.target import GHI
 from heliocast.evaluate.metrics import ALL, DAY_MINUTES
-from heliocast.evaluate.ranking import SPREAD
+from heliocast.evaluate.ranking import HIGHEST, SPREAD
 from heliocast.evaluate.summary import lead_text, quantity_text, thinned
 from heliocast.report.comparison.compare import Comparison
-from heliocast.report.comparison.formats import has_seeds
 from heliocast.report.comparison.sweep import BOX
+from heliocast.report.comparison.tables import has_seeds
 
+# One for each charted entry, in the leaderboard's order.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#8c564b")
-GREY, BLACK = "#6b7280", "#222222"  # the reference, and the measurements
-CONDITIONS = {"sky": "Sky of the day", "hour": "Local hour", "month": "Month", "site": "Site"}
+GREY = "#6b7280"  # the reference
+BLACK = "#222222"  # the measurements
+CONDITION_TITLES = {"sky": "Sky of the day", "hour": "Local hour", "month": "Month", "site": "Site"}
+SEED_SPREAD = "Mean ± standard deviation over seeds"
 MAX_POINTS = 300  # leads on a curve, or sites in a bar chart
 MAX_BOXES = 60
 MAX_SETTINGS = 20
 MAX_MARKERS = 30  # on a line
+MAX_NAME_IN_AXIS = 20  # letters
+MAX_FILE_NAME = 80  # letters
 
 
 @dataclass(frozen=True)
 class Series:
-    """NaN in `y` breaks a line. `low` and `high` are a band, or error bars.
+    """One line, set of bars, set of points or set of boxes.
 
-    For boxes, `y` has a column for each of `sweep.BOX`.
+    Attributes:
+        x: Numbers, or the names of categories.
+        y: A value for each `x`, where NaN breaks a line. Boxes have a column for each of `BOX`.
+        low, high: The edges of a line's band, or the ends of error bars.
     """
 
     name: str
@@ -48,7 +60,13 @@ class Series:
 
 @dataclass(frozen=True)
 class Chart:
-    """`x` of text are categories. `baseline` is a named level to draw across."""
+    """One panel.
+
+    Attributes:
+        from_zero: Whether the y axis must include zero.
+        baseline: The name and level of a line to draw across.
+        note: What the bands or error bars are.
+    """
 
     series: list[Series]
     x_title: str
@@ -56,14 +74,16 @@ class Chart:
     title: str = ""
     from_zero: bool = False
     baseline: tuple[str, float] | None = None
-    note: str = ""  # what the bands or error bars are
+    note: str = ""
 
     @property
     def categories(self) -> list[str]:
-        return list(dict.fromkeys(x for each in self.series for x in each.x if isinstance(x, str)))
+        """The names along the x axis. Empty if it has numbers."""
+        names = [x for series in self.series for x in series.x if isinstance(x, str)]
+        return list(dict.fromkeys(names))
 
 
-Figures = dict[str, list[Chart]]  # by file name: the panels of one figure
+Figures = dict[str, list[Chart]]  # the panels of each figure, by the name of its file
 
 
 def all_charts(comparison: Comparison) -> dict[str, Figures]:
@@ -89,133 +109,168 @@ def _lead_charts(comparison: Comparison) -> Figures:
 
 
 def _lead_chart(comparison: Comparison, leads: pd.DataFrame, score: str) -> Chart:
+    """A line for each charted entry's `score` against the lead, or bars for a single lead."""
     minutes = leads["lead_minutes"].unique().astype(float)
-    unit, size = ("hours", 60) if minutes.max() > 60 else ("minutes", 1)
-    if not (minutes % DAY_MINUTES).any():
-        unit, size = "days", DAY_MINUTES
+    unit, minutes_a_unit = _lead_unit(minutes)
     shown = thinned(len(minutes), MAX_POINTS)
-    nights = np.cumsum(np.diff(minutes, prepend=minutes[0]) > comparison.max_lead_gap)[shown]
-    breaks = np.flatnonzero(np.diff(nights)) + 1
+    # A line breaks wherever a night lies between two leads.
+    follows_a_night = np.diff(minutes, prepend=minutes[0]) > comparison.max_lead_gap
+    nights_so_far = np.cumsum(follows_a_night)[shown]
+    breaks = np.flatnonzero(np.diff(nights_so_far)) + 1
     factor = comparison.formats.displays[score].factor
 
-    def series(name: str, colour: str, *columns: pd.Series) -> Series:
-        y, *band = (np.insert(factor * each.to_numpy()[shown], breaks, np.nan) for each in columns)
-        if len(minutes) == 1:
-            return Series(name, "bars", [lead_text(minutes[0])], y, colour, *band)
-        x = minutes[shown] / size
-        return Series(name, "line", list(np.insert(x, breaks, x[breaks])), y, colour, *band)
+    def plotted(values: pd.Series) -> np.ndarray:
+        return np.insert(factor * values.to_numpy()[shown], breaks, np.nan)
 
-    curves, note = [], ""
+    def series(name: str, colour: str, values: pd.Series, band: list[pd.Series]) -> Series:
+        y = plotted(values)
+        edges = [plotted(edge) for edge in band]
+        if len(minutes) == 1:
+            return Series(name, "bars", [lead_text(minutes[0])], y, colour, *edges)
+        x = minutes[shown] / minutes_a_unit
+        return Series(name, "line", list(np.insert(x, breaks, x[breaks])), y, colour, *edges)
+
+    curves = []
+    note = ""
     for run, colour, rows in _each_run(comparison, leads[leads["run"].isin(comparison.featured)]):
-        band: tuple[pd.Series, ...] = ()
+        band = []
         if has_seeds(leads):
-            band = rows[score] - rows[score + SPREAD], rows[score] + rows[score + SPREAD]
-            note = "Mean ± standard deviation over seeds"
+            band = [rows[score] - rows[score + SPREAD], rows[score] + rows[score + SPREAD]]
+            note = SEED_SPREAD
         elif f"{score}_low" in rows:
-            band, note = (rows[f"{score}_low"], rows[f"{score}_high"]), "With 95 % intervals"
-        curves.append(series(run, colour, rows[score], *band))
-    reference, known = comparison.reference, comparison.reference_scores
-    if reference and reference not in comparison.featured and score != "skill" and score in known:
-        curves.append(series(reference, GREY, known[score].drop(ALL)))
-    y_title = comparison.formats.title(score)
-    if score == "skill":
-        y_title = f"Skill vs {reference} (%)" if len(str(reference)) <= 20 else y_title
+            band = [rows[f"{score}_low"], rows[f"{score}_high"]]
+            note = "With 95 % intervals"
+        curves.append(series(run, colour, rows[score], band))
+
+    reference = comparison.reference
+    reference_has_score = score != "skill" and score in comparison.reference_scores
+    if reference and reference not in comparison.featured and reference_has_score:
+        curves.append(series(reference, GREY, comparison.reference_scores[score].drop(ALL), []))
+
     x_title = f"Lead ({unit})" if len(minutes) > 1 else "Lead"
-    return Chart(curves, x_title, y_title, from_zero=score.startswith("skill"), note=note)
+    y_title = comparison.formats.title(score)
+    if score == "skill" and len(str(reference)) <= MAX_NAME_IN_AXIS:
+        y_title = f"Skill vs {reference} (%)"
+    return Chart(curves, x_title, y_title, from_zero=score in HIGHEST, note=note)
+
+
+def _lead_unit(minutes: np.ndarray) -> tuple[str, int]:
+    """The unit that suits an axis of these leads, and its length in minutes."""
+    if (minutes % DAY_MINUTES == 0).all():
+        return "days", DAY_MINUTES
+    if minutes.max() > 60:
+        return "hours", 60
+    return "minutes", 1
 
 
 def _profile_charts(comparison: Comparison) -> Figures:
-    charts = []
+    """Forecast and measurement through the day, with a panel for each of `comparison.profiles`."""
+    if not comparison.profiles:
+        return {}
+    y_title = quantity_text(comparison.formats.unit)
+    panels = []
     for title, curves in comparison.profiles.items():
         hours = list(curves.index)
         series = [Series("Measured", "line", hours, curves.iloc[:, 0].to_numpy(), BLACK)]
         note = ""
         for run in curves.columns.unique(level=0)[1:]:
-            own = pd.DataFrame(curves[run])
-            forecast, *band = own.to_numpy().T
+            columns = pd.DataFrame(curves[run])
+            forecast, *band = columns.to_numpy().T
             series.append(Series(run, "line", hours, forecast, _colour(comparison, run), *band))
             if band:
-                note = "Shaded from the {} to the {} quantile".format(
-                    *quantile_levels(own.columns).values()
-                )
-        y_title = quantity_text(comparison.formats.unit)
-        charts.append(Chart(series, "Local hour", y_title, title, from_zero=True, note=note))
-    return {"profiles": charts} if charts else {}
+                low, high = quantile_levels(columns.columns).values()
+                note = f"Shaded from the {low} to the {high} quantile"
+        panels.append(Chart(series, "Local hour", y_title, title, from_zero=True, note=note))
+    return {"profiles": panels}
 
 
 def _condition_charts(comparison: Comparison) -> Figures:
+    """The RMSE by sky, hour, month and site."""
     figures = {}
-    for name, title in CONDITIONS.items():
-        if name not in comparison.tables:
+    for condition, x_title in CONDITION_TITLES.items():
+        if condition not in comparison.tables:
             continue
-        # Plants of different sizes compare only as shares of their peaks.
-        score = "rmse_peak" if name == "site" and comparison.formats.unit != GHI.unit else "rmse"
+        score = "rmse"
+        if condition == "site" and comparison.formats.unit != GHI.unit:
+            score = "rmse_peak"  # plants of different sizes compare only as shares of their peaks
         factor = comparison.formats.displays[score].factor
         series = []
-        for run, colour, rows in _each_run(comparison, comparison.tables[name]):
-            labels = list(map(str, rows[name][:MAX_POINTS]))
-            errors = factor * rows[score].to_numpy()[:MAX_POINTS]
-            is_line = name in ("hour", "month") and len(labels) > 2
+        for run, colour, rows in _each_run(comparison, comparison.tables[condition]):
+            rows = rows.head(MAX_POINTS)
+            labels = [str(label) for label in rows[condition]]
+            errors = factor * rows[score].to_numpy()
+            is_line = condition in ("hour", "month") and len(labels) > 2
             series.append(Series(run, "line" if is_line else "bars", labels, errors, colour))
         y_title = comparison.formats.title(score)
-        figures[f"rmse_by_{name}"] = [Chart(series, title, y_title, from_zero=True)]
+        figures[f"rmse_by_{condition}"] = [Chart(series, x_title, y_title, from_zero=True)]
     return figures
 
 
 def _reliability_charts(comparison: Comparison) -> Figures:
+    """The share of observations below each quantile, against its level."""
     if "reliability" not in comparison.tables:
         return {}
     series = [Series("Perfect", "line", [0, 100], np.array([0.0, 100.0]), GREY)]
-    series += [
-        Series(run, "line", list(100 * rows["level"]), 100 * rows["share_below"].to_numpy(), colour)
-        for run, colour, rows in _each_run(comparison, comparison.tables["reliability"])
-    ]
+    for run, colour, rows in _each_run(comparison, comparison.tables["reliability"]):
+        levels = list(100 * rows["level"])
+        series.append(Series(run, "line", levels, 100 * rows["share_below"].to_numpy(), colour))
     return {"reliability": [Chart(series, "Quantile level (%)", "Observations below it (%)")]}
 
 
 def _sweep_charts(comparison: Comparison) -> Figures:
-    """For each swept setting, a box plot at each lead."""
+    """For each swept setting, a figure with a box plot at each of a few leads."""
     if "sweep" not in comparison.tables:
         return {}
-    settings = list(comparison.tables["sweep"].groupby("setting", sort=False))[:MAX_SETTINGS]
-    return {
-        "sweep_" + re.sub(r"\W+", "_", str(setting), flags=re.ASCII)[:80]: [
-            _boxes(comparison, str(setting), lead, boxes.iloc[thinned(len(boxes), MAX_BOXES)])
+    figures = {}
+    by_setting = list(comparison.tables["sweep"].groupby("setting", sort=False))
+    for setting, table in by_setting[:MAX_SETTINGS]:
+        file_name = re.sub(r"\W+", "_", str(setting), flags=re.ASCII)[:MAX_FILE_NAME]
+        figures[f"sweep_{file_name}"] = [
+            _box_chart(comparison, str(setting), lead, boxes.iloc[thinned(len(boxes), MAX_BOXES)])
             for lead, boxes in table.groupby("lead_minutes", sort=False)
         ]
-        for setting, table in settings
-    }
+    return figures
 
 
-def _boxes(comparison: Comparison, setting: str, lead: Any, boxes: pd.DataFrame) -> Chart:
+def _box_chart(comparison: Comparison, setting: str, lead: Any, boxes: pd.DataFrame) -> Chart:
     score = comparison.formats.score
     factor = comparison.formats.displays[score].factor
-    values = list(map(str, boxes["value"]))
+    values = [str(value) for value in boxes["value"]]
     if (boxes["runs"] == 1).all():  # an ablation: there is nothing to put in a box
-        mean, spread = (factor * boxes[name].to_numpy() for name in ("median", "median" + SPREAD))
-        name = "Mean ± standard deviation over seeds" if np.isfinite(spread).any() else "Run"
+        mean = factor * boxes["median"].to_numpy()
+        spread = factor * boxes["median" + SPREAD].to_numpy()
+        name = SEED_SPREAD if np.isfinite(spread).any() else "Run"
         series = [Series(name, "points", values, mean, COLOURS[0], mean - spread, mean + spread)]
     else:
-        best = boxes["highest" if score.startswith("skill") else "lowest"].to_numpy()
+        best = boxes["highest" if score in HIGHEST else "lowest"].to_numpy()
         series = [
             Series("Runs", "boxes", values, factor * boxes[list(BOX)].to_numpy(), COLOURS[0]),
             Series("Best run", "points", values, factor * best, COLOURS[1]),
         ]
+
     baseline = None
     if comparison.reference and score in comparison.reference_scores:
         level = factor * float(comparison.reference_scores[score][lead])
-        baseline = (comparison.reference, level) if np.isfinite(level) else None
-    title = "All leads" if lead == ALL else f"{lead_text(lead)} ahead"
-    titles = setting.removeprefix("model."), comparison.formats.title(score), title
-    return Chart(series, *titles, baseline=baseline)
+        if np.isfinite(level):
+            baseline = (comparison.reference, level)
+    return Chart(
+        series,
+        x_title=setting.removeprefix("model."),
+        y_title=comparison.formats.title(score),
+        title="All leads" if lead == ALL else f"{lead_text(lead)} ahead",
+        baseline=baseline,
+    )
 
 
 def _each_run(
     comparison: Comparison, table: pd.DataFrame
 ) -> Iterator[tuple[str, str, pd.DataFrame]]:
+    """The name, colour and rows of each entry in a table."""
     for run, rows in table.groupby("run", sort=False):
         yield str(run), _colour(comparison, str(run)), rows
 
 
 def _colour(comparison: Comparison, run: str) -> str:
-    return dict(zip(comparison.featured, COLOURS, strict=False)).get(run, GREY)
+    if run not in comparison.featured:  # a reference that is no entry
+        return GREY
+    return COLOURS[comparison.featured.index(run)]

@@ -1,7 +1,10 @@
-"""Everything that a report says, computed one run at a time so that memory stays flat."""
+"""Comparing runs: everything that `heliocast report` says, before any of it is written.
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+`compare` finds the runs, narrows them to their common rows, ranks them, and then looks closer at
+the few that the charts show. Runs are read one at a time, to keep memory flat.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,47 +14,66 @@ import pandas as pd
 from heliocast.core.clock import require_timezone
 from heliocast.evaluate.metrics import ALL
 from heliocast.evaluate.ranking import require_rank_score
-from heliocast.report.comparison.choices import Reference, choose_reference, choose_score
-from heliocast.report.comparison.common_rows import CommonRows
+from heliocast.report.comparison.breakdowns import Breakdowns, daily_totals
+from heliocast.report.comparison.common_rows import CommonRows, RowKeys, match
 from heliocast.report.comparison.contenders import (
+    Entry,
     GivenTable,
     LeftOut,
     find_contenders,
+    group_seeds,
     holds_forecasts,
+    listed,
 )
-from heliocast.report.comparison.details import Conditions, Ramps, reliability
-from heliocast.report.comparison.energy import daily_totals
-from heliocast.report.comparison.entries import Entry, group_seeds
-from heliocast.report.comparison.excerpt import Excerpt
+from heliocast.report.comparison.curves import Excerpt, Profiles
 from heliocast.report.comparison.forecast_files import Columns
-from heliocast.report.comparison.formats import INTERVAL_COLUMNS, Formats
 from heliocast.report.comparison.leaderboard import (
-    Judge,
+    LeadScorer,
+    Reference,
+    choose_reference,
+    choose_score,
     featured_runs,
     pair_tests,
-    run_by_lead,
+    score_by_lead,
     score_entries,
     validation_choice,
     validation_scores,
 )
-from heliocast.report.comparison.matching import Catalogue, listed, match
-from heliocast.report.comparison.profiles import Profiles
 from heliocast.report.comparison.sweep import sweep_table, swept_settings
+from heliocast.report.comparison.tables import INTERVAL_COLUMNS, Formats
 from heliocast.report.comparison.verdict import ranking_cautions, row_cautions, scope, verdict
 
 
 @dataclass(frozen=True)
 class Comparison:
+    """The content of a report.
+
+    Attributes:
+        verdict: Which entry is best, and whether that is more than chance.
+        scope: A sentence on the rows that were scored.
+        cautions: What a reader must know to trust the verdict.
+        tables: By the name of their file. Those without rows are absent.
+        formats: How numbers are shown, with their unit and the score that ranks.
+        featured: The names of the entries that the charts show, best first.
+        reference: The name of what skill is measured against.
+        reference_scores: Its scores, with the lead as the index.
+        chosen_leads: The few leads, in minutes, that stand for all where space is short.
+        max_lead_gap: In minutes. Leads further apart than this have a night between them.
+        same_validation: Whether all entries were validated on the same rows.
+        excerpt: The data of the chart of forecast against measurement.
+        profiles: Whole days of forecasts that are issued once a day, by title.
+    """
+
     verdict: str
     scope: str
     cautions: list[str]
-    tables: dict[str, pd.DataFrame]  # only those that have rows
-    formats: Formats  # with the unit, and the score that ranks
+    tables: dict[str, pd.DataFrame]
+    formats: Formats
     featured: list[str]
-    reference: str | None  # its name in the tables
-    reference_scores: pd.DataFrame  # by lead
+    reference: str | None
+    reference_scores: pd.DataFrame
     chosen_leads: list[int | float]
-    max_lead_gap: float  # in minutes: leads further apart have a night between them
+    max_lead_gap: float
     same_validation: bool
     excerpt: dict[str, Any]
     profiles: dict[str, pd.DataFrame]
@@ -78,62 +100,78 @@ def compare(
         require_timezone(local_timezone, "data.local_timezone")
     if rank_by:
         require_rank_score(rank_by)
-    extra = [reference] if reference and holds_forecasts(reference) else []
-    contenders, left_out = find_contenders([*runs, *extra], given)
-    catalogue = Catalogue(contenders)
-    group = match(contenders, catalogue, left_out)
-    rows = CommonRows(group, catalogue, local_timezone or "UTC")
-    entries = {entry.name: entry for entry in group_seeds(group.members)}
-    notes = [*(note for table in given for note in table.notes), *row_cautions(group, rows)]
-    score = choose_score(rank_by, [*entries.values()], notes)
-    baseline = choose_reference(reference, [*entries.values()], group, rows, notes)
-    rows.references = baseline.forecasts if baseline else []
-    judge = Judge(rows, score)
-    board, leads = score_entries([*entries.values()], judge, baseline.entry if baseline else None)
-    in_order = [entries[run] for run in board["run"]]
-    validation, same_validation = validation_scores(in_order, score)
+    if reference and holds_forecasts(reference):
+        runs = [*runs, reference]
+
+    # Find the runs, and the rows that they all have.
+    contenders, left_out = find_contenders(runs, given)
+    row_keys = RowKeys(contenders)
+    group = match(contenders, row_keys, left_out)
+    rows = CommonRows(group, row_keys, local_timezone or "UTC")
+    entries = group_seeds(group.members)
+    cautions = [note for table in given for note in table.notes]
+    cautions += row_cautions(group, rows)
+
+    # Rank them.
+    score = choose_score(rank_by, entries, cautions)
+    baseline = choose_reference(reference, entries, group, rows, cautions)
+    baseline_entry = baseline.entry if baseline else None
+    if baseline:
+        rows.references = baseline.forecasts
+    scorer = LeadScorer(rows, score)
+    board, leads = score_entries(entries, scorer, baseline_entry)
+    by_name = {entry.name: entry for entry in entries}
+    entries = [by_name[name] for name in board["run"]]
+    validation, same_validation = validation_scores(entries, score)
     board = board.join(validation, on="run")
     choice = validation_choice(board, score) if same_validation else None
     formats = Formats(rows.unit, board["rmse"], score)
-    notes += ranking_cautions(board, choice, same_validation, formats)
-    unplaced = [site for site in rows.sites if not catalogue.timezones.get(site)]
-    if unplaced and not local_timezone:
-        notes.append(f"Days and hours at {listed(unplaced)} are in UTC. Set data.local_timezone.")
+    cautions += ranking_cautions(board, choice, same_validation, formats)
+    without_zone = [site for site in rows.sites if not row_keys.timezones.get(site)]
+    if without_zone and not local_timezone:
+        cautions.append(
+            f"Days and hours at {listed(without_zone)} are in UTC. Set data.local_timezone."
+        )
 
-    wanted = [] if choice is None else [choice["run"]]
-    featured = featured_runs(
-        board, [*wanted, baseline.name] if baseline and baseline.entry else wanted
-    )
-    details = _Details(
-        judge, len(featured) + 2 * board[board["run"].isin(featured)]["nominal"].count()
-    )
-    for run in featured:
-        details.add_entry(entries[run])
-    if baseline and not baseline.entry:
-        details.add_reference(baseline)
+    # Look closer at the few that the charts show.
+    wanted = []
+    if choice is not None:
+        wanted.append(choice["run"])
+    if baseline_entry:
+        wanted.append(baseline_entry.name)
+    featured = featured_runs(board, wanted)
+    bands = board.loc[board["run"].isin(featured), "nominal"].count()
+    details = _Details(scorer, curves=len(featured) + 2 * bands)
+    for name in featured:
+        details.add(by_name[name])
+    if baseline and not baseline_entry:
+        details.breakdowns.add(baseline.name, {"forecast": baseline.forecasts[0]})
+
     chosen_leads = [rows.leads[lead] for lead in rows.chosen_leads]
-    settings = swept_settings(in_order, baseline.entry if baseline else None)
-    swept_leads = [ALL] if rows.once_a_day or len(rows.leads) == 1 else [*chosen_leads, ALL]
+    box_leads: list[int | float | str] = [ALL]
+    if len(rows.leads) > 1 and not rows.once_a_day:
+        box_leads = [*chosen_leads, ALL]
     tables = {
         "leaderboard": board,
-        "by_lead": run_by_lead(leads, score),
+        "by_lead": score_by_lead(leads, score),
         "leads": leads,
-        "pairs": pair_tests(details.losses, leads, judge),
-        "totals": daily_totals([entries[run] for run in featured], rows),
-        **details.tables(),
+        "pairs": pair_tests(details.losses, leads, scorer),
+        "totals": daily_totals([by_name[name] for name in featured], rows),
+        **details.breakdowns.tables(),
         "intervals": board[board["quantiles"].notna()].filter(["run", *INTERVAL_COLUMNS]),
-        "sweep": sweep_table(settings, leads, swept_leads, score),
+        "sweep": sweep_table(swept_settings(entries, baseline_entry), leads, box_leads, score),
         "left_out": pd.DataFrame(left_out, columns=list(LeftOut._fields)),
     }
+    baseline_name = baseline.name if baseline else None
     return Comparison(
-        verdict=verdict(board, baseline.name if baseline else "", len(rows.dates), formats),
+        verdict=verdict(board, baseline_name, len(rows.dates), formats),
         scope=scope(rows),
-        cautions=notes,
+        cautions=cautions,
         tables={name: table for name, table in tables.items() if len(table)},
         formats=formats,
         featured=featured,
-        reference=baseline.name if baseline else None,
-        reference_scores=_reference_scores(baseline, leads, judge),
+        reference=baseline_name,
+        reference_scores=_reference_scores(baseline, leads, scorer),
         chosen_leads=chosen_leads,
         max_lead_gap=1.5 * rows.step_seconds / 60 if rows.once_a_day else np.inf,
         same_validation=same_validation,
@@ -143,67 +181,36 @@ def compare(
 
 
 class _Details:
-    """What the report holds of the charted runs alone. Its tables are means over seeds."""
+    """What the report holds of the charted entries alone, gathered in one more reading of each."""
 
-    def __init__(self, judge: Judge, curves: int) -> None:
-        self._judge, self._rows = judge, judge.rows
-        self._conditions, self._ramps = Conditions(judge.rows), Ramps(judge.rows)
-        self._parts: dict[str, dict[str, list[pd.DataFrame]]] = defaultdict(
-            lambda: defaultdict(list)
-        )
+    def __init__(self, scorer: LeadScorer, curves: int) -> None:
+        self._scorer = scorer
         self.losses: dict[str, np.ndarray] = {}
-        self.excerpt = Excerpt(judge.rows, curves)
-        self.profiles = Profiles(judge.rows) if judge.rows.once_a_day else None
+        self.breakdowns = Breakdowns(scorer.rows)
+        self.excerpt = Excerpt(scorer.rows, curves)
+        self.profiles = Profiles(scorer.rows) if scorer.rows.once_a_day else None
 
-    def add_entry(self, entry: Entry) -> None:
-        self.losses[entry.name] = self._judge.losses(self._judge.sums(self._each_seed(entry)))
+    def add(self, entry: Entry) -> None:
+        sums = self._scorer.daily_sums(self._read_each_seed(entry))
+        self.losses[entry.name] = self._scorer.losses(sums)
 
-    def add_reference(self, reference: Reference) -> None:
-        self._add(reference.name, {"forecast": reference.forecasts[0]})
-
-    def tables(self) -> dict[str, pd.DataFrame]:
-        return {
-            name: pd.concat({run: _mean(seeds) for run, seeds in by_run.items()}, names=["run"])
-            .reset_index("run")
-            .reset_index(drop=True)
-            for name, by_run in self._parts.items()
-        }
-
-    def _each_seed(self, entry: Entry) -> Iterator[Columns]:
+    def _read_each_seed(self, entry: Entry) -> Iterator[Columns]:
         for seed in entry.seeds:
-            forecasts = self._rows.forecasts(seed)
-            if seed is entry.seeds[0]:
+            forecasts = self._scorer.rows.forecasts(seed)
+            self.breakdowns.add(entry.name, forecasts)
+            if seed is entry.seeds[0]:  # curves are drawn from the first seed
                 self.excerpt.add(entry.name, forecasts)
                 if self.profiles:
                     self.profiles.add(entry.name, forecasts)
-            self._add(entry.name, forecasts)
             yield forecasts
-
-    def _add(self, run: str, forecasts: Columns) -> None:
-        for name in self._conditions.groupings:
-            self._parts[name][run].append(self._conditions.table(name, forecasts["forecast"]))
-        self._parts["ramps"][run].append(self._ramps.table(forecasts["forecast"]))
-        self._parts["reliability"][run].append(reliability(forecasts, self._rows.observed))
-
-
-def _mean(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
-    """The first of like tables, with the mean of all in the columns where they differ."""
-    first, *others = tables
-    differing = [
-        name
-        for name in first.select_dtypes("number")
-        if not all(first[name].equals(other[name]) for other in others)
-    ]
-    means = pd.concat([first, *others])[differing].groupby(level=0).mean()
-    return first.assign(**{str(name): values for name, values in means.items()})
 
 
 def _reference_scores(
-    reference: Reference | None, leads: pd.DataFrame, judge: Judge
+    reference: Reference | None, leads: pd.DataFrame, scorer: LeadScorer
 ) -> pd.DataFrame:
     if reference is None:
         return pd.DataFrame()
     if reference.entry:
         return leads[leads["run"] == reference.name].set_index("lead_minutes")
-    sums = judge.sums({"forecast": forecast} for forecast in reference.forecasts)
-    return pd.DataFrame(judge.scores(sums)).set_index("lead_minutes")
+    sums = scorer.daily_sums({"forecast": forecast} for forecast in reference.forecasts)
+    return pd.DataFrame(scorer.scores(sums)).set_index("lead_minutes")

@@ -1,4 +1,8 @@
-"""Reading forecast tables, ours or another tool's, down to the rows that can be scored."""
+"""Reading a forecast table for a report: a run's own, or another tool's CSV or Parquet file.
+
+The table's columns are found by name and given their types, and then only the rows that can be
+scored are kept, as plain arrays. Errors are worded to follow the file's name.
+"""
 
 import re
 from dataclasses import dataclass
@@ -31,27 +35,40 @@ from heliocast.evaluate.metrics import (
     table_unit,
 )
 
-Columns = dict[str, np.ndarray]
+Columns = dict[str, np.ndarray]  # a table as arrays of one length, by name
 
 PARQUET_SUFFIXES = (".parquet", ".pq")
 SUFFIXES = (*PARQUET_SUFFIXES, ".csv", ".csv.gz")
-TEXTS = ("run", "model", "site", "unit")
-TIMES = ("issue_time", "start", "end")
-FLAGS = ("scored", "fallback")
-VALUES = ("forecast", "observed", "reference", "clear_sky", "nwp")
-NUMBERS = (*VALUES, "lead_minutes", "zenith", "peak")
-TRUTHS = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
-WRITE_TIMES = "Write times as 2024-01-31T12:00Z."
+
+# The columns that a report uses, besides quantiles.
+TEXT_COLUMNS = ("run", "model", "site", "unit")
+TIME_COLUMNS = ("issue_time", "start", "end")
+BOOLEAN_COLUMNS = ("scored", "fallback")
+VALUE_COLUMNS = ("forecast", "observed", "reference", "clear_sky", "nwp")  # in W/m² or kW
+NUMBER_COLUMNS = (*VALUE_COLUMNS, "lead_minutes", "zenith", "peak")
+
+BOOLEAN_WORDS = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
+HOW_TO_WRITE_TIMES = "Write times as 2024-01-31T12:00Z."
 EPOCH = pd.Timestamp(0, tz="UTC")
 SECOND = pd.Timedelta(seconds=1)
 
 
 @dataclass(frozen=True)
 class ScorableRows:
-    """One run's rows to score. `site` indexes `sites`, and `end` is in seconds since 1970."""
+    """The rows of one run that can be scored.
+
+    Attributes:
+        sites: The sites' names, or `[""]` where the table names none.
+        step: The length of an interval, or None if the table has no `start` to tell it.
+        columns: Always `forecast`, `site` (a position in `sites`), `lead` (minutes) and `end`
+            (seconds since 1970). Where the table has them: the other `VALUE_COLUMNS`, quantiles,
+            `fallback`, a plant's `peak`, and the `hours` of whole days. `screened` is present if
+            the night is known to have been left out.
+        notes: What was assumed or repaired, each worded to follow the run's name.
+    """
 
     model: str
-    sites: list[str]  # [""] where the table names none
+    sites: list[str]
     step: pd.Timedelta | None
     columns: Columns
     notes: list[str]
@@ -59,11 +76,13 @@ class ScorableRows:
 
 
 def read_forecasts(path: Path) -> dict[str, ScorableRows]:
-    """The forecasts in a CSV or Parquet file, by run."""
+    """The forecasts in a CSV or Parquet file, by the name of their run."""
+    default_name = Path(path.name.removesuffix(".gz")).stem
     try:
-        is_parquet = path.name.lower().endswith(PARQUET_SUFFIXES)
-        table, notes = (_read_parquet(path), []) if is_parquet else _read_text(path)
-        return _by_run(table, Path(path.name.removesuffix(".gz")).stem, notes)
+        if path.name.lower().endswith(PARQUET_SUFFIXES):
+            return _split_into_runs(_read_parquet(path), default_name, notes=[])
+        table, notes = _read_csv(path)
+        return _split_into_runs(table, default_name, notes)
     except HeliocastError as error:
         raise HeliocastError(f"{path}: {error}") from None
     except (OSError, ValueError, EOFError, pa.ArrowException) as error:
@@ -73,25 +92,19 @@ def read_forecasts(path: Path) -> dict[str, ScorableRows]:
 
 def frame_forecasts(table: pd.DataFrame, name: str) -> dict[str, ScorableRows]:
     """The forecasts in a frame, by run. `name` is for a frame with no run or model column."""
-    return _by_run(table[_useful_columns(list(table.columns))].reset_index(drop=True), name, [])
-
-
-def _by_run(table: pd.DataFrame, default_name: str, notes: list[str]) -> dict[str, ScorableRows]:
-    notes = list(dict.fromkeys([*notes, *_clean(table)]))
-    names = table.get("run", table.get("model"))
-    if names is None or len(names.cat.categories) == 1:
-        name = default_name if names is None else str(names.iloc[0])
-        return {name: _scorable(table, name, notes)}
-    runs = table.groupby(names, observed=True, sort=False)
-    return {str(name): _scorable(rows, str(name), notes) for name, rows in runs}
+    useful = table[_useful_columns(list(table.columns))].reset_index(drop=True)
+    return _split_into_runs(useful, name, notes=[])
 
 
 def _read_parquet(path: Path) -> pd.DataFrame:
     """Only the columns that are needed, because a run's own table may be very large."""
     with pq.ParquetFile(path) as file:
-        own = {_plain_name(name): name for name in reversed(file.schema_arrow.names)}
-        names = _useful_columns(list(reversed(own)))
-        arrow = file.read([own[name] for name in names], use_threads=False).rename_columns(names)
+        name_in_file: dict[str, str] = {}
+        for name in file.schema_arrow.names:
+            name_in_file.setdefault(_plain_name(name), name)
+        names = _useful_columns(list(name_in_file))
+        arrow = file.read([name_in_file[name] for name in names], use_threads=False)
+        arrow = arrow.rename_columns(names)
     return arrow.to_pandas(
         strings_to_categorical=True,
         ignore_metadata=True,
@@ -101,11 +114,11 @@ def _read_parquet(path: Path) -> pd.DataFrame:
     )
 
 
-def _read_text(path: Path) -> tuple[pd.DataFrame, list[str]]:
-    """The rows of any table that the reader can open, and what had to be assumed or dropped."""
+def _read_csv(path: Path) -> tuple[pd.DataFrame, list[str]]:
+    """The rows of a text table, and notes on what had to be repaired to read it."""
     findings = Findings()
     try:
-        parts = [_read_part(each, findings) for each in read_documents(str(path), findings)]
+        parts = [_read_document(each, findings) for each in read_documents(str(path), findings)]
     except NoRowsError:
         raise HeliocastError(
             "it cannot be read, for it has no rows of times and numbers. Leave it out of runs=."
@@ -114,25 +127,36 @@ def _read_text(path: Path) -> tuple[pd.DataFrame, list[str]]:
     return pd.concat(parts, ignore_index=True), notes
 
 
-def _read_part(document: Document, findings: Findings) -> pd.DataFrame:
-    table, plain = document.table, list(map(_plain_name, document.table.names))
-    columns = {name: plain.index(name) for name in _useful_columns(plain)}
-    cells = table.read(list(columns.values()))
-    frame = pd.DataFrame({name: cells[n].astype("str").str.strip() for name, n in columns.items()})
+def _read_document(document: Document, findings: Findings) -> pd.DataFrame:
+    """The useful columns of one text table, with any zone or unit in its header applied."""
+    table = document.table
+    names = [_plain_name(name) for name in table.names]
+    positions = {name: names.index(name) for name in _useful_columns(names)}
+    cells = table.read(list(positions.values()))
+    frame = pd.DataFrame(
+        {name: cells[position].astype("str").str.strip() for name, position in positions.items()}
+    )
     frame = frame.mask(frame == "")
-    # Without a time or a forecast, a row is an empty line or a footer.
-    dated = frame["end"].astype("str").str.contains(r"\d")
-    frame = frame[dated | (frame["forecast"].notna() & dated[::-1].cummax()[::-1])]
-    for name, n in columns.items():
-        if name in TIMES and (zone := stated_timezone(document, [n], None)):
-            frame[name] = _instants(frame[name], zone)[0]
-        elif name in VALUES or name in quantile_levels([name]):
-            unit = find_unit(table.describe(n)) or find_meter_unit(table.describe(n))
-            if unit and unit not in RATES:
+
+    # A row without a time is an empty line or a footer. But one that has a forecast and lies
+    # among the data is a mistake, and is kept so that it is reported.
+    has_time = frame["end"].astype("str").str.contains(r"\d")
+    data_follow = has_time[::-1].cummax()[::-1]
+    frame = frame[has_time | (frame["forecast"].notna() & data_follow)]
+
+    for name, position in positions.items():
+        if name in TIME_COLUMNS:
+            if zone := stated_timezone(document, [position], None):
+                frame[name], _ = _to_instants(frame[name], zone)
+        elif name in VALUE_COLUMNS or quantile_levels([name]):
+            heading = table.describe(position)
+            unit = find_unit(heading) or find_meter_unit(heading)
+            if not unit:
+                continue
+            if unit not in RATES:
                 raise HeliocastError(f"the column {name} is in {unit}. Convert it to W/m2 or kW.")
-            if unit:
-                frame[name] = _floats(frame[name]) * RATES[unit]
-            if unit in METER_UNITS and "unit" not in columns:
+            frame[name] = _to_floats(frame[name]) * RATES[unit]
+            if unit in METER_UNITS and "unit" not in positions:
                 frame["unit"] = POWER.unit
     return frame
 
@@ -145,6 +169,7 @@ def _plain_name(name: str) -> str:
 
 
 def _useful_columns(names: list[str]) -> list[str]:
+    """Those of a table's columns that a report uses, or an error if it lacks one that it needs."""
     missing = [name for name in ("end", "forecast") if name not in names]
     if "issue_time" not in names and "lead_minutes" not in names:
         missing.append("issue_time (or lead_minutes)")
@@ -154,42 +179,56 @@ def _useful_columns(names: list[str]) -> list[str]:
             f"a forecast table needs the columns {', '.join(missing)}. This one has: {found}. "
             "Rename its columns, or leave it out of runs=."
         )
-    known = {*TEXTS, *TIMES, *FLAGS, *NUMBERS, *quantile_levels(names)}
-    spare = {"issue_time"} if "lead_minutes" in names else set()
-    return [name for name in names if name in known - spare]
+    useful = {*TEXT_COLUMNS, *TIME_COLUMNS, *BOOLEAN_COLUMNS, *NUMBER_COLUMNS}
+    useful.update(quantile_levels(names))
+    if "lead_minutes" in names:
+        useful.remove("issue_time")
+    return [name for name in names if name in useful]
 
 
-def _clean(table: pd.DataFrame) -> list[str]:
-    """Give each column its type, in place, and say what had to be assumed."""
+def _split_into_runs(
+    table: pd.DataFrame, default_name: str, notes: list[str]
+) -> dict[str, ScorableRows]:
+    """Runs are told apart by the column `run`, or else by `model`."""
     if table.empty:
         raise HeliocastError("the table has no rows. Leave it out of runs=.")
-    notes: list[str] = []
-    for name in table.columns:
-        column = table[name]
-        if name in TIMES:
-            table[name], zoned = _instants(column)
-            if not zoned and not notes:
-                notes.append("has times with no offset, which were read as UTC")
-        elif name in TEXTS:
-            if column.hasnans and name == "unit":  # joined from tables with and without one
-                table[name] = column = column.astype(object).fillna(GHI.unit)
-            if column.hasnans:
-                raise HeliocastError(f"some rows have no {name}. Fill that column or remove it.")
-            if column.dtype != "category":
-                table[name] = column.astype("category")
-        elif name in FLAGS and column.dtype != bool:
-            table[name] = _flags(column)
-        elif column.dtype.kind not in "fiub":
-            table[name] = _floats(column)
+    notes = list(dict.fromkeys([*notes, *_convert_columns(table)]))
     if "scored" not in table and "zenith" in table and daily_hours(table) is None:
         table["scored"] = table["zenith"] < MAX_ZENITH
+
+    names = table.get("run", table.get("model"))
+    if names is None:
+        return {default_name: _scorable_rows(table, default_name, notes)}
+    if len(names.cat.categories) == 1:  # a single run needs no copy
+        name = str(names.iloc[0])
+        return {name: _scorable_rows(table, name, notes)}
+    runs = table.groupby(names, observed=True, sort=False)
+    return {str(name): _scorable_rows(rows, str(name), notes) for name, rows in runs}
+
+
+def _convert_columns(table: pd.DataFrame) -> list[str]:
+    """Give each column its type, in place, and return notes on what had to be assumed."""
+    notes = []
+    for name in table.columns:
+        column = table[name]
+        if name in TIME_COLUMNS:
+            table[name], has_offsets = _to_instants(column)
+            if not has_offsets:
+                notes.append("has times with no offset, which were read as UTC")
+        elif name in TEXT_COLUMNS:
+            table[name] = _to_categories(column)
+        elif name in BOOLEAN_COLUMNS and column.dtype != bool:
+            table[name] = _to_booleans(column)
+        elif column.dtype.kind not in "fiub":
+            table[name] = _to_floats(column)
     return notes
 
 
-def _instants(column: pd.Series, zone: str = "UTC") -> tuple[pd.Series, bool]:
+def _to_instants(column: pd.Series, zone: str = "UTC") -> tuple[pd.Series, bool]:
     """UTC instants, and whether all had an offset. Those without one are in `zone`."""
     if isinstance(column.dtype, pd.DatetimeTZDtype) and not column.hasnans:
         return column.dt.tz_convert("UTC"), True
+    # Each time recurs at every lead, and is parsed only once.
     codes, cells = pd.factorize(column, use_na_sentinel=False)
     try:
         timestamps = parse_timestamps(
@@ -198,78 +237,108 @@ def _instants(column: pd.Series, zone: str = "UTC") -> tuple[pd.Series, bool]:
     except AmbiguousDatesError:
         raise HeliocastError(
             f"{quote(cells[0])} in the column {column.name} could be day-first or month-first. "
-            f"{WRITE_TIMES}"
+            f"{HOW_TO_WRITE_TIMES}"
         ) from None
-    instants, assumed = to_instants(timestamps, ReadSpec(timezone=zone), Findings())
-    if (unread := np.isnat(instants)).any():
+    instants, assumed_zone = to_instants(timestamps, ReadSpec(timezone=zone), Findings())
+    unread = np.isnat(instants)
+    if unread.any():
         raise HeliocastError(
-            f"{quote(cells[unread][0])} in the column {column.name} is not a time. {WRITE_TIMES}"
+            f"{quote(cells[unread][0])} in the column {column.name} is not a time. "
+            f"{HOW_TO_WRITE_TIMES}"
         )
-    return pd.Series(pd.DatetimeIndex(instants, tz="UTC")[codes], column.index), assumed is None
+    times = pd.Series(pd.DatetimeIndex(instants, tz="UTC")[codes], column.index)
+    return times, assumed_zone is None
 
 
-def _flags(column: pd.Series) -> np.ndarray:
+def _to_categories(column: pd.Series) -> pd.Series:
+    if column.hasnans and column.name == "unit":  # joined from tables with and without one
+        column = column.astype(object).fillna(GHI.unit)
+    if column.hasnans:
+        raise HeliocastError(f"some rows have no {column.name}. Fill that column or remove it.")
+    return column.astype("category")
+
+
+def _to_booleans(column: pd.Series) -> np.ndarray:
+    """An empty cell is false."""
     codes, words = pd.factorize(column)
-    truths = [TRUTHS.get(str(word).strip().lower() or "false") for word in words]
-    if None in truths:
+    meanings = [BOOLEAN_WORDS.get(str(word).strip().lower() or "false") for word in words]
+    if None in meanings:
         raise HeliocastError(
-            f"'{words[truths.index(None)]}' in the column {column.name} is not true or false."
+            f"'{words[meanings.index(None)]}' in the column {column.name} is not true or false."
         )
-    return np.array([*truths, False])[codes]
+    return np.array([*meanings, False])[codes]  # a missing cell has the code -1
 
 
-def _floats(column: pd.Series) -> pd.Series:
-    values, wrong, _ = parse_numbers(column)
-    if wrong.any():
+def _to_floats(column: pd.Series) -> pd.Series:
+    values, is_wrong, _ = parse_numbers(column)
+    if is_wrong.any():
         raise HeliocastError(
-            f"{quote(column[wrong].iloc[0])} in the column {column.name} is not a number. "
+            f"{quote(column[is_wrong].iloc[0])} in the column {column.name} is not a number. "
             "Write numbers as 512.3, and leave missing ones empty."
         )
     return pd.Series(values, column.index)
 
 
-def _scorable(table: pd.DataFrame, name: str, notes: list[str]) -> ScorableRows:
+def _scorable_rows(table: pd.DataFrame, name: str, notes: list[str]) -> ScorableRows:
+    """Of one run's table, whose columns have their types."""
     keep = np.isfinite(numbers(table, "forecast")) & scored_marks(table)
+    # A table with no observations at all can still be scored against another run's.
     if "observed" in table and table["observed"].notna().any():
         keep &= np.isfinite(numbers(table, "observed"))
     rows = np.flatnonzero(keep)
-    names = [name for name in (*VALUES, "fallback", *quantile_levels(table)) if name in table]
-    columns = {name: table[name].to_numpy()[rows].astype(float) for name in names}
-    columns = {
-        name: values
-        for name, values in columns.items()
-        if name == "forecast" or not np.isnan(values).all()
-    }
-    unit = _unit(table)
+
+    columns = {}
+    for column in (*VALUE_COLUMNS, "fallback", *quantile_levels(table)):
+        if column in table:
+            values = table[column].to_numpy()[rows].astype(float)
+            if column == "forecast" or not np.isnan(values).all():
+                columns[column] = values
+    unit = _single_unit(table)
     if unit == POWER.unit and "observed" in columns:
         columns["peak"] = plant_peaks(table)[rows]
     columns["lead"] = nominal_leads(table)[rows]
-    columns["end"] = ((table["end"].array[rows] - EPOCH) // SECOND).astype(np.int64)
     if (columns["lead"] <= 0).any():
         raise HeliocastError("some forecasts end at or before their issue_time. Drop those rows.")
-    step = None
-    if (hours := daily_hours(table)) is not None:
-        columns["hours"] = hours[rows]
+    columns["end"] = ((table["end"].array[rows] - EPOCH) // SECOND).astype(np.int64)
+
+    step: pd.Timedelta | None
+    hours = daily_hours(table)
+    if hours is None:
+        step = _single_step(table)
+    else:
         step = pd.Timedelta(days=round(hours[0] / 24))
-    elif "start" in table:
-        lengths = table["end"] - table["start"]
-        if (step := lengths.min()) != lengths.max() or step < SECOND:
-            raise HeliocastError(
-                "the intervals from start to end must all have one positive length. "
-                "Give each step its own name in the column run."
-            )
+        columns["hours"] = hours[rows]
     if "scored" in table or hours is not None:
         columns["screened"] = np.ones(len(rows), dtype=bool)
-    codes, sites = (
-        pd.factorize(table["site"]) if "site" in table else (np.zeros(len(table), int), [""])
-    )
-    columns["site"] = codes[rows]
+
+    if "site" in table:
+        site_codes, site_names = pd.factorize(table["site"])
+        columns["site"] = site_codes[rows]
+        sites = [str(site) for site in site_names]
+    else:
+        columns["site"] = np.zeros(len(rows), dtype=int)
+        sites = [""]
     model = str(table["model"].iloc[0]) if "model" in table else name
-    return ScorableRows(model, [str(site) for site in sites], step, columns, notes, unit)
+    return ScorableRows(model, sites, step, columns, notes, unit)
 
 
-def _unit(table: pd.DataFrame) -> str:
-    units = {table_unit(str(text)) for text in table["unit"].unique()} if "unit" in table else set()
+def _single_step(table: pd.DataFrame) -> pd.Timedelta | None:
+    if "start" not in table:
+        return None
+    lengths = table["end"] - table["start"]
+    step = lengths.min()
+    if step != lengths.max() or step < SECOND:
+        raise HeliocastError(
+            "the intervals from start to end must all have one positive length. "
+            "Give each step its own name in the column run."
+        )
+    return step
+
+
+def _single_unit(table: pd.DataFrame) -> str:
+    if "unit" not in table:
+        return GHI.unit
+    units = {table_unit(str(text)) for text in table["unit"].unique()}
     if len(units) > 1:
         raise HeliocastError("one run has two units. Give each its own name in the column run.")
-    return units.pop() if units else GHI.unit
+    return units.pop()

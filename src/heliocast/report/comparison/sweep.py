@@ -1,4 +1,4 @@
-"""The spread of the error over the runs that share each value of a swept setting."""
+"""The numbers of a sweep's box plots: how the score spreads at each value of a swept setting."""
 
 import re
 from collections.abc import Sequence
@@ -7,66 +7,72 @@ import numpy as np
 import pandas as pd
 
 from heliocast.evaluate.ranking import SPREAD
-from heliocast.report.comparison.entries import Entry
+from heliocast.report.comparison.contenders import Entry
 
-WHISKER = 1.5
+WHISKER_REACH = 1.5  # box lengths, after Tukey
 BOX = ("low_whisker", "lower_quartile", "median", "upper_quartile", "high_whisker")
 COLUMNS = ["setting", "value", "lead_minutes", "runs", "lowest", *BOX, "highest", "median_sd"]
 
 
 def swept_settings(entries: Sequence[Entry], reference: Entry | None) -> pd.DataFrame:
-    """A row a run, and a column for each setting that differs between runs.
+    """A row for each entry, and a column for each setting that differs between them.
 
-    A model's own keys count only where they differ between runs of that model: two models'
-    defaults are no sweep. A reference that is its model's only run is the line across the boxes,
-    and in none of them.
+    A model's own keys count only where they differ between entries of that model: two models'
+    defaults are no sweep. A reference that is its model's only entry is left out, since it is
+    drawn as a line across the boxes.
     """
-    runs = [entry for entry in entries if entry.origins[0].is_run]
-    if reference and sum(run.model == reference.model for run in runs) == 1:
-        runs = [run for run in runs if run is not reference]
-    settings = pd.DataFrame([run.settings for run in runs], index=[run.name for run in runs])
+    entries = [entry for entry in entries if entry.runs[0].has_folder]
+    if reference and [entry.model for entry in entries].count(reference.model) == 1:
+        entries = [entry for entry in entries if entry is not reference]
+    names = [entry.name for entry in entries]
+    settings = pd.DataFrame([entry.settings for entry in entries], index=names)
     settings = settings.drop(columns=["name", "seed", "model.kind"], errors="ignore")
-    settings["model"] = [run.model for run in runs]
+    settings["model"] = [entry.model for entry in entries]
+    if settings["model"].is_unique:  # one entry a model: the leaderboard says it all
+        return settings[[]]
     for key in settings.columns:
         if key.startswith("model."):
-            varies = settings.groupby("model")[key].transform("nunique") > 1
-            settings[key] = settings[key].where(varies)
-    if settings["model"].is_unique:  # one run a model: the leaderboard says it all
-        return settings[[]]
+            varies_within_model = settings.groupby("model")[key].transform("nunique") > 1
+            settings[key] = settings[key].where(varies_within_model)
     return settings.loc[:, settings.nunique() > 1]
 
 
 def sweep_table(
-    settings: pd.DataFrame, leads: pd.DataFrame, shown: Sequence, score: str
+    settings: pd.DataFrame, leads: pd.DataFrame, shown_leads: Sequence, score: str
 ) -> pd.DataFrame:
-    """Tukey's box of the runs' `score`, for each setting, value and lead in `shown`.
+    """A row for each setting, value and shown lead, with the box of those entries' `score`.
 
-    A box of one run has that run's spread over its seeds as `median_sd`.
+    A box of one entry has that entry's standard deviation over its seeds as `median_sd`.
+
+    Args:
+        settings: What `swept_settings` gives.
+        leads: The scores, with a row for each entry and lead.
     """
-    by_lead = {lead: leads[leads["lead_minutes"] == lead].set_index("run") for lead in shown}
+    by_lead = {lead: leads[leads["lead_minutes"] == lead].set_index("run") for lead in shown_leads}
     boxes = []
     for key in settings.columns:
-        runs = settings.groupby(key).groups
-        for value in sorted(map(str, runs), key=_numbers_first):
-            for lead in shown:
-                scores = by_lead[lead][score].loc[runs[value]].dropna()
-                if len(scores):
-                    spread = by_lead[lead][score + SPREAD][scores.index[0]]
-                    box = *_box(scores.to_numpy()), spread if len(scores) == 1 else np.nan
-                    boxes.append((key, value, lead, len(scores), *box))
+        runs_with_value = settings.groupby(key).groups
+        for value in sorted(map(str, runs_with_value), key=_natural_order):
+            for lead, scores in by_lead.items():
+                runs = scores.loc[runs_with_value[value]].dropna(subset=score)
+                if runs.empty:
+                    continue
+                spread = runs[score + SPREAD].iloc[0] if len(runs) == 1 else np.nan
+                boxes.append((key, value, lead, len(runs), *_box(runs[score].to_numpy()), spread))
     return pd.DataFrame(boxes, columns=COLUMNS)
 
 
-def _box(errors: np.ndarray) -> tuple[float, ...]:
-    lower, median, upper = np.quantile(errors, [0.25, 0.5, 0.75])
-    reach = WHISKER * (upper - lower)
-    low = errors[errors >= lower - reach].min(initial=lower)
-    high = errors[errors <= upper + reach].max(initial=upper)
-    return errors.min(), low, lower, median, upper, high, errors.max()
+def _box(scores: np.ndarray) -> tuple[float, ...]:
+    """The lowest score, the five numbers of `BOX`, and the highest score."""
+    lower, median, upper = np.quantile(scores, [0.25, 0.5, 0.75])
+    reach = WHISKER_REACH * (upper - lower)
+    low_whisker = scores[scores >= lower - reach].min(initial=lower)
+    high_whisker = scores[scores <= upper + reach].max(initial=upper)
+    return scores.min(), low_whisker, lower, median, upper, high_whisker, scores.max()
 
 
-def _numbers_first(value: str) -> tuple[str, float, str]:
-    """Sorts 2 before 10, and 7d before 14d."""
-    if number := re.fullmatch(r"(-?\d+\.?\d*(?:e-?\d+)?)([a-z]*)", value):
-        return number[2], float(number[1]), ""
+def _natural_order(value: str) -> tuple[str, float, str]:
+    """A key that sorts 2 before 10, 7d before 14d, and words after numbers."""
+    if found := re.fullmatch(r"(?P<number>-?\d+\.?\d*(?:e-?\d+)?)(?P<unit>[a-z]*)", value):
+        return found["unit"], float(found["number"]), ""
     return "~", 0, value

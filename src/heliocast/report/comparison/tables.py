@@ -1,0 +1,403 @@
+"""The report's tables as text, for the terminal, the page and LaTeX.
+
+`Formats.columns` turns a table of numbers into columns with headings and rounded cells.
+`latex_text` sets those as a `tabular` that needs no package and fits the width of an article.
+"""
+
+import re
+from collections.abc import Collection, Iterable, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import pandas as pd
+
+from heliocast.core.target import shown_unit
+from heliocast.evaluate.metrics import ALL
+from heliocast.evaluate.ranking import SPREAD
+from heliocast.evaluate.summary import IN_UNIT, Display, aligned, displays, lead_text, thinned
+from heliocast.evaluate.totals import day_text
+
+# The headings of the columns that are not scores. Columns are shown in the order given here.
+TEXT_HEADINGS = {
+    "run": "Run",
+    "against": "Against",
+    "setting": "Setting",
+    "value": "Value",
+    "lead_minutes": "Lead",
+    "days_ahead": "Day",
+    "sky": "Sky",
+    "hour": "Hour",
+    "month": "Month",
+    "site": "Site",
+    "quantiles": "Quantiles",
+    "reason": "Reason",
+}
+OTHER_NUMBERS = {
+    "rank": Display("Rank", decimals=0),
+    "seeds": Display("Seeds", decimals=0),
+    "runs": Display("Runs", decimals=0),
+    "threshold": Display("Threshold", decimals=0),
+    "threshold_peak": Display("Threshold % peak", factor=100),
+    "ramps": Display("Ramps", decimals=0),
+    "calls": Display("Calls", decimals=0),
+    "caught": Display("Caught %", factor=100),
+    "false_alarms": Display("False alarms %", factor=100),
+    "csi": Display("CSI %", factor=100),
+    "nominal": Display("Nominal %", decimals=0, factor=100),
+    "level": Display("Level %", factor=100),
+    "share_below": Display("Observed below %", factor=100),
+}
+BOX_HEADINGS = {
+    "lowest": "Lowest",
+    "lower_quartile": "Lower quartile",
+    "median": "Median",
+    "upper_quartile": "Upper quartile",
+    "highest": "Highest",
+}
+P_HEADINGS = {"p": "p", "p_reference_holm": "p vs reference", "p_best": "p vs best"}
+
+# The leaderboard's columns in the terminal.
+ON_SCREEN = (
+    *("rank", "run", "seeds", "rmse", "mae", "mbe", "rmse_peak", "skill", "skill_nwp"),
+    *("p_reference_holm", "p_best", "coverage", "pinball", "mae_kwh_m2", "mae_kwh"),
+)
+# The columns of the table of intervals.
+INTERVAL_COLUMNS = (
+    *("quantiles", "nominal", "coverage", "width", "pinball", "crps"),
+    *("pinball_peak", "crps_peak"),
+)
+# Scores that are shown only where they are the one that ranks.
+SELDOM_SHOWN = ("lnq", "lnq_r", "mae_peak", "mbe_peak", "mbe_kwh_m2", "mbe_kwh")
+# Columns that show their standard deviation over seeds, as the score that ranks does.
+WITH_SPREAD = ("rmse", "mae", "skill", "median")
+
+UNIT_IN_HEADING = re.compile(r"(?P<label>.+?)(?: (?P<unit>%.*|kWh.*))?")
+LEAD_COLUMN = re.compile(rf"[\d.]+|{ALL}")  # in the table `by_lead`, a column is named by its lead
+
+
+class Column(NamedTuple):
+    """A column as text. The terminal and the page show `heading`, a paper `label` over `unit`."""
+
+    name: str
+    heading: str
+    cells: list[str]
+    is_number: bool
+    label: str = ""
+    unit: str = ""
+
+
+class Formats:
+    """How one report shows its numbers.
+
+    Args:
+        unit: That of the errors, such as W/m2 or kW.
+        errors: Typical errors, such as the entries' RMSEs, which set the number of decimals.
+        score: The score that ranks, which comes first in every table.
+    """
+
+    def __init__(self, unit: str, errors: Iterable[float], score: str = "rmse") -> None:
+        self.unit = unit
+        self.score = score
+        self.displays = displays(unit, errors)
+
+        # Each column of numbers that can be shown, in order, with its display and its unit.
+        self._numbers = {name: (display, "") for name, display in OTHER_NUMBERS.items()}
+        usual_scores = [name for name in self.displays if name not in SELDOM_SHOWN]
+        for name in ("n", score, *usual_scores):
+            self._numbers[name] = (self.displays[name], self.unit_of(name))
+        for name in (score, "rmse"):
+            label = self.label(name)
+            self._numbers[f"validation_{name}"] = self._shown_like(name, f"Validation {label}")
+            self._numbers[f"{name}_difference"] = self._shown_like(
+                name, f"{label} difference", more_decimals=1
+            )
+        self._numbers["dm"] = (Display("DM statistic", decimals=2), "")
+        for name, heading in BOX_HEADINGS.items():
+            self._numbers[name] = self._shown_like(score, heading)
+
+    def label(self, score: str) -> str:
+        """A score's name without its unit, such as `RMSE`."""
+        return _label_and_unit(self.displays[score].heading)[0]
+
+    def unit_of(self, score: str) -> str:
+        if score in IN_UNIT:
+            return shown_unit(self.unit)
+        return _label_and_unit(self.displays[score].heading)[1]
+
+    def title(self, score: str) -> str:
+        """For an axis or a heading, such as `RMSE (W/m²)`."""
+        unit = self.unit_of(score)
+        return f"{self.label(score)} ({unit})" if unit else self.label(score)
+
+    def phrase(self, row: pd.Series, score: str) -> str:
+        """A row's score for a sentence, such as `an RMSE of 72.1 ± 0.3 W/m²`."""
+        label = self.label(score)
+        is_acronym = label[1].isupper()
+        if not is_acronym:
+            noun = f"a {label[0].lower()}{label[1:]}"
+        elif label[0] in "rRLM":  # their names begin with a vowel
+            noun = f"an {label}"
+        else:
+            noun = f"a {label}"
+        value = _with_spread(self.displays[score], row[score], row.get(score + SPREAD))
+        return f"{noun} of {value} {self.unit_of(score)}".strip()
+
+    def columns(self, table: pd.DataFrame, only: Collection[str] | None = None) -> list[Column]:
+        """The table's columns that people read, or `only` some of them. Empty ones are left out."""
+        leads = [name for name in table.columns if LEAD_COLUMN.fullmatch(name)]
+        in_order = dict.fromkeys(["rank", *TEXT_HEADINGS, *self._numbers, *leads, *P_HEADINGS])
+        names = [name for name in in_order if name in table and table[name].notna().any()]
+        if only is not None:
+            names = [name for name in names if name in only]
+        if not has_seeds(table):
+            names = [name for name in names if name != "seeds"]
+        return [self._column(table, name) for name in names]
+
+    def screen_text(self, board: pd.DataFrame) -> str:
+        """The leaderboard for the terminal."""
+        columns = self.columns(board, only=[self.score, *ON_SCREEN])
+        lines = zip(*([column.heading, *column.cells] for column in columns), strict=True)
+        return aligned(lines, text_columns=2)
+
+    def footnote(self, board: pd.DataFrame) -> str:
+        """How to read the leaderboard."""
+        text = f"Ranked by {self.label(self.score)}. Errors are in {shown_unit(self.unit)}; "
+        if has_seeds(board):
+            return f"{text}± is the standard deviation over seeds."
+        text += "brackets hold 95 % intervals"
+        if "skill_low" in board and board[["skill_low", "skill_high"]].eq(0).any(axis=None):
+            text += ", and a skill's is widened to zero where its adjusted p is 0.05 or more"
+        return f"{text}."
+
+    def _shown_like(self, score: str, label: str, more_decimals: int = 0) -> tuple[Display, str]:
+        """The display and unit of a column that is in the unit of `score`, under another label."""
+        display = self.displays[score]
+        heading = f"{label} {_label_and_unit(display.heading)[1]}".strip()
+        relabelled = display._replace(heading=heading, decimals=display.decimals + more_decimals)
+        return relabelled, self.unit_of(score)
+
+    def _column(self, table: pd.DataFrame, name: str) -> Column:
+        if name in TEXT_HEADINGS:
+            heading = TEXT_HEADINGS[name]
+            to_text = {"lead_minutes": lead_text, "days_ahead": day_text}.get(name, str)
+            cells = [to_text(value) for value in table[name]]
+            return Column(name, heading, cells, is_number=False, label=heading)
+        if name in P_HEADINGS:
+            heading = P_HEADINGS[name]
+            cells = [p_text(value) for value in table[name]]
+            return Column(name, heading, cells, is_number=True, label=heading)
+        return self._number_column(table, name)
+
+    def _number_column(self, table: pd.DataFrame, name: str) -> Column:
+        """Cells such as `72.1`, `72.1 ± 0.3` over seeds, or `72.1 [68.0, 76.4]` for one seed."""
+        is_lead = name not in self._numbers
+        if is_lead:
+            display = self.displays[self.score]._replace(heading=lead_text(name))
+            unit = ""
+        else:
+            display, unit = self._numbers[name]
+
+        cells = [display.text(value) for value in table[name]]
+        if name + SPREAD in table and (is_lead or name in (self.score, *WITH_SPREAD)):
+            pairs = zip(table[name], table[name + SPREAD], strict=True)
+            cells = [_with_spread(display, value, spread) for value, spread in pairs]
+        if f"{name}_low" in table and not has_seeds(table):
+            intervals = zip(table[f"{name}_low"], table[f"{name}_high"], strict=True)
+            for row, (low, high) in enumerate(intervals):
+                if pd.notna(low):
+                    cells[row] += f" [{display.text(low)}, {display.text(high)}]"
+        label, unit_in_heading = _label_and_unit(display.heading)
+        return Column(name, display.heading, cells, True, label, unit or unit_in_heading)
+
+
+def has_seeds(table: pd.DataFrame) -> bool:
+    """Whether any entry of the table has several seeds."""
+    return "seeds" in table and bool((table["seeds"] > 1).any())
+
+
+def p_text(p_value: float) -> str:
+    if p_value < 0.001:
+        return "<0.001"
+    return Display("p", decimals=3).text(p_value)
+
+
+def _with_spread(display: Display, value: float, spread: float | None) -> str:
+    if spread is None or pd.isna(spread):
+        return display.text(value)
+    return f"{display.text(value)} ± {display.text(spread)}"
+
+
+def _label_and_unit(heading: str) -> tuple[str, str]:
+    """`RMSE % peak` gives `RMSE` and `% peak`. The unit is empty where the heading names none."""
+    found = UNIT_IN_HEADING.fullmatch(heading)
+    if found is None:
+        return heading, ""
+    return found["label"], found["unit"] or ""
+
+
+# LaTeX. Widths are counted in digits.
+
+LINE_WIDTH = 67  # of the article class
+GAP_WIDTH = 2.4  # between two columns
+MIN_WRAPPED_WIDTH = 16  # of a column whose text wraps
+EMS_A_DIGIT = 0.5
+MAX_LATEX_LEADS = 12
+# Where a table is too wide, columns whose names start with these are dropped, in this order. Long
+# names wrap before any of the second list goes. The CSV file has them all.
+DROPPED_FIRST = (
+    *("n", "validation_", "mape", "nrmse", "mbe", "width", "calls", "dm", "lower_", "upper_"),
+    *("quantiles", "crps", "rmse_kwh", "coverage", "pinball", "mae"),
+)
+DROPPED_LAST = (
+    *("false_alarms", "threshold", "p_reference_holm", "rmse_peak", "skill_nwp", "rmse"),
+    *("runs", "highest"),
+)
+LATEX_ESCAPES = {
+    **{sign: f"\\{sign}" for sign in "&%$#_{}"},
+    **{sign: f"{{{sign}}}" for sign in "[]*`"},  # [ and * would be read as part of a \\ before them
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "²": r"\textsuperscript{2}",
+    "±": r"$\pm$",
+}
+
+
+def latex_text(table: pd.DataFrame, formats: Formats) -> str:
+    """A `tabular` with the columns that fit. Text that is still too long wraps in its column."""
+    columns = formats.columns(table.drop(columns=["skill_low", "skill_high"], errors="ignore"))
+    has_a_column_a_lead = ALL in table
+    if has_a_column_a_lead:
+        columns = _leads_that_fit(columns)
+    else:
+        columns = _columns_that_fit(columns, formats.score)
+    alignments = _alignments(columns)
+
+    lines = [rf"\begin{{tabular}}{{@{{}}{''.join(alignments)}@{{}}}}", r"\hline"]
+    if has_a_column_a_lead:
+        title = _escaped(f"{formats.title(formats.score)} by lead")
+        lines.append(rf"& \multicolumn{{{len(columns) - 1}}}{{c}}{{{title}}} \\")
+    for headings in zip(*map(_two_line_heading, columns), strict=True):
+        if any(headings):
+            lines.append(_latex_row(map(_escaped, headings)))
+    lines.append(r"\hline")
+
+    cells_by_column = []
+    for column, alignment in zip(columns, alignments, strict=True):
+        cells = [_latex_cell(cell, column.is_number) for cell in column.cells]
+        if alignment.startswith("p"):
+            cells = [_wrapping_cell(cell, is_last=column is columns[-1]) for cell in cells]
+        cells_by_column.append(cells)
+    lines += [_latex_row(row) for row in zip(*cells_by_column, strict=True)]
+    return "\n".join([*lines, r"\hline", r"\end{tabular}", ""])
+
+
+def _columns_that_fit(columns: list[Column], score: str) -> list[Column]:
+    """Drop the columns that a paper can best do without, but never the score that ranks."""
+
+    def without(prefix: str) -> list[Column]:
+        return [each for each in columns if each.name == score or not each.name.startswith(prefix)]
+
+    columns = without("rank")
+    if any(column.name == "p_best" for column in columns):
+        # With several runs the test between them is the one to show.
+        columns = without("p_reference_holm")
+    for prefix in DROPPED_FIRST:
+        if _table_width(columns, wrapped=False) > LINE_WIDTH:
+            columns = without(prefix)
+    if _table_width(columns, wrapped=True) <= LINE_WIDTH:
+        return columns
+    for prefix in DROPPED_LAST:
+        if _table_width(columns, wrapped=False) > LINE_WIDTH:
+            columns = without(prefix)
+    return columns
+
+
+def _leads_that_fit(columns: list[Column]) -> list[Column]:
+    """Of the table `by_lead`: the names, as many evenly spaced leads as fit, and all leads."""
+    names, *leads, pooled = (column for column in columns if column.name != "seeds")
+    if len(leads) == 1:
+        return [names, *leads]
+    for count in range(MAX_LATEX_LEADS, 1, -1):
+        shown = [names, *(leads[lead] for lead in thinned(len(leads), count)), pooled]
+        # Names wrap rather than leave fewer than three leads.
+        if _table_width(shown, wrapped=count <= 3) <= LINE_WIDTH:
+            break
+    return shown
+
+
+def _alignments(columns: Sequence[Column]) -> list[str]:
+    """`r` for numbers and `l` for text. Where that is too wide, the longest text wraps: `p{…}`."""
+    alignments = ["r" if column.is_number else "l" for column in columns]
+    widths = [_column_width(column) for column in columns]
+    excess = _table_width(columns, wrapped=False) - LINE_WIDTH
+    text_columns = [position for position, column in enumerate(columns) if not column.is_number]
+    for position in sorted(text_columns, key=lambda position: -widths[position]):
+        cut = min(excess, widths[position] - MIN_WRAPPED_WIDTH)
+        if cut > 0:
+            alignments[position] = f"p{{{EMS_A_DIGIT * (widths[position] - cut):.1f}em}}"
+            excess -= cut
+    return alignments
+
+
+def _table_width(columns: Sequence[Column], wrapped: bool) -> float:
+    widths = []
+    for column in columns:
+        width = _column_width(column)
+        if wrapped and not column.is_number:
+            width = min(width, MIN_WRAPPED_WIDTH)
+        widths.append(width)
+    return sum(widths) + GAP_WIDTH * (len(columns) - 1)
+
+
+def _column_width(column: Column) -> float:
+    cells = column.cells
+    if column.is_number:  # digits are equally wide, so the longest cell is the widest
+        cells = [max(cells, key=len)]
+    return max(_text_width(text) for text in {*_two_line_heading(column), *cells})
+
+
+@lru_cache(maxsize=4096)
+def _text_width(text: str) -> float:
+    """By the widths of Computer Modern's letters."""
+    narrow = sum(letter in " .,:;[]()ijlft²" for letter in text)
+    wide = sum(letter.isupper() or letter in "mw%=±<-" for letter in text)
+    return len(text) - 0.35 * narrow + 0.6 * wide
+
+
+def _two_line_heading(column: Column) -> tuple[str, str]:
+    """The label above its unit, or else the label broken at its last space."""
+    if column.unit:
+        return column.label, f"({column.unit})"
+    top, _, bottom = column.label.rpartition(" ")
+    if not top or top[0].isdigit():  # a lead such as `15 min` stays whole
+        return column.label, ""
+    return top, bottom
+
+
+def _latex_cell(text: str, is_number: bool) -> str:
+    if not is_number:
+        return _escaped(text)
+    if text == "-":
+        return "--"
+    return re.sub(r"(?<!e)-", "$-$", _escaped(text))
+
+
+def _wrapping_cell(cell: str, is_last: bool) -> str:
+    """Let settings break after = and commas."""
+    text = re.sub(r"([=,])(?=\S)", r"\1\\allowbreak{}", cell)
+    if is_last:  # there, \raggedright would keep the row from ending
+        return text
+    return rf"\raggedright {text}"
+
+
+def _latex_row(cells: Iterable[str]) -> str:
+    return " & ".join(cells) + r" \\"
+
+
+def _escaped(text: str) -> str:
+    escaped = text.translate(str.maketrans(LATEX_ESCAPES))
+    return re.sub("-(?=-)", "-{}", escaped)  # two hyphens would become a dash
