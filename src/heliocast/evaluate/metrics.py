@@ -118,7 +118,7 @@ def _each_run(forecasts: pd.DataFrame) -> Iterator[tuple[_Run, pd.DataFrame]]:
 def _sum_terms(forecasts: pd.DataFrame, unit: str) -> _Sums:
     """Add up the terms of one run's scored rows, for each site and lead."""
     site_codes, sites = _factorize(forecasts, "site")
-    if ALL in sites:
+    if ALL in sites and len(sites) > 1:  # alone, it is the total of all plants
         raise HeliocastError(
             f"A site cannot be named {ALL}: that names the pooled rows. Rename it."
         )
@@ -169,6 +169,10 @@ def _pooled_scores(pieces: Sequence[_Sums]) -> dict[str, np.ndarray]:
     for grid in grids.values():
         grid[-1] = grid.sum(axis=0)
         grid[:, -1] = grid.sum(axis=1)
+
+    if list(sites) == [ALL]:  # its rows are the pooled ones
+        sites = sites[:0]
+        grids = {name: grid[-1:] for name, grid in grids.items()}
 
     lead_labels = np.array([*map(plain_lead, leads), ALL], dtype=object)
     return {

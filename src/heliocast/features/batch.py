@@ -19,6 +19,7 @@ from heliocast.features.runs import offsets_around
 from heliocast.features.view import View
 
 CELLS_AT_ONCE = 500_000  # numbers in one piece of a batch, which bounds memory
+WITHOUT_NEIGHBOURS_EVERY = 17  # rows; a prime, so that they fall at every time of day
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,13 +207,25 @@ class Batch:
         return self._view.context.recent.take(self.last_rows)
 
     @property
+    def nearby(self) -> Features:
+        """Means of the other sites' latest clear-sky indices: (issue times, features).
+
+        Without `nearby` there are no features. In `fit`, a few examples go without their
+        neighbours, so that a model learns what to do when those fall silent.
+        """
+        features = self._view.nearby.take(self.last_rows)
+        if self._fitting:
+            features.values[self.last_rows % WITHOUT_NEIGHBOURS_EVERY == 0] = 0
+        return features
+
+    @property
     def track_record(self) -> Features:
         """The last month's measurements and forecast errors: (issue times, features)."""
         return self._view.track_record.take(self.last_rows)
 
     def design(self, window: int, day_of_year: bool = False, nwp: bool = False) -> np.ndarray:
-        """A regression's inputs: lags, weather over the window, and the last interval's inside."""
-        parts = [self.past(window), self.weather(window), self.inside(1)]
+        """A regression's inputs: lags, weather, the last interval's inside, and the neighbours."""
+        parts = [self.past(window), self.weather(window), self.inside(1), self.nearby.values]
         if day_of_year:
             parts.append(self.season_of_year)
         if nwp:

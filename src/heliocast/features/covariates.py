@@ -1,4 +1,4 @@
-"""Scales a model's inputs other than the target: `data.past` columns and weather variables.
+"""Scales a model's inputs other than the target: `data.past`, neighbours and weather variables.
 
 Measured columns are standardised, and forecast variables become ranks. Both are fitted on
 training data alone.
@@ -10,6 +10,7 @@ import numpy as np
 
 from heliocast.features.inside import INSIDE
 from heliocast.features.named import Features
+from heliocast.features.nearby import NEARBY
 from heliocast.features.running import carry_forward
 from heliocast.features.runs import Runs
 from heliocast.features.timeline import Timeline, named_inputs
@@ -20,6 +21,7 @@ DIRECT = re.compile(r"(?<![a-z])(dni|bni|direct|beam|dir(?=_avg$))(?![a-z])", re
 DIFFUSE = re.compile(r"(?<![a-z])(dhi|diffuse|dif|diff(?=_avg$))(?![a-z])", re.IGNORECASE)
 MIN_CLEAR_SKY = 50.0  # W/m²
 MAX_DEVIATIONS = 5.0  # a broken sensor must not swamp the other inputs
+MIN_NEARBY_SPREAD = 0.01  # a neighbours' feature that varies less is left out
 RANKS = np.linspace(0.005, 0.995, 23)  # the levels at which a variable's quantiles are stored
 RANK_SPREAD = 12**-0.5  # the standard deviation of a uniform rank
 
@@ -32,7 +34,7 @@ class Covariates:
 
     def fit(self, timeline: Timeline) -> None:
         """Keep the columns that vary in training: a later category must not shape the model."""
-        past = timeline.inputs.drop(columns=INSIDE, errors="ignore")
+        past = timeline.inputs.drop(columns=[*INSIDE, *NEARBY], errors="ignore")
         names = sorted(map(str, past.columns[past.std() > 0]))
         values = _past_columns(timeline, names)
         varies = np.array([len(np.unique(row[np.isfinite(row)])) > 1 for row in values], bool)
@@ -40,9 +42,13 @@ class Covariates:
             "names": np.array(names, dtype=str)[varies],
             "mean": np.array([np.nanmean(row) for row in values[varies]]),
             "spread": np.array([np.nanstd(row) for row in values[varies]]),
-            "inside": np.array(timeline.inputs.shape[1] - past.shape[1]),
+            "inside": np.array(len(timeline.inputs.columns.intersection(INSIDE))),
             **_fit_ranks(timeline),
         }
+        # A fleet may have no site to the east of another, for example.
+        nearby = timeline.inputs.filter(NEARBY)
+        if len(informative := nearby.columns[nearby.std() > MIN_NEARBY_SPREAD]):
+            self.state["nearby_names"] = informative.to_numpy(str)
 
     def weather(self, timeline: Timeline, fill_limit: int) -> np.ndarray:
         """Rows by `data.past` columns, with gaps carried forward and then at the training mean."""
@@ -58,6 +64,12 @@ class Covariates:
         """Rows by the features of a finer file, if there was one in training."""
         names = INSIDE if self.state.get("inside") else []
         return np.nan_to_num(timeline.inputs.reindex(columns=names).to_numpy(np.float32))
+
+    def nearby(self, timeline: Timeline) -> Features:
+        """Rows by the features of the neighbours, which are zero where none has reported."""
+        names = [str(name) for name in self.state.get("nearby_names", [])]
+        values = np.nan_to_num(timeline.inputs.reindex(columns=names).to_numpy(np.float32))
+        return Features(tuple(name.removeprefix("nearby:") for name in names), values)
 
     def nwp(self, runs: Runs) -> Features:
         """Each run entry's variables, as ranks among the site's training values.

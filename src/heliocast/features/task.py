@@ -1,8 +1,9 @@
 """The forecasting task: at what step, how far ahead, when, and with which quantiles.
 
-`parse_task` reads it from the keys `horizon`, `issue_at`, `hours` and `quantiles`.
+`parse_task` reads it from `horizon`, `issue_at`, `hours`, `quantiles` and `nearby`.
 """
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,6 +27,7 @@ from heliocast.core.settings import Positive, check
 from heliocast.data.site_data import SiteData
 
 DEFAULT_HORIZON = 3 * HOUR
+KM_PER_UNIT = {"km": 1.0, "m": 0.001}
 MAX_LEADS = 1500
 MAX_QUANTILES = 99
 MINUTES_PER_DAY = 1440
@@ -47,6 +49,7 @@ class Task:
         delay: The intervals that are over at an issue time, but whose measurements are not in.
         phase: The clock time of the day's first interval edge.
         nwp: Whether there are weather forecasts to use.
+        nearby_km: The other sites within this distance are inputs. With 0, none is.
     """
 
     step_seconds: int
@@ -59,6 +62,7 @@ class Task:
     delay: int = 0
     phase: float = 0
     nwp: bool = False
+    nearby_km: float = 0
 
     @cached_property
     def step(self) -> pd.Timedelta:
@@ -112,7 +116,7 @@ class Task:
 
 
 def parse_task(settings: Mapping[str, Any], sites: Sequence[SiteData]) -> Task:
-    """The task that `horizon`, `issue_at`, `hours` and `quantiles` describe, for these sites.
+    """The task that `horizon`, `quantiles` and the like describe, for these sites.
 
     The sites give the step, the delay, and whether there are weather forecasts.
     """
@@ -143,6 +147,7 @@ def parse_task(settings: Mapping[str, Any], sites: Sequence[SiteData]) -> Task:
         delay=ceil(max(delays) / step),
         phase=since_midnight % step / MINUTE,
         nwp=any(site.nwp is not None for site in sites),
+        nearby_km=_parse_distance(settings.get("nearby")),
     )
     if task.season == 0:
         raise HeliocastError(f"No interval ends within hours={hours}. Widen it.")
@@ -183,6 +188,19 @@ def _parse_hours(hours: Any) -> tuple[int, int] | None:
     if not isinstance(hours, list | tuple) or len(hours) != 2:
         raise HeliocastError(f"hours={hours} is not a pair. Write hours=['08:00','17:00'].")
     return parse_clock_time(hours[0], "hours"), parse_clock_time(hours[1], "hours")
+
+
+def _parse_distance(distance: Any) -> float:
+    """The key `nearby` in km, or 0 if it is not set."""
+    if distance is None:
+        return 0
+    match = re.fullmatch(r"(\d{1,8}(?:\.\d+)?)\s*(km|m)", str(distance).strip().lower())
+    if not match or not float(match[1]):
+        raise HeliocastError(
+            f"nearby={distance} is not a distance. Give a positive number with its unit, km or m, "
+            "such as nearby=200km."
+        )
+    return float(match[1]) * KM_PER_UNIT[match[2]]
 
 
 def _parse_quantiles(levels: Any) -> tuple[float, ...]:

@@ -132,6 +132,11 @@ class View:
         return self.covariates.inside(self.timeline)
 
     @cached_property
+    def nearby(self) -> Features:
+        """What the neighbours have measured, shape (rows, features)."""
+        return self.covariates.nearby(self.timeline)
+
+    @cached_property
     def nwp_variables(self) -> Features:
         """A row for each entry of the timeline's runs."""
         return self.covariates.nwp(self.timeline.runs)

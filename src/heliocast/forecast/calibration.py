@@ -281,6 +281,7 @@ class Calibrated:
             self.intervals = Conformal(task.quantiles, symmetric=False, min_clear_sky=MIN_CLEAR_SKY)
         self.totals = DailyConformal(task)
         self._held_out: list[HeldOut] = []  # of intervals and of totals, kept for the refit
+        self.halves: list[tuple[Method, np.ndarray]] = []  # each copy, and the days that it lacks
 
     def pipelines(self) -> Iterator[Pipeline]:
         return self.method.pipelines()
@@ -340,6 +341,7 @@ class Calibrated:
         timeline = whole.train.store.timeline
 
         halves = []
+        self.halves = []
         for number, days in enumerate(_two_halves(np.unique(timeline.day), period), start=1):
             other_half = replace(whole, held_out_days=days)
             method = deepcopy(self.method)
@@ -348,6 +350,7 @@ class Calibrated:
             rows = self._sample(whole.train.issue_rows, usable, len(split.sites))
             outputs = _bounded_forecast(method, task, other_half.train.store, rows)
             halves.append((rows, outputs, days))
+            self.halves.append((method, days))
         intervals = _joined([_held_out_intervals(timeline, task, *half) for half in halves])
 
         # Totals add up calibrated intervals, as they will in use.

@@ -25,6 +25,7 @@ from heliocast.forecast.blend import build_method
 from heliocast.forecast.calibration import Calibrated
 from heliocast.forecast.fallback import Basis, freshness, reliance
 from heliocast.forecast.pipeline import FitNetwork, Pipeline
+from heliocast.forecast.portfolio import Portfolio
 from heliocast.forecast.tables import FinalForecast, TableBuilder
 
 log = logging.getLogger(__name__)
@@ -73,6 +74,7 @@ class Engine:
 
     Attributes:
         method: The model that the user chose, with calibrated quantiles.
+        portfolio: The groups of plants whose totals are forecast too, if there are any.
         climatology: The last fallback: each site's mean clear-sky index.
         reference: CLIPER, the mix of climatology and persistence that skill is measured against.
         weather_only: A regression on the weather forecast alone, which takes over while the
@@ -102,6 +104,7 @@ class Engine:
         self.provenance = Provenance()
 
         self.method = Calibrated(build_method(settings, task, seed), task, seed)
+        self.portfolio = Portfolio(task)
         self.fades = any(pipeline.models[0].fades for pipeline in self.method.pipelines())
         self.reads_nwp = any(pipeline.reads_nwp for pipeline in self.method.pipelines())
 
@@ -143,7 +146,8 @@ class Engine:
 
     def parts(self) -> dict[str, Any]:
         """Everything that has a `state`, by a name that is stable in saved models."""
-        parts = {"calibration": self.method.intervals, "totals": self.method.totals}
+        parts: dict[str, Any] = {"calibration": self.method.intervals, "totals": self.method.totals}
+        parts["portfolio"] = self.portfolio
         for number, pipeline in enumerate(self.pipelines()):
             parts |= {f"{number}.{name}": part for name, part in pipeline.parts().items()}
         return parts

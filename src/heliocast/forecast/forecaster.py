@@ -1,27 +1,29 @@
 """The `Forecaster`: a trained model or the pretrained one, ready to issue live forecasts.
 
-It finds and reads each site's latest data, and hands them to `live.issue_forecast`. Python
-programs, `heliocast predict` and the service all forecast through it.
+It finds and reads each site's latest data, and hands them to `live.issue_forecast`, or to a `Fleet`
+if the sites depend on each other. Python programs, `heliocast predict` and the service all forecast
+through it.
 """
 
 import json
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from heliocast.core.clock import DAY, parse_at
+from heliocast.core.clock import format_duration
 from heliocast.core.errors import HeliocastError, did_you_mean
 from heliocast.data.findings import listing
 from heliocast.data.frames import FrameOrPath, frame_and_keys
 from heliocast.data.reader import Reader, is_other_than_demo, named_sites, plant_keys, site_rows
-from heliocast.data.site_data import SiteData, Window
-from heliocast.data.tables.table import NoRowsError
 from heliocast.forecast.engine import Engine, Provenance
-from heliocast.forecast.live import issue_forecast
+from heliocast.forecast.fleet import Fleet
+from heliocast.forecast.live import IssueTime, gather_inputs, issue_forecast, read_latest
+from heliocast.forecast.portfolio import plant_groups
 from heliocast.forecast.result import Forecast, ForecastWarning
 from heliocast.forecast.storage import load_engine
 from heliocast.models.registry import import_plugin, users_code
@@ -30,10 +32,7 @@ log = logging.getLogger(__name__)
 
 # `data.*` keys without their prefix, and under `pv` a mapping of the `pv.*` keys.
 Keys = Mapping[str, Any]
-# An instant, its text, or "now". With None, the measurements decide.
-IssueTime = str | pd.Timestamp | None
 
-MAX_DAILY_ISSUE_AGE = 2 * DAY  # of a forecast that is issued once a day, with room to spare
 CODE_EDITED = (
     "The model's own module has been edited since training. If that changed what it computes, the "
     "forecast is wrong: train again, or restore the file."
@@ -103,14 +102,26 @@ class Forecaster:
     def issue(
         self, keys: Keys, names: Sequence[str], at: IssueTime, now: pd.Timestamp | None = None
     ) -> Iterator[tuple[str, Forecast | Exception]]:
-        """Each named site's forecast, or the error that stopped it. No site stops another.
+        """The forecast for each name, or the error that stopped it. No site stops another.
 
         Args:
+            names: Sites, and any groups of `portfolios` whose totals are wanted.
             now: The time of asking, if it is later than `at`. Weather forecasts count up to then.
         """
+        try:
+            groups = self.portfolios(keys)
+            fleet = self._fleet(keys, [name for name in names if name not in groups], at, now)
+        except HeliocastError as error:  # in the site table, which all of them need
+            yield from ((name, error) for name in names)
+            return
         for name in names:
             try:
-                yield name, self.issue_one({**keys, "site": name}, at, now)
+                if fleet is None:
+                    yield name, self.issue_one({**keys, "site": name}, at, now)
+                elif name in groups:
+                    yield name, fleet.total(name, groups[name])
+                else:
+                    yield name, self._checked(fleet.forecast(name), fleet.reader_of(name), keys)
             except Exception as error:
                 yield name, error
 
@@ -126,23 +137,19 @@ class Forecaster:
         reader = self.reader(keys, frame, nwp_frame)
         if self.engine is None:
             # Imported here, since it needs torch, which many trained models do not.
-            from heliocast.forecast.pretrained import engine_for, read_latest
+            from heliocast.forecast import pretrained as shipped
 
-            data, instant = read_latest(reader, at)
-            engine = engine_for(reader, data, instant, self.task_keys)
-            notes = data.notes
+            data, instant = shipped.read_latest(reader, at)
+            engine = shipped.engine_for(reader, data, instant, self.task_keys)
+            forecast = issue_forecast(gather_inputs(engine, reader, data, instant, now))
+            # Of a trained model's files, its run has given the notes on reading.
+            forecast = replace(forecast, notes=(*data.notes, *forecast.notes))
+        elif fleet := self._fleet(keys, [str(reader.settings.name)], at, now, reader):
+            forecast = fleet.forecast(fleet.asked[0])
         else:
-            engine = self.engine
-            data, instant = _read_latest(engine, reader, at)
-            notes = []  # on reading, which the training run has given
-        if keys.get("pv") and not data.target.is_power:
-            _ = data.source.pv.planes  # a plant that was typed must be whole
-        forecast = issue_forecast(engine, reader, data, instant, now)
-        return replace(
-            forecast,
-            notes=(*notes, *forecast.notes),
-            warnings=(*self._unlike_training(reader), *forecast.warnings),
-        )
+            data, instant = read_latest(self.engine, reader, at)
+            forecast = issue_forecast(gather_inputs(self.engine, reader, data, instant, now))
+        return self._checked(forecast, reader, keys)
 
     def site_names(self, keys: Keys) -> list[str]:
         """The sites that the keys name, if any. Of a whole site table, those that it can serve."""
@@ -152,11 +159,21 @@ class Forecaster:
         if self.engine is None or not in_table:
             return in_table
         if known := [name for name in in_table if name in self.stations]:
-            return known
+            return in_table if self.engine.portfolio.key else known  # a total needs new plants too
         raise HeliocastError(
             f"This model was trained on {listing(self.stations)}, and {keys['sites']} has no such "
             "name. Name the site table that it was trained with."
         )
+
+    def portfolios(self, keys: Keys) -> dict[str, list[str]]:
+        """The plants of each group whose total can be forecast, as the site table now has them."""
+        if self.engine is None or not self.engine.portfolio.key or not keys.get("sites"):
+            return {}
+        groups = plant_groups(self.engine.portfolio.key, list(site_rows(keys)), keys["sites"])
+        plants: dict[str, list[str]] = {}
+        for plant, group in groups.items():
+            plants.setdefault(group, []).append(plant)
+        return plants
 
     def reader(
         self, keys: Keys, frame: pd.DataFrame | None = None, nwp_frame: pd.DataFrame | None = None
@@ -169,12 +186,48 @@ class Forecaster:
             raise HeliocastError(
                 f"This model serves several sites. Set data.site to one of: {listing(names)}."
             )
-        if names[0] not in self.stations:
-            raise HeliocastError(
-                f"This model was not trained on data.site={names[0]}. "
-                + did_you_mean(names[0], self.stations)
-            )
-        return Reader.for_station(self.stations[names[0]], keys, frame, nwp_frame)
+        if names[0] in self.stations:
+            return Reader.for_station(self.stations[names[0]], keys, frame, nwp_frame)
+        if self.engine.portfolio.key and names[0] in site_rows(keys):
+            step = format_duration(self.engine.task.step)
+            return Reader.for_keys(keys, frame, nwp_frame).with_keys(step=step)
+        raise HeliocastError(
+            f"This model was not trained on data.site={names[0]}. "
+            + did_you_mean(names[0], self.stations)
+        )
+
+    def _fleet(
+        self,
+        keys: Keys,
+        asked: Sequence[str],
+        at: IssueTime,
+        now: pd.Timestamp | None,
+        reader: Reader | None = None,
+    ) -> Fleet | None:
+        """The model's sites at one moment, or None if each is forecast by itself.
+
+        Args:
+            reader: That of the site, if only one is `asked`.
+        """
+        if not (self.engine and (self.engine.task.nearby_km or self.engine.portfolio.key)):
+            return None
+        keys_of_others = keys
+        if keys.get("path") or (reader and reader.frame is not None):
+            keys_of_others = {"sites": keys.get("sites")}  # the rest describe that one file
+
+        @cache
+        def reader_of(name: str) -> Reader:
+            if name not in asked:
+                return self.reader({**keys_of_others, "site": name})
+            return reader or self.reader({**keys, "site": name})
+
+        return Fleet(self.engine, reader_of, asked, at, now)
+
+    def _checked(self, forecast: Forecast, reader: Reader, keys: Keys) -> Forecast:
+        """The forecast, with the warnings on the keys that it was asked with."""
+        if keys.get("pv") and not forecast.target.is_power:
+            _ = forecast.setup.station.source.pv.planes  # a plant that was typed must be whole
+        return replace(forecast, warnings=(*self._unlike_training(reader), *forecast.warnings))
 
     def _unlike_training(self, reader: Reader) -> list[ForecastWarning]:
         """Where things differ from the training in a way that the model cannot allow for."""
@@ -223,19 +276,3 @@ def log_notes_and_warnings(forecast: Forecast, prefix: str = "") -> None:
         log.info("%s%s", prefix, note)
     for warning in forecast.warnings:
         log.warning("Warning: %s%s", prefix, warning.message)
-
-
-def _read_latest(
-    engine: Engine, reader: Reader, at: IssueTime
-) -> tuple[SiteData, pd.Timestamp | None]:
-    """The measurements that a trained model needs, and `at` as an instant."""
-    assert reader.saved
-    instant = parse_at(at, reader.saved.site.local_timezone)
-    keep = engine.memory + 2 * engine.task.step + MAX_DAILY_ISSUE_AGE
-    try:
-        return reader.read(Window(live=True, until=instant, keep=keep), weather=False), instant
-    except NoRowsError:  # as when a log has just been started anew
-        if instant is None and not reader.has_weather:
-            raise
-        instant = instant or pd.Timestamp.now("UTC")
-        return reader.nothing_measured(instant), instant

@@ -1,19 +1,21 @@
 """One site's live forecast from its latest data, through the same engine that the backtest uses."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from math import ceil
 
 import numpy as np
 import pandas as pd
 
-from heliocast.core.clock import DAY, HOUR, MINUTE, Period, to_utc, to_wall
+from heliocast.core.clock import DAY, HOUR, MINUTE, Period, parse_at, to_utc, to_wall
 from heliocast.core.errors import HeliocastError
 from heliocast.core.plant import Plant, orientation_warning
 from heliocast.data.demo import find_demo
 from heliocast.data.reader import Reader
-from heliocast.data.site_data import FLAG_MEMORY, NO_FILE, SiteData
+from heliocast.data.site_data import FLAG_MEMORY, NO_FILE, SiteData, Window
+from heliocast.data.tables.table import NoRowsError
 from heliocast.data.weather.runs import no_runs
 from heliocast.features.issue_times import daily_issue_times
+from heliocast.features.nearby import Neighbour
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.timeline import Timeline
 from heliocast.forecast.energy import with_plant_power
@@ -21,33 +23,85 @@ from heliocast.forecast.engine import Engine
 from heliocast.forecast.result import Forecast, ForecastWarning, Setup
 from heliocast.forecast.warnings import forecast_warnings, reading_warnings
 
+# An instant, its text, or "now". With None, the measurements decide.
+IssueTime = str | pd.Timestamp | None
+
+MAX_DAILY_ISSUE_AGE = 2 * DAY  # of a forecast that is issued once a day, with room to spare
 DEMO_HOUR = 10 * HOUR  # the local time at which a forecast for the demo site is issued
 PLANT_WEATHER_REACH = 2 * DAY  # back from the issue time, for the air temperature of today's energy
 
 
-def issue_forecast(
+@dataclass(frozen=True, eq=False)
+class SiteInputs:
+    """All that is known of one site at an issue time.
+
+    Attributes:
+        number: The site's number in the engine.
+        at: The time that the user gave, if any. `asked_at` is that time, or the default.
+        runs: The weather forecasts in hand, if any are used.
+        plant: The plant whose power follows from the irradiance, if one is described.
+    """
+
+    engine: Engine
+    reader: Reader
+    data: SiteData
+    number: int
+    at: pd.Timestamp | None
+    asked_at: pd.Timestamp
+    issue_time: pd.Timestamp
+    timeline: Timeline
+    runs: pd.DataFrame | None
+    plant: Plant | None
+    notes: tuple[str, ...]
+    warnings: tuple[ForecastWarning, ...]
+
+    @property
+    def as_neighbour(self) -> Neighbour:
+        return Neighbour(self.engine.sites[self.number], self.timeline, self.data.delay)
+
+
+def read_latest(
+    engine: Engine, reader: Reader, at: IssueTime
+) -> tuple[SiteData, pd.Timestamp | None]:
+    """The measurements that a trained model needs, and `at` as an instant."""
+    site = reader.saved.site if reader.saved else engine.sites[0]
+    instant = parse_at(at, site.local_timezone)
+    keep = engine.memory + 2 * engine.task.step + MAX_DAILY_ISSUE_AGE
+    try:
+        return reader.read(Window(live=True, until=instant, keep=keep), weather=False), instant
+    except NoRowsError:  # as when a log has just been started anew
+        if reader.saved is None or (instant is None and not reader.has_weather):
+            raise
+        instant = instant or pd.Timestamp.now("UTC")
+        return reader.nothing_measured(instant), instant
+
+
+def gather_inputs(
     engine: Engine,
     reader: Reader,
     data: SiteData,
     at: pd.Timestamp | None,
     now: pd.Timestamp | None = None,
-) -> Forecast:
-    """The forecast at `at`, rounded down to the model's last issue time.
+    asked_at: pd.Timestamp | None = None,
+    issue_time: pd.Timestamp | None = None,
+) -> SiteInputs:
+    """The site's inputs at `at`, rounded down to the model's last issue time.
 
     Args:
         reader: Gives the weather forecasts, once the issue time is known.
         data: The measurements that it has read.
         at: With None, the forecast is issued as soon as the last measurement is in hand.
         now: The time of asking, if it is later than `at`. Weather forecasts count up to then.
+        asked_at, issue_time: These times, where other sites have a say in them.
     """
     task = engine.task
     number = [site.name for site in engine.sites].index(data.site.name)
     warnings: list[ForecastWarning] = []
     notes: list[str] = []
     plant = _described_plant(data, warnings)
-    expected_delay = max(task.delay, ceil(data.delay / task.step)) * task.step
-    asked_at = at or _default_time(data, expected_delay, notes)
-    issue_time = _issue_time(engine, number, data, asked_at)
+    own_time = at or default_time(engine, data, notes)
+    asked_at = asked_at or own_time
+    issue_time = issue_time or _issue_time(engine, number, data, asked_at)
 
     runs = None
     if reader.has_weather and (task.nwp or plant):
@@ -59,30 +113,58 @@ def issue_forecast(
     if task.nwp:
         data = replace(data, nwp=no_runs() if runs is None else runs)
 
-    timeline = engine.timeline(data, Period(issue_time, issue_time), number)
+    return SiteInputs(
+        engine=engine,
+        reader=reader,
+        data=data,
+        number=number,
+        at=at,
+        asked_at=asked_at,
+        issue_time=issue_time,
+        timeline=engine.timeline(data, Period(issue_time, issue_time), number),
+        runs=runs,
+        plant=plant,
+        notes=tuple(notes),
+        warnings=tuple(warnings),
+    )
+
+
+def issue_forecast(inputs: SiteInputs) -> Forecast:
+    """The site's forecast from these inputs, with its warnings."""
+    engine = inputs.engine
+    task = engine.task
+    data = inputs.data
+    timeline = inputs.timeline
+    issue_time = inputs.issue_time
+
     issue_row = np.array([timeline.row_ending(issue_time)])
     table, totals = engine.forecast(FeatureStore(timeline, task), issue_row, live=True)
     data_age = _data_age(data, issue_time, task.delay * task.step)
     table = _with_ages(table, data_age)
-    notes += _notes_on_table(table, at, reader.has_weather)
 
-    station = replace(engine.stations[number], source=data.source)
+    station = replace(engine.stations[inputs.number], source=data.source)
     forecast = Forecast(
         setup=Setup(engine.run, engine.provenance, task, station),
         issue_time=issue_time,
         table=table,
         totals=totals,
-        notes=tuple(notes),
+        notes=(*inputs.notes, *_notes_on_table(table, inputs.at, inputs.reader.has_weather)),
         recent=_recent(timeline, station.target.per_mille),
-        asked_at=asked_at,
+        asked_at=inputs.asked_at,
     )
-    warnings += reading_warnings(engine, data, issue_time)
+    warnings = [*inputs.warnings, *reading_warnings(engine, data, issue_time)]
     warnings += forecast_warnings(
-        engine, reader, data, timeline, forecast, data_age, expected_delay
+        engine, inputs.reader, data, timeline, forecast, data_age, _expected_delay(engine, data)
     )
-    if plant:
-        forecast = with_plant_power(forecast, plant, runs)
+    if inputs.plant:
+        forecast = with_plant_power(forecast, inputs.plant, inputs.runs)
     return replace(forecast, table=_in_column_order(forecast.table), warnings=tuple(warnings))
+
+
+def _expected_delay(engine: Engine, data: SiteData) -> pd.Timedelta:
+    """How late the site's measurements usually are, or the model takes them to be."""
+    task = engine.task
+    return max(task.delay, ceil(data.delay / task.step)) * task.step
 
 
 def _described_plant(data: SiteData, warnings: list[ForecastWarning]) -> Plant | None:
@@ -100,10 +182,10 @@ def _described_plant(data: SiteData, warnings: list[ForecastWarning]) -> Plant |
     return plant
 
 
-def _default_time(data: SiteData, delay: pd.Timedelta, notes: list[str]) -> pd.Timestamp:
-    """When the last measurement is in hand."""
+def default_time(engine: Engine, data: SiteData, notes: list[str]) -> pd.Timestamp:
+    """When the last measurement is in hand. What the user should know of that goes to `notes`."""
     grid = data.grid
-    edge = len(data.table) + delay // grid.step
+    edge = len(data.table) + _expected_delay(engine, data) // grid.step
     in_hand: pd.Timestamp = grid.edges(edge, edge)[0]
     if find_demo(data.source.path) and grid.step < DAY:
         notes.append(

@@ -25,13 +25,15 @@ class ForecastWarning(NamedTuple):
 class Setup:
     """The model that issued a site's forecasts, and how the site's measurements were read.
 
-    The archive stores it as JSON.
+    The archive stores it as JSON. For a portfolio's total, `station` stands for the group, and
+    `plants` names those that were added up.
     """
 
     run: str
     provenance: Provenance
     task: Task
     station: Station
+    plants: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,8 @@ class Model:
 
     # True for a model that uses the weather forecast, where there is one.
     reads_nwp: ClassVar[bool] = False
+    # True for one that uses `batch.nearby`, which `batch.design` holds too.
+    reads_nearby: ClassVar[bool] = False
     # True for one that gives all leads the same inputs. A weather forecast differs by lead, so
     # with one there is a copy of the model for each lead.
     shares_inputs: ClassVar[bool] = False

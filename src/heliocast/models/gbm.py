@@ -59,6 +59,7 @@ class Gbm(Model):
     _boosters: dict[int, lightgbm.Booster] = field(default_factory=dict, init=False, repr=False)
 
     reads_nwp = True
+    reads_nearby = True
 
     def __post_init__(self) -> None:
         if not 2 <= self.leaves <= MAX_LEAVES or self.feature_fraction > 1:

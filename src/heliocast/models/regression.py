@@ -46,6 +46,7 @@ class Regression(Model):
     max_examples: Count
 
     reads_nwp = True
+    reads_nearby = True
     shares_inputs = True
 
     def tune(self, inputs: np.ndarray, lead: Lead) -> list[float]:

@@ -18,13 +18,16 @@ from heliocast.data.site_data import SiteData
 from heliocast.evaluate.metrics import ALL
 from heliocast.evaluate.split import Fold, plan_folds
 from heliocast.features.issue_times import future_rows, in_horizon, issue_rows
+from heliocast.features.nearby import Neighbour, neighbours_of, with_neighbours
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.split import Split, Stretch
 from heliocast.features.task import parse_task
-from heliocast.features.timeline import join_timelines
+from heliocast.features.timeline import Timeline, join_timelines
 from heliocast.forecast.engine import Engine, Forecasts
 from heliocast.forecast.pipeline import FitNetwork
+from heliocast.forecast.portfolio import PlantSums
 from heliocast.training.hydra.job import Job
+from heliocast.training.portfolio import assign_groups, calibrate_totals, require_room
 
 log = logging.getLogger(__name__)
 
@@ -51,6 +54,7 @@ class Backtest:
     Attributes:
         engine: Unfitted at first. `run` leaves it as the last fold has fitted it.
         folds: One, or with `split.refit_every` one for each stretch of the test period.
+        portfolio: With that key, the totals that `run` has forecast, for `validation` and `test`.
     """
 
     def __init__(self, job: Job, sites: Sequence[SiteData]) -> None:
@@ -71,11 +75,13 @@ class Backtest:
             stations=[_with_peak_as_of(site, first.history.end).station for site in sites],
         )
 
+        assign_groups(self.engine, config, sites)
+        self.portfolio: dict[str, list[Forecasts]] = {}
+
         start = min(fold.train.start for fold in (*first.earlier, first))
         period = Period(start, self.test_period.end)
-        self.timeline = join_timelines(
-            [self.engine.timeline(site, period, number) for number, site in enumerate(sites)]
-        )
+        self.timeline = pooled_timeline(self.engine, sites, period)
+        _check_nearby(self.engine)
         self._check_windows(first.history.end - min(site.grid.anchor for site in sites))
         if self.has_test_period:
             self._check_test_size()
@@ -97,23 +103,23 @@ class Backtest:
             # An unfitted copy, since a fit keeps the settings that the one before it has tuned.
             engine = deepcopy(self.engine)
             split = self.validated_split(fold)
-            _fit(engine, split, fit_network, f"{MAIN_LABEL} validation fold {number}")
-            self._forecast(engine, split.validation, on_validation)
+            self._fit(engine, split, fit_network, f"{MAIN_LABEL} validation fold {number}")
+            self._forecast(engine, split.validation, on_validation, "validation")
 
         for number, fold in enumerate(self.folds, start=1):
             if len(self.folds) > 1:
                 log.info("Fit %d of %d, for %s.", number, len(self.folds), fold.test)
             label = MAIN_LABEL if number == 1 else f"{MAIN_LABEL} fold {number}"
             split = self.validated_split(fold)
-            _fit(self.engine, split, fit_network, label)
+            self._fit(self.engine, split, fit_network, label)
             # Later folds validate within the test period, so the first one alone may rank settings.
             if number == 1:
-                self._forecast(self.engine, split.validation, on_validation)
+                self._forecast(self.engine, split.validation, on_validation, "validation")
 
             split = replace(split, train_period=fold.history, validation_period=None)
-            _fit(self.engine, split, fit_network, f"{label} refit")
+            self._fit(self.engine, split, fit_network, f"{label} refit")
             del split  # with its copies of the data
-            self._forecast(self.engine, self.test_stretch(fold), on_test)
+            self._forecast(self.engine, self.test_stretch(fold), on_test, "test")
 
     def validated_split(self, fold: Fold) -> Split:
         """The fold's training and validation periods."""
@@ -136,12 +142,29 @@ class Backtest:
         for rows in self._in_pieces(stretch.issue_rows):
             yield IssueTimes(stretch.store, rows)
 
+    def _fit(self, engine: Engine, split: Split, fit_network: FitNetwork, label: str) -> None:
+        """Fit the engine. Its networks' curves are measured against its reference."""
+        engine.fit(split, lambda fit: fit_network(replace(fit, reference=engine.reference)), label)
+        calibrate_totals(engine, split, self._in_pieces)
+
     def _forecast(
-        self, engine: Engine, stretch: Stretch | None, receive: Callable[[Forecasts], None]
+        self,
+        engine: Engine,
+        stretch: Stretch | None,
+        receive: Callable[[Forecasts], None],
+        split_name: str,
     ) -> None:
-        if stretch is not None:
-            for piece in self.pieces(stretch):
-                receive(engine.forecast(piece.store, piece.rows, self.max_zenith))
+        if stretch is None:
+            return
+        sums = PlantSums(engine.portfolio.groups)
+        for piece in self.pieces(stretch):
+            forecasts = engine.forecast(piece.store, piece.rows, self.max_zenith)
+            receive(forecasts)
+            if engine.portfolio.key:
+                sums.add(*forecasts)
+        if engine.portfolio.key:
+            totals = Forecasts(*engine.portfolio.forecast(sums, self.max_zenith))
+            self.portfolio.setdefault(split_name, []).append(totals)
 
     def _in_pieces(self, rows: np.ndarray) -> list[np.ndarray]:
         """No rows give one empty piece, so that their table still has its columns."""
@@ -161,6 +184,7 @@ class Backtest:
             raise HeliocastError(
                 f"No forecast is issued from {self.test_period}. Lengthen the test period."
             )
+        require_room(self.engine, len(rows) // len(self.engine.sites))
         size = len(rows) * task.leads * (1 + len(task.quantiles) // QUANTILES_PER_FORECAST)
         if size > MAX_FORECASTS:
             raise HeliocastError(
@@ -209,9 +233,33 @@ class Backtest:
                 )
 
 
-def _fit(engine: Engine, split: Split, fit_network: FitNetwork, label: str) -> None:
-    """Fit the engine. Its networks' curves are measured against its reference."""
-    engine.fit(split, lambda fit: fit_network(replace(fit, reference=engine.reference)), label)
+def pooled_timeline(engine: Engine, sites: Sequence[SiteData], period: Period) -> Timeline:
+    """One timeline of these sites of the engine, each with the others as its neighbours."""
+    numbers = {site.name: number for number, site in enumerate(engine.sites)}
+    fleet = []
+    for data in sorted(sites, key=lambda data: numbers[data.site.name]):
+        number = numbers[data.site.name]
+        timeline = engine.timeline(data, period, number)
+        fleet.append(Neighbour(engine.sites[number], timeline, data.delay))
+    return join_timelines(list(with_neighbours(fleet, fleet, engine.task)))
+
+
+def _check_nearby(engine: Engine) -> None:
+    """Refuse a `nearby` that finds no neighbour, and warn of one that the model has no use for."""
+    task = engine.task
+    if not task.nearby_km:
+        return
+    if not any(neighbours_of(site, engine.sites, task) for site in engine.sites):
+        raise HeliocastError(
+            f"No two sites of this run lie within nearby={task.nearby_km:g}km. Give a longer "
+            "distance, or name a table of several sites with data.sites."
+        )
+    pipelines = engine.method.pipelines()
+    if not any(each.keys.covariates and each.models[0].reads_nearby for each in pipelines):
+        log.warning(
+            "Warning: nearby is not used, since this model reads no inputs beside a site's own "
+            "past. The networks, gbm and the regressions do, with model.covariates=true."
+        )
 
 
 def _check_keys(job: Job) -> None:
