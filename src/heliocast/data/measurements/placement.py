@@ -17,10 +17,17 @@ from heliocast.core.sun import Site
 from heliocast.data.findings import Findings
 from heliocast.data.measurements import irregular
 from heliocast.data.measurements.averaging import MIN_COVERAGE
+from heliocast.data.measurements.cleaning import (
+    in_order,
+    one_per_interval,
+    one_per_timestamp,
+    without_strays,
+)
 from heliocast.data.measurements.counters import increments, require_no_counter
 from heliocast.data.measurements.files import CLEAR_SKY_AHEAD, WINDOW_MARGIN
 from heliocast.data.measurements.grid import (
     DAY_SECONDS,
+    HOUR_SECONDS,
     TO_END,
     asked_step,
     choose_phase,
@@ -28,13 +35,9 @@ from heliocast.data.measurements.grid import (
     coarse_grid,
     coarse_phase,
     find_phase,
-    in_order,
     in_words,
     make_grid,
-    one_per_interval,
-    one_per_timestamp,
     sample_steps,
-    without_strays,
 )
 from heliocast.data.measurements.irregular import IRREGULAR, MIXED, REGULAR, Resampler
 from heliocast.data.measurements.samples import Samples
@@ -46,7 +49,6 @@ from heliocast.data.tables.providers import CLEAN
 from heliocast.data.tables.timestamps import standard_offset
 from heliocast.data.tables.units import is_energy, to_watts
 
-HOUR_SECONDS = 3600
 DAY_LENGTH_TOLERANCE = 0.05  # a day on which the clocks change is 4 % longer or shorter
 MAX_MIDNIGHT_SHIFT = 3 * HOUR_SECONDS  # from ours to that of the zone of a file's daily timestamps
 MAX_ENERGY_SPAN = 1.5  # intervals; of an energy gathered for longer, it is unknown when it came
