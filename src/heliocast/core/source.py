@@ -46,7 +46,9 @@ class Source:
     ghi: str | None = key(
         "the GHI column, by its name or a fragment of it (default: found)", "name"
     )
-    power: str | None = key("the column of a power meter, to forecast in place of GHI", "name")
+    power: str | None = key(
+        "a meter's column, to forecast in place of GHI; [a,b] adds several up", "name"
+    )
     unit: str | None = key("that column's unit, such as W/m2, Wh/m2, MJ/m2, W, kW or kWh")
     scale: float | None = key(
         "a calibration factor; -1 for a meter that counts production as negative",
@@ -54,7 +56,9 @@ class Source:
         bounds=(-1e9, 1e9),
     )
     counter: bool | None = key("true if the column is a running sum, which may reset", "flag")
-    where: str | None = key("COLUMN=VALUE: keep these rows of a long table", "name")
+    where: str | None = key(
+        "COLUMN=VALUE: keep these rows of a long table; COLUMN=[a,b] adds up meters", "name"
+    )
     step: str | None = key("average to this step, such as 15min or 1d")
     delay: str | None = key("how late the measurements arrive, such as 1d (default: none)")
     clear_sky: str | None = key("ineichen (default), bird, or a column of the file", "name")

@@ -44,6 +44,14 @@ class Findings:
         if times:
             self.repairs[repair] += int(times)
 
+    def include(self, other: "Findings") -> None:
+        """Take in what another reading of the same files has found."""
+        for sentence in other.notes:
+            self.note(sentence)
+        for sentence in other.warnings:
+            self.warn(sentence)
+        self.repairs |= other.repairs
+
     def drop_lines(self, why: str, lines: Sequence[int], total: float = math.inf) -> None:
         """Report lines that are left out, by their numbers. Many of the `total` are refused."""
         numbers = f"line {listing(map(str, lines), 5)}"

@@ -88,12 +88,14 @@ class ReadSpec:
         typed: The settings that the user has typed, as opposed to saved or detected ones.
         saved_layout: What the training file turned out to be, if a model is reading the table.
         saved_column: The name of the training file's GHI or power column.
+        is_part_of_sum: Whether this is one of several meters, which may lie in different files.
     """
 
     keys: KeyNames = MEASUREMENT_KEYS
     typed: frozenset[str] = frozenset()
     saved_layout: Layout | None = None
     saved_column: str | None = None
+    is_part_of_sum: bool = False
 
     # The columns and rows.
     time: tuple[str, ...] | None = None
@@ -125,10 +127,11 @@ class ReadSpec:
         typed = frozenset(name for name in SETTINGS if getattr(source, name) is not None)
         if saved is None:
             return cls(typed=typed, **settings_of(source))
+        column = saved.source.power or saved.source.ghi
         return cls(
             typed=typed,
             saved_layout=saved.layout,
-            saved_column=saved.source.power or saved.source.ghi,
+            saved_column=None if saved.layout.meters else column,
             **settings_of(source.over(saved.source)),
         )
 

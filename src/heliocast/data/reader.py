@@ -7,6 +7,7 @@ Training, `inspect`, `predict`, the service, its scoring and its retraining all 
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -28,8 +29,9 @@ from heliocast.data.findings import Findings, quote
 from heliocast.data.frames import origin_of
 from heliocast.data.measurements.files import SAME_PLACE, read_files, read_frame
 from heliocast.data.measurements.grid import coarse_grid
-from heliocast.data.measurements.placement import place
+from heliocast.data.measurements.placement import PlacedSeries, place
 from heliocast.data.measurements.samples import Samples
+from heliocast.data.measurements.sums import add_up, read_meters
 from heliocast.data.read_spec import ReadSpec, settings_of
 from heliocast.data.site_data import NO_FILE, SiteData, Station, Window
 from heliocast.data.site_table import read_site_table
@@ -149,17 +151,11 @@ class Reader:
         """The data as the settings give them, and what is plainly wrong with those settings."""
         findings = Findings()
         given = ReadSpec.for_measurements(self.source, self.saved)
-        samples = self._samples(given, window, findings)
+        meters = read_meters(partial(self._samples, window), given, findings)
+        samples = next(iter(meters.values()))
         site = _locate(self.settings.name, samples.spec, findings)
-        spec = replace(
-            samples.spec,
-            altitude=site.altitude,
-            local_timezone=site.local_timezone,
-            unit=samples.spec.unit or IRRADIANCE_UNIT,
-        )
-        placed = place(replace(samples, spec=spec), site, window, findings)
-        if not window.live:
-            _require_values(placed.values["value"], spec)
+        each_placed = {name: _place(meters[name], site, window, findings) for name in meters}
+        placed = add_up(each_placed, given, findings)
         messages.note_reading(given, placed.spec, placed.layout, placed.own_grid.step, findings)
         messages.note_repairs(findings)
 
@@ -217,7 +213,7 @@ class Reader:
             notes=findings.notes,
         )
 
-    def _samples(self, spec: ReadSpec, window: Window, findings: Findings) -> Samples:
+    def _samples(self, window: Window, spec: ReadSpec, findings: Findings) -> Samples:
         if self.frame is not None:
             if origin_of(self.frame) and "scale" not in spec.typed:
                 spec = spec.without("scale")  # `heliocast.read` has applied it
@@ -313,6 +309,20 @@ def _locate(name: str | None, spec: ReadSpec, findings: Findings) -> Site:
     loggers_zone = None if spec.timezone in UTC_NAMES else spec.timezone
     local_timezone = spec.local_timezone or loggers_zone or standard_zone(spec.longitude)
     return Site(name or "site", spec.latitude, spec.longitude, altitude, local_timezone)
+
+
+def _place(samples: Samples, site: Site, window: Window, findings: Findings) -> PlacedSeries:
+    """One series on its grid, with the settings that the site has completed."""
+    spec = replace(
+        samples.spec,
+        altitude=site.altitude,
+        local_timezone=site.local_timezone,
+        unit=samples.spec.unit or IRRADIANCE_UNIT,
+    )
+    placed = place(replace(samples, spec=spec), site, window, findings)
+    if not window.live:
+        _require_values(placed.values["value"], spec)
+    return placed
 
 
 def _require_values(values: pd.Series, spec: ReadSpec) -> None:

@@ -56,6 +56,7 @@ class Layout:
         columns: The file's name for `value`, `clear_sky` and each `past:NAME`.
         sampling: `regular` if each row is an interval, `irregular` if rows come at any time, and
             `mixed` if there are rows of both kinds.
+        meters: For each meter of a sum, by its name: its own settings, and its own `layout`.
     """
 
     format: str
@@ -68,6 +69,7 @@ class Layout:
     minute_clock: bool = False
     columns: dict[str, str] = field(default_factory=dict)
     sampling: str = "regular"
+    meters: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
 # The layout of a site that has no measurements.

@@ -149,12 +149,24 @@ def _parse_value(key: str, value: Any) -> Any:
         if names or key in EMPTY_LIST_KEYS:
             return names
         return None
+    if key == "power" and isinstance(value, list | tuple):
+        return _as_list_text(value)
     if key == "step":
         return _parse_step(value)
     if key in DURATION_KEYS:
         duration = parse_duration(value, f"data.{key}", zero=True)
         return format_duration(duration) if duration else "0min"
     return _parse_text(key, str(value))
+
+
+def _as_list_text(names: Iterable[Any]) -> str:
+    """Names as they are typed, `[a,"b, c"]`, which `parse_names` parts again."""
+    items = []
+    for name in map(str, names):
+        if re.search(r"""[,"']""", name):
+            name = '"' + name.replace('"', '""') + '"'
+        items.append(name)
+    return f"[{','.join(items)}]"
 
 
 def _parse_number(key: str, value: Any, bounds: tuple[float, float]) -> float:

@@ -176,7 +176,8 @@ def note_reading(
 
     target = "Power" if read.power else "GHI"
     column = quote(read.power or read.ghi)
-    findings.note(f"{target} is the column {column}, in {read.unit}{if_assumed('unit')}.")
+    if not layout.meters:  # a sum has a note of its own
+        findings.note(f"{target} is the column {column}, in {read.unit}{if_assumed('unit')}.")
 
     local_days = f"Local days are in {read.local_timezone}."
     if layout.sampling == "irregular":

@@ -49,13 +49,16 @@ def read_files(path: str, spec: ReadSpec, live: bool, findings: Findings) -> Sam
     """The samples of a file, a folder or a glob. `live` drops a line that may be half-written."""
     passed_over: dict[str, HeliocastError] = {}
     rows = 0
+    harmless: tuple[type[HeliocastError], ...] = (NoRowsError, NoTimesError)
+    if spec.is_part_of_sum:  # another meter may have a file of its own
+        harmless += (NoColumnError,)
 
     def read(name: str, content: bytes, spec: ReadSpec) -> Samples | None:
         nonlocal rows
         try:
             with errors_in(name):
                 samples = _read_file(content, spec, live, findings)
-        except (NoRowsError, NoTimesError) as error:
+        except harmless as error:
             passed_over[name] = error
             return None
         rows += len(samples.values)
@@ -67,7 +70,9 @@ def read_files(path: str, spec: ReadSpec, live: bool, findings: Findings) -> Sam
         # That a file is empty says least, so any other cause comes first.
         errors = sorted(passed_over.values(), key=lambda error: str(error).endswith(NO_ROWS))
         raise errors[0] if errors else NoRowsError(f"{path}: {NO_ROWS}")
-    if passed_over:
+    if passed_over and spec.is_part_of_sum:
+        findings.note(f"Some files lack a meter of the sum: {listing(passed_over, 5)}.")
+    elif passed_over:
         findings.warn(f"Passed over files without rows of data: {listing(passed_over, 5)}.")
     if len(files) > 1:
         findings.note(f"Joined {len(files):,} files.")

@@ -132,7 +132,8 @@ def _several_series_error(column: str, values: list[str]) -> HeliocastError:
     return HeliocastError(
         f"The table holds several series, told apart by the column {quote(column)}: "
         f"{listing(map(quote, values), 10)}. "
-        f"Keep one with data.where, as in {quote(f'data.where={column}={values[0]}')}."
+        f"Keep one with data.where, as in {quote(f'data.where={column}={values[0]}')}, "
+        f"or add up several meters with {quote(f'data.where={column}=[a,b]')}."
     )
 
 
