@@ -19,6 +19,8 @@ KEYS: dict[str, Key | str] = {
     "out": "the page to write, with its tables and figures beside it (default: report.html)",
     "reference": "the run to measure skill against: its name, model or folder (default: CLIPER)",
     "score.rank_by": "the score to rank by, such as mae or crps (default: the runs' own, or rmse)",
+    "score.gate": "such as 11:00: compare the last forecasts by that local time, for the next day",
+    "portfolio": "true compares the totals of the runs' portfolios, in place of their plants",
     "figures": "the charts' files for a paper: pdf (default), svg, [pdf,svg] or false",
     "data.local_timezone": "the zone of days and hours for tables without a run (default: UTC)",
     "data.sites": "for an archive: the site table of the measurements to score it against",
@@ -50,6 +52,9 @@ def run(words: Sequence[str]) -> int:
         raise HeliocastError(f"out={out} must name an HTML file, such as out=report.html.")
     figure_kinds = _figure_kinds(values.get("figures", ["pdf"]) or [])
 
+    # The value that a run was trained with, such as `all`, asks for its totals too.
+    portfolio = (values.get("portfolio") or "false").lower() != "false"
+
     # Imported late, so that --help and a mistyped key answer at once.
     from heliocast.report.comparison.compare import compare
     from heliocast.report.comparison.page import figures_folder, tables_folder, write_report
@@ -61,7 +66,9 @@ def run(words: Sequence[str]) -> int:
         values.get("data.local_timezone"),
         rank_by=values.get("score.rank_by"),
         reference=values.get("reference"),
-        given=_live_tables(archives, values),
+        given=_live_tables(archives, values, portfolio),
+        gate=values.get("score.gate") or None,
+        portfolio=portfolio,
     )
     write_report(comparison, out, figure_kinds)
     _print_leaderboard(comparison)
@@ -70,7 +77,9 @@ def run(words: Sequence[str]) -> int:
     return 0
 
 
-def _live_tables(archives: Sequence[str], values: dict[str, Any]) -> list["GivenTable"]:
+def _live_tables(
+    archives: Sequence[str], values: dict[str, Any], portfolio: bool
+) -> list["GivenTable"]:
     """The forecasts in a service's archives, beside the measurements that `data.*` name."""
     from heliocast.service.archive import Archive
     from heliocast.service.scoring import live_tables
@@ -84,7 +93,11 @@ def _live_tables(archives: Sequence[str], values: dict[str, Any]) -> list["Given
     if zenith and not re.fullmatch(r"[1-9][0-9]*(\.[0-9]+)?", zenith):
         raise HeliocastError(f"score.max_zenith={zenith} is not an angle. Give one such as 85.")
     limit = {"max_zenith": float(zenith)} if zenith else {}
-    return [table for path in archives for table in live_tables(Archive(path), keys, **limit)]
+    return [
+        table
+        for path in archives
+        for table in live_tables(Archive(path), keys, portfolio=portfolio, **limit)
+    ]
 
 
 def _figure_kinds(words: Sequence[str]) -> list[str]:
@@ -102,6 +115,8 @@ def _print_leaderboard(comparison: "Comparison") -> None:
     if len(board) > MAX_RANKED:
         print(f"... and {len(board) - MAX_RANKED:,} more.")
     print(f"{formats.footnote(board)}\n\n{comparison.verdict}\n")
+    if (totals := comparison.tables.get("portfolio")) is not None:
+        print(f"The portfolio's total:\n{formats.screen_text(totals.head(MAX_RANKED))}\n")
     for caution in comparison.cautions:
         print(f"Note: {caution}")
     if (left_out := comparison.tables.get("left_out")) is not None:

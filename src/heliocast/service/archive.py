@@ -274,6 +274,25 @@ class Archive:
             ) from None
 
 
+def read_archive(path: str | Path, totals: bool = False) -> pd.DataFrame:
+    """Every forecast in an archive, as it was first issued.
+
+    Args:
+        path: The file that `serve` or `predict archive=` has written.
+        totals: Give each day's energy, in place of the intervals.
+
+    Returns:
+        A forecast table with the further column `model_id`, by site and issue time. A portfolio's
+        total has its group as `site`, and the number of its `plants`. `observed` is empty.
+    """
+    archive = Archive(path)
+    read = archive.totals if totals else archive.forecasts
+    tables = [table for table in map(read, archive.sites()) if len(table)]
+    if not tables:
+        return pd.DataFrame(columns=["run", "model", "site", "issue_time", "forecast", "model_id"])
+    return pd.concat(tables, ignore_index=True)
+
+
 def is_archive(name: str) -> bool:
     """Whether it is a SQLite file, or is named as one."""
     try:
@@ -326,6 +345,7 @@ def _parse_setup(text: str) -> Setup:
         Provenance(**content["provenance"]),
         Task(**tuples(content["task"])),
         station_from(content["station"]),
+        tuple(content.get("plants", ())),
     )
 
 

@@ -7,7 +7,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -54,11 +54,35 @@ def read_measured(
     return Reader.for_station(station, keys).read(window, weather=False)
 
 
+def read_target(
+    archive: Archive,
+    setup: Setup,
+    keys: Mapping[str, Any],
+    until: pd.Timestamp | None = None,
+    length: pd.Timedelta | None = None,
+) -> SiteData:
+    """As `read_measured`. For a portfolio's total, it is the sum of its plants' measurements."""
+    if not setup.plants:
+        return read_measured(setup.station, keys, until, length)
+    plants = []
+    for name in setup.plants:
+        if not (setups := list(archive.setups(name).values())):
+            raise HeliocastError(f"Its plant {name} has no forecast in the archive.")
+        plants.append(read_measured(setups[-1].station, keys, until, length))
+    observed = [plant.table.set_index("end")["observed"] for plant in plants]
+    total = pd.concat(observed, axis=1, sort=True).sum(axis=1, skipna=False)
+    table = plants[0].table[["start", "end"]]
+    table = table.assign(observed=table["end"].map(total))
+    return replace(plants[0], site=setup.station.site, target=setup.station.target, table=table)
+
+
 def with_observed(
     forecasts: pd.DataFrame, measured: SiteData, setup: Setup, max_zenith: float = MAX_ZENITH
 ) -> pd.DataFrame:
     """One site's forecasts with `observed` and `scored` filled in, as a backtest has them."""
     observed = measured.table.set_index("end")["observed"].reindex(forecasts["end"]).to_numpy()
+    if setup.plants:  # an earlier total may have had other plants
+        observed = np.where(forecasts["plants"] == len(setup.plants), observed, np.nan)
     sun_is_high = setup.task.daily | (forecasts["zenith"].to_numpy() < max_zenith)
     return forecasts.assign(observed=observed, scored=np.isfinite(observed) & sun_is_high)
 
@@ -198,7 +222,7 @@ def review(
     since = latest.issue_time - _review_length(setup.task)
     if setup.station.layout == NO_FILE:
         return Review(since)
-    measured = read_measured(setup.station, keys, now, now - since)
+    measured = read_target(archive, setup, keys, now, now - since)
     recent = measured.table.loc[measured.table["end"] > since, ["start", "end", "observed"]]
 
     def of_this_run(table: pd.DataFrame) -> pd.DataFrame:
@@ -211,7 +235,7 @@ def review(
     if not forecasts["scored"].any():
         return Review(since, recent)
     scores = score_table(forecasts)
-    models = [each.provenance for each in archive.setups(site).values()]
+    models = _validated_models(archive.setups(site).values())
     return Review(
         since=since,
         measured=recent,
@@ -219,6 +243,11 @@ def review(
         skill=check_skill(forecasts, models, latest.timezone),
         days=_energy_by_day(of_this_run(archive.totals(site, since)), measured, recent),
     )
+
+
+def _validated_models(setups: Iterable[Setup]) -> list[Provenance]:
+    """A model's validation scores are those of its plants, and say nothing of their total."""
+    return [setup.provenance for setup in setups if not setup.plants]
 
 
 def _review_length(task: Task) -> pd.Timedelta:
@@ -262,7 +291,10 @@ def _measured_energy(measured: SiteData, recent: pd.DataFrame) -> pd.Series:
 
 
 def live_tables(
-    archive: Archive, keys: Mapping[str, Any], max_zenith: float = MAX_ZENITH
+    archive: Archive,
+    keys: Mapping[str, Any],
+    max_zenith: float = MAX_ZENITH,
+    portfolio: bool = False,
 ) -> list[GivenTable]:
     """The archive's forecasts with what has been measured since, and a note on their skill.
 
@@ -270,15 +302,16 @@ def live_tables(
 
     Args:
         keys: `data.*` keys without their prefix, which name the measurements.
+        portfolio: Give the archived totals, in place of the sites.
     """
     tables: dict[StepAndUnit, list[pd.DataFrame]] = defaultdict(list)
     setups: dict[StepAndUnit, list[Setup]] = defaultdict(list)
     left_out = {}
-    for site in _sites_to_score(archive, keys):
+    for site in _sites_to_score(archive, keys, portfolio):
         forecasts = archive.forecasts(site)
         for kind, alike in _by_step_and_unit(archive.setups(site).values()).items():
             try:
-                tables[kind].append(_measured_rows(forecasts, alike, keys, max_zenith))
+                tables[kind].append(_measured_rows(archive, forecasts, alike, keys, max_zenith))
                 setups[kind] += alike
             except HeliocastError as error:
                 left_out[site] = str(error)
@@ -292,7 +325,7 @@ def live_tables(
     for (step, unit), alike in setups.items():
         suffix = f" at {step} in {shown_unit(unit)}" if len(setups) > 1 else ""
         zones = {each.station.site.name: each.station.site.local_timezone for each in alike}
-        models = [each.provenance for each in alike]
+        models = _validated_models(alike)
         entries = _report_entries(pd.concat(tables[step, unit], ignore_index=True))
         for run, table in entries.items():
             name = f"{run}{suffix} (live)"
@@ -312,11 +345,15 @@ def _by_step_and_unit(setups: Iterable[Setup]) -> dict[StepAndUnit, list[Setup]]
 
 
 def _measured_rows(
-    forecasts: pd.DataFrame, setups: Sequence[Setup], keys: Mapping[str, Any], max_zenith: float
+    archive: Archive,
+    forecasts: pd.DataFrame,
+    setups: Sequence[Setup],
+    keys: Mapping[str, Any],
+    max_zenith: float,
 ) -> pd.DataFrame:
     """Of one site's forecasts, these models' rows that have since been measured."""
     newest = setups[-1]
-    measured = read_measured(newest.station, keys)
+    measured = read_target(archive, newest, keys)
     by_these_models = forecasts["model_id"].isin([each.provenance.id for each in setups])
     rows = with_observed(forecasts[by_these_models], measured, newest, max_zenith)
     if not rows["scored"].any():
@@ -324,9 +361,15 @@ def _measured_rows(
     return rows[rows["observed"].notna()]
 
 
-def _sites_to_score(archive: Archive, keys: Mapping[str, Any]) -> list[str]:
-    """Those that `data.site` names, or else all of the archive's."""
-    archived = archive.sites()
+def _sites_to_score(archive: Archive, keys: Mapping[str, Any], portfolio: bool) -> list[str]:
+    """Those that `data.site` names, or else all of the archive's sites, or all of its totals."""
+    archived = [
+        name
+        for name in archive.sites()
+        if any(setup.plants for setup in archive.setups(name).values()) == portfolio
+    ]
+    if portfolio and not archived:
+        raise HeliocastError(f"{archive.path} holds no portfolio's total. Leave portfolio out.")
     named = named_sites(keys)
     for name in named:
         if name not in archived:

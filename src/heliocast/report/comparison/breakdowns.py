@@ -7,6 +7,7 @@ quantiles, and the errors of its daily totals.
 import calendar
 from collections import defaultdict
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from heliocast.evaluate.ranking import SPREAD
 from heliocast.evaluate.totals import SCORES as TOTALS_SCORES
 from heliocast.evaluate.totals import score_totals
 from heliocast.report.comparison.common_rows import CommonRows, locate, scores_with_skill
-from heliocast.report.comparison.contenders import Contender, Entry, one_line
+from heliocast.report.comparison.contenders import Contender, Entry, Run, one_line
 from heliocast.report.comparison.forecast_files import Columns
 
 SKIES = ("overcast", "partly cloudy", "clear")
@@ -34,6 +35,7 @@ MIN_CLEAR_SKY = 10.0  # per mille of the peak, at a ramp's start
 MAX_CLEAR_SKY_INDEX = 1.5
 DAY_SECONDS = 86_400
 
+PORTFOLIO_TOTALS_FILE = "portfolio_totals.parquet"
 TOTALS_FILE = "totals.parquet"
 TOTALS_KEY = ["site", "issue_time", "day"]
 
@@ -281,10 +283,14 @@ def _score_entrys_totals(entry: Entry, rows: CommonRows, keys: pd.Index) -> pd.D
     return table.assign(seeds=len(entry.seeds), unit=scores["unit"].iloc[0])
 
 
+def _totals_file(run: Run) -> Path:
+    return run.path / (PORTFOLIO_TOTALS_FILE if run.is_portfolio else TOTALS_FILE)
+
+
 def _read_totals(contender: Contender, rows: CommonRows) -> pd.DataFrame:
     """Its totals that can be scored at the compared sites and days. Empty if it has none."""
     try:
-        totals = pd.concat([pd.read_parquet(run.path / TOTALS_FILE) for run in contender.runs])
+        totals = pd.concat([pd.read_parquet(_totals_file(run)) for run in contender.runs])
         totals = totals.dropna(subset=["forecast", "observed", "days_ahead"])
         totals = totals.astype({"site": str, "day": str})
         compared = totals["site"].isin(rows.sites) & totals["day"].isin(rows.dates.astype(str))

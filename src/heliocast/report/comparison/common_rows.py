@@ -6,7 +6,7 @@ and scores forecasts on them.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +19,8 @@ from heliocast.evaluate.formulas import row_terms, scores_from_sums
 from heliocast.evaluate.metrics import ALL, DEFAULT_NAMES, plain_lead
 from heliocast.evaluate.summary import lead_span
 from heliocast.report.comparison.contenders import MAX_LISTED, Contender, LeftOut, listed, one_line
-from heliocast.report.comparison.forecast_files import Columns
+from heliocast.report.comparison.forecast_files import Columns, ScorableRows
+from heliocast.report.comparison.gate import at_gate
 
 # A row's key holds the number of its series in the high bits, and its end in the low ones.
 TIME_BITS = 36
@@ -52,12 +53,23 @@ class KeyedRows:
 class RowKeys:
     """Names each row by one integer, so that runs are matched by searching sorted arrays.
 
+    Args:
+        default_timezone: For sites that no run describes.
+        gate: `score.gate` in minutes after local midnight, if only bids are compared.
+
     Attributes:
         series: A number for each pair of a site and a lead in minutes that has been seen.
         timezones: Each site's local zone, if any run knows it.
     """
 
-    def __init__(self, contenders: Sequence[Contender]) -> None:
+    def __init__(
+        self,
+        contenders: Sequence[Contender],
+        default_timezone: str = "UTC",
+        gate: int | None = None,
+    ) -> None:
+        self.default_timezone = default_timezone
+        self.gate = gate
         self.series: dict[tuple[str, float], int] = {}
         self.timezones: dict[str, str | None] = {}
         for contender in contenders:
@@ -67,7 +79,7 @@ class RowKeys:
 
     def load(self, contender: Contender) -> KeyedRows:
         """Read a contender's runs as one table, with the columns that all of them have."""
-        parts = [run.load() for run in contender.runs]
+        parts = [self._compared(run.load()) for run in contender.runs]
         if len({(part.step, part.unit) for part in parts}) > 1:
             raise HeliocastError("its sites have different steps or units. Report on each apart.")
         keys = np.concatenate([self._keys(part.sites, part.columns) for part in parts])
@@ -79,6 +91,8 @@ class RowKeys:
             )
 
         tables = [part.columns for part in parts if len(part.columns["end"])]
+        if not tables and self.gate is not None:
+            raise HeliocastError("it has no forecast of the next day that is issued by score.gate.")
         if not tables:
             raise HeliocastError("it has no daylight to score.")
         if any("nwp" in table for table in tables):  # some sites may have no weather forecast
@@ -102,6 +116,17 @@ class RowKeys:
         facts.append(f"{lead_span(min(leads), max(leads))} ahead")
         facts.append(f"{first:%Y-%m-%d} to {last:%Y-%m-%d}")
         return ", ".join(facts)
+
+    def timezone_of(self, site: str) -> str:
+        """The zone of a site's local days."""
+        return self.timezones.get(site or self._only_site()) or self.default_timezone
+
+    def _compared(self, rows: ScorableRows) -> ScorableRows:
+        """All of a run's rows, or with a gate those that could have been bid."""
+        if self.gate is None:
+            return rows
+        timezones = [self.timezone_of(site) for site in rows.sites]
+        return replace(rows, columns=at_gate(rows.columns, timezones, self.gate))
 
     def _keys(self, sites: list[str], columns: Columns) -> np.ndarray:
         lead_codes, leads = pd.factorize(columns["lead"])
@@ -271,7 +296,8 @@ def match(contenders: Sequence[Contender], row_keys: RowKeys, left_out: list[Lef
             f"These runs are not comparable with {largest.members[0].name} ({extent})."
             f"{_reason_lines(not_comparable)}\n"
             "Give runs= runs on the same data, with the same unit, data.step, issue_at and "
-            "split.test_start."
+            "split.test_start. score.gate=11:00 compares forecasts of the next day that are issued "
+            "at different times, and portfolio=true compares a fleet's totals."
         )
     if "observed" not in largest.shared:
         raise HeliocastError(
@@ -307,7 +333,7 @@ class CommonRows:
         middle: The middle of that interval, on the site's local clock.
     """
 
-    def __init__(self, group: Group, row_keys: RowKeys, default_timezone: str) -> None:
+    def __init__(self, group: Group, row_keys: RowKeys) -> None:
         self._row_keys = row_keys
         self.shared = group.shared
         self.unit = group.unit
@@ -323,7 +349,7 @@ class CommonRows:
         self.site = site_of_series[series_of_row]
         self.leads = [plain_lead(lead) for lead in leads]
         self.lead = lead_of_series[series_of_row]
-        self.timezones = [row_keys.timezones.get(site) or default_timezone for site in sites]
+        self.timezones = [row_keys.timezone_of(site) for site in sites]
 
         self.end = _end_of(group.shared["key"])
         self.step = group.step or self._apparent_step()

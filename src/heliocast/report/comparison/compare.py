@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from heliocast.core.clock import require_timezone
+from heliocast.core.clock import parse_clock_time, require_timezone
+from heliocast.core.errors import HeliocastError
 from heliocast.evaluate.metrics import ALL
 from heliocast.evaluate.ranking import require_rank_score
 from heliocast.report.comparison.breakdowns import Breakdowns, daily_totals
@@ -86,6 +87,8 @@ def compare(
     rank_by: str | None = None,
     reference: str | None = None,
     given: Sequence[GivenTable] = (),
+    gate: str | None = None,
+    portfolio: bool = False,
 ) -> Comparison:
     """Score runs on the rows that they share.
 
@@ -95,22 +98,30 @@ def compare(
         rank_by: The score to rank by. Default: the runs' own `score.rank_by`.
         reference: A run's name, model or path. Default: the runs' `score.reference`, or CLIPER.
         given: Forecast tables in memory, to compare as well.
+        gate: A local clock time. Only the last forecasts by then, for the next day, are compared.
+        portfolio: Compare the runs' totals, in place of their plants.
     """
     if local_timezone:
         require_timezone(local_timezone, "data.local_timezone")
     if rank_by:
         require_rank_score(rank_by)
+    gate_minutes = None if gate is None else parse_clock_time(gate, "score.gate")
     if reference and holds_forecasts(reference):
         runs = [*runs, reference]
 
     # Find the runs, and the rows that they all have.
-    contenders, left_out = find_contenders(runs, given)
-    row_keys = RowKeys(contenders)
+    contenders, left_out = find_contenders(runs, given, portfolio)
+    row_keys = RowKeys(contenders, local_timezone or "UTC", gate_minutes)
     group = match(contenders, row_keys, left_out)
-    rows = CommonRows(group, row_keys, local_timezone or "UTC")
+    rows = CommonRows(group, row_keys)
     entries = group_seeds(group.members)
     cautions = [note for table in given for note in table.notes]
     cautions += row_cautions(group, rows)
+    if gate is not None:
+        cautions.append(
+            f"Each interval has the last forecast that was issued by {gate} local time on the day "
+            "before, and leads count from then."
+        )
 
     # Rank them.
     score = choose_score(rank_by, entries, cautions)
@@ -153,6 +164,7 @@ def compare(
         box_leads = [*chosen_leads, ALL]
     tables = {
         "leaderboard": board,
+        "portfolio": _portfolio_board(entries, score, gate),
         "by_lead": score_by_lead(leads, score),
         "leads": leads,
         "pairs": pair_tests(details.losses, leads, scorer),
@@ -178,6 +190,18 @@ def compare(
         excerpt=details.excerpt.content(),
         profiles=details.profiles.panels() if details.profiles else {},
     )
+
+
+def _portfolio_board(entries: Sequence[Entry], score: str, gate: str | None) -> pd.DataFrame:
+    """The leaderboard of the totals, for those of the compared runs that have any."""
+    runs = [run for entry in entries for run in entry.runs if not run.is_portfolio]
+    folders = [str(run.path) for run in runs if "portfolio" in run.record]
+    if not folders:
+        return pd.DataFrame()
+    try:
+        return compare(folders, rank_by=score, gate=gate, portfolio=True).tables["leaderboard"]
+    except HeliocastError:  # as when their groups differ; portfolio=true gives the cause
+        return pd.DataFrame()
 
 
 class _Details:

@@ -31,6 +31,7 @@ from heliocast.report.comparison.forecast_files import (
 
 RUN_FILE = "run.json"
 FORECAST_FILE = "forecasts.parquet"
+PORTFOLIO_FILE = "portfolio.parquet"
 MAX_NAME_LENGTH = 300
 MAX_LISTED = 5  # names in a sentence
 SEED_IN_NAME = re.compile(r" seed=(\d+)(?= |$)")
@@ -73,6 +74,7 @@ class Run:
         load: Reads its rows. They are not kept, so that memory does not grow with the runs.
         settings: Those that can change a result, and its `name`.
         record: The content of its `run.json`. Empty for a run in a table.
+        is_portfolio: Whether its rows are the folder's totals, and its sites their groups.
     """
 
     name: str
@@ -82,6 +84,7 @@ class Run:
     load: Callable[[], ScorableRows]
     settings: Mapping[str, str]
     record: Mapping[str, Any] = field(default_factory=dict)
+    is_portfolio: bool = False
 
     @property
     def sites(self) -> frozenset[str]:
@@ -92,7 +95,7 @@ class Run:
         return bool(self.record)
 
     def validation_scores(self) -> Scores:
-        if not self.has_folder:
+        if not self.has_folder or self.is_portfolio:
             return {}
         return read_scores(self.path).get("validation", {})
 
@@ -159,9 +162,12 @@ class Entry:
 
 
 def find_contenders(
-    patterns: Sequence[str], given: Sequence[GivenTable] = ()
+    patterns: Sequence[str], given: Sequence[GivenTable] = (), portfolio: bool = False
 ) -> tuple[list[Contender], list[LeftOut]]:
-    """The contenders in folders, globs and files, and what was found there but is of no use."""
+    """The contenders in folders, globs and files, and what was found there but is of no use.
+
+    With `portfolio`, a run's folder stands for the totals of its plants.
+    """
     # A file may hold many runs, which are loaded one after another.
     read_file: ReadFile = lru_cache(maxsize=1)(read_forecasts)
     found: list[Run | LeftOut] = []
@@ -172,7 +178,10 @@ def find_contenders(
                 continue
             seen.add(path.resolve())
             if path.is_dir():
-                found.append(_run_in_folder(path, read_file))
+                found.append(_run_in_folder(path, read_file, portfolio))
+                continue
+            if path.name == PORTFOLIO_FILE and (path.parent / RUN_FILE).is_file():
+                found.append(_run_in_folder(path.parent, read_file, portfolio=True))
                 continue
             try:
                 found += _runs_in_table(path, partial(read_file, path), timezones={})
@@ -234,9 +243,11 @@ def _is_table(path: Path) -> bool:
     return path.is_file() and path.name.lower().endswith(SUFFIXES)
 
 
-def _run_in_folder(folder: Path, read_file: ReadFile) -> Run | LeftOut:
+def _run_in_folder(folder: Path, read_file: ReadFile, portfolio: bool) -> Run | LeftOut:
+    file = folder / (PORTFOLIO_FILE if portfolio else FORECAST_FILE)
+
     def load() -> ScorableRows:
-        return next(iter(read_file(folder / FORECAST_FILE).values()))
+        return next(iter(read_file(file).values()))
 
     try:
         record: dict[str, Any] = json.loads((folder / RUN_FILE).read_text(encoding="utf-8"))
@@ -247,6 +258,11 @@ def _run_in_folder(folder: Path, read_file: ReadFile) -> Run | LeftOut:
             if record.get("error"):
                 reason = f"{reason}: {record['error']}"
             return LeftOut(name, str(folder), one_line(reason))
+        if portfolio and "portfolio" not in record:
+            return LeftOut(
+                name, str(folder), "it has no total, as it was trained without portfolio="
+            )
+        sites = record["portfolio" if portfolio else "sites"]
         settings = {one_line(key): one_line(value) for key, value in settings_of(record).items()}
         if "model" not in settings:
             settings = _settings_in_name(name) | settings
@@ -254,10 +270,11 @@ def _run_in_folder(folder: Path, read_file: ReadFile) -> Run | LeftOut:
             name=name,
             model=one_line(record.get("model") or name),
             path=folder,
-            timezones={str(site["name"]): site.get("local_timezone") for site in record["sites"]},
+            timezones={str(site["name"]): site.get("local_timezone") for site in sites},
             load=load,
             settings=settings,
             record=record,
+            is_portfolio=portfolio,
         )
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
         return LeftOut(folder.name, str(folder), f"its {RUN_FILE} is damaged")

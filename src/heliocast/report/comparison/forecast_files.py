@@ -105,13 +105,15 @@ def _read_parquet(path: Path) -> pd.DataFrame:
         names = _useful_columns(list(name_in_file))
         arrow = file.read([name_in_file[name] for name in names], use_threads=False)
         arrow = arrow.rename_columns(names)
-    return arrow.to_pandas(
+    table = arrow.to_pandas(
         strings_to_categorical=True,
         ignore_metadata=True,
         use_threads=False,
         split_blocks=True,  # with self_destruct: no second copy of the table is held
         self_destruct=True,
     )
+    _apply_units(table, {name: name_in_file[name] for name in names})
+    return table
 
 
 def _read_csv(path: Path) -> tuple[pd.DataFrame, list[str]]:
@@ -145,27 +147,46 @@ def _read_document(document: Document, findings: Findings) -> pd.DataFrame:
     frame = frame[has_time | (frame["forecast"].notna() & data_follow)]
 
     for name, position in positions.items():
-        if name in TIME_COLUMNS:
-            if zone := stated_timezone(document, [position], None):
-                frame[name], _ = _to_instants(frame[name], zone)
-        elif name in VALUE_COLUMNS or quantile_levels([name]):
-            heading = table.describe(position)
-            unit = find_unit(heading) or find_meter_unit(heading)
-            if not unit:
-                continue
-            if unit not in RATES:
-                raise HeliocastError(f"the column {name} is in {unit}. Convert it to W/m2 or kW.")
-            frame[name] = _to_floats(frame[name]) * RATES[unit]
-            if unit in METER_UNITS and "unit" not in positions:
-                frame["unit"] = POWER.unit
+        if name in TIME_COLUMNS and (zone := stated_timezone(document, [position], None)):
+            frame[name], _ = _to_instants(frame[name], zone)
+    _apply_units(frame, {name: table.describe(position) for name, position in positions.items()})
     return frame
 
 
+def _apply_units(table: pd.DataFrame, headings: dict[str, str]) -> None:
+    """Convert the values to W/m² or kW, in place.
+
+    A column's unit is the one in its heading. Without one, a quantile has that in the heading of
+    `forecast`. Any other has that in the column `unit`.
+    """
+    row_factors: pd.Series | float = 1.0
+    if "unit" in table:
+        units = {text: find_meter_unit(str(text)) for text in table["unit"].dropna().unique()}
+        to_kw = {text: RATES[unit] for text, unit in units.items() if unit in ("W", "MW")}
+        if to_kw:
+            row_factors = table["unit"].astype(object).map(to_kw).fillna(1.0)
+            table["unit"] = table["unit"].astype(object).replace(dict.fromkeys(to_kw, POWER.unit))
+
+    for name, heading in headings.items():
+        if name not in (*VALUE_COLUMNS, "peak") and not quantile_levels([name]):
+            continue
+        unit = find_unit(heading) or find_meter_unit(heading)
+        if not unit and quantile_levels([name]):
+            unit = find_meter_unit(headings["forecast"])
+        if unit and unit not in RATES:
+            raise HeliocastError(f"the column {name} is in {unit}. Convert it to W/m2, kW or MW.")
+        factors = RATES[unit] if unit else row_factors
+        if np.any(factors != 1):
+            table[name] = _to_floats(table[name]) * factors
+        if unit in METER_UNITS and "unit" not in table:
+            table["unit"] = POWER.unit
+
+
 def _plain_name(name: str) -> str:
-    """`Issue Time (UTC)` is `issue_time`, and `Q2.5` is `q2.5`."""
+    """`Issue Time (UTC)` is `issue_time`, `forecast_mw` is `forecast`, and `Q2.5` is `q2.5`."""
     if quantile := re.match(r"(?i)q\d[\d.]*(?= *([\[(]|$))", name.strip()):
         return quantile[0].lower()
-    return bare_name(name).replace(" ", "_")
+    return re.sub(r"_[km]w$", "", bare_name(name).replace(" ", "_"))
 
 
 def _useful_columns(names: list[str]) -> list[str]:

@@ -29,7 +29,7 @@ from heliocast.report.pages import render
 # The files that a report may write, and so may remove when it is written again.
 TABLES = (
     *("leaderboard", "by_lead", "leads", "pairs", "totals", "sky", "hour", "month", "site"),
-    *("ramps", "intervals", "reliability", "sweep", "left_out"),
+    *("ramps", "intervals", "reliability", "sweep", "left_out", "portfolio"),
 )
 OUR_TABLE = re.compile(rf"({'|'.join(TABLES)})\.(csv|tex)")
 OUR_FIGURE = re.compile(
@@ -39,6 +39,7 @@ OUR_FIGURE = re.compile(
 # The columns of each table that only its CSV file has, since they would push it off a page.
 CSV_ONLY = {
     "leaderboard": ["n", *INTERVAL_COLUMNS],
+    "portfolio": ["n", *INTERVAL_COLUMNS],
     "leads": ["mape", "width", "crps", "pinball_peak", "crps_peak"],
 }
 MAX_ROWS = 1000  # of a table on the page; its files hold all
@@ -117,7 +118,7 @@ def _formats_of(name: str, comparison: Comparison) -> Formats:
     formats = comparison.formats
     if name == "totals":  # energy has a unit of its own
         return Formats(table["unit"].iloc[0], table["rmse"])
-    if name == "site":  # a small plant needs more decimals
+    if name in ("site", "portfolio"):  # a small plant needs more decimals, a total fewer
         return Formats(formats.unit, table["rmse"], formats.score)
     return formats
 
