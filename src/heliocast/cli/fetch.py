@@ -15,7 +15,7 @@ from heliocast.core.settings import Range, validate
 from heliocast.core.source import DATA_KEYS, Source
 from heliocast.data.fetch import open_meteo, surfrad
 from heliocast.data.sources import resolve_sources
-from heliocast.data.weather.fetched_folder import OPEN_METEO
+from heliocast.data.weather.fetched_folder import attribution
 
 COMMON_KEYS = {
     "source": "open-meteo for weather forecasts, or surfrad for the benchmark's seven stations",
@@ -29,7 +29,7 @@ KEYS: dict[str, Key | str] = {
     "data.sites": "a site table; without out=, its nwp column names each site's folder",
     "data.site": DATA_KEYS["data.site"],
     "since": "also fetch the past runs from this date on; run it again to resume",
-    "data.nwp_delay": "when a past run counts as available (default: 9h for ECMWF, else 6h)",
+    "data.nwp_delay": "when a past run counts as available (default: the model's, 6h to 9h)",
     "weather_model": f"Open-Meteo's name for it (default: {open_meteo.DEFAULT_MODEL})",
     "days": f"the length of each forecast (default: {open_meteo.DEFAULT_DAYS})",
 }
@@ -90,9 +90,10 @@ def _fetch_open_meteo(values: dict[str, Any]) -> None:
         if since is not None:
             for folder, place in places.items():
                 added, missing = service.fetch_past_runs(*place, folder, since, delay)
-                lacking = f" The service lacks {missing:,} others." if missing else ""
+                lacking = f" The service did not give {missing:,} others." if missing else ""
                 print(f"Added {added:,} past runs to {folder}.{lacking}")
-    print(f"{OPEN_METEO.text}, {OPEN_METEO.url}")
+    for credit in {attribution(str(folder)) for folder in places}:
+        print(credit)
 
 
 def _days(values: dict[str, Any]) -> int:

@@ -6,6 +6,7 @@ appears in a message or a log.
 
 import json
 import logging
+import os
 import re
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -18,7 +19,7 @@ from urllib.parse import quote_plus
 import httpx
 import pandas as pd
 
-from heliocast.core.clock import HOUR, format_duration
+from heliocast.core.clock import HOUR, MINUTE, format_duration
 from heliocast.core.errors import HeliocastError
 
 log = logging.getLogger(__name__)
@@ -31,6 +32,9 @@ RETRY_STATUSES = (429, 500, 502, 503, 504)
 BUSY_WAITS = (2, 4, 8, 16, 32)  # seconds; together they outlast a limit per minute
 OFFLINE_WAITS = (1, 2)  # seconds before each new attempt, when there was no reply
 MAX_RETRY_AFTER = 300.0  # seconds; a server that asks for a longer wait is not waited for
+# The environment variables that httpx obeys. Those of proxies may also be in lower case.
+PROXY_VARIABLES = ("ALL_PROXY", "HTTPS_PROXY", "HTTP_PROXY")
+CERTIFICATE_VARIABLES = ("SSL_CERT_FILE", "SSL_CERT_DIR")
 
 
 def _utc_now() -> pd.Timestamp:
@@ -63,6 +67,7 @@ class RefusedError(HeliocastError):
 
 
 def _hide_key(record: logging.LogRecord) -> bool:
+    """A logging filter that blanks the API key in a URL."""
     record.msg = re.sub(r"apikey=[^&\s]+", "apikey=***", record.getMessage())
     record.args = ()
     return True
@@ -85,8 +90,46 @@ def parse_url(url: str) -> httpx.URL:
     return parsed
 
 
+def _open_connection(follow_redirects: bool) -> httpx.Client:
+    """An httpx client. A setting in the environment that it cannot use is named, but not shown."""
+    try:
+        return httpx.Client(
+            timeout=TIMEOUT, follow_redirects=follow_redirects, headers={"User-Agent": "heliocast"}
+        )
+    except ImportError:
+        raise HeliocastError(
+            f"{_variables_set(PROXY_VARIABLES, 'socks')} names a SOCKS proxy, which needs "
+            "pip install 'httpx[socks]'. Install that, or unset the variable."
+        ) from None
+    except OSError as error:
+        raise HeliocastError(
+            f"Cannot load the certificates that {_variables_set(CERTIFICATE_VARIABLES)} names: "
+            f"{error.strerror or error}. Correct the variable, or unset it."
+        ) from None
+    except (httpx.InvalidURL, ValueError):
+        raise HeliocastError(
+            f"Cannot read the addresses in {_variables_set([*PROXY_VARIABLES, 'NO_PROXY'])}. Write "
+            "a proxy as http://HOST:PORT, and an IPv6 address in NO_PROXY without brackets, as ::1."
+        ) from None
+
+
+def _variables_set(names: Sequence[str], containing: str = "") -> str:
+    """For a message: those of these environment variables that are set, and contain that text."""
+    found = [
+        name
+        for name, value in os.environ.items()
+        if name.upper() in names and value and containing in value.lower()
+    ]
+    return " or ".join(sorted(found)) or "the system's configuration"
+
+
 class Client:
-    """One connection for a series of requests. `api_key` is sent as the parameter `apikey`."""
+    """One connection for a series of requests.
+
+    Args:
+        limits: The client waits, so as to keep within each of these.
+        api_key: It is sent as the parameter `apikey`.
+    """
 
     def __init__(self, clock: Clock, limits: Sequence[Limit] = (), api_key: str = "") -> None:
         self.clock = clock
@@ -94,9 +137,7 @@ class Client:
         self._api_key = api_key
         self._sent: list[pd.Timestamp] = []
         # A redirect could carry the key to another host.
-        self._http = httpx.Client(
-            timeout=TIMEOUT, follow_redirects=not api_key, headers={"User-Agent": "heliocast"}
-        )
+        self._http = _open_connection(follow_redirects=not api_key)
 
     def __enter__(self) -> Self:
         return self
@@ -115,7 +156,7 @@ class Client:
             try:
                 response, body = self._request(url, query)
             except httpx.HTTPError as error:
-                cause = self._without_key(str(error)) or type(error).__name__
+                cause = self.fit_to_show(str(error)) or type(error).__name__
                 if attempt >= len(OFFLINE_WAITS):
                     raise HeliocastError(
                         f"No reply from {host}: {cause}. Check the connection, and fetch again."
@@ -124,13 +165,14 @@ class Client:
             else:
                 if response.is_success:
                     break
-                cause = self._without_key(_reason(response, body))[:MAX_REASON].rstrip(".")
+                cause = self.fit_to_show(_reason(response, body))
                 wait = self._wait_or_raise(response, host, cause, attempt)
             log.info("%s: %s. Trying again in %.0f s.", host, cause, wait)
             self.clock.sleep(wait)
         return body
 
     def _request(self, url: httpx.URL, query: Mapping[str, Any]) -> tuple[httpx.Response, bytes]:
+        """One attempt, which is given up if the reply is too long or too slow."""
         deadline = time.monotonic() + MAX_TRANSFER_SECONDS
         body = bytearray()
         with self._http.stream("GET", url, params=query) as response:
@@ -148,14 +190,16 @@ class Client:
         if status not in RETRY_STATUSES:
             raise RefusedError(host, status, reason)
         asked = self._retry_after(response)
+        if asked > MAX_RETRY_AFTER:
+            advice = f"Fetch again in {asked / 60:.0f} minutes; nothing is lost."
+            raise RefusedError(host, status, reason, advice)
         is_long_limit = (
             status == httpx.codes.TOO_MANY_REQUESTS
             and not asked
             and re.match("(?i)hourly|daily", reason)
         )
-        if attempt >= len(BUSY_WAITS) or asked > MAX_RETRY_AFTER or is_long_limit:
-            when = f"in {asked / 60:.0f} minutes" if asked > MAX_RETRY_AFTER else "later"
-            raise RefusedError(host, status, reason, f"Fetch again {when}; nothing is lost.")
+        if attempt >= len(BUSY_WAITS) or is_long_limit:
+            raise RefusedError(host, status, reason, "Fetch again later; nothing is lost.")
         return max(asked, BUSY_WAITS[attempt])
 
     def _retry_after(self, response: httpx.Response) -> float:
@@ -169,6 +213,7 @@ class Client:
             return 0.0
 
     def _wait_for_rate_limits(self) -> None:
+        """Wait until one more request is within all limits, and count it."""
         for limit in self._limits:
             if len(self._sent) < limit.requests:
                 continue
@@ -178,18 +223,27 @@ class Client:
                     f"Stopped at the service's limit of {limit.requests:,} requests in "
                     f"{format_duration(limit.period)}. Run the same command tomorrow to go on."
                 )
+            if wait > MINUTE:
+                log.warning(
+                    "Waiting %.0f minutes, to keep within the service's limit of %d requests in "
+                    "%s. You can also stop, and run the same command later.",
+                    wait / MINUTE,
+                    limit.requests,
+                    format_duration(limit.period),
+                )
             if wait > pd.Timedelta(0):
                 self.clock.sleep(wait.total_seconds())
         self._sent.append(self.clock.now())
 
-    def _without_key(self, text: str) -> str:
-        """A server may repeat the key in its reason."""
+    def fit_to_show(self, text: str) -> str:
+        """A server's words for a message: short, printable and without the API key."""
         if self._api_key:
             text = text.replace(self._api_key, "***").replace(quote_plus(self._api_key), "***")
-        return "".join(filter(str.isprintable, text))
+        return "".join(filter(str.isprintable, text))[:MAX_REASON].rstrip(".")
 
 
 def _reason(response: httpx.Response, body: bytes) -> str:
+    """Why the server refused: the `reason` in its JSON, or else the name of its status."""
     try:
         return str(json.loads(body)["reason"])
     except (ValueError, TypeError, KeyError):

@@ -19,6 +19,7 @@ CREDIT = (
     "Measured by NOAA's SURFRAD network, with clear sky from NREL's NSRDB. Prepared by Dazhi Yang "
     "in https://github.com/dazhiyang/tsfm-solar (MIT licence, copyright 2026 Dazhi Yang)."
 )
+# The site table's columns that say how the files are read.
 READING_KEYS = {
     "timezone": "UTC",
     "label": "end",
@@ -37,6 +38,8 @@ SHA256 = {
 
 
 class StationFile(NamedTuple):
+    """A row of the site table. `path` is the name of the published file."""
+
     name: str
     path: str
     latitude: float
@@ -92,6 +95,7 @@ def fetch_surfrad(folder: Path, url: str | None = None, clock: Clock | None = No
 
 
 def _content(path: Path) -> bytes:
+    """The bytes of a file, or none if it cannot be read."""
     try:
         return path.read_bytes()
     except OSError:

@@ -27,21 +27,38 @@ HEAD_BYTES = 1024
 
 @dataclass(frozen=True)
 class Credit:
-    """What a page that shows the forecasts must display: `text`, as a link to `url`."""
+    """What a display of the forecasts must show: `text`, and links to the source and licence."""
 
     text: str
     url: str
+    licence_url: str
+
+    def __str__(self) -> str:
+        return f"{self.text}: {self.url}, {self.licence_url}"
 
 
-OPEN_METEO = Credit("Weather data by Open-Meteo.com (CC BY 4.0)", "https://open-meteo.com/")
+OPEN_METEO = Credit(
+    "Weather data by Open-Meteo.com (CC BY 4.0)",
+    "https://open-meteo.com/",
+    "https://creativecommons.org/licenses/by/4.0/",
+)
+MET_OFFICE = Credit(
+    "Weather data by Open-Meteo.com and the UK Met Office (CC BY-SA 4.0)",
+    OPEN_METEO.url,
+    "https://creativecommons.org/licenses/by-sa/4.0/",
+)
+
+
+def _credit_for(weather_model: str) -> Credit:
+    return MET_OFFICE if weather_model.startswith("ukmo") else OPEN_METEO
 
 
 def attribution(path: str | None) -> Credit | None:
     """The credit that the forecasts at `data.nwp` require, if they are known to require one."""
     if not path:
         return None
-    if read_about(Path(path)):
-        return OPEN_METEO
+    if about := read_about(Path(path)):
+        return _credit_for(about["weather_model"])
     try:
         file = list_files(path)[-1]
         with file.open("rb") as stream:
@@ -92,7 +109,7 @@ def write_about(folder: Path, latitude: float, longitude: float, weather_model: 
         "latitude": float(latitude),
         "longitude": float(longitude),
         "weather_model": weather_model,
-        "credit": OPEN_METEO.text,
+        "credit": _credit_for(weather_model).text,
         "link": OPEN_METEO.url,
     }
     write_text(folder / ABOUT, yaml.safe_dump(about, sort_keys=False))
