@@ -11,3 +11,7 @@ epochs: 30
 batch_size: auto
 learning_rate: 0.02
 patience: null
+lead_weights: sqrt
+criterion: {_target_: null}  # the squared error
+optimizer: {_target_: null}  # AdamW
+scheduler: {_target_: null}  # one cycle

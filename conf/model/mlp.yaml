@@ -17,3 +17,7 @@ schedule: one_cycle
 drop_period: 10
 drop_factor: 0.1
 patience: 4
+lead_weights: sqrt
+criterion: {_target_: null}  # the squared error
+optimizer: {_target_: null}  # AdamW
+scheduler: {_target_: null}  # as `schedule` says

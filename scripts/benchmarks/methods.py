@@ -21,7 +21,7 @@ from heliocast.forecast.pipeline import Pipeline
 from heliocast.models.arima import Order, fit_process
 from heliocast.models.examples import whole_windows
 from heliocast.training.hydra.compose import compose_job
-from heliocast.training.run import RunData
+from heliocast.training.run_data import RunData
 
 STATSFORECAST = """
 import sys, time, pandas as pd

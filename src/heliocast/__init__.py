@@ -14,14 +14,18 @@ if TYPE_CHECKING:
     from heliocast.models.base import Model
     from heliocast.models.network import Network
     from heliocast.training.contract import check_model
+    from heliocast.training.datamodule import SolarDataModule
+    from heliocast.training.lightning_module import ForecastModule
 
 __all__ = [
     "Batch",
+    "ForecastModule",
     "Forecaster",
     "HeliocastError",
     "Model",
     "Network",
     "Run",
+    "SolarDataModule",
     "check_model",
     "load",
     "pretrained",
@@ -32,9 +36,11 @@ __all__ = [
 
 _ELSEWHERE = {
     "Batch": "features.batch",
+    "ForecastModule": "training.lightning_module",
     "HeliocastError": "core.errors",
     "Model": "models.base",
     "Network": "models.network",
+    "SolarDataModule": "training.datamodule",
     "check_model": "training.contract",
     "pretrained": "forecast.forecaster",
 }

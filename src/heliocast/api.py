@@ -1,30 +1,35 @@
 """The Python API: what the commands do, with pandas in and out."""
 
 import logging
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from datetime import timedelta
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from tempfile import mkdtemp
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from heliocast.core.clock import format_duration
-from heliocast.core.errors import HeliocastError, did_you_mean
+from heliocast.core.errors import HeliocastError
 from heliocast.core.files import as_path, folder_name
-from heliocast.core.source import DATA_KEYS
-from heliocast.data.frames import frame_and_keys, origin_of, remember_origin
-from heliocast.data.reader import Reader, plant_keys, without_paths
-from heliocast.data.site_data import SiteData
+from heliocast.data.frames import frame_and_keys, remember_origin
+from heliocast.data.reader import Reader, plant_keys
 from heliocast.evaluate.metrics import score_table
 from heliocast.forecast.forecaster import Forecaster, load
+from heliocast.models.base import Model
 from heliocast.report.inspection.outputs import clean_table
-from heliocast.training.hydra.overrides import override
+from heliocast.training.arguments import (
+    Keys,
+    checked_data_keys,
+    frame_and_settings,
+    job_for,
+    sites_in,
+)
+
+if TYPE_CHECKING:
+    from lightning import Callback
+    from torch import nn
 
 log = logging.getLogger(__name__)
-
-Keys = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,20 @@ class Run:
     forecaster: Forecaster = field(repr=False)
     totals: pd.DataFrame = field(repr=False, default_factory=pd.DataFrame)
 
+    @property
+    def network(self) -> "nn.Module | None":
+        """The forecaster's fitted `nn.Module`: a `ModuleList` if it has several, or else None."""
+        from torch import nn
+
+        assert self.forecaster.engine is not None
+        pipelines = self.forecaster.engine.method.pipelines()
+        models = [model for pipeline in pipelines for model in pipeline.models]
+        modules = [getattr(model, "module", None) for model in models]
+        networks = [module for module in modules if isinstance(module, nn.Module)]
+        if len(networks) > 1:
+            return nn.ModuleList(networks)
+        return networks[0] if networks else None
+
 
 def read(path: str | Path | None = None, *, pv: Keys | None = None, **keys: Any) -> pd.DataFrame:
     """Read and check measurements, as `heliocast inspect` does.
@@ -61,7 +80,7 @@ def read(path: str | Path | None = None, *, pv: Keys | None = None, **keys: Any)
         its mean `power` in kW), `flag`, and any columns that `clear_sky` and `past` name. The frame
         remembers the site and how its file was read, so `train` needs no keys for it.
     """
-    frame, keys = frame_and_keys(path, _source_keys(keys))
+    frame, keys = frame_and_keys(path, checked_data_keys(keys))
     if frame is not None:
         raise HeliocastError("read takes a path. Give a frame straight to train or forecast.")
     reader = Reader.for_keys(keys | {"pv": plant_keys(pv)})
@@ -75,9 +94,10 @@ def read(path: str | Path | None = None, *, pv: Keys | None = None, **keys: Any)
 
 def train(
     data: pd.DataFrame | pd.Series | str | Path | None = None,
-    model: str = "lstm",
+    model: str | type[Model] = "lstm",
     *,
     settings: Keys | None = None,
+    callbacks: Sequence["Callback"] = (),
     folder: str | Path | None = None,
     config_dir: str | Path | None = None,
     pv: Keys | None = None,
@@ -89,9 +109,10 @@ def train(
         data: A path, a frame from `read`, or any frame or series with timestamps in its index or in
             a column. Values are in W/m² unless `unit` says otherwise, and `power` names the column
             of a plant's meter. Default: the demo data, or the table `sites`.
-        model: The model's name.
+        model: The model's name, or a subclass of `Model` or `Network`.
         settings: Other keys of the command, such as `{"horizon": "6h", "model.window": 8}`. A key
             that the config lacks starts with `+`, and a `_target_` may be the class itself.
+        callbacks: Lightning callbacks, which each fit of a network gets.
         folder: Where the run is written. Default: a new folder under `outputs`.
         config_dir: The folder with your own `model/NAME.yaml`, `callbacks/NAME.yaml` and so on.
         pv: `pv.*` keys without their prefix, such as `{"kwp": 10, "tilt": 30, "azimuth": 180}`.
@@ -100,31 +121,15 @@ def train(
     Returns:
         The run, with its scores, its forecasts and its forecaster.
     """
-    # Lightning and Hydra take seconds to import, and only training needs them.
-    from heliocast.training.hydra.compose import compose_job
-    from heliocast.training.run import run_job
+    from heliocast.training.run import run_job  # Lightning takes seconds to import
 
-    if not isinstance(settings, Mapping | None):
-        raise HeliocastError('settings takes a dict of keys, such as {"horizon": "6h"}.')
     place = as_path("folder", folder) if folder else None
-    frame, keys = frame_and_keys(data, _source_keys(keys))
-    typed = {
-        "model": model,
-        **{f"data.{key}": value for key, value in keys.items()},
-        **{f"pv.{key}": value for key, value in plant_keys(pv).items()},
-        **(settings or {}),
-    }
-    words = [
-        override(key, _plain(key, value))
-        for key, value in typed.items()
-        if value is not None or not key.startswith("data.")
-    ]
-    job = compose_job(words, config_dir or None)
-    if typed.get("sample") is not None:
-        raise HeliocastError("sample draws the jobs of a sweep. Use heliocast train -m for that.")
-    sites = None if frame is None else [_site_data(frame, job.source_keys)]
+    frame, typed = frame_and_settings(data, settings, pv, keys)
+    job = job_for({"model": model, **typed}, config_dir)
+    callback_objects = _checked_callbacks(callbacks)
+    sites = sites_in(frame, job)
     place = place or _new_folder(job.config["name"])
-    metrics = run_job(job, place, sites)
+    metrics = run_job(job, place, sites, callback_objects)
     forecasts, totals = (_table(place / f"{name}.parquet") for name in ("forecasts", "totals"))
     return Run(place, metrics, forecasts, load(place), totals)
 
@@ -150,39 +155,17 @@ def score(forecasts: pd.DataFrame) -> pd.DataFrame:
     return score_table(forecasts)
 
 
-def _source_keys(keys: Keys) -> dict[str, Any]:
-    for key in keys:
-        if f"data.{key}" not in DATA_KEYS:
+def _checked_callbacks(callbacks: Any) -> list["Callback"]:
+    from lightning import Callback
+
+    listed = list(callbacks) if isinstance(callbacks, list | tuple) else [callbacks]
+    for callback in listed:
+        if not isinstance(callback, Callback):
             raise HeliocastError(
-                f"{key} is not a data key. In train, other keys go in settings={{'{key}': ...}}. "
-                + did_you_mean(key, (name.removeprefix("data.") for name in DATA_KEYS))
+                f"callbacks takes Lightning's Callback objects, and not {callback!r}. To choose a "
+                'file of the group, give settings={"callbacks": "NAME"}.'
             )
-    return {key: _plain(key, value) for key, value in keys.items()}
-
-
-def _plain(key: str, value: Any) -> Any:
-    """A Python value as the command line would have it."""
-    if isinstance(value, pd.DataFrame):
-        raise HeliocastError(f"{key} cannot be a frame. Save it as Parquet, and give the path.")
-    if isinstance(value, timedelta):
-        return format_duration(pd.Timedelta(value))
-    if isinstance(value, type):
-        return f"{value.__module__}.{value.__name__}"
-    if isinstance(value, Mapping):
-        return {name: _plain(key, item) for name, item in value.items()}
-    return value.tolist() if hasattr(value, "tolist") else value
-
-
-def _site_data(frame: pd.DataFrame, keys: Keys) -> SiteData:
-    reader = Reader.for_keys({key: each for key, each in keys.items() if each is not None}, frame)
-    origin = origin_of(frame)
-    if origin is None:
-        return reader.read()
-    reader = replace(reader, saved=origin)
-    data = reader.read()
-    # The model goes on to read the file that the frame came from, and not the frame.
-    source = without_paths(replace(reader.settings, step=data.source.step))
-    return replace(data, source=source, layout=origin.layout)
+    return listed
 
 
 def _table(path: Path) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.task import parse_task
 from heliocast.features.timeline import build_timeline
 from heliocast.forecast.pipeline import Pipeline
-from heliocast.training.run import RunData
+from heliocast.training.run_data import RunData
 
 
 @pytest.fixture

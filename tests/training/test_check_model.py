@@ -29,6 +29,16 @@ class Forgetful(Model):
         return np.full((len(batch), batch.leads), getattr(self, "level", 0.1))
 
 
+class FailsWithWeatherRuns(Model):
+    def predict(self, batch):
+        return np.ones((len(batch), batch.leads)) * [0.5, 0.5, 0.5][len(batch.nwp.names)]
+
+
+class FailsOnPower(Model):
+    def predict(self, batch):
+        return np.full((len(batch), batch.leads), np.nan if batch.is_power else 0.5)
+
+
 @dataclass(kw_only=True, eq=False)
 class Honest(Model):
     window: int
@@ -41,7 +51,13 @@ class Honest(Model):
 
 @pytest.mark.parametrize(
     ("model", "said"),
-    [(Cheat, "batch.target in predict"), (Forgetful, "self.state"), (Peek, "backtest|future")],
+    [
+        (Cheat, "batch.target in predict"),
+        (Forgetful, "self.state"),
+        (Peek, "backtest|future"),
+        (FailsWithWeatherRuns, "With weather forecasts.*IndexError"),
+        (FailsOnPower, "power.*NaN"),
+    ],
 )
 def test_a_model_that_breaks_the_contract_is_stopped(model, said):
     with pytest.raises(HeliocastError, match=said):

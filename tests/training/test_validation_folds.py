@@ -7,7 +7,7 @@ from synthetic import site_keys, weather
 from heliocast.core.errors import HeliocastError
 from heliocast.evaluate.split import plan_folds
 from heliocast.training.hydra.compose import compose_job
-from heliocast.training.run import RunData
+from heliocast.training.run_data import RunData
 
 DAYS = pd.date_range("2023-06-01", periods=31, tz="Europe/Berlin")
 TEST = {"test_start": DAYS[24].isoformat()}

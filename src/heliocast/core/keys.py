@@ -69,6 +69,7 @@ RUN_KEYS = {
     "score.reference": Key(
         "the run or model that a report compares with (default: CLIPER)", "name"
     ),
+    "module._target_": Key("a subclass of heliocast.ForecastModule, which trains each network"),
     "seed": Key("the seed of training, and of a sample", "number", default=0),
     "name": Key("the run's name in tables, charts and TensorBoard (default: its settings)", "name"),
     "sample": Key("with -m, run this many jobs, drawn at random from the grid", "number"),

@@ -68,6 +68,12 @@ class Ar(Network):
         nothing = torch.empty(len(batch), 0)
         return Inputs(nothing, torch.tensor(self._design(batch), dtype=torch.float32), nothing)
 
+    def feature_names(self, batch: Batch) -> dict[str, list[str]]:
+        window = int(self.state["window"])
+        lags = [f"target, lag {lag}" for lag in range(window, 0, -1)]
+        others = [f"covariate {number}" for number in range(self.shape.recent - window)]
+        return {"past": [], "recent": lags + others, "ahead": []}
+
     def fit(self, batch: Batch) -> None:
         window = automatic_window(batch) if self.window == "auto" else self.window
         self.state = {"window": np.array(window)}

@@ -5,7 +5,7 @@ training settings. A subclass builds the module, and the training package fits i
 """
 
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from heliocast.core.errors import HeliocastError
 from heliocast.core.settings import Count, Positive
 from heliocast.features.batch import Batch
 from heliocast.features.context import context_history
+from heliocast.features.inside import INSIDE
 from heliocast.features.known_ahead import INDEX_SPREAD, TYPICAL_INDEX
 from heliocast.features.named import Features, joined
 from heliocast.features.nwp import affordable, fading
@@ -32,6 +33,10 @@ PERSISTENCE_STEPS = 3  # in which the last index fades by a factor of e
 # A first guess at the centred clear-sky index, which a network need only correct.
 PRIOR = {"index": 0.6, "ghi index of day": 0.2, "error 10d": 0.3, "last error": 0.2}
 PRIOR_PERSISTENCE = 0.6  # the weight of the last measurement in that guess, at the first step
+
+
+def _no_class() -> dict[str, Any]:
+    return {"_target_": None}
 
 
 class Inputs(NamedTuple):
@@ -77,6 +82,11 @@ class Network(Model):
     drop_factor: Positive = 0.1
     patience: Count | None = 4  # None keeps the last epoch
     loss: Literal["irradiance", "transformed"] = "irradiance"
+    lead_weights: Literal["sqrt", "equal"] = "sqrt"
+    # Each names a class in `_target_`, with its arguments beside it. Only training builds them.
+    criterion: dict[str, Any] | None = field(default_factory=_no_class)  # else the squared error
+    optimizer: dict[str, Any] | None = field(default_factory=_no_class)  # else AdamW
+    scheduler: dict[str, Any] | None = field(default_factory=_no_class)  # else `schedule`
     context: bool = True
     day_of_year: bool = False
     by_site: bool = True  # pooled sites are told apart
@@ -110,6 +120,11 @@ class Network(Model):
     @property
     def shape(self) -> Shape:
         return Shape(*self.state["shape"].tolist())
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether its weights were learned or given, and are no random start."""
+        return any(name.startswith(WEIGHTS) for name in self.state)
 
     def batch_size_for(self, examples: int) -> int:
         """`auto` gives a short history enough steps to learn in, and a long one quick epochs."""
@@ -188,6 +203,23 @@ class Network(Model):
         features = self._ahead(batch)
         ahead = features.select(self.state["ahead"]) if "ahead" in self.state else features.values
         return Inputs(_tensor(past), _tensor(recent), torch.from_numpy(ahead))
+
+    def feature_names(self, batch: Batch) -> dict[str, list[str]]:
+        """For each of the `inputs` of a training batch, the names along its last axis."""
+        view = batch.training
+        past = ["target", *map(str, view.covariates.state.get("names", []))]
+        if view.inside.shape[1]:
+            past += INSIDE
+        recent: list[str] = []
+        if self.context:
+            recent += batch.recent.names
+            recent += [f"last {name}" for name in past]
+            recent += self._site_flags(batch)
+            past += view.context.moves.names
+        if self.day_of_year:
+            recent += ["sine of day of year", "cosine of day of year"]
+        ahead = self.state.get("ahead", self._ahead(batch).names)
+        return {"past": past, "recent": recent, "ahead": [str(name) for name in ahead]}
 
     def _ahead(self, batch: Batch) -> Features:
         """The features of each lead."""

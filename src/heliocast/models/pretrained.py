@@ -118,6 +118,13 @@ class Pretrained(Lstm):
         ahead = np.concatenate(parts, axis=-1, dtype=np.float32)
         return inputs._replace(ahead=torch.from_numpy(ahead))
 
+    def feature_names(self, batch: Batch) -> dict[str, list[str]]:
+        names = super().feature_names(batch)
+        if self.task.nwp:
+            past_only = names["ahead"][: self.shape.ahead]
+            names["ahead"] = [*past_only, *lead_features(batch, self.task).names, "past share"]
+        return names
+
 
 def require_step(step: pd.Timedelta, nwp: bool) -> None:
     """Refuse a step that the shipped networks cannot forecast."""

@@ -5,7 +5,7 @@ A saved model may name any class, so a user's module is imported only when the u
 
 import hashlib
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from importlib import import_module
 from inspect import get_annotations
 from pathlib import Path
@@ -17,6 +17,9 @@ from heliocast.core.errors import HeliocastError
 from heliocast.models.base import Model
 
 LIBRARIES = ("heliocast", "lightning", "torch")  # an upgrade of these is no edit
+# The keys of a network that name a class which only training needs.
+TRAINING_CLASSES = ("criterion", "optimizer", "scheduler")
+TORCH_MODULES = ("torch.nn", "torch.optim", "torch.optim.lr_scheduler")  # trusted for those keys
 
 _trusted_modules: set[str] = set()  # the modules that the user has named as plug-ins
 
@@ -96,8 +99,8 @@ def import_plugin(module: str, folders: Sequence[Path] = ()) -> None:
     _trusted_modules.add(module)
 
 
-def target_modules(node: Any) -> Iterator[str]:
-    """The module of each `_target_` in a part of the config, however deep it lies."""
+def target_modules(node: Any, skip: Collection[str] = ()) -> Iterator[str]:
+    """The module of each `_target_` in a part of the config, but for those under a key to skip."""
     if isinstance(node, dict):
         if target := node.get("_target_"):
             module = str(target).rpartition(".")[0]
@@ -106,13 +109,17 @@ def target_modules(node: Any) -> Iterator[str]:
                     f"_target_: {target} names no module. Write it as module.Class."
                 )
             yield module
-        node = list(node.values())
+        node = [child for key, child in node.items() if key not in skip]
     for child in node if isinstance(node, list) else ():
-        yield from target_modules(child)
+        yield from target_modules(child, skip)
 
 
-def users_code(config: Any) -> list[str]:
-    """The hash of each imported module of the user's that a `_target_` in the config names."""
-    names = [name for name in target_modules(config) if name.partition(".")[0] not in LIBRARIES]
+def users_code(config: Any, skip: Collection[str] = TRAINING_CLASSES) -> list[str]:
+    """The hash of each imported module of the user's that a `_target_` in the config names.
+
+    By default these are the modules that a forecast needs.
+    """
+    modules = target_modules(config, skip)
+    names = [name for name in modules if name.partition(".")[0] not in LIBRARIES]
     files = [Path(getattr(sys.modules.get(name), "__file__", None) or "") for name in names]
     return [hashlib.sha256(file.read_bytes()).hexdigest() for file in files if file.is_file()]

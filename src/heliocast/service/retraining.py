@@ -3,6 +3,7 @@
 import logging
 import os
 import pickle
+import re
 import subprocess
 import sys
 from collections.abc import Callable, Mapping, Sequence
@@ -18,10 +19,15 @@ from heliocast.core.clock import DAY
 from heliocast.core.errors import HeliocastError
 from heliocast.forecast.forecaster import Forecaster
 from heliocast.forecast.storage import load_engine
+from heliocast.models.registry import TORCH_MODULES, TRAINING_CLASSES
 from heliocast.service.archive import Archive, Retraining
 
 log = logging.getLogger(__name__)
 
+# A longer name could reach any function, by way of the modules that Lightning imports.
+TRUSTED_CLASS = re.compile(
+    r"lightning\.pytorch\.callbacks\.(\w+\.)?[A-Z]\w+|heliocast\.ForecastModule"
+)
 CONFIG = "config.yaml"
 LOWEST_PRIORITY = 19
 RETRY_AFTER = DAY
@@ -185,7 +191,7 @@ def run_folder(path: Path) -> Path:
 
 
 def read_config(run: Path, plugin: str | None) -> dict[str, Any]:
-    """A run's settings. They may name no code but Lightning's and the plugin's."""
+    """A run's settings. They may name no code but Lightning's, torch's and the plugin's."""
     try:
         config = dict(yaml.safe_load((run / CONFIG).read_text(encoding="utf-8")))
     except (OSError, ValueError, TypeError, yaml.YAMLError):
@@ -193,8 +199,14 @@ def read_config(run: Path, plugin: str | None) -> dict[str, Any]:
             f"retrain_every needs the run's settings, and {run / CONFIG} cannot be read. "
             "Set run= to the whole folder of a run."
         ) from None
-    for target in _targets([config.get("callbacks"), config.get("trainer")]):
-        if not target.startswith("lightning.") and target.rpartition(".")[0] != plugin:
+    targets = _targets([config.get("callbacks"), config.get("trainer"), config.get("module")])
+    targets += [
+        target
+        for target in _training_targets(config.get("model"))
+        if target.rpartition(".")[0] not in TORCH_MODULES
+    ]
+    for target in targets:
+        if not TRUSTED_CLASS.fullmatch(target) and target.rpartition(".")[0] != plugin:
             raise HeliocastError(
                 f"Retraining would run {target}. If you trust it, add "
                 f"plugin={target.rpartition('.')[0]}."
@@ -202,8 +214,18 @@ def read_config(run: Path, plugin: str | None) -> dict[str, Any]:
     return config
 
 
+def _training_targets(model: Any) -> list[str]:
+    """The criteria, optimisers and schedulers of a model, and of its members if it is a blend."""
+    if not isinstance(model, dict):
+        return []
+    targets = _targets([model.get(key) for key in TRAINING_CLASSES])
+    if isinstance(model.get("members"), list):
+        targets += [each for member in model["members"] for each in _training_targets(member)]
+    return targets
+
+
 def _targets(node: Any) -> list[str]:
     if isinstance(node, dict):
-        own = [str(node["_target_"])] if "_target_" in node else []
+        own = [str(node["_target_"])] if node.get("_target_") else []
         return own + _targets(list(node.values()))
     return [each for child in node for each in _targets(child)] if isinstance(node, list) else []

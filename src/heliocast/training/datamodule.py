@@ -1,50 +1,201 @@
-"""`SolarDataModule`, the LightningDataModule that serves a network's examples."""
+"""`SolarDataModule`, the LightningDataModule: a site's data, split and cut into batches."""
 
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import LightningDataModule
-from torch import Tensor
 
+from heliocast.core.clock import Period
+from heliocast.core.errors import HeliocastError
+from heliocast.forecast.engine import Engine
 from heliocast.forecast.pipeline import NetworkFit
-from heliocast.training.examples import Examples, TensorBatch, TrainLoader, ValidationLoader
+from heliocast.models.base import Model
+from heliocast.training.arguments import Data, Keys, frame_and_settings, job_for, sites_in
+from heliocast.training.backtest import MAIN_LABEL, Backtest, IssueTimes
+from heliocast.training.examples import FitExamples, TrainLoader, ValidationLoader
+from heliocast.training.hydra.job import Job
+from heliocast.training.identity import identity
+from heliocast.training.run_data import RunData
+
+log = logging.getLogger(__name__)
+
+# These say how `heliocast.train` goes about its fits, which here is up to the user's Trainer.
+RUN_ONLY_KEYS = (
+    "trainer",
+    "callbacks",
+    "logger",
+    "module",
+    "split.refit_every",
+    "split.validation_folds",
+)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a `ForecastModule` that is used alone was made from.
+
+    Attributes:
+        job: Its settings.
+        data_identity: The `identity` of its `SolarDataModule`.
+        engine: All that forecasts around its network: transforms, fallbacks and the reference.
+        train_period: What it learns from.
+    """
+
+    job: Job
+    data_identity: str
+    engine: Engine
+    train_period: Period
 
 
 class SolarDataModule(LightningDataModule):
-    """The examples of one fit of a network."""
+    """Measurements and weather forecasts, split into training, validation and test periods.
 
-    def __init__(self, data: NetworkFit) -> None:
+    The batches follow the window and the transforms of the `ForecastModule` that is in use. Without
+    one they follow the key `model` in `settings`, by default `lstm`.
+
+    Args:
+        data: A path, a frame from `read`, or any frame or series with timestamps. Default: the demo
+            data, or the table `sites`.
+        settings: Keys of `heliocast train`, such as `{"horizon": "3h", "quantiles": [0.1, 0.9]}`.
+        config_dir: The folder with your own `model/NAME.yaml`.
+        pv: `pv.*` keys without their prefix, such as `{"kwp": 10, "tilt": 30, "azimuth": 180}`.
+        keys: `data.*` keys without their prefix, such as `latitude`, `timezone` and `nwp`.
+    """
+
+    def __init__(
+        self,
+        data: Data | NetworkFit = None,
+        *,
+        settings: Keys | None = None,
+        config_dir: str | Path | None = None,
+        pv: Keys | None = None,
+        **keys: Any,
+    ) -> None:
         super().__init__()
-        self._serve(data)
+        self._job: Job | None = None
+        self._backtest: Backtest | None = None
+        self._examples: FitExamples | None = None
+        if isinstance(data, NetworkFit):  # one of a run's fits, whose data are prepared already
+            self._examples = FitExamples(data)
+            return
 
-    def _serve(self, fit: NetworkFit) -> None:
-        self.fit = fit
-        self.train_examples = Examples(fit.network, fit.train, fit.train)
-        self.validation_examples = None
-        if fit.validation:
-            self.validation_examples = Examples(fit.network, fit.validation, fit.train)
+        frame, self.settings = frame_and_settings(data, settings, pv, keys)
+        self.config_dir = config_dir
+        for key in self.settings:
+            if key.lstrip("+").startswith(RUN_ONLY_KEYS):
+                raise HeliocastError(
+                    f"{key} is a key of heliocast.train, and has no effect on a Trainer of your "
+                    "own. Leave it out."
+                )
+        shared = {key: value for key, value in self.settings.items() if not _is_model_key(key)}
+        job = job_for(shared, config_dir)
+        sites = sites_in(frame, job)
+        self.run_data = RunData(sites) if sites else RunData.load(job.source_keys)
+        self.run_data.announce()
+        self.identity = identity(job, self.run_data.hash)
 
-    def reference_forecasts(self) -> dict[str, tuple[Tensor, TensorBatch]]:
-        """CLIPER's outputs and their targets, for `train` and for `validation`."""
-        split = self.fit.split
-        reference = self.fit.reference
-        if reference is None:
-            return {}
-        forecasts = {"train": self.train_examples.forecast_by(reference, split.train.store)}
-        if self.validation_examples and split.validation:
-            store = split.validation.store
-            forecasts["validation"] = self.validation_examples.forecast_by(reference, store)
-        return forecasts
+    @property
+    def examples(self) -> FitExamples:
+        """The training and validation examples of the network that is being served."""
+        if self._examples is None:
+            self._prepare(job_for(self.settings, self.config_dir))
+        assert self._examples is not None
+        return self._examples
+
+    @property
+    def feature_names(self) -> dict[str, list[str]]:
+        """For `past`, `recent` and `ahead` of a batch's inputs, the names along the last axis."""
+        return self.examples.feature_names()
+
+    def prepare_for(self, model: str | type[Model], settings: Keys | None) -> Origin:
+        """Serve a new network of that model, whose further keys are in `settings`."""
+        for key in settings or {}:
+            if not (_is_model_key(key) or key in ("seed", "name")):
+                raise HeliocastError(
+                    f"A ForecastModule takes model.* keys, seed and name. Give {key} to the "
+                    "SolarDataModule."
+                )
+        job = job_for({**self.settings, **(settings or {}), "model": model}, self.config_dir)
+        backtest = self._prepare(job)
+        period = backtest.folds[0].train
+        return Origin(job, self.identity, backtest.engine, period)
+
+    def _prepare(self, job: Job) -> Backtest:
+        """Fit the job's transforms and references on the training period, and serve its network."""
+        settled = job.for_inputs(self.run_data.has_nwp)
+        if settled.config["model"].get("epochs") == 0:  # here the Trainer says how many
+            settled.config["model"]["epochs"] = 1
+        backtest = Backtest(settled, self.run_data.sites)
+        engine = backtest.engine
+        models = [model for pipeline in engine.method.pipelines() for model in pipeline.models]
+        if len(models) > 1 or not models[0].by_gradient:
+            raise HeliocastError(
+                f"A ForecastModule trains one network by gradient descent, such as lstm, and "
+                f"{job.name} is not that. Train it with heliocast.train."
+            )
+        split = backtest.validated_split(backtest.folds[0])
+        fits = [fit for each in engine.pipelines() for fit in each.prepare(split, MAIN_LABEL)]
+        if not fits:
+            raise HeliocastError("There is too little daylight to learn from. Give a longer file.")
+        self._job = job
+        self._backtest = backtest
+        self._examples = FitExamples(replace(fits[0], reference=engine.reference))
+        return backtest
+
+    def setup(self, stage: str | None = None) -> None:
+        """Turn to the Trainer's module, since several modules can share one `SolarDataModule`."""
+        module = self.trainer.lightning_module if self.trainer else None
+        origin = getattr(module, "origin", None)
+        if isinstance(origin, Origin):
+            if origin.data_identity != self.identity:
+                raise HeliocastError(
+                    "This ForecastModule was made for other data or settings. Give the Trainer "
+                    "the SolarDataModule that it was made with."
+                )
+            if origin.job != self._job:
+                self._prepare(origin.job)
 
     def train_dataloader(self) -> TrainLoader:
-        return TrainLoader(self.train_examples, self.trainer)
+        return TrainLoader(self.examples.train, self.trainer)
 
     def val_dataloader(self) -> ValidationLoader | list[ValidationLoader]:
-        if self.validation_examples is None:
+        if self.examples.validation is None:
             return []
-        return ValidationLoader(self.validation_examples)
+        return ValidationLoader(self.examples.validation)
+
+    def test_dataloader(self) -> "IssueLoader":
+        """The issue times of the test period, in pieces."""
+        backtest = self._backtest or self._prepare(job_for(self.settings, self.config_dir))
+        if not backtest.has_test_period:
+            raise HeliocastError("There is no test period. Set split.test_length above 0d.")
+        return IssueLoader(list(backtest.pieces(backtest.test_stretch(backtest.folds[0]))))
+
+    def predict_dataloader(self) -> "IssueLoader":
+        return self.test_dataloader()
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, index: int) -> Any:
-        if device.type == "cpu":  # Lightning would walk the batch to move nothing
+        # Lightning would walk the batch to move nothing.
+        if device.type == "cpu" or isinstance(batch, IssueTimes):
             return batch
         return super().transfer_batch_to_device(batch, device, index)
+
+
+class IssueLoader:
+    """Hands out pieces of issue times. Lightning would take a plain list for several loaders."""
+
+    def __init__(self, pieces: list[IssueTimes]) -> None:
+        self.pieces = pieces
+
+    def __len__(self) -> int:
+        return len(self.pieces)
+
+    def __iter__(self) -> Iterator[IssueTimes]:
+        return iter(self.pieces)
+
+
+def _is_model_key(key: str) -> bool:
+    return key.lstrip("+").partition(".")[0] == "model"

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from heliocast.features.batch import Batch, make_batch
 from heliocast.features.preprocessor import FeatureStore
-from heliocast.forecast.pipeline import Pipeline, checked_predict
+from heliocast.forecast.pipeline import NetworkFit, Pipeline, checked_predict
 from heliocast.models.network import Inputs, Network
 
 MAX_EXAMPLES_AT_ONCE = 4096
@@ -125,6 +125,39 @@ class Examples:
             offset = batch.untransform(offset[..., None])[..., 0] / self.loss_unit
         arrays = [np.where(known, array, 0) for array in (batch.target, scale, offset)]
         return [torch.from_numpy(array.astype(np.float32)) for array in arrays]
+
+
+class FitExamples:
+    """The `train` and `validation` examples of one fit. A refit has no `validation`."""
+
+    def __init__(self, fit: NetworkFit) -> None:
+        self.fit = fit
+        self.train = Examples(fit.network, fit.train, fit.train)
+        self.validation = None
+        if fit.validation:
+            self.validation = Examples(fit.network, fit.validation, fit.train)
+
+    def feature_names(self) -> dict[str, list[str]]:
+        """For each of the network's inputs, the names along its last axis."""
+        network = self.fit.network
+        example = self.fit.train[:1]
+        names = network.feature_names(example)
+        for group, tensor in network.inputs(example)._asdict().items():
+            width = tensor.shape[-1]
+            if len(names[group]) != width:  # a subclass has inputs of its own, without names
+                names[group] = [f"{group} {number}" for number in range(width)]
+        return names
+
+    def reference_forecasts(self) -> dict[str, tuple[Tensor, TensorBatch]]:
+        """The reference's outputs and their targets, for `train` and for `validation`."""
+        split = self.fit.split
+        reference = self.fit.reference
+        if reference is None:
+            return {}
+        forecasts = {"train": self.train.forecast_by(reference, split.train.store)}
+        if self.validation and split.validation:
+            forecasts["validation"] = self.validation.forecast_by(reference, split.validation.store)
+        return forecasts
 
 
 class ValidationLoader:

@@ -31,6 +31,7 @@ _NETWORK = f"""
     window context day_of_year dense_layers dense_units activation dropout loss weight_decay
     schedule drop_period drop_factor {_TRAINING}
 """
+_LATER_TRAINING = ("lead_weights", "criterion", "optimizer", "scheduler")
 FIRST_MODEL_KEYS = {
     "ar": f"loss window intercept day_of_year solver {_TRAINING}",
     "arima": "p d q max_examples",
@@ -66,7 +67,7 @@ def identity(job: Job, data: object) -> str:
     model = _counted_model_settings(job.config["model"])
     flat = flatten(job.config | {"model": model})
     settings = {key: value for key, value in flat.items() if _counts(key, value)}
-    code = users_code([model, job.config.get("callbacks")])
+    code = users_code([model, job.config.get("callbacks"), job.config.get("module")], skip=())
     content = json.dumps([{"model": job.model, **settings}, model, code, data], sort_keys=True)
     return hashlib.sha256(content.encode()).hexdigest()[:IDENTITY_DIGITS]
 
@@ -83,6 +84,8 @@ def _counted_model_settings(model: Mapping[str, Any]) -> dict[str, Any]:
     """A model's settings, and its members', without the later keys that are at their defaults."""
     kind = "" if model.get("_target_") else str(model.get("kind"))
     defaults = model_defaults(kind)
+    if kind == "own_encoder":  # its file has another name, so its earlier keys have all counted
+        defaults = {**defaults, **{key: model_defaults("network")[key] for key in _LATER_TRAINING}}
     first_keys = f"{_SHARED} {FIRST_MODEL_KEYS.get(kind, '')}".split()
     counted = {
         key: value

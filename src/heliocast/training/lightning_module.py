@@ -1,6 +1,6 @@
 """`ForecastModule`, the LightningModule that trains any of the networks.
 
-It brings two callbacks, for the loss curves and for the best epoch. They are no hooks of the
+It brings callbacks for the seed, the loss curves and the best epoch. They are no hooks of the
 module, so a subclass can write its own hooks without calling ours.
 """
 
@@ -8,19 +8,28 @@ from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field
 from math import inf, isfinite
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
+from heliocast.core.errors import HeliocastError
+from heliocast.core.files import as_path
+from heliocast.forecast.engine import Forecasts, Provenance
+from heliocast.forecast.storage import save_engine
+from heliocast.models.base import Model
 from heliocast.models.network import Inputs, Network
-from heliocast.training.backtest import MAIN_LABEL
-from heliocast.training.datamodule import SolarDataModule
+from heliocast.models.registry import users_code
+from heliocast.training.arguments import Keys
+from heliocast.training.backtest import MAIN_LABEL, IssueTimes
+from heliocast.training.datamodule import Origin, SolarDataModule
 from heliocast.training.examples import TensorBatch
 from heliocast.training.optimization import ForecastLoss, optimizer_and_schedule
+from heliocast.training.results import Results, pooled_scores
 
 
 @dataclass
@@ -38,7 +47,15 @@ class BestEpoch:
 
 
 class ForecastModule(LightningModule):
-    """Trains a network.
+    """Trains a network with any `lightning.Trainer`, tests it, and saves it for `predict`.
+
+    A subclass can write `training_step`, `configure_optimizers` or any other hook. With
+    `module._target_`, `heliocast train` makes one for each fit of a network.
+
+    Args:
+        model: A network's name, such as `lstm`, or a subclass of `heliocast.Network`.
+        data: The data, which set the sizes of the inputs and the scale of the transforms.
+        settings: Keys of the model, such as `{"model.window": 16, "seed": 1}`.
 
     Attributes:
         model: The `Network`, whose fields are the `model.*` keys.
@@ -46,17 +63,30 @@ class ForecastModule(LightningModule):
         loss: Called as `loss(outputs, batch)`.
     """
 
-    def __init__(self, model: Network, data: SolarDataModule) -> None:
+    def __init__(
+        self,
+        model: str | type[Model] | Network,
+        data: SolarDataModule,
+        settings: Keys | None = None,
+    ) -> None:
         super().__init__()
-        self.model = model
-        self.network = deepcopy(model.module).train()
-        self.loss = ForecastLoss(model, data.fit.train.steps)
-        self.curve_label = data.fit.label
+        if not isinstance(data, SolarDataModule):
+            raise HeliocastError("A ForecastModule takes a model and then a SolarDataModule.")
+        self.origin: Origin | None = None
+        if not isinstance(model, Network):  # a run gives the network of one fit, prepared already
+            self.origin = data.prepare_for(model, settings)
+        examples = data.examples
+        self.model = examples.fit.network
+        self.network = deepcopy(self.model.module).train()
+        self.loss = ForecastLoss(self.model, examples.fit.train.steps)
+        self.curve_label = examples.fit.label
+        self.has_validation = examples.validation is not None
         self.best_epoch = BestEpoch()
+        self.test_results = Results("test")
         with torch.no_grad():
             self.reference_loss = {
                 stage: float(self.loss(outputs, batch))
-                for stage, (outputs, batch) in data.reference_forecasts().items()
+                for stage, (outputs, batch) in examples.reference_forecasts().items()
             }
 
     def forward(self, inputs: Inputs) -> Tensor:
@@ -69,8 +99,48 @@ class ForecastModule(LightningModule):
     def validation_step(self, batch: TensorBatch, batch_idx: int = 0) -> Tensor:
         return self.loss(self(batch.inputs), batch)
 
-    def configure_optimizers(self) -> OptimizerLRScheduler:
-        return optimizer_and_schedule(self.model, list(self.parameters()), self.trainer)
+    def predict_step(self, batch: IssueTimes, batch_idx: int = 0) -> pd.DataFrame:
+        """The forecast table of some issue times of the test period."""
+        return self._forecast(batch).table
+
+    def test_step(self, batch: IssueTimes, batch_idx: int = 0) -> None:
+        if batch_idx == 0:
+            self.test_results = Results("test")
+        self.test_results.add(self._forecast(batch))
+
+    def on_test_epoch_end(self) -> None:
+        """Log the scores over all sites and leads, such as `test/rmse` and `test/skill`."""
+        for metrics in self.test_results.metrics():
+            for name, value in pooled_scores(metrics)["test"].items():
+                if value is not None:
+                    self.log(f"test/{name}", float(value), sync_dist=True)
+
+    def save(self, folder: str | Path) -> None:
+        """Write the model as it is now, for `heliocast.load` and `heliocast predict`."""
+        origin = self._origin_with_weights()
+        origin.engine.provenance = Provenance(
+            trained_from=origin.train_period.start.isoformat(),
+            trained_until=origin.train_period.end.isoformat(),
+            code=users_code(origin.engine.settings),
+        )
+        if self.global_rank == 0:
+            save_engine(origin.engine, as_path("folder", folder))
+
+    def _forecast(self, batch: IssueTimes) -> Forecasts:
+        origin = self._origin_with_weights()
+        max_zenith = origin.job.config["score"]["max_zenith"]
+        return origin.engine.forecast(batch.store, batch.rows, max_zenith)
+
+    def _origin_with_weights(self) -> Origin:
+        """The origin, once its engine has been given the network's present weights."""
+        if self.origin is None:
+            raise HeliocastError("In a run the module only fits. The run forecasts and saves.")
+        self.model.keep(self.network.state_dict())
+        return self.origin
+
+    def configure_optimizers(self) -> Any:
+        parameters = list(self.parameters())
+        return optimizer_and_schedule(self.model, parameters, self.trainer, self.has_validation)
 
     def configure_callbacks(self) -> list[Callback]:
         trainer_callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
@@ -148,11 +218,10 @@ class LossCurves(Callback):
         if has_reference:
             loss /= reference_loss
         label = module.curve_label
-        has_logger = bool(module.loggers)
         if label != MAIN_LABEL:
             module.log(f"{MAIN_LABEL}/{stage}", loss, logger=False, sync_dist=True)
-        module.log(f"{label}/{stage}", loss, logger=has_logger, sync_dist=True)
-        if has_logger and module.trainer.state.fn == "fit":
+        module.log(f"{label}/{stage}", loss, prog_bar=True, sync_dist=True)
+        if module.loggers and module.trainer.state.fn == "fit":
             module.log("step", module.current_epoch + 1.0)  # the curves' x-axis counts epochs
             if has_reference and stage == "validation":
                 module.log(f"{label}/reference", 1.0)
@@ -162,22 +231,37 @@ class KeepBestEpoch(Callback):
     """Stops after `model.patience` epochs without a better validation loss, and keeps the best.
 
     Without a validation period, or with `model.patience=null`, it keeps the last finite epoch.
+    Training can spoil weights that were learned before, so those are a candidate too.
     """
 
+    def __init__(self) -> None:
+        self.judges_start = False
+        self.validated_weights: dict[str, Tensor] = {}
+
     def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
-        if stage == "fit":
-            module.best_epoch = BestEpoch()  # a checkpoint is loaded after this
+        if stage != "fit":
+            return
+        self.judges_start = module.model.has_weights or module.best_epoch.number is not None
+        if self.judges_start:
+            # Lightning's sanity check validates before training. Make it take all the batches.
+            trainer.num_sanity_val_steps = inf  # type: ignore[assignment]
+        module.best_epoch = BestEpoch()  # a checkpoint is loaded after this
 
     def on_validation_epoch_start(self, trainer: Trainer, module: Any) -> None:
         # Weight averaging swaps its weights in for just as long as they are validated.
         self.validated_weights = deepcopy(module.network.state_dict())
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
-        if trainer.state.fn != "fit" or trainer.sanity_checking or not module.model.patience:
+        if trainer.state.fn != "fit" or not module.model.patience:
             return
+        epoch = trainer.current_epoch + 1
+        if trainer.sanity_checking:
+            if not self.judges_start or module.best_epoch.number is not None:
+                return
+            epoch = trainer.current_epoch
         loss = float(trainer.callback_metrics.get(f"{MAIN_LABEL}/validation", inf))
         if loss < module.best_epoch.loss:
-            module.best_epoch = BestEpoch(trainer.current_epoch + 1, loss, self.validated_weights)
+            module.best_epoch = BestEpoch(epoch, loss, self.validated_weights)
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         epoch = trainer.current_epoch + 1

@@ -1,23 +1,20 @@
 """One run of `heliocast train`: from a job's settings to a folder with its model and scores."""
 
-import hashlib
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import torch
+from lightning import Callback
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from heliocast.core.clock import format_duration
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import atomic, csv_text, write_text
-from heliocast.data.reader import Reader
 from heliocast.data.site_data import SiteData
-from heliocast.data.sources import resolve_sources
 from heliocast.forecast.engine import Provenance
 from heliocast.forecast.storage import save_engine
 from heliocast.models.registry import users_code
@@ -27,6 +24,7 @@ from heliocast.training.hydra.job import Job
 from heliocast.training.identity import identity
 from heliocast.training.record import Record, locked
 from heliocast.training.results import Scores, TestResults, ValidationResults, pooled_scores
+from heliocast.training.run_data import RunData
 from heliocast.training.tensorboard import example_days, write_board
 from heliocast.training.trainer import NetworkTrainer, torch_threads
 
@@ -35,60 +33,23 @@ log = logging.getLogger(__name__)
 RESULTS = ("run.json", "config.yaml", "forecasts.parquet", "metrics.csv")  # of every finished run
 TOTALS = "totals.parquet"
 TOTALS_METRICS = "totals_metrics.csv"
-HASH_DIGITS = 16
 
 
-class RunData:
-    """The sites of a run.
-
-    Attributes:
-        has_nwp: Whether any site has weather forecasts.
-        hash: Of all that can be learned from the sites. It is part of a job's identity.
-    """
-
-    def __init__(self, sites: Sequence[SiteData]) -> None:
-        self.sites = sites
-        self.has_nwp = any(site.nwp is not None for site in sites)
-        self.hash = _content_hash(sites)
-
-    @classmethod
-    def load(cls, keys: Mapping[str, Any]) -> "RunData":
-        """Read the files that a job's `source_keys` name."""
-        return cls([Reader(source).read() for source in resolve_sources(keys)])
-
-    def announce(self) -> None:
-        """Log what was found as the files were read."""
-        for site in self.sites:
-            for note in site.notes:
-                log.info("%s: %s", site.site.name, note)
-            for warning in site.warnings:
-                log.warning("Warning, %s: %s", site.site.name, warning)
-
-
-def _content_hash(sites: Sequence[SiteData]) -> str:
-    """Old sweeps find their finished jobs by this, so it must not change for the same data."""
-    digest = hashlib.sha256()
-    for site in sites:
-        uses_bird = site.source.clear_sky == "bird"
-        digest.update(f"{site.site} {site.grid} {list(site.past)} {uses_bird}".encode())
-        for table in (site.table, site.past, (site.finer or site).table):
-            digest.update(table.select_dtypes("float").to_numpy().tobytes())
-        if site.nwp is not None:
-            digest.update(pd.util.hash_pandas_object(site.nwp, index=False).to_numpy().tobytes())
-        # A site table can hold these, where no setting shows them.
-        if site.source.delay or site.target.is_power:
-            digest.update(f"{site.source.delay} {site.source.pv}".encode())
-    return digest.hexdigest()[:HASH_DIGITS]
-
-
-def run_job(job: Job, folder: Path, sites: Sequence[SiteData] | None = None) -> pd.DataFrame:
+def run_job(
+    job: Job,
+    folder: Path,
+    sites: Sequence[SiteData] | None = None,
+    callbacks: Sequence[Callback] = (),
+) -> pd.DataFrame:
     """Train, forecast and score into `folder`, and give the metrics.
 
-    `sites` takes the place of the files that the `data.*` keys name.
+    Args:
+        sites: They take the place of the files that the `data.*` keys name.
+        callbacks: Objects that each fit of a network gets.
     """
     data = RunData(sites) if sites else RunData.load(job.source_keys)
     try:
-        run = PreparedRun(job, folder, data)
+        run = PreparedRun(job, folder, data, callbacks)
     except HeliocastError:
         data.announce()  # what was found in the data may explain the error
         raise
@@ -99,14 +60,18 @@ def run_job(job: Job, folder: Path, sites: Sequence[SiteData] | None = None) -> 
 class PreparedRun:
     """A job that is ready to start. Making one finds the mistakes, and writes nothing."""
 
-    def __init__(self, job: Job, folder: Path, data: RunData) -> None:
+    def __init__(
+        self, job: Job, folder: Path, data: RunData, callbacks: Sequence[Callback] = ()
+    ) -> None:
         self.job = job.for_inputs(data.has_nwp)
         self.folder = folder
         self.data = data
         self.backtest = Backtest(self.job, data.sites)
         self.engine = self.backtest.engine
         self.checkpoints = folder / "checkpoints" / identity(self.job, data.hash)
-        self.trainer = NetworkTrainer(self.job, folder, self.checkpoints)
+        self.trainer = NetworkTrainer(self.job, folder, self.checkpoints, callbacks)
+        self.models = [pipeline.models[0] for pipeline in self.engine.method.pipelines()]
+        self.trainer.check(self.models)
         self.record = Record(self.job, folder)
         self.record.content |= {
             "sites": [asdict(site) for site in self.engine.sites],
@@ -122,6 +87,7 @@ class PreparedRun:
         with self.record.running(), quiet_lightning(), torch_threads(work=0):
             self.data.announce()
             self._announce_periods()
+            self.trainer.warn_of_unused_settings(self.models)
 
             # An earlier run's forecasts are replaced only once the new model has been saved.
             with atomic(self.folder / "forecasts.parquet") as scratch, scratch.open("wb") as file:

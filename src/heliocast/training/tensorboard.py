@@ -9,6 +9,7 @@ import pandas as pd
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from torch.utils.tensorboard import FileWriter
+from torch.utils.tensorboard.summary import custom_scalars
 
 from heliocast.core.sun import Site
 from heliocast.evaluate.metrics import ALL
@@ -17,6 +18,8 @@ SCORES = ("rmse", "mae", "mbe", "skill", "skill_nwp", "pinball", "coverage")
 # TensorBoard sorts by name: it opens on the first group of tags, which must be `loss`, and its
 # HParams tab shows the first five tags. So the validation scores are repeated right after `loss`.
 OVERVIEW = "overview"
+# One chart with the first fit's curves and the reference's line, in the Custom Scalars tab.
+CURVES_TOGETHER = {"loss": {"share of CLIPER's loss": ["Multiline", ["^loss/"]]}}
 
 
 def write_board(
@@ -32,6 +35,7 @@ def write_board(
         writer.add_summary(summary, step)
     if picture is not None:
         writer.add_summary(picture)
+    writer.add_summary(custom_scalars(CURVES_TOGETHER))
     writer.close()
 
 

@@ -5,8 +5,9 @@ The Trainer is set up from the `trainer.*` keys and the `callbacks=` and `logger
 
 import inspect
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import deepcopy
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
@@ -24,7 +25,9 @@ from heliocast.core.errors import HeliocastError, did_you_mean
 from heliocast.core.settings import Count, check
 from heliocast.core.threads import threads_for
 from heliocast.forecast.pipeline import NetworkFit
+from heliocast.models.base import Model
 from heliocast.models.network import Network
+from heliocast.models.registry import TRAINING_CLASSES, users_class
 from heliocast.training.backtest import MAIN_LABEL
 from heliocast.training.callbacks import (
     AtomicCheckpointIO,
@@ -39,6 +42,12 @@ from heliocast.training.callbacks import (
 from heliocast.training.datamodule import SolarDataModule
 from heliocast.training.hydra.job import Job
 from heliocast.training.lightning_module import ForecastModule
+from heliocast.training.optimization import (
+    check_optimization,
+    epochs_of_refit,
+    ignores_weight_decay,
+    is_set,
+)
 
 log = logging.getLogger(__name__)
 
@@ -48,9 +57,9 @@ DEFAULT_KEYS = {"accelerator": "cpu", "devices": 1}
 # The Trainer's arguments that a run sets itself, and that are no `trainer.*` keys.
 RESERVED = {"logger", "callbacks", "plugins", "enable_checkpointing", "use_distributed_sampler"}
 FIND_UNUSED = "_find_unused_parameters_true"  # a suffix of Lightning's names for DDP
-# A cycle that ended at its best epoch would spend its last ones at too low a learning rate.
-ANNEALING_EPOCHS = 3
 TRAINING_HOOKS = ("training_step", "validation_step", "configure_optimizers")
+# A run's test forecasts come from all its fits together, and not from one module.
+TESTING_HOOKS = ("test_step", "on_test_start", "on_test_epoch_end", "on_test_end", "predict_step")
 
 
 class NetworkTrainer:
@@ -61,17 +70,23 @@ class NetworkTrainer:
     Args:
         folder: The run's folder.
         checkpoints: The folder for the checkpoints of this job and no other.
+        callbacks: Objects that every fit gets, beside those of the `callbacks` group.
     """
 
-    def __init__(self, job: Job, folder: Path, checkpoints: Path) -> None:
+    def __init__(
+        self, job: Job, folder: Path, checkpoints: Path, callbacks: Sequence[Callback] = ()
+    ) -> None:
         self.folder = folder
         self.checkpoints = checkpoints
+        self.callback_objects = [(each, deepcopy(each.state_dict())) for each in callbacks]
+        self.module_arguments = job.section("module", folder)
+        self.module_class = _module_class(self.module_arguments.pop("_target_", None))
         self.callback_entries = job.section("callbacks", folder)
         self.logger_entries = job.section("logger", folder)
         keys = job.section("trainer", folder)
         self.keys = {key: value for key, value in keys.items() if value is not None}
         self.shows_progress = bool(self.keys.pop("enable_progress_bar", True))
-        self._said: set[str] = set()
+        self._warned_of: set[type] = set()
 
         # Mistakes are found now, before any work.
         known = inspect.signature(Trainer).parameters.keys() - RESERVED
@@ -80,6 +95,13 @@ class NetworkTrainer:
             if key in job.config:
                 advice = f"Choose a file of the group, as in {key}=NAME."
             raise HeliocastError(f"trainer.{key} is not a key. {advice}")
+        try:
+            inspect.signature(self.module_class).bind("model", "data", **self.module_arguments)
+        except TypeError as error:
+            raise HeliocastError(
+                f"{self.module_class.__name__} cannot be built: {error}. It is given the model, "
+                "the data, and each +module.KEY=VALUE."
+            ) from None
         with quiet_lightning():
             self._users_callbacks(validated=True)
             if self.keys != DEFAULT_KEYS:
@@ -89,6 +111,46 @@ class NetworkTrainer:
     def loggers(self) -> list[Logger]:
         """One set for the whole run, made when it starts."""
         return build_group("logger", self.logger_entries, Logger, self.folder)  # type: ignore[type-abstract]
+
+    def check(self, models: Sequence[Model]) -> None:
+        """Refuse the training keys of the run's models, if they cannot work."""
+        for model in models:
+            if isinstance(model, Network):
+                check_optimization(model)
+
+    def warn_of_unused_settings(self, models: Sequence[Model]) -> None:
+        """Say which keys and hooks will have no effect on the run's models."""
+        networks = [model for model in models if isinstance(model, Network)]
+        for network in networks:
+            unused = [key for key in TRAINING_CLASSES if is_set(getattr(network, key))]
+            if network.lead_weights != "sqrt":
+                unused.append("lead_weights")
+            if unused and not network.by_gradient:
+                log.warning(
+                    "Warning: model.%s has no effect, since no epoch is trained. Set "
+                    "model.epochs above 0, or for a linear model model.solver=gradient.",
+                    " and model.".join(unused),
+                )
+            elif network.by_gradient and ignores_weight_decay(network):
+                log.info(
+                    "model.weight_decay has no effect, since it is AdamW's. This optimiser's is "
+                    "+model.optimizer.weight_decay."
+                )
+            if is_set(network.scheduler) and network.schedule != "one_cycle":
+                log.warning("Warning: model.schedule has no effect beside model.scheduler.")
+        trains = any(network.by_gradient for network in networks)
+        if not trains and self.module_class is not ForecastModule:
+            log.warning("Warning: module._target_ has no effect, since no network is trained.")
+        if not trains and (self.callback_entries or self.callback_objects):
+            log.warning("Warning: callbacks have no effect, since no network is trained.")
+        for hook in TESTING_HOOKS:
+            if getattr(self.module_class, hook) is not getattr(ForecastModule, hook):
+                log.warning(
+                    "Warning: %s.%s has no effect in a run, whose module only fits. A Trainer of "
+                    "your own calls it.",
+                    self.module_class.__name__,
+                    hook,
+                )
 
     def fit(self, fit: NetworkFit) -> None:
         """Train the network, and leave the weights of its best epoch in it.
@@ -100,10 +162,12 @@ class NetworkTrainer:
         epochs = self.keys.get("max_epochs", network.epochs)
         if not validated and network.refit_epochs is not None:
             epochs = network.refit_epochs
+        if not epochs:  # the starting weights did best on validation
+            return
         self._warn_of_unused_hooks(network)
 
         data = SolarDataModule(fit)
-        module = ForecastModule(network, data)
+        module = self.module_class(network, data, **self.module_arguments)
         finished = self.checkpoints / f"fit-{fit.label.replace(' ', '-')}.pt"
         if is_sound_checkpoint(finished):
             module.load_state_dict(torch.load(finished, map_location="cpu", weights_only=True))
@@ -119,16 +183,19 @@ class NetworkTrainer:
             )
         network.keep(module.network.state_dict())
         if validated:
-            network.refit_epochs = min(_epochs_of_refit(network, best_epoch), epochs)
+            network.refit_epochs = min(epochs_of_refit(network, best_epoch), epochs)
             is_shown = fit.label == MAIN_LABEL and self.shows_progress
             say = log.info if is_shown else log.debug
-            say("Epoch %d is kept, and later fits run %d.", best_epoch, network.refit_epochs)
+            if best_epoch:
+                say("Epoch %d is kept, and later fits run %d.", best_epoch, network.refit_epochs)
+            else:
+                say("No epoch did better on validation than the starting weights, which are kept.")
 
     def _train(
         self, module: ForecastModule, data: SolarDataModule, epochs: int, checkpoint: Path
     ) -> None:
         """Run `Trainer.fit`, from the checkpoint if a stopped run has left one."""
-        users_callbacks = self._users_callbacks(validated=data.validation_examples is not None)
+        users_callbacks = self._users_callbacks(validated=data.examples.validation is not None)
         callbacks = [*users_callbacks, EpochCheckpoint(checkpoint), QuietWhenSpawned()]
         if self.shows_progress:
             callbacks.append(Progress(module.curve_label.replace(MAIN_LABEL, "Training")))
@@ -141,7 +208,7 @@ class NetworkTrainer:
             resume_from = checkpoint
 
         weights = sum(parameter.numel() for parameter in module.parameters())
-        batch_size = module.model.batch_size_for(len(data.train_examples))
+        batch_size = module.model.batch_size_for(len(data.examples.train))
         try:
             with torch_threads(work=weights * batch_size), interruptible(trainer):
                 trainer.fit(module, data, ckpt_path=resume_from, weights_only=True)
@@ -150,6 +217,9 @@ class NetworkTrainer:
             suspects = sorted(f"trainer.{key}" for key in typed)
             if users_callbacks:
                 suspects.append("callbacks")
+            suspects += [
+                f"model.{key}" for key in TRAINING_CLASSES if is_set(getattr(module.model, key))
+            ]
             if isinstance(error, HeliocastError) or not suspects:
                 raise
             log.debug("The fit failed.", exc_info=True)
@@ -161,8 +231,12 @@ class NetworkTrainer:
         hparams.unlink(missing_ok=True)  # it is empty: config.yaml has the settings
 
     def _users_callbacks(self, validated: bool) -> list[Callback]:
-        """New ones for each fit. A refit has no validation loss for them to monitor."""
+        """Each as new, for one fit. A refit has no validation loss for them to monitor."""
         callbacks = build_group("callbacks", self.callback_entries, Callback, self.folder)
+        for callback, first_state in self.callback_objects:
+            if first_state:
+                callback.load_state_dict(deepcopy(first_state))
+            callbacks.append(callback)
         if validated:
             return callbacks
         return [each for each in callbacks if getattr(each, "monitor", "") != "loss/validation"]
@@ -170,17 +244,13 @@ class NetworkTrainer:
     def _warn_of_unused_hooks(self, network: Network) -> None:
         for owner in (network, network.module):
             hooks = [hook for hook in TRAINING_HOOKS if hasattr(owner, hook)]
-            if hooks:
-                self._warn_once(
+            if hooks and type(owner) not in self._warned_of:
+                self._warned_of.add(type(owner))
+                log.warning(
                     f"Warning: {type(owner).__name__} has {' and '.join(hooks)}, which has no "
                     "effect there. Move it to a subclass of heliocast.ForecastModule, and name "
                     "that in module._target_."
                 )
-
-    def _warn_once(self, message: str) -> None:
-        if message not in self._said:
-            self._said.add(message)
-            log.warning(message)
 
     def _choose_strategy(self) -> None:
         """Try the user's keys, and make DDP spawn its processes.
@@ -204,7 +274,8 @@ class NetworkTrainer:
     def _new_trainer(self, **arguments: Any) -> Trainer:
         """A Trainer from our defaults, then the user's keys, then these arguments."""
         defaults: dict[str, Any] = {"num_sanity_val_steps": 0, "default_root_dir": self.folder}
-        if not self.callback_entries:  # only a user's code may log by the step
+        has_callbacks = self.callback_entries or self.callback_objects
+        if not has_callbacks and self.module_class is ForecastModule:  # nothing logs by the step
             defaults["log_every_n_steps"] = 0
         arguments |= {
             "enable_progress_bar": False,
@@ -219,10 +290,10 @@ class NetworkTrainer:
             raise HeliocastError(f"The trainer.* keys do not work here: {error}") from None
 
 
-def _epochs_of_refit(network: Network, best_epoch: int) -> int:
-    if network.schedule == "one_cycle":
-        return best_epoch + ANNEALING_EPOCHS
-    return best_epoch
+def _module_class(target: str | None) -> type[ForecastModule]:
+    if target is None or target == "heliocast.ForecastModule":
+        return ForecastModule
+    return users_class(str(target), ForecastModule, "heliocast.ForecastModule")
 
 
 def build_group(group: str, entries: Mapping[str, Any], base: type[T], folder: Path) -> list[T]:

@@ -18,7 +18,7 @@ from heliocast.core.errors import HeliocastError
 from heliocast.core.keys import GROUPS, INCIDENTAL_KEY, SITE_KEY
 from heliocast.evaluate.names import describe
 from heliocast.evaluate.ranking import require_rank_score
-from heliocast.models.registry import import_plugin, target_modules
+from heliocast.models.registry import TORCH_MODULES, TRAINING_CLASSES, import_plugin, target_modules
 from heliocast.training.hydra.defaults import (
     CONFIG_DIR,
     TRAIN_KEYS,
@@ -34,7 +34,7 @@ ROUTINE_KEY = re.compile(
     rf"grid|hydra.*|split\.test_.*|trainer\.(?!max_epochs).*|pv\..*|{INCIDENTAL_KEY.pattern}"
     r"|data\.(?!step|clear_sky|past|scale|delay).*"
 )
-SECTIONS = ("data", "pv", "split", "score", "model", "trainer")
+SECTIONS = ("data", "pv", "split", "score", "model", "module", "trainer")
 INSTANTIATED = ("callbacks", "logger")  # groups whose entries name a class in `_target_`
 BLEND_KEYS = ("kind", "members", "weights", "default_quantiles")
 MAX_NAME_LENGTH = 200
@@ -222,7 +222,12 @@ def _config_folders(hydra: DictConfig) -> list[Path]:
 def _import_users_modules(settings: dict[str, Any], hydra: DictConfig) -> None:
     """Import the modules that a `_target_` names, which may lie in the user's config folder."""
     folders = [folder for folder in _config_folders(hydra) if folder != CONFIG_DIR]
-    for module in target_modules([settings.get(key) for key in ("model", *INSTANTIATED)]):
+    sections = [settings.get(key) for key in ("model", "module", *INSTANTIATED)]
+    # Naming one of torch's losses or optimisers shows no trust in the rest of its module.
+    not_for_training = set(target_modules(sections, skip=TRAINING_CLASSES))
+    for module in target_modules(sections):
+        if module in TORCH_MODULES and module not in not_for_training:
+            continue
         if not module.startswith("lightning."):  # needs no search, and takes seconds to import
             import_plugin(module, folders)
 

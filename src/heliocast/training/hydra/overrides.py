@@ -6,13 +6,15 @@ from typing import Any
 
 from heliocast.core.keys import GROUPS
 
+OPEN_KEY = re.compile(r"trainer\..*|(module|model\.(criterion|optimizer|scheduler))(\..*)?")
+
 
 def override(key: str, value: Any) -> str:
     """The word that sets a key, or chooses a group's file, from a Python value."""
     if key in GROUPS and isinstance(value, str):
         return f"{key}={value}"
-    # The trainer and a group's entries take keys that the config does not list, which needs ++.
-    if key.startswith("trainer.") or (key in GROUPS and isinstance(value, dict)):
+    # These and a group's entries take keys that the config does not list, which needs ++.
+    if OPEN_KEY.fullmatch(key) or (key in GROUPS and isinstance(value, dict)):
         return f"++{key}={literal(value)}"
     return f"{key}={literal(value)}"
 

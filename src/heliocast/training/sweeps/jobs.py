@@ -14,7 +14,8 @@ from heliocast.core.target import GHI
 from heliocast.evaluate.ranking import Scores, read_scores
 from heliocast.training.hydra.job import Job, key_and_value, short_name
 from heliocast.training.record import Record, cause_of, locked, read_record
-from heliocast.training.run import RESULTS, PreparedRun, RunData
+from heliocast.training.run import RESULTS, PreparedRun
+from heliocast.training.run_data import RunData
 
 NO_RESULTS = "It left no results."
 

@@ -1,0 +1,59 @@
+"""The measurements and weather forecasts that a run learns from."""
+
+import hashlib
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from heliocast.data.reader import Reader
+from heliocast.data.site_data import SiteData
+from heliocast.data.sources import resolve_sources
+
+log = logging.getLogger(__name__)
+
+HASH_DIGITS = 16
+
+
+class RunData:
+    """The sites of a run.
+
+    Attributes:
+        has_nwp: Whether any site has weather forecasts.
+        hash: Of all that can be learned from the sites. It is part of a job's identity.
+    """
+
+    def __init__(self, sites: Sequence[SiteData]) -> None:
+        self.sites = sites
+        self.has_nwp = any(site.nwp is not None for site in sites)
+        self.hash = _content_hash(sites)
+
+    @classmethod
+    def load(cls, keys: Mapping[str, Any]) -> "RunData":
+        """Read the files that a job's `source_keys` name."""
+        return cls([Reader(source).read() for source in resolve_sources(keys)])
+
+    def announce(self) -> None:
+        """Log what was found as the files were read."""
+        for site in self.sites:
+            for note in site.notes:
+                log.info("%s: %s", site.site.name, note)
+            for warning in site.warnings:
+                log.warning("Warning, %s: %s", site.site.name, warning)
+
+
+def _content_hash(sites: Sequence[SiteData]) -> str:
+    """Old sweeps find their finished jobs by this, so it must not change for the same data."""
+    digest = hashlib.sha256()
+    for site in sites:
+        uses_bird = site.source.clear_sky == "bird"
+        digest.update(f"{site.site} {site.grid} {list(site.past)} {uses_bird}".encode())
+        for table in (site.table, site.past, (site.finer or site).table):
+            digest.update(table.select_dtypes("float").to_numpy().tobytes())
+        if site.nwp is not None:
+            digest.update(pd.util.hash_pandas_object(site.nwp, index=False).to_numpy().tobytes())
+        # A site table can hold these, where no setting shows them.
+        if site.source.delay or site.target.is_power:
+            digest.update(f"{site.source.delay} {site.source.pv}".encode())
+    return digest.hexdigest()[:HASH_DIGITS]
