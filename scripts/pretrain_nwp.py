@@ -104,7 +104,8 @@ def plant(station: SiteData, rng: np.random.Generator) -> SiteData:
     power = ac_power(keys, sky, table[["value", "observed"]].to_numpy().T)
     power *= rng.lognormal(0, 0.04, len(table))  # what the chain leaves out
     target = replace(POWER, peak=peak_of(power[0]) * rng.lognormal(0, 0.1))
-    return replace(station, table=table.assign(value=power[0], observed=power[1]), target=target)
+    table = table.assign(value=power[0], observed=power[1], metered=power[0])
+    return replace(station, table=table, target=target)
 
 
 def just_started(timeline: Timeline, rng: np.random.Generator) -> Timeline:

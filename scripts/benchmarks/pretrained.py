@@ -77,7 +77,7 @@ def load(shared: Path, name: str) -> list[SiteData]:
 
 
 def without_sensor(site: SiteData) -> SiteData:
-    return replace(site, table=site.table.assign(value=np.nan))
+    return replace(site, table=site.table.assign(value=np.nan, metered=np.nan))
 
 
 def forecasts(sites: list[SiteData], days: Days, keys: dict[str, Any]) -> Forecasts:

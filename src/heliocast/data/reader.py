@@ -201,7 +201,7 @@ class Reader:
         layout = self.saved.layout if self.saved else NO_FILE
         grid = coarse_grid(spec, layout, site.local_timezone)
         start, end = grid.edges(grid.floor(at) - 1, grid.floor(at))
-        row = {"start": start, "end": end, "value": np.nan, "observed": np.nan}
+        row = {"start": start, "end": end, "value": np.nan, "observed": np.nan, "metered": np.nan}
         return SiteData(
             site=site,
             source=without_paths(settings),

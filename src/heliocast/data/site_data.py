@@ -137,6 +137,8 @@ class SiteData:
             - `value`: a model's input, in the target's unit. It is NaN if it is missing, or was
               flagged on earlier data alone.
             - `observed`: what is learned and scored. It is also NaN where hindsight flags it.
+            - `metered`: what a plant's meter read, outages included. It is NaN only where earlier
+              data show that the meter was silent, stuck or impossible. For GHI it is `value`.
             - `flag`: why `observed` is NaN, else empty.
             - `clear_sky`: only where `data.clear_sky` names a column.
         past: The same rows, with a float column for each `data.past` name. A categorical one

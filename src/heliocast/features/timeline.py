@@ -48,6 +48,7 @@ class Timeline(KnownAhead):
     covered: np.ndarray  # the end lies within the span of the site's file
     measured: np.ndarray  # the target as an input: checked on earlier data alone, 0 in the dark
     observed: np.ndarray  # the target to learn and to score: checked with hindsight
+    metered: np.ndarray  # what the meter read, outages included: known like `measured`
     inputs: pd.DataFrame  # the data.past columns, and what a finer file shows inside an interval
     slot: np.ndarray  # the number by which `runs` knows the row, which a cut leaves as it is
     runs: Runs
@@ -109,6 +110,7 @@ class Timeline(KnownAhead):
             cut,
             measured=np.where(within | cut.dark, cut.measured, np.nan),
             observed=np.where(within, observed, np.nan),
+            metered=np.where(within | cut.dark, cut.metered, np.nan),
             inputs=cut.inputs.where(np.broadcast_to(within[:, None], cut.inputs.shape)),
         )
 
@@ -153,8 +155,8 @@ def build_timeline(
         known = columns.reset_index(drop=True).iloc[max(first, 0) : max(first_unmeasured, 0)]
         return known.reindex(rows).reset_index(drop=True)
 
-    readings = on_rows(measurements.table[["value", "observed"]]).to_numpy(float)
-    measured, observed = readings.T / target.per_mille
+    readings = on_rows(measurements.table[["value", "observed", "metered"]]).to_numpy(float)
+    measured, observed, metered = readings.T / target.per_mille
     inside = inside_intervals(measurements, sun["start"], clear_sky, first_unmeasured - first)
     return Timeline(
         step=measurements.step,
@@ -167,6 +169,7 @@ def build_timeline(
         covered=np.asarray((rows >= -1) & (rows < len(measurements.table))),
         measured=np.where(sun["dark"], 0, measured.clip(0)),
         observed=observed,
+        metered=np.where(sun["dark"], 0, metered.clip(0)),
         inputs=pd.concat([on_rows(measurements.past), inside], axis=1),
         slot=np.arange(len(rows)),
         runs=runs,

@@ -13,7 +13,16 @@ import pandas as pd
 from heliocast.core.sun import Site
 from heliocast.data.checks import flags, symptoms
 from heliocast.data.checks.days import Days, by_days
-from heliocast.data.checks.flags import DEAD, GOOD, MISSING, SCALE, Verdict
+from heliocast.data.checks.flags import (
+    DEAD,
+    GOOD,
+    IMPOSSIBLE,
+    INTERPOLATED,
+    MISSING,
+    SCALE,
+    STUCK,
+    Verdict,
+)
 from heliocast.data.checks.peaks import known_peaks
 from heliocast.data.checks.symptoms import Sensor, Symptom
 from heliocast.data.checks.unusual_days import clock_and_level_symptoms
@@ -116,6 +125,12 @@ def combined(
                 period[period == DEAD] = SCALE
     flag[missing] = MISSING
     return flag, usable
+
+
+def unread(verdicts: list[Verdict]) -> np.ndarray:
+    """The rows whose value is no reading of the meter at all, judged from the past alone."""
+    masks = [each.from_past for each in verdicts if each.flag in (IMPOSSIBLE, INTERPOLATED, STUCK)]
+    return np.any(masks, axis=0)
 
 
 def _follows_the_sun(values: np.ndarray, cos_zenith: np.ndarray) -> bool:

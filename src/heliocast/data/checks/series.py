@@ -13,7 +13,7 @@ from heliocast.core.target import GHI, POWER, peak_of
 from heliocast.data.checks import messages
 from heliocast.data.checks.flags import CONFLICT, FLAGS, GOOD, MISSING, flag_codes
 from heliocast.data.checks.inputs import implausible
-from heliocast.data.checks.sensor_faults import combined, judge
+from heliocast.data.checks.sensor_faults import combined, judge, unread
 from heliocast.data.checks.timing import describe_shifts
 from heliocast.data.checks.wrong_settings import check_settings
 from heliocast.data.daylight import Daylight, daylight
@@ -33,7 +33,7 @@ class PaddedSeries:
 
     Attributes:
         edges: Of its intervals, in UTC, shape (rows + 1,).
-        columns: `value`, and perhaps `observed`, `clear_sky` and each `past:NAME`.
+        columns: `value`, and perhaps `observed`, `metered`, `clear_sky` and each `past:NAME`.
         flag: The code of each row's flag.
         complete: The number of rows whose interval is over.
     """
@@ -89,6 +89,9 @@ def check_series(
     flag = np.where(series.flag > CONFLICT, series.flag, np.maximum(flag, series.flag))
     series.columns["value"] = np.where(usable, raw, np.nan)
     series.columns["observed"] = np.where(flag == GOOD, raw, np.nan)
+    series.columns["metered"] = series.columns["value"]
+    if spec.power:
+        series.columns["metered"] = np.where(unread(health.limits + sensor_faults), np.nan, raw)
     series = replace(series, flag=flag)
 
     shifts = None
@@ -156,7 +159,7 @@ def _report_faults(
 
     further = {}
     for column, values in series.columns.items():
-        if column in ("value", "observed"):
+        if column in ("value", "observed", "metered"):
             continue
         name = column.removeprefix(PAST)
         further[name] = values = values[rows]  # a view, so the series itself gets the gaps
@@ -201,6 +204,7 @@ def _site_data(
             "end": ends[rows],
             "value": columns["value"][rows],
             "observed": columns["observed"][rows],
+            "metered": columns["metered"][rows],
             "flag": pd.array(FLAGS, dtype="str").take(series.flag[rows]),
         },
         copy=False,

@@ -23,7 +23,7 @@ def clean_table(measurements: SiteData) -> pd.DataFrame:
     Its columns are `start`, `end`, `ghi` or `power`, and `flag`, followed by those that
     `data.clear_sky` and `data.past` name.
     """
-    table = measurements.table.drop(columns="observed")
+    table = measurements.table.drop(columns=["observed", "metered"])
     table = table.rename(columns={"value": measurements.target.name})
     return table.join(measurements.past.drop(columns=list(table), errors="ignore"))
 
