@@ -13,6 +13,7 @@ PEAK_QUANTILE = 0.995
 MAX_GHI_FACTOR = 1.2  # what the edges of clouds can add
 MAX_POWER_FACTOR = 12  # a tilted plane or a tracker can be near its peak under a low sun
 MAX_POWER = 1.5 * PER_MILLE
+MAX_OVER_CURVE = 1.2  # once a plant has outgrown its peak: times the top of its clear-sky curve
 TWILIGHT_MARGIN = 50
 
 
@@ -45,10 +46,17 @@ class Target:
         """A thousandth of the peak, in `unit`."""
         return self.peak / PER_MILLE
 
-    def ceiling(self, extraterrestrial: np.ndarray) -> np.ndarray:
-        """The highest possible daylight value, per mille of the peak, under this sun in W/m²."""
+    def ceiling(self, extraterrestrial: np.ndarray, top: np.ndarray) -> np.ndarray:
+        """The highest possible daylight value, per mille of the peak.
+
+        Args:
+            extraterrestrial: The irradiance above the atmosphere, in W/m².
+            top: The highest value of a plant's clear-sky curve on that day, in kW.
+        """
         if self.is_power:
-            return np.minimum(MAX_POWER_FACTOR * extraterrestrial + TWILIGHT_MARGIN, MAX_POWER)
+            growth = np.maximum(MAX_OVER_CURVE * top / self.per_mille / MAX_POWER, 1)
+            by_sun = MAX_POWER_FACTOR * extraterrestrial + TWILIGHT_MARGIN
+            return growth * np.minimum(by_sun, MAX_POWER)
         return MAX_GHI_FACTOR * extraterrestrial + TWILIGHT_MARGIN
 
 

@@ -14,7 +14,10 @@ import pandas as pd
 
 from heliocast.core.clock import DAY, HOUR, Period
 from heliocast.core.sun import clear_sky_index
-from heliocast.data.plant.curve import clear_sky_power, plant_response
+from heliocast.data.checks.flags import FLAGS, STATE_FLAGS
+from heliocast.data.plant.curve import INDICES, Response, power_by_index
+from heliocast.data.plant.history import PlantHistory, usual_plant
+from heliocast.data.plant.state import capacity_of
 from heliocast.data.site_data import HINDSIGHT, SiteData
 from heliocast.features.inside import inside_intervals
 from heliocast.features.known_ahead import (
@@ -31,6 +34,7 @@ SPARE_ROWS = 2  # at each end of a cut, because local days differ in length
 # Where the modelled clear sky is bright, a data.clear_sky value far below it is a placeholder.
 BRIGHT_CLEAR_SKY = 100  # W/m²
 MIN_SHARE_OF_MODELLED = 0.05
+MIN_CAPACITY = 0.1  # below it, a plant's meter says nothing of the sky
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,9 @@ class Timeline(KnownAhead):
     are. `measured` and `inputs` are known from the interval's end plus the task's delay. Weather
     `runs` are known as `Runs.as_of` says.
 
+    Models see a plant as it usually is: `measured` is divided by the `capacity` that the plant had
+    then, and the engine multiplies their forecasts by the capacity that it is expected to have.
+
     Each site's rows are padded with unmeasured ones: a model's history before them, and its
     horizon after. So a window is plain indexing, and never reaches into another site.
     """
@@ -49,6 +56,8 @@ class Timeline(KnownAhead):
     measured: np.ndarray  # the target as an input: checked on earlier data alone, 0 in the dark
     observed: np.ndarray  # the target to learn and to score: checked with hindsight
     metered: np.ndarray  # what the meter read, outages included: known like `measured`
+    flagged: np.ndarray  # `metered` is sound, but is left out of `observed` as `outage` or `scale`
+    plant: np.ndarray  # records of `history.PLANT`: the plant's state, known like `measured`
     inputs: pd.DataFrame  # the data.past columns, and what a finer file shows inside an interval
     slot: np.ndarray  # the number by which `runs` knows the row, which a cut leaves as it is
     runs: Runs
@@ -57,6 +66,11 @@ class Timeline(KnownAhead):
     def known_ahead(self) -> KnownAhead:
         """The sun and the calendar alone, which a model may read at any row."""
         return KnownAhead(**{field.name: getattr(self, field.name) for field in fields(KnownAhead)})
+
+    @cached_property
+    def capacity(self) -> np.ndarray:
+        """The share of its usual output that the plant could give in each row; 1 for GHI."""
+        return _capacity(self.plant)
 
     @cached_property
     def index(self) -> np.ndarray:
@@ -69,11 +83,12 @@ class Timeline(KnownAhead):
 
     @cached_property
     def target(self) -> np.ndarray:
-        """What models learn: `observed`, and zero in the night after a measured day."""
-        observed_by_day = np.isfinite(self.observed) & ~self.dark
+        """What models learn: `observed` while the plant is usual, and zero in the night after."""
+        observed = np.where(self.capacity == 1, self.observed, np.nan)
+        observed_by_day = np.isfinite(observed) & ~self.dark
         follows_measured_day = age_of_last(observed_by_day) <= DAY // self.step
         at_night = np.where(follows_measured_day, 0, np.nan)
-        return np.where(self.dark, at_night, self.observed.clip(0))
+        return np.where(self.dark, at_night, observed.clip(0))
 
     @cached_property
     def latest_nwp(self) -> np.ndarray:
@@ -105,12 +120,14 @@ class Timeline(KnownAhead):
         within = cut.rows_within(period)
         # Hindsight on the last days would draw on what came after them.
         has_hindsight = cut.end <= (period.end - HINDSIGHT).to_datetime64()
-        observed = np.where(has_hindsight, cut.observed, cut.measured)
+        is_usual = (cut.capacity == 1) | cut.dark
+        observed = np.where(has_hindsight, cut.observed, np.where(is_usual, cut.measured, np.nan))
         return replace(
             cut,
             measured=np.where(within | cut.dark, cut.measured, np.nan),
             observed=np.where(within, observed, np.nan),
             metered=np.where(within | cut.dark, cut.metered, np.nan),
+            flagged=within & np.where(has_hindsight, cut.flagged, ~is_usual),
             inputs=cut.inputs.where(np.broadcast_to(within[:, None], cut.inputs.shape)),
         )
 
@@ -141,11 +158,15 @@ def build_timeline(
     clear_sky_model = "bird" if measurements.source.clear_sky == "bird" else "ineichen"
     sun = sun_and_calendar(measurements.site, grid, rows, clear_sky_model)
     if target.is_power:
-        clear_sky, runs = _plant_clear_sky_and_runs(measurements, rows, sun, task, site_number)
+        # A row's curve must be the same for every forecast of it, so it is as old as the earliest.
+        plant_history = PlantHistory(measurements, rows.start, rows.stop, lag=task.span)
+        clear_sky, runs = _plant_clear_sky_and_runs(plant_history, sun, task, site_number)
+        plant = plant_history.by_row()
         clear_sky_missing = np.zeros(len(rows), dtype=bool)
     else:
         clear_sky, clear_sky_missing = _clear_sky_ghi(measurements, rows, sun)
         runs = build_runs(measurements.nwp, sun, task, site_number)
+        plant = usual_plant(len(rows))
     sunlit = clear_sky > LOW_CLEAR_SKY
     if not (task.daily or target.is_power):  # a tilted plane can be bright under a low sun
         sunlit &= sun["zenith"] < LOW_SUN_ZENITH
@@ -157,19 +178,27 @@ def build_timeline(
 
     readings = on_rows(measurements.table[["value", "observed", "metered"]]).to_numpy(float)
     measured, observed, metered = readings.T / target.per_mille
-    inside = inside_intervals(measurements, sun["start"], clear_sky, first_unmeasured - first)
+    capacity = _capacity(plant)
+    measured = measured / np.where(capacity >= MIN_CAPACITY, capacity, np.nan)
+    is_state_flag = measurements.table[["flag"]].isin([FLAGS[flag] for flag in STATE_FLAGS])
+    flagged = (on_rows(is_state_flag.astype(float))["flag"].to_numpy() == 1) & np.isfinite(metered)
+    known_rows = first_unmeasured - first
+    inside = inside_intervals(measurements, sun["start"], capacity * clear_sky, known_rows)
+    ceiling = target.ceiling(sun["extraterrestrial"], plant["top"])
     return Timeline(
         step=measurements.step,
         site=np.full(len(rows), site_number, dtype=np.int32),
         sunlit=sunlit,
         clear_sky=clear_sky,
         clear_sky_missing=clear_sky_missing,
-        ceiling=np.where(sun["dark"], 0, target.ceiling(sun["extraterrestrial"])),
+        ceiling=np.where(sun["dark"], 0, ceiling),
         is_power=target.is_power,
         covered=np.asarray((rows >= -1) & (rows < len(measurements.table))),
         measured=np.where(sun["dark"], 0, measured.clip(0)),
         observed=observed,
         metered=np.where(sun["dark"], 0, metered.clip(0)),
+        flagged=flagged,
+        plant=plant,
         inputs=pd.concat([on_rows(measurements.past), inside], axis=1),
         slot=np.arange(len(rows)),
         runs=runs,
@@ -218,21 +247,21 @@ def _rows_ahead(task: Task) -> int:
     return task.leads + beyond_horizon
 
 
+def _capacity(plant: np.ndarray) -> np.ndarray:
+    """Against each row's own curve, which may be older than the one that the state was told by."""
+    return capacity_of(plant["state"]) * plant["newest_size"] / plant["curve_size"]
+
+
 def _plant_clear_sky_and_runs(
-    measurements: SiteData,
-    rows: pd.RangeIndex,
-    sun: dict[str, np.ndarray],
-    task: Task,
-    site_number: int,
+    history: PlantHistory, sun: dict[str, np.ndarray], task: Task, site_number: int
 ) -> tuple[np.ndarray, Runs]:
     """A plant's power under a clear sky, and under each weather run, per mille of its peak."""
-    # A row's curve must be the same for every forecast of it, so it is as old as the earliest.
-    age = task.span
+    measurements = history.measurements
     if measurements.nwp is None:
-        power = clear_sky_power(measurements, rows.start, rows.stop, age)
+        power = power_by_index(history, [1.0])[0][:, 0]
         runs = build_runs(None, sun, task, site_number)
     else:
-        response = plant_response(measurements, rows.start, rows.stop, age)
+        response = Response(*power_by_index(history, INDICES))
         power = response.clear_sky
         runs = build_runs(measurements.nwp, sun, task, site_number, response.power)
     per_mille = measurements.target.per_mille

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import HOUR, Period
-from heliocast.data.plant.curve import CURVE_MEMORY
+from heliocast.data.plant.history import CURVE_MEMORY
 from heliocast.data.site_data import FLAG_MEMORY, SiteData, Station
 from heliocast.features.issue_times import future_rows
 from heliocast.features.preprocessor import FeatureStore
@@ -23,6 +23,7 @@ from heliocast.features.task import Task
 from heliocast.features.timeline import Timeline, build_timeline
 from heliocast.forecast.blend import build_method
 from heliocast.forecast.calibration import Calibrated
+from heliocast.forecast.capacity import Capacity
 from heliocast.forecast.fallback import Basis, freshness, reliance
 from heliocast.forecast.pipeline import FitNetwork, Pipeline
 from heliocast.forecast.portfolio import Portfolio
@@ -197,7 +198,7 @@ class Engine:
         return Forecasts(tables.intervals(issue_rows, final, max_zenith), tables.totals(totals))
 
     def _final_forecast(self, store: FeatureStore, issue_rows: np.ndarray) -> FinalForecast:
-        """Mix the method's forecast with the fallback's, and keep it within physical limits."""
+        """Mix the method's forecast with the fallback's, within limits and in the plant's state."""
         timeline = store.timeline
         future = future_rows(self.task, issue_rows)
         dark = timeline.dark[future]
@@ -237,9 +238,19 @@ class Engine:
         uses_nwp = has_run & (self.reads_nwp | falls_back_on_nwp)
         lacks_run = self.reads_nwp & ~has_run
         lacks_something = needs_fallback | lacks_run | timeline.clear_sky_missing[future]
+
+        values.clip(0, ceiling[..., None], out=values)
+        reference = reference.clip(0, ceiling)
+        capacity = np.ones(future.shape)
+        if timeline.is_power:
+            plant = Capacity.expected(timeline, self.task, issue_rows)
+            capacity = plant.mean
+            values = plant.apply(values, self.task.quantiles)
+            reference *= capacity
         return FinalForecast(
-            values=values.clip(0, ceiling[..., None], out=values),
-            reference=reference.clip(0, ceiling),
+            values=values,
+            reference=reference,
+            capacity=capacity,
             fallback=lacks_something & ~dark,
             basis=np.where(uses_sensor, Basis.MEASUREMENTS, 0) | np.where(uses_nwp, Basis.NWP, 0),
             nwp_entries=nwp_entries,

@@ -10,7 +10,7 @@ import pandas as pd
 
 from heliocast.core.clock import DAY, HOUR, format_duration, parse_at
 from heliocast.core.errors import HeliocastError
-from heliocast.data.plant.curve import CURVE_MEMORY
+from heliocast.data.plant.history import CURVE_MEMORY
 from heliocast.data.reader import Reader
 from heliocast.data.site_data import FLAG_MEMORY, SiteData, Window
 from heliocast.data.tables.table import NoRowsError

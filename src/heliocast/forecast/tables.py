@@ -27,6 +27,7 @@ class FinalForecast(NamedTuple):
     Attributes:
         values: Per mille of the peak, with a last axis: the forecast, then its quantiles.
         reference: The forecast that skill is measured against, per mille of the peak.
+        capacity: The share of its usual output that the plant is expected to be able to give.
         fallback: Where something simpler stood in, wholly or in part.
         basis: What each value rests on, as `Basis` flags.
         nwp_entries: The entry of the timeline's weather runs that was in hand, or -1.
@@ -34,6 +35,7 @@ class FinalForecast(NamedTuple):
 
     values: np.ndarray
     reference: np.ndarray
+    capacity: np.ndarray
     fallback: np.ndarray
     basis: np.ndarray
     nwp_entries: np.ndarray
@@ -98,6 +100,8 @@ class TableBuilder:
             columns["nwp"] = runs.value[entries].clip(0, timeline.ceiling[rows]) * to_unit
             columns["nwp_age_minutes"] = (timeline.end[issues] - runs.issued[entries]) / ONE_MINUTE
             columns["basis"] = _categorical(final.basis[asked_for], BASES)
+        if target.is_power:
+            columns["capacity"] = final.capacity[asked_for]
         return pd.DataFrame(columns, copy=False)
 
     def totals(self, totals: Totals) -> pd.DataFrame:

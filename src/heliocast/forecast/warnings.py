@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import DAY, HOUR, format_duration
-from heliocast.data.plant.curve import CURVE_MEMORY
+from heliocast.data.plant.history import CURVE_MEMORY
 from heliocast.data.reader import Reader
 from heliocast.data.site_data import SiteData
 from heliocast.features.context import context_history

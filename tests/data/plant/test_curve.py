@@ -16,7 +16,8 @@ from heliocast.core.plant import parse_plant
 from heliocast.core.source import Source
 from heliocast.core.sun import Site, solar_position, sun_table
 from heliocast.core.target import POWER
-from heliocast.data.plant.curve import CURVE_MEMORY, clear_sky_power, plant_response
+from heliocast.data.plant.curve import clear_sky_power, plant_response
+from heliocast.data.plant.history import CURVE_MEMORY
 from heliocast.data.plant.physics import ac_power, sky_over
 from heliocast.data.site_data import Layout, SiteData
 
@@ -75,7 +76,9 @@ def true_power(ghi, planes=((35, 180),), limit=np.inf, shaded_until=0):
 def meter(values, site=MUNICH, step="1h", start="2023-01-01T00:00Z", peak=1.0, **pv):
     step = pd.Timedelta(step)
     edges = Grid(pd.Timestamp(start), step, site.local_timezone).edges(0, len(values))
-    table = pd.DataFrame({"start": edges[:-1], "end": edges[1:], "value": values})
+    table = pd.DataFrame(
+        {"start": edges[:-1], "end": edges[1:], "value": values, "metered": values}
+    )
     layout = Layout("csv", {}, None, False)
     target = replace(POWER, peak=peak)
     return SiteData(site, Source(pv=parse_plant(pv)), layout, target, step, table, table[[]])

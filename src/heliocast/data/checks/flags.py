@@ -37,6 +37,8 @@ CLOCK = FLAGS.index("clock")
 NOISY = FLAGS.index("noisy")
 INTERPOLATED = FLAGS.index("interpolated")
 STUCK = FLAGS.index("stuck")
+# On a meter these tell of the plant, not of the meter: the values are true, and stay inputs.
+STATE_FLAGS = (OUTAGE, SCALE)
 
 # Impossible values.
 MIN_GHI = -50  # W/m²; QCRad's -4 would discard an ordinary thermal offset

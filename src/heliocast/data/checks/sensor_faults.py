@@ -91,13 +91,19 @@ def judge(
         faults = _verdicts([symptoms.straight_line(sensor)], row_count)
         sensor = Sensor(_blanked(sensor.days, faults), peaks, is_power)
 
-    found = [symptoms.no_light(sensor), symptoms.another_unit(sensor), *symptoms.too_dim(sensor)]
+    found = [symptoms.another_unit(sensor)]
+    levels = [symptoms.no_light(sensor), *symptoms.too_dim(sensor)]
     shifted_days = np.zeros(len(days.dates), bool)
     if days.shows_timing:
-        clock, levels = clock_and_level_symptoms(sensor, modelled)
-        found += [clock, symptoms.noisy_nights(sensor), *levels]
+        clock, changed_levels = clock_and_level_symptoms(sensor, modelled)
+        found += [clock, symptoms.noisy_nights(sensor)]
+        levels += changed_levels
         shifted_days = clock.proven.reshape(days.values.shape)[:, -1]
     faults += _verdicts(found, row_count)
+    for verdict in _verdicts(levels, row_count):
+        if is_power:  # an unusual level is the plant's state, which forecasts need to see
+            verdict = replace(verdict, from_past=np.zeros(row_count, bool))
+        faults.append(verdict)
     return SensorHealth(sensor, [impossible, stuck], faults, shifted_days)
 
 

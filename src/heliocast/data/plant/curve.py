@@ -1,28 +1,22 @@
 """A plant's power under a clear sky, or at any other GHI, learned from its meter's past.
 
-The plant is fitted anew at the end of each day (`curve_fit`). Until the meter has enough history,
+The plant is fitted anew at the end of each day (`history`). Until the meter has enough history,
 a physical model of the `pv.*` keys stands in (`physics`). An "index" is GHI over the clear sky's.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from math import ceil
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
-from heliocast.core.clock import DAY, MINUTE, Grid
-from heliocast.data.plant.curve_fit import PlantFit, fit_plant
-from heliocast.data.plant.physics import MAX_PART, Sky, ac_power, sky_over
+from heliocast.core.clock import DAY
+from heliocast.data.plant.history import CLEAREST_DAYS_INDEX, KWP_PER_PEAK, PlantHistory
+from heliocast.data.plant.physics import ac_power, sky_over
 from heliocast.data.plant.planes import planes_under, with_defaults
 from heliocast.data.site_data import SiteData
 
-CURVE_MEMORY = 75 * DAY
-FIT_DAYS = CURVE_MEMORY // DAY - 1  # whole days; the last of them may have ended almost a day ago
 PRIOR_DAYS = 10  # a rating from pv.* gives way to the meter over this many days of production
 FRESH_FOR = 7 * DAY  # an older fit is for another season, and gives way to the planes of pv.*
-KWP_PER_PEAK = 1.25  # a usual rating, over the meter's peak
-CLEAREST_DAYS_INDEX = 1.06  # the days that the curve follows are brighter than Ineichen's sky
 SHADOWLESS_INDEX = 0.4  # below it there is no direct light, by Erbs
 INDICES = (0.0, 0.15, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.1, 1.25, 1.5, 2.0)
 
@@ -56,7 +50,7 @@ class Response:
 
 def plant_response(measurements: SiteData, first: int, last: int, lag: int) -> Response:
     """The table that turns a forecast of GHI into power. The arguments are `clear_sky_power`'s."""
-    return Response(*power_by_index(measurements, first, last, lag, INDICES))
+    return Response(*power_by_index(PlantHistory(measurements, first, last, lag), INDICES))
 
 
 def clear_sky_power(measurements: SiteData, first: int, last: int, lag: int) -> np.ndarray:
@@ -65,29 +59,31 @@ def clear_sky_power(measurements: SiteData, first: int, last: int, lag: int) -> 
     The rows may lie before or after the table. The value of row `r` rests only on the inputs of
     rows up to `r - lag`, and on none that is more than `CURVE_MEMORY` older than that.
     """
-    return power_by_index(measurements, first, last, lag, [1.0])[0][:, 0]
+    return power_by_index(PlantHistory(measurements, first, last, lag), [1.0])[0][:, 0]
 
 
 def power_by_index(
-    measurements: SiteData, first: int, last: int, lag: int, indices: Sequence[float]
+    history: PlantHistory, indices: Sequence[float]
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `clear_sky_power`, with GHI at each of `indices` times that of the clear sky.
 
     Returns:
         Power in kW, shape (rows, indices), and the GHI in W/m² of index 1, shape (rows,).
     """
-    if last <= first:
+    measurements = history.measurements
+    row_count = len(history.rows)
+    if not row_count:
         return np.zeros((0, len(indices))), np.zeros(0)
     site = measurements.site
     described = measurements.source.pv
-    row_count = last - first
-    sky = _sky(measurements, measurements.grid, first, last)
+    edges = measurements.grid.edges(history.rows[0], history.rows[-1] + 1)
+    sky = sky_over(site, edges[:-1], edges[1:])
     planes = planes_under(sky, with_defaults(described, site.latitude), site.latitude)
 
     # Each row takes the `PlantFit` that was the latest in its time.
     kwp = np.zeros((row_count, len(planes.sky_view)))
     gain, level, limit, fitted_days = np.zeros((4, row_count))
-    for rows, slots, fit in _daily_fits(measurements, first, last, lag):
+    for rows, slots, fit in history.served_rows():
         kwp[rows] = fit.kwp
         gain[rows] = np.interp(slots, np.arange(len(fit.gain)), fit.gain, period=len(fit.gain))
         level[rows] = fit.level
@@ -101,7 +97,7 @@ def power_by_index(
         power[:, column] = np.minimum(unshaded * (level + shadow_strength * (gain - level)), limit)
 
     clear_ghi = sky.clear_ghi.mean(axis=1)
-    trust = _trust_in_fit(measurements, fitted_days, lag)
+    trust = _trust_in_fit(measurements, fitted_days, history.lag)
     early = trust < 1
     if early.any():
         rating = described.inverter_kw or KWP_PER_PEAK * measurements.target.peak
@@ -123,59 +119,3 @@ def _trust_in_fit(measurements: SiteData, fitted_days: np.ndarray, lag: int) -> 
         fit_age = max(lag, 1) * measurements.grid.step
         trust *= min(FRESH_FOR / fit_age, 1)
     return trust
-
-
-def _daily_fits(
-    measurements: SiteData, first: int, last: int, lag: int
-) -> Iterator[tuple[np.ndarray, np.ndarray, PlantFit]]:
-    """Fit the plant at the end of each day.
-
-    Days run from solar midnight, so neither the table's start nor summer time moves them. They are
-    learned from in slots of about 15 minutes, or row by row if the rows are longer.
-
-    Yields:
-        The rows that a fit serves, counted from `first`; their time of day in slots; and the fit.
-    """
-    site = measurements.site
-    grid = measurements.grid
-    rows_per_day = DAY // grid.step
-    most_per_slot = max(MAX_PART // grid.step, 1)
-    rows_per_slot = max(n for n in range(1, most_per_slot + 1) if rows_per_day % n == 0)
-    solar_time = grid.anchor + grid.step / 2 + 4 * site.longitude * MINUTE  # of row 0's middle
-    midnight_row = -((solar_time - solar_time.normalize()) // grid.step)  # opens day 0
-    table_days = ceil((len(measurements.table) - midnight_row) / rows_per_day)
-
-    # Fit number n is made of the days before day n. It serves row r if r - lag + 1 is in day n.
-    first_fit = (first - lag + 1 - midnight_row) // rows_per_day
-    last_fit = (last - lag - midnight_row) // rows_per_day
-    first_day = max(first_fit - FIT_DAYS, 0)
-    day_count = min(last_fit, table_days) - first_day
-    if day_count <= 0:
-        return
-
-    first_row = midnight_row + first_day * rows_per_day
-    meter = pd.Series(measurements.table["value"].to_numpy(float))
-    meter = meter.reindex(range(first_row, first_row + day_count * rows_per_day))
-    power = meter.groupby(np.arange(len(meter)) // rows_per_slot).mean().to_numpy()
-    start = grid.edges(first_row, first_row)[0]
-    slot_grid = replace(grid, anchor=start, step=rows_per_slot * grid.step)
-    sky = _sky(measurements, slot_grid, 0, len(power))
-    plant = with_defaults(measurements.source.pv, site.latitude)
-    output = planes_under(sky, plant, site.latitude).output()
-    prior = np.zeros(output.shape[1])
-    prior[: len(plant.planes)] = [plane.kwp for plane in plant.planes]
-    power = power.reshape(day_count, -1)
-    output = output.reshape(*power.shape, -1)
-
-    for day in range(max(first_fit, 1), min(last_fit + 1, table_days + FIT_DAYS)):
-        window = slice(max(day - FIT_DAYS - first_day, 0), day - first_day)
-        if fit := fit_plant(power[window], output[window], prior / prior.sum()):
-            first_served = midnight_row + day * rows_per_day + lag - 1
-            rows = np.arange(max(first_served, first), min(first_served + rows_per_day, last))
-            slots = (rows - midnight_row + 0.5) / rows_per_slot - 0.5
-            yield rows - first, slots, fit
-
-
-def _sky(measurements: SiteData, grid: Grid, first: int, last: int) -> Sky:
-    edges = grid.edges(first, last)
-    return sky_over(measurements.site, edges[:-1], edges[1:])

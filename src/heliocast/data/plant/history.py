@@ -1,0 +1,273 @@
+"""A plant from day to day: its curve as fitted at each solar midnight, and its state in between.
+
+Each day's fit and state rest on the `FIT_DAYS` before it and on nothing older, so a live forecast
+finds what the backtest found. Days run from solar midnight, so neither the table's start nor summer
+time moves them. They are cut into slots of about 15 minutes, or into rows if those are longer.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from heliocast.core.clock import DAY, HOUR, MINUTE
+from heliocast.data.plant import state
+from heliocast.data.plant.curve_fit import PlantFit, fit_plant
+from heliocast.data.plant.physics import MAX_PART, sky_over
+from heliocast.data.plant.planes import planes_under, with_defaults
+from heliocast.data.plant.state import STATE, TRACKED_DAYS, Readings
+from heliocast.data.site_data import SiteData
+
+CURVE_MEMORY = 75 * DAY
+FIT_DAYS = CURVE_MEMORY // DAY - 1  # whole days; the last of them may have ended almost a day ago
+KWP_PER_PEAK = 1.25  # a usual rating, over the meter's peak
+CLEAREST_DAYS_INDEX = 1.06  # the days that the curve follows are brighter than Ineichen's sky
+# With fewer days of production the curve is too unsure to tell anything but an outage.
+MIN_KNOWN_DAYS = 7
+MAX_OUTAGE_INDEX = 0.03
+
+# What a timeline keeps of the plant for each row.
+PLANT = np.dtype(
+    [
+        ("state", STATE),  # after the row, against the newest curve
+        # The sizes of the newest curve and of the row's own, older one. Only their ratios count.
+        ("newest_size", float),
+        ("curve_size", float),
+        ("top", np.float32),  # the highest value of the row's curve on its day, in kW
+        ("change", np.float32),  # the factor of the last lasting change, or 0
+        ("change_age", np.int16),  # the days since then
+    ]
+)
+
+
+class Change(NamedTuple):
+    """A lasting change: the output is `factor` times what it was up to `age` days ago."""
+
+    factor: float = 0.0
+    age: int = 0
+
+
+@dataclass(frozen=True)
+class DayFit:
+    """What was known of the plant when a day began.
+
+    Attributes:
+        fit: None if there was too little production to tell.
+        top: The highest clear-sky power of the day in kW, and 0 without a fit.
+        growth: The day's clear-sky energy by this fit, over that by the fit of the day before.
+        readings: Of the `TRACKED_DAYS` before the day and of the day itself, against this fit.
+    """
+
+    fit: PlantFit | None
+    top: float
+    growth: float
+    change: Change
+    readings: Readings
+
+
+class PlantHistory:
+    """The fits and states that the rows `first` to `last - 1` of a site's grid need.
+
+    Args:
+        lag: A row's curve rests on the rows up to so many before it. Its state rests on all up to
+            itself.
+    """
+
+    def __init__(self, measurements: SiteData, first: int, last: int, lag: int) -> None:
+        self.measurements = measurements
+        self.rows = np.arange(first, last)
+        self.lag = lag
+        grid = measurements.grid
+        self.rows_per_day = DAY // grid.step
+        most_per_slot = max(MAX_PART // grid.step, 1)
+        divisors = (n for n in range(1, most_per_slot + 1) if self.rows_per_day % n == 0)
+        self.rows_per_slot = max(divisors)
+        self.slot_hours = self.rows_per_slot * grid.step / HOUR
+        solar_time = grid.anchor + grid.step / 2 + 4 * measurements.site.longitude * MINUTE
+        self.midnight_row = -((solar_time - solar_time.normalize()) // grid.step)  # opens day 0
+
+        # Before the table, and long after it, there is nothing to fit.
+        last_useful_day = self._day_of(len(measurements.table) - 1) + FIT_DAYS
+        first_day = max(self._day_of(first - max(lag - 1, 0)), 0)
+        self.days = range(first_day, min(self._day_of(last), last_useful_day) + 1)
+
+    def served_rows(self) -> list[tuple[np.ndarray, np.ndarray, PlantFit]]:
+        """For each fit: the rows whose curve it is, counted from `first`, and their slots."""
+        served = []
+        for day, day_fit in zip(self.days, self.fits, strict=True):
+            first = self.midnight_row + day * self.rows_per_day + self.lag - 1 - self.rows[0]
+            rows = np.arange(max(first, 0), min(first + self.rows_per_day, len(self.rows)))
+            slots = (self.rows[rows] - self.midnight_row + 0.5) / self.rows_per_slot - 0.5
+            if day_fit.fit:
+                served.append((rows, slots, day_fit.fit))
+        return served
+
+    def by_row(self) -> np.ndarray:
+        """Records of `PLANT`, shape (rows,)."""
+        plant = usual_plant(len(self.rows))
+        if not self.days:
+            return plant
+        states = self._states()
+        # While the plant is unusual, a move of its curve is the curve catching up with it.
+        was_unusual = np.r_[False, state.chance_unusual(states[:-1, -1]) > 0]
+        sizes = np.cumprod(np.where(was_unusual, [each.growth for each in self.fits], 1))
+
+        # A slot is known with its last row.
+        slots = (self.rows + 1 - self.midnight_row) // self.rows_per_slot - 1
+        days, slots = np.divmod(slots, states.shape[1])
+        days -= self.days.start
+        known = (days >= 0) & (days < len(self.days))
+        days = days.clip(0, len(self.days) - 1)
+        plant["state"][known] = states[days, slots][known]
+        plant["newest_size"] = sizes[days]
+        curve_days = self._day_of(self.rows - self.lag + 1) - self.days.start
+        plant["curve_size"] = sizes.take(curve_days, mode="clip")
+        tops = np.array([each.top for each in self.fits]).take(curve_days, mode="clip")
+        plant["top"] = np.where((curve_days >= 0) & (curve_days < len(self.days)), tops, 0)
+        changes = np.array([each.change for each in self.fits])[days[known]]
+        plant["change"][known], plant["change_age"][known] = changes.T
+        return plant
+
+    @cached_property
+    def fits(self) -> list[DayFit]:
+        """One for each of `days`."""
+        fits: list[DayFit] = []
+        for day in self.days:
+            fits.append(self._fit(day, fits[-1].fit if fits else None))
+        return fits
+
+    def _fit(self, day: int, previous: PlantFit | None) -> DayFit:
+        """Fit the days before `day`. After a lasting change, fit them as if it had always been."""
+        meter = self._meter
+        today = day - meter.first_day
+        window = slice(max(today - FIT_DAYS, 0), today + 1)
+        power = meter.power[window]
+        output = meter.output[window]
+
+        fit = fit_plant(power[:-1], output[:-1], meter.prior)
+        curve = self._curve(fit, output)
+        readings = self._readings(power, curve, window, fit)
+        change = Change()
+        levels = None
+        if fit and fit.days >= MIN_KNOWN_DAYS:
+            past = Readings(readings.kind[:-1], readings.weight[:-1])
+            levels = state.lasting_levels(past, self.slot_hours)
+        if levels is not None:
+            changes = np.flatnonzero(np.diff(levels)) + 1
+            change = Change(levels[-1] / levels[changes[-1] - 1], len(levels) - changes[-1])
+            power = power * np.r_[levels[-1] / levels, 1][:, None]
+            power[np.r_[changes - 1, changes]] = np.nan  # the hour of a change is not known
+            fit = fit_plant(power[:-1], output[:-1], meter.prior)
+            curve = self._curve(fit, output)
+            readings = self._readings(power, curve, window, fit)
+
+        energy_before = self._curve(previous, output[-1]).sum()
+        growth = 1.0
+        if energy_before > 0 and curve[-1].any():
+            growth = curve[-1].sum() / energy_before
+        tracked = slice(-TRACKED_DAYS - 1, None)
+        kind = readings.kind[tracked].astype(np.int16)
+        weight = readings.weight[tracked].astype(np.float32)
+        top = curve[-1].max() if fit else 0.0
+        return DayFit(fit, top, growth, change, Readings(kind, weight))
+
+    def _curve(self, fit: PlantFit | None, output: np.ndarray) -> np.ndarray:
+        """Clear-sky power in kW from the planes' `output`. With no fit, that of a usual plant."""
+        if fit is None:
+            return output @ self._meter.prior * KWP_PER_PEAK * self.measurements.target.peak
+        return np.minimum(output @ fit.kwp * fit.gain, fit.limit)
+
+    def _readings(
+        self, power: np.ndarray, curve: np.ndarray, window: slice, fit: PlantFit | None
+    ) -> Readings:
+        if fit is None:  # the peak may come from later rows, so only a zero tells anything
+            power = np.where(power > 0, curve, power)
+        elif fit.days < MIN_KNOWN_DAYS:
+            power = np.where(power > MAX_OUTAGE_INDEX * curve, curve, power)
+        meter = self._meter
+        return state.weigh(power, curve, meter.clear_ghi[window], meter.forecast_class[window])
+
+    def _states(self) -> np.ndarray:
+        """Records of `STATE`, shape (days, slots)."""
+        meter = self._meter
+        kind = np.stack([each.readings.kind for each in self.fits])
+        weight = np.stack([each.readings.weight for each in self.fits])
+        days = np.array(self.days)[:, None] + np.arange(-TRACKED_DAYS, 1)
+        is_light = meter.clear_ghi[days - meter.first_day] > 0
+        return state.track_state(Readings(kind, weight), is_light, self.slot_hours)
+
+    @cached_property
+    def _meter(self) -> "MeterDays":
+        measurements = self.measurements
+        site = measurements.site
+        grid = measurements.grid
+        first_day = max(self.days.start - FIT_DAYS, -TRACKED_DAYS)
+        day_count = self.days.stop - first_day
+        first_row = self.midnight_row + first_day * self.rows_per_day
+        rows = range(first_row, first_row + day_count * self.rows_per_day)
+
+        def by_slot(values: pd.Series) -> np.ndarray:
+            values = values.reset_index(drop=True).reindex(rows)
+            means = values.groupby(np.arange(len(rows)) // self.rows_per_slot).mean()
+            return means.to_numpy(float).reshape(day_count, -1)
+
+        table = measurements.table
+        power = by_slot(table["value"].where(table["metered"].notna()))
+        start = grid.edges(first_row, first_row)[0]
+        slot_grid = replace(grid, anchor=start, step=self.rows_per_slot * grid.step)
+        edges = slot_grid.edges(0, power.size)
+        sky = sky_over(site, edges[:-1], edges[1:])
+        plant = with_defaults(measurements.source.pv, site.latitude)
+        output = planes_under(sky, plant, site.latitude).output()
+        prior = np.zeros(output.shape[1])
+        prior[: len(plant.planes)] = [plane.kwp for plane in plant.planes]
+        clear_ghi = sky.clear_ghi.mean(axis=1).reshape(power.shape)
+        forecast_index = by_slot(_forecast_ghi(measurements)) / clear_ghi.clip(1)
+        return MeterDays(
+            first_day=first_day,
+            power=power,
+            output=output.reshape(*power.shape, -1),
+            prior=prior / prior.sum(),
+            clear_ghi=clear_ghi,
+            forecast_class=state.forecast_classes(forecast_index / CLEAREST_DAYS_INDEX),
+        )
+
+    def _day_of(self, row: Any) -> Any:
+        """The day of a row of the grid, or of each in an array."""
+        return (row - self.midnight_row) // self.rows_per_day
+
+
+@dataclass(frozen=True)
+class MeterDays:
+    """The meter, the sun and the weather forecast from `first_day` on, shape (days, slots).
+
+    `power`, `output` and `prior` are as `fit_plant` takes them. `clear_ghi` is in W/m².
+    """
+
+    first_day: int
+    power: np.ndarray
+    output: np.ndarray
+    prior: np.ndarray
+    clear_ghi: np.ndarray
+    forecast_class: np.ndarray
+
+
+def usual_plant(row_count: int) -> np.ndarray:
+    """Records of `PLANT` for a plant that never changes."""
+    plant = np.zeros(row_count, PLANT)
+    plant["newest_size"] = 1
+    plant["curve_size"] = 1
+    return plant
+
+
+def _forecast_ghi(measurements: SiteData) -> pd.Series:
+    """For each row of the table, the GHI of the newest run that was in hand when it began."""
+    table = measurements.table
+    runs = measurements.nwp
+    if runs is None or runs.empty:
+        return pd.Series(np.nan, table.index)
+    in_hand = runs[runs["available_time"] <= runs["end"] - measurements.step]
+    newest = in_hand.sort_values("issue_time", kind="stable").groupby("end")["ghi"].last()
+    return newest.reindex(table["end"])
