@@ -172,10 +172,10 @@ class DaySums:
 
         daylight = ~timeline.dark[rows]
         hours = np.where(daylight, (timeline.end[rows] - timeline.start[rows]) / ONE_HOUR, 0)
-        counted = timeline.measured[rows]
+        counted = timeline.metered[rows]
         missed_hours = np.where(np.isnan(counted), hours, 0)
         observed = timeline.observed[rows]
-        estimated = estimates(timeline, rows, climate)
+        estimated = estimates(timeline, rows, climate) * timeline.capacity[rows, None]
 
         self.daylight_rows = sums(daylight)
         self.daylight_hours = sums(hours)

@@ -49,7 +49,8 @@ def _content_hash(sites: Sequence[SiteData]) -> str:
     for site in sites:
         uses_bird = site.source.clear_sky == "bird"
         digest.update(f"{site.site} {site.grid} {list(site.past)} {uses_bird}".encode())
-        for table in (site.table, site.past, (site.finer or site).table):
+        own_step = (site.finer or site).table.drop(columns="metered")
+        for table in (site.table.drop(columns="metered"), site.past, own_step):
             digest.update(table.select_dtypes("float").to_numpy().tobytes())
         if site.nwp is not None:
             digest.update(pd.util.hash_pandas_object(site.nwp, index=False).to_numpy().tobytes())

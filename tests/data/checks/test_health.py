@@ -52,6 +52,11 @@ CASES = [
 ]
 
 
+def is_plants_state(target, fault):
+    """Whether the values are what a plant could really give, and so stay inputs."""
+    return target == "power" and fault in ("dead", 1e-3, 0.02, 0.1, 0.25, 0.5, 2, 3.6)
+
+
 @pytest.mark.parametrize("target, fault, kind", CASES)
 def test_a_fault_is_named_and_only_its_span_is_flagged(target, fault, kind):
     frame, keys = SERIES[target]
@@ -59,7 +64,8 @@ def test_a_fault_is_named_and_only_its_span_is_flagged(target, fault, kind):
     flag, value = by_end(measurements, "flag"), by_end(measurements)
     assert (flag[FIRST + DAY : LAST - DAY] != "").all()
     days = 3 if (target, fault) == ("power", "late") else 2  # an hourly meter needs two whole days
-    assert value[FIRST + days * DAY : LAST - DAY].isna().all()
+    withheld = value[FIRST + days * DAY : LAST - DAY].isna()
+    assert not withheld.any() if is_plants_state(target, fault) else withheld.all()
     assert (flag[: FIRST - 2 * DAY] == "").all() and (flag[LAST + 3 * DAY :] == "").all()
     named = next(each for each in measurements.faults if each.kind == kind)
     assert named.sentence in measurements.warnings and "2023-06-0" in named.sentence
@@ -96,9 +102,12 @@ def test_inputs_know_no_future_at_any_step(step):
 def test_a_fault_of_months_stays_flagged_also_in_a_short_live_file(target, fault):
     frame = YEAR[2000:6000] if target == "ghi" else meter(YEAR[2000:6000])
     keys, broken = SERIES[target][1], failed(frame, fault, FIRST)
-    assert by_end(load(broken, **keys))[FIRST + 8 * DAY :].isna().all()
+    whole = load(broken, **keys)
+    assert by_end(whole, "observed")[FIRST + 8 * DAY :].isna().all()
     live = load_live(load(frame[frame["time"] < FIRST], **keys), broken[-240:])
-    assert live.faults and by_end(live)[-24:].isna().all()
+    assert live.faults and by_end(live, "observed")[-24:].isna().all()
+    for inputs in (by_end(whole)[FIRST + 8 * DAY :], by_end(live)[-24:]):
+        assert inputs.notna().all() if is_plants_state(target, fault) else inputs.isna().all()
 
 
 def test_a_model_without_a_record_still_notices_a_wrong_unit():

@@ -120,7 +120,7 @@ def test_the_response_gives_the_power_under_clouds(name):
     np.testing.assert_allclose(response.clear_sky, curve(measured))
 
 
-@pytest.mark.parametrize("share", [np.nan, 0, 0.03, 0.25], ids=["gap", "outage", "snow", "gloom"])
+@pytest.mark.parametrize("share", [np.nan, 0, 0.03], ids=["gap", "outage", "snow"])
 def test_five_bad_weeks_are_not_learned(share):
     truth, measured = clear_and_measured()
     measured[-24 * 35 :] *= share
@@ -141,7 +141,9 @@ def test_hours_that_the_file_lacks_are_filled_in():
     assert error(curve(measured), truth) < 0.05
 
 
-@pytest.mark.parametrize(("factor", "days"), [(0.85, 45), (1.5, 24)])
+@pytest.mark.parametrize(
+    ("factor", "days"), [(0.85, 45), (1.5, 24), (2, 21), (0.5, 28), (0.25, 35)]
+)
 def test_the_curve_follows_a_lasting_change(factor, days):
     truth, measured = clear_and_measured()
     measured[-24 * days :] *= factor

@@ -14,11 +14,13 @@ from heliocast.core.sun import Site
 from heliocast.data.checks import flags, symptoms
 from heliocast.data.checks.days import Days, by_days
 from heliocast.data.checks.flags import (
+    CLOCK,
     DEAD,
     GOOD,
     IMPOSSIBLE,
     INTERPOLATED,
     MISSING,
+    OUTAGE,
     SCALE,
     STUCK,
     Verdict,
@@ -100,11 +102,10 @@ def judge(
         levels += changed_levels
         shifted_days = clock.proven.reshape(days.values.shape)[:, -1]
     faults += _verdicts(found, row_count)
-    for verdict in _verdicts(levels, row_count):
-        if is_power:  # an unusual level is the plant's state, which forecasts need to see
-            verdict = replace(verdict, from_past=np.zeros(row_count, bool))
-        faults.append(verdict)
-    return SensorHealth(sensor, [impossible, stuck], faults, shifted_days)
+    level_faults = _verdicts(levels, row_count)
+    if is_power:
+        faults, level_faults = _as_plant_state(faults, level_faults, row_count)
+    return SensorHealth(sensor, [impossible, stuck], faults + level_faults, shifted_days)
 
 
 def combined(
@@ -131,6 +132,24 @@ def combined(
                 period[period == DEAD] = SCALE
     flag[missing] = MISSING
     return flag, usable
+
+
+def _as_plant_state(
+    faults: list[Verdict], levels: list[Verdict], row_count: int
+) -> tuple[list[Verdict], list[Verdict]]:
+    """Keep a meter's unusual `levels` as inputs: they are what the plant's state is told from.
+
+    While the plant is down, the little that its meter reads proves nothing of the clock.
+    """
+    never = np.zeros(row_count, bool)
+    is_down = np.any([never, *(each.from_past for each in levels if each.flag == OUTAGE)], axis=0)
+    faults = [
+        Verdict(CLOCK, each.from_past & ~is_down, each.with_hindsight & ~is_down)
+        if each.flag == CLOCK
+        else each
+        for each in faults
+    ]
+    return faults, [replace(each, from_past=never) for each in levels]
 
 
 def unread(verdicts: list[Verdict]) -> np.ndarray:

@@ -126,6 +126,7 @@ def lasting_levels(readings: Readings, slot_hours: float) -> np.ndarray | None:
     if_dimmed = np.maximum.accumulate(by_day, axis=1) - MAX_DIM_DAY
     if_brightened = by_day.max(axis=1, keepdims=True) - MAX_BRIGHT_DAY
     evidence = np.maximum(by_day, np.maximum(if_dimmed, if_brightened))[:, len(DOWN_LEVELS) :]
+    evidence[by_day.argmax(axis=1) < len(DOWN_LEVELS)] = 0
 
     # Mostly there is no stretch of days in which another level would repay a change.
     steady = evidence.sum(axis=0).argmax()
