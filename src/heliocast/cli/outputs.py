@@ -17,7 +17,7 @@ from heliocast.core.files import as_path, atomic, csv_text, write_text
 from heliocast.core.quantiles import quantile_levels
 from heliocast.core.target import shown_unit
 from heliocast.data.tables.files import would_read
-from heliocast.forecast.outlook import beyond_horizon, outlook, range_columns
+from heliocast.forecast.outlook import beyond_horizon, counted_from_today, outlook, range_columns
 from heliocast.forecast.result import Forecast, in_timezone
 from heliocast.service.archive import Archive
 from heliocast.service.feeds import FORMATS, feed
@@ -84,6 +84,7 @@ class Outputs:
         """
         files = self.files
         zone = self.timezone or "UTC"
+        forecasts = [counted_from_today(forecast, self.timezone) for forecast in forecasts]
         table = in_timezone(_joined([forecast.table for forecast in forecasts]), zone)
         text = None
         if self.format:

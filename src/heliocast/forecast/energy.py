@@ -114,19 +114,19 @@ def _energy(
     hours = ((ends - starts) / HOUR).to_numpy()
     totals_wh = totals.to_numpy(float) / forecast.target.energy_factor
     ahead = forecast.table.set_index("end")[totals.index].reindex(ends).fillna(0).to_numpy(float).T
-    so_far_wh = totals_wh[0] - ahead[0] @ hours
 
-    # The hours that are over: as measured, with the rest of `so_far_wh` in their gaps.
-    is_over = np.asarray(ends <= forecast.issue_time)
-    measured = intervals["measured"].to_numpy()
-    past = np.where(is_over, np.nan_to_num(measured), 0)
-    gaps = np.where(is_over & np.isnan(measured), intervals["clear_sky"], 0)
-    past = past + _scaled(gaps, so_far_wh - past @ hours, hours)
-    past = _scaled(past, so_far_wh, hours)
+    # The hours that are over: as measured, with the total's estimate in those that were not.
+    task = forecast.setup.task
+    has_arrived = ends <= forecast.issue_time - task.delay * task.step
+    measured = np.where(has_arrived, intervals["measured"], np.nan)
+    gaps = np.where((ends <= forecast.issue_time) & np.isnan(measured), intervals["clear_sky"], 0)
+    measured = np.nan_to_num(measured)
+    unknown_wh = totals_wh - measured @ hours
+    estimated = _scaled(gaps, unknown_wh[0] - ahead[0] @ hours, hours)
 
     # Summed quantiles of intervals are too wide for a day, so each is scaled to the day's own.
-    shapes = np.where(ahead.any(axis=1, keepdims=True), ahead, ahead[0])
-    ghi = past + _scaled(shapes, totals_wh - so_far_wh, hours)
+    shapes = estimated + np.where(ahead.any(axis=1, keepdims=True), ahead, ahead[0])
+    ghi = measured + _scaled(shapes, unknown_wh, hours)
     sky = sky_over(forecast.site, starts, ends)
     energy = ac_power(plant, sky, ghi, *_air_and_wind(runs, ends)) @ hours
     energy[1:].sort()

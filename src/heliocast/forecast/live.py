@@ -20,6 +20,7 @@ from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.timeline import Timeline
 from heliocast.forecast.energy import with_plant_power
 from heliocast.forecast.engine import Engine
+from heliocast.forecast.outlook import counted_from_today, gap_warnings, season_warnings
 from heliocast.forecast.result import Forecast, ForecastWarning, Setup
 from heliocast.forecast.warnings import forecast_warnings, reading_warnings
 
@@ -152,10 +153,14 @@ def issue_forecast(inputs: SiteInputs) -> Forecast:
         recent=_recent(timeline, station.target.per_mille),
         asked_at=inputs.asked_at,
     )
+    forecast = counted_from_today(forecast)
     warnings = [*inputs.warnings, *reading_warnings(engine, data, issue_time)]
     warnings += forecast_warnings(
         engine, inputs.reader, data, timeline, forecast, data_age, _expected_delay(engine, data)
     )
+    if inputs.reader.has_measurements and not any(each.kind == "stale" for each in warnings):
+        warnings += gap_warnings(forecast)
+    warnings += season_warnings(forecast, engine.method.totals)
     if inputs.plant:
         forecast = with_plant_power(forecast, inputs.plant, inputs.runs)
     return replace(forecast, table=_in_column_order(forecast.table), warnings=tuple(warnings))

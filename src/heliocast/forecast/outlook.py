@@ -1,24 +1,91 @@
-"""A live forecast's daily energy in words, which its printout and its plot lead with."""
+"""A live forecast's daily energy as people get it: by their own clock, in words, with warnings."""
 
+from dataclasses import replace
 from math import floor, log10
 
 import numpy as np
 import pandas as pd
 
-from heliocast.core.clock import HOUR
+from heliocast.core.clock import DAY, HOUR
 from heliocast.core.quantiles import quantile_levels
 from heliocast.core.target import POWER, shown_unit
-from heliocast.forecast.result import Forecast
+from heliocast.data.tables.timestamps import standard_zone
+from heliocast.forecast.calibration import MIN_TRAINED_DAYS, SEASON_DISTANCES, DailyConformal
+from heliocast.forecast.result import Forecast, ForecastWarning
 from heliocast.forecast.totals import MAX_UNMEASURED
 
 DAY_NAMES = {-1: "Yesterday", 0: "Today", 1: "Tomorrow"}
 RANGE_LEVELS = (0.1, 0.9)
+MAX_CLOCK_OFFSET = 3 * HOUR  # from solar time, of a clock that may hang at the site
+MAX_QUIET_GAP = 0.05  # of today's clear-sky total; more unmeasured sun than this gets a warning
+
+
+def counted_from_today(forecast: Forecast, timezone: str | None = None) -> Forecast:
+    """With `days_ahead` counted from the date on which the forecast was asked for.
+
+    Just after midnight, the issue time may still lie in the day before, whose total is left out.
+    A model that issues once a day keeps counting from its issue time.
+
+    Args:
+        timezone: The user's clock. It counts where the site's zone is only that of its longitude.
+    """
+    asked_at = (forecast.asked_at or forecast.issue_time).tz_convert(forecast.timezone)
+    if timezone not in (None, "UTC") and forecast.timezone == standard_zone(
+        forecast.site.longitude
+    ):
+        on_users_clock = asked_at.tz_convert(timezone)
+        if abs(on_users_clock.tz_localize(None) - asked_at.tz_localize(None)) <= MAX_CLOCK_OFFSET:
+            asked_at = on_users_clock
+    forecast = replace(forecast, asked_at=asked_at)
+    if forecast.setup.task.issue_at is not None or forecast.setup.task.daily:
+        return forecast
+    days_ahead = (pd.to_datetime(forecast.totals["day"]) - _today(forecast)) // DAY
+    totals = forecast.totals.assign(days_ahead=days_ahead)
+    return replace(forecast, totals=totals[days_ahead >= 0].reset_index(drop=True))
+
+
+def gap_warnings(forecast: Forecast) -> list[ForecastWarning]:
+    """A warning if much of today's total is an estimate, for hours that the data have missed."""
+    task = forecast.setup.task
+    today = _today(forecast)
+    rows = forecast.recent[forecast.recent["day"] == today]
+    is_due = rows["end"] <= forecast.issue_time - task.delay * task.step
+    missed = rows[is_due & rows["measured"].isna()]
+    has_total = f"{today:%Y-%m-%d}" in set(forecast.totals["day"])
+    if not has_total or missed["clear_sky"].sum() <= MAX_QUIET_GAP * rows["clear_sky"].sum():
+        return []
+    first = missed["start"].iloc[0].tz_convert(forecast.timezone)
+    last = missed["end"].iloc[-1].tz_convert(forecast.timezone)
+    message = (
+        f"Readings are missing for {len(missed) * task.step / HOUR:.3g} h of today's daylight, "
+        f"between {first:%H:%M} and {last:%H:%M %Z}. Today's total has an estimate for them, and "
+        "is less sure. Check the logger."
+    )
+    return [ForecastWarning("gap", message)]
+
+
+def season_warnings(forecast: Forecast, calibration: DailyConformal) -> list[ForecastWarning]:
+    """A warning if the model has learned from another season, or from too few days for a range."""
+    today = np.array([_today(forecast).to_datetime64()], "datetime64[D]").astype(int)
+    [distance] = calibration.season_distance(today)
+    has_range = len(forecast.totals) and forecast.setup.task.quantiles
+    if distance > SEASON_DISTANCES[0]:
+        cause = f"a time of year that is {distance:.0f} days from today's"
+    elif has_range and calibration.has_short_history:
+        cause = f"fewer than {MIN_TRAINED_DAYS} days"
+    else:
+        return []
+    effect = "its daily totals have a wide range" if has_range else "it may be far off"
+    message = (
+        f"This model has learned from {cause}, so {effect}. Train it again on a longer history, "
+        "or use model=pretrained."
+    )
+    return [ForecastWarning("season", message)]
 
 
 def outlook(forecast: Forecast) -> list[str]:
     """A line for each day's energy. Where the horizon holds no whole day, one for its own."""
-    asked_at = forecast.asked_at or forecast.issue_time
-    today = asked_at.tz_convert(forecast.timezone).tz_localize(None).normalize()
+    today = _today(forecast)
     totals = forecast.totals.dropna(subset="forecast")
     lines = [_day_line(row, today) for _, row in totals.iterrows()]
     if f"{today:%Y-%m-%d}" not in set(totals["day"]) and (so_far := _so_far(forecast, today)):
@@ -44,6 +111,12 @@ def range_columns(table: pd.DataFrame | pd.Series) -> tuple[str, str] | None:
         return None
     low, high = (min(levels, key=lambda name: abs(levels[name] - end)) for end in RANGE_LEVELS)
     return None if low == high else (low, high)
+
+
+def _today(forecast: Forecast) -> pd.Timestamp:
+    """The date at the time of asking."""
+    asked_at = forecast.asked_at or forecast.issue_time.tz_convert(forecast.timezone)
+    return asked_at.tz_localize(None).normalize()
 
 
 def _day_line(total: pd.Series, today: pd.Timestamp) -> str:

@@ -47,7 +47,8 @@ class Forecast:
         notes: What was assumed, as sentences.
         recent: The intervals around the issue time: `start` and `end` in UTC, their local `day`,
             and `measured` and `clear_sky` in the target's unit.
-        asked_at: The time that was asked for. `issue_time` is the model's last one by then.
+        asked_at: The time that was asked for, on the clock that says which day is today.
+            `issue_time` is the model's last one by then.
     """
 
     setup: Setup
