@@ -2,6 +2,7 @@
 
 import json
 import logging
+import pickle
 import re
 import sys
 from dataclasses import dataclass
@@ -26,6 +27,7 @@ from heliocast.training.hydra.job import Job
 from heliocast.training.identity import identity
 from heliocast.training.optimization import ForecastLoss
 from heliocast.training.run import run_job
+from heliocast.training.trainer import NetworkTrainer
 
 PAGE = ROOT / "docs/lightning.md"
 MLP = "model=mlp model.epochs=2 model.refit=false logger=null hydra.run.dir=run"
@@ -242,3 +244,16 @@ def test_the_manuals_study_prunes():
     study = names["study"]
     assert {trial.state.name for trial in study.trials} == {"COMPLETE", "PRUNED"}
     assert 0 < study.best_value < 200
+
+
+def test_a_fit_gives_the_same_weights_after_it_has_been_pickled(monkeypatch):
+    expected = run(model__epochs=1).network.state_dict()
+    fit_here = NetworkTrainer.fit
+
+    def fit_a_copy(trainer, fit):
+        trainer, copy = pickle.loads(pickle.dumps((trainer, fit)))
+        fit_here(trainer, copy)
+        fit.network.keep(copy.network.module.state_dict())
+
+    monkeypatch.setattr(NetworkTrainer, "fit", fit_a_copy)
+    torch.testing.assert_close(run(model__epochs=1).network.state_dict(), expected)
