@@ -1,6 +1,6 @@
 """`ForecastModule`, the LightningModule that trains any of the networks.
 
-It brings callbacks for the seed, the loss curves and the best epoch. They are no hooks of the
+It brings two callbacks, for the loss curves and the best epoch. They are no hooks of the
 module, so a subclass can write its own hooks without calling ours.
 """
 
@@ -146,7 +146,7 @@ class ForecastModule(LightningModule):
         trainer_callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
         if any(isinstance(callback, LossCurves) for callback in trainer_callbacks):
             return []  # from an earlier call of this Trainer
-        return [SeedEachEpoch(), LossCurves(), KeepBestEpoch()]
+        return [LossCurves(), KeepBestEpoch()]
 
     # Extra state comes back from checkpoints and from spawned processes, as buffers would. Unlike
     # them, it is left alone by Lightning's weight averaging.
@@ -156,14 +156,6 @@ class ForecastModule(LightningModule):
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.best_epoch = BestEpoch(**state)
-
-
-class SeedEachEpoch(Callback):
-    """So that a resumed fit drops out the same units as an unbroken one."""
-
-    def on_train_epoch_start(self, trainer: Trainer, module: Any) -> None:
-        entropy = [module.model.seed, trainer.current_epoch, trainer.global_rank]
-        torch.manual_seed(int(np.random.SeedSequence(entropy).generate_state(1)[0]))
 
 
 class LossCurves(Callback):
@@ -246,6 +238,11 @@ class KeepBestEpoch(Callback):
             # Lightning's sanity check validates before training. Make it take all the batches.
             trainer.num_sanity_val_steps = inf  # type: ignore[assignment]
         module.best_epoch = BestEpoch()  # a checkpoint is loaded after this
+
+    def on_train_epoch_start(self, trainer: Trainer, module: Any) -> None:
+        # Seeded by the epoch, so that a resumed fit finds the same best one as an unbroken fit.
+        entropy = [module.model.seed, trainer.current_epoch, trainer.global_rank]
+        torch.manual_seed(int(np.random.SeedSequence(entropy).generate_state(1)[0]))
 
     def on_validation_epoch_start(self, trainer: Trainer, module: Any) -> None:
         # Weight averaging swaps its weights in for just as long as they are validated.

@@ -196,7 +196,9 @@ class NetworkTrainer:
     ) -> None:
         """Run `Trainer.fit`, from the checkpoint if a stopped run has left one."""
         users_callbacks = self._users_callbacks(validated=data.examples.validation is not None)
-        callbacks = [*users_callbacks, EpochCheckpoint(checkpoint), QuietWhenSpawned()]
+        callbacks = [*users_callbacks, EpochCheckpoint(checkpoint)]
+        if "strategy" in self.keys:  # not otherwise, since every callback slows every step
+            callbacks.append(QuietWhenSpawned())
         if self.shows_progress:
             callbacks.append(Progress(module.curve_label.replace(MAIN_LABEL, "Training")))
         trainer = self._new_trainer(
