@@ -140,6 +140,7 @@ def test_every_key_survives_a_site_table(tmp_path):
         **{"nwp_delay": "7h", "nwp_lead": "1d", "nwp_columns": ["a", "b"], "nwp_ghi": "ssrd"},
         **{"nwp_time": ["d", "t"], "nwp_issue_time": "run", "nwp_timezone": "UTC"},
         **{"nwp_label": "accumulated", "nwp_unit": "J/m2"},
+        **{"nwp_reset": "6h", "nwp_where": "point=1"},
     }
     assert set(SOURCE_KEYS) - set(keys) == {"ghi"}
     plant = {"kwp": [4, 2.5], "tilt": 30, "azimuth": [90, 270], "losses": 0.1, "inverter_kw": 5}

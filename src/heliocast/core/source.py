@@ -82,9 +82,11 @@ class Source:
     )
     nwp_timezone: str | None = key("as data.timezone, for the forecasts")
     nwp_label: str | None = key(
-        "as data.label, for the forecasts; or accumulated, for sums since the run began"
+        "as data.label, for the forecasts; or accumulated or running_mean, since the run began"
     )
+    nwp_reset: str | None = key("how often those sums or means start again, such as 6h for GFS")
     nwp_unit: str | None = key("as data.unit, for the forecast GHI")
+    nwp_where: str | None = key("COLUMN=VALUE: keep these rows of the forecasts", "name")
     pv: Plant = field(default_factory=Plant)
 
     def over(self, saved: "Source") -> "Source":

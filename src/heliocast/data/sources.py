@@ -30,7 +30,7 @@ from heliocast.data.tables.units import (
 
 LABELS = ("start", "middle", "end")
 CHOICES = {"label": LABELS, "date_order": DATE_ORDERS}
-DURATION_KEYS = ("delay", "nwp_delay", "nwp_lead")
+DURATION_KEYS = ("delay", "nwp_delay", "nwp_lead", "nwp_reset")
 # For these keys `[]` means "none", which is not their default. For other keys it means "not given".
 EMPTY_LIST_KEYS = ("nwp_columns",)
 # The keys that describe the column that is forecast.
@@ -213,8 +213,8 @@ def _parse_text(key: str, text: str) -> str:
         text = find_unit(text) or find_meter_unit(text) or text
         units = IRRADIANCE_UNITS + METER_UNITS if key == "unit" else UNITS
         require_choice(full_key, text, units)
-    elif key == "where":
-        parse_where(text)
+    elif key.endswith("where"):
+        parse_where(text, full_key)
     return text
 
 

@@ -1,4 +1,6 @@
 import logging
+import os
+import sys
 
 import pandas as pd
 import pytest
@@ -95,6 +97,84 @@ def test_having_no_past_run_at_all_is_an_error(server, tmp_path):
     server.missing_runs = {"2025-06-03T00:00"}
     with pytest.raises(HeliocastError, match="no run of ecmwf_ifs"):
         past_runs(server, tmp_path, "2025-06-03")
+
+
+def broken(reason):
+    return 200, b'{"latitude":48.1,Unexpected error while streaming data: ' + reason.encode(), {}
+
+
+def test_an_error_under_status_200_is_retried(server, tmp_path):
+    server.script.append(broken("timeoutReached"))
+    assert latest(server, tmp_path).exists()
+    server.script += [broken("timeoutReached")] * 3
+    with pytest.raises(HeliocastError, match="broke off its reply: timeoutReached"):
+        latest(server, tmp_path)
+
+
+def test_only_a_run_that_is_said_to_be_missing_is_not_asked_for_again(server, tmp_path):
+    nulls = {"time": ["2025-05-30T06:00"], "shortwave_radiation": [None]}
+    server.script += [
+        broken("modelRunUnavailable(model: ecmwf_ifs)"),
+        (200, {"utc_offset_seconds": 0, "hourly": nulls}, {}),
+        *[broken("timeoutReached")] * 3,
+    ]
+    assert past_runs(server, tmp_path, "2025-05-30") == (14, 3)
+    server.requests.clear()
+    assert past_runs(server, tmp_path, "2025-05-30") == (2, 1)
+    assert [each["run"] for each in server.requests] == ["2025-05-30T06:00", "2025-05-30T12:00"]
+
+
+def test_a_back_fill_stops_when_every_reply_breaks_off(server, tmp_path):
+    server.script += [broken("timeoutReached")] * 99
+    with pytest.raises(HeliocastError, match="Fetch again later"):
+        past_runs(server, tmp_path, "2025-05-30")
+    assert len(server.requests) == 15
+
+
+@pytest.mark.parametrize(
+    ("model", "hours"),
+    [
+        *[("ukmo_seamless", 6.5), ("gem_global", 6.5), ("jma_gsm", 6.5), ("icon_d2", 6)],
+        *[("bom_access_global", 9), ("best_match", 9)],
+    ],
+)
+def test_a_past_run_is_in_hand_after_its_models_delay(server, tmp_path, model, hours):
+    server.now = pd.Timestamp("2026-05-01T10:00Z")
+    with OpenMeteo(server.url, model, 1, server.clock) as service:
+        service.fetch_past_runs(*PLACE, tmp_path, server.now.floor("D"))
+    (file,) = tmp_path.glob("*.csv")
+    available = pd.Timestamp(pd.read_csv(file)["available_time"][0])
+    assert available == server.now.floor("D") + pd.Timedelta(hours=hours)
+    assert ("by-sa" in attribution(str(tmp_path)).licence_url) == model.startswith("ukmo")
+
+
+@pytest.mark.parametrize(
+    ("variable", "value"),
+    [
+        ("ALL_PROXY", "socks5://me:s3cret@127.0.0.1:{port}"),
+        ("http_proxy", "ftp://me:s3cret@127.0.0.1:{port}"),
+        ("NO_PROXY", "[::1]"),
+        ("SSL_CERT_FILE", "{folder}/absent.pem"),
+    ],
+)
+def test_an_unusable_environment_variable_is_named(server, tmp_path, monkeypatch, variable, value):
+    for name in [name for name in os.environ if name.upper().endswith("_PROXY")]:
+        monkeypatch.delenv(name)
+    monkeypatch.setitem(sys.modules, "socksio", None)
+    monkeypatch.setenv(variable, value.format(port=server.server_port, folder=tmp_path))
+    with pytest.raises(HeliocastError, match=f"(?i){variable}") as refusal:
+        OpenMeteo(server.url, None, 1)
+    assert "s3cret" not in str(refusal.value)
+
+
+def test_a_long_wait_is_announced_and_a_paid_key_has_none(server, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(open_meteo, "LIMITS", (Limit(3, pd.Timedelta("1h")),))
+    past_runs(server, tmp_path / "free", "2025-06-02")
+    assert "Waiting 60 minutes" in caplog.text
+    server.waits.clear()
+    monkeypatch.setenv(API_KEY_VARIABLE, KEY)
+    past_runs(server, tmp_path / "paid", "2025-06-02")
+    assert not server.waits
 
 
 def test_backs_off_as_the_server_asks(server, tmp_path):

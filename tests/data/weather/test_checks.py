@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -84,8 +86,14 @@ def test_runs_that_cover_little_of_the_measurements(runs, tmp_path):
 def test_real_archives_load_untouched_and_raise_no_alarm(shared, folder, site):
     (source,) = resolve_sources({"sites": shared / "data" / folder / "sites.csv", "site": site})
     loaded = Reader(source).read()
-    np.testing.assert_array_equal(loaded.nwp["ghi"], pd.read_csv(source.nwp)["ghi"])
-    assert not [warning for warning in loaded.warnings if "eather forecast" in warning]
+    expected = pd.read_csv(source.nwp)
+    # One of HIRLAM's values is a quarter more than reaches the top of the atmosphere.
+    impossible = (expected["time"] == "2010-12-29T12:00:00Z") & (expected["ghi"] > 350)
+    np.testing.assert_array_equal(loaded.nwp["ghi"], expected["ghi"][~impossible])
+    warnings = [
+        warning for warning in loaded.warnings if re.search("eather (forecast|run)", warning)
+    ]
+    assert len(warnings) == impossible.sum() == (site == "sonderborg")
 
 
 def test_ambiguous_dates_obey_the_date_order(tmp_path):

@@ -280,3 +280,16 @@ def test_an_empty_archive_is_a_warning_only_live(read, tmp_path):
         read(tmp_path)
     with pytest.raises(HeliocastError, match="does not exist"):
         read(tmp_path / "misspelt", window=RunWindow(live=True))
+
+
+@pytest.mark.parametrize(("seconds", "hours"), [(19800, 5), (20700, 5), (-12600, -3)])
+def test_a_reply_in_a_zone_off_the_hour_has_only_its_whole_hours(read, tmp_path, seconds, hours):
+    def in_that_zone(content):
+        times = pd.to_datetime(content["hourly"]["time"]) + hours * HOUR
+        hourly = content["hourly"] | {"time": list(times.strftime("%Y-%m-%dT%H:%M"))}
+        return content | {"hourly": hourly, "utc_offset_seconds": seconds}
+
+    hourly = saved_reply(tmp_path / "a.json", change=in_that_zone)
+    result, _ = read(tmp_path / "a.json", lead="1d")
+    assert result["end"].tolist() == list(pd.date_range(FIRST + HOUR, periods=71, freq="h"))
+    assert result["ghi"].tolist() == hourly["shortwave_radiation"][1:]

@@ -49,9 +49,10 @@ def test_a_clear_run_whose_step_grows_gives_the_clear_sky(read, clear_sky, step,
 
 
 @given(st.integers(0, 99), st.sampled_from([1, 3, 6]), st.sampled_from(["10min", "30min", "1h"]))
-def test_each_interval_keeps_its_mean(read, seed, hours, step):
-    ghi = np.random.default_rng(seed).uniform(0, 300, 24 // hours)
-    runs = run(np.arange(hours, 25, hours), ghi=ghi)
+def test_each_interval_keeps_its_mean(read, clear_sky, seed, hours, step):
+    runs = run(np.arange(hours, 25, hours))
+    brightest = means(clear_sky["ghi"], runs["time"]).to_numpy() + 15  # with some light at night
+    runs["ghi"] = ghi = brightest * np.random.default_rng(seed).uniform(0.02, 1, len(runs))
     result, _ = read(runs, step, delay="0min")
     np.testing.assert_allclose(result["ghi"].to_numpy().reshape(len(runs), -1).mean(axis=1), ghi)
     assert (result["ghi"] >= 0).all()

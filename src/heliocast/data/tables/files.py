@@ -87,23 +87,34 @@ def require_unpackable(unpacked: int, packed: int, keys: KeyNames) -> None:
     require_within(unpacked, limit, "bytes when unpacked", keys)
 
 
-def list_files(path: str, keys: KeyNames = MEASUREMENT_KEYS) -> list[Path]:
-    """The file, the data files in the folder, or the matches of the glob, in order of name."""
+class NoFilesError(HeliocastError):
+    """A path names no data file."""
+
+
+def list_files(
+    path: str, keys: KeyNames = MEASUREMENT_KEYS, wanted: Callable[[Path], bool] | None = None
+) -> list[Path]:
+    """The file, the data files in the folder, or the matches of the glob, in order of name.
+
+    Args:
+        wanted: Chooses among several files by name. Only those count toward the limits.
+    """
     named = Path(path)
     try:
         if named.is_file():
             files = [named]
         elif named.is_dir():
-            files = _data_files(named.iterdir())
+            files = _data_files(filter(wanted, named.iterdir()))
         else:
             # Path.glob takes no absolute pattern.
-            files = _data_files(map(Path, glob.glob(path, recursive=True)))  # noqa: PTH207
+            matches = glob.glob(path, recursive=True)  # noqa: PTH207
+            files = _data_files(filter(wanted, map(Path, matches)))
         size = sum(file.stat().st_size for file in files)
     except OSError as error:
         raise HeliocastError(f"Cannot read {keys.path}={path}: {error.strerror}.") from error
     if not files:
         cause = "holds no data file" if named.exists() else "does not exist, and matches no file"
-        raise HeliocastError(f"{keys.path}={path} {cause}. Name a file, a folder or a glob.")
+        raise NoFilesError(f"{keys.path}={path} {cause}. Name a file, a folder or a glob.")
     require_within(len(files), MAX_FILES, "files", keys)
     require_within(size, MAX_BYTES, "bytes", keys)
     return files

@@ -23,13 +23,13 @@ MIN_COINCIDING_SHARE = 0.8  # of a series' rows are at the time of one of the ot
 MIN_TURNS_PER_ROW = 0.1  # how often series that take turns change over
 
 
-def parse_where(text: str) -> list[tuple[str, str]]:
+def parse_where(text: str, key: str = "data.where") -> list[tuple[str, str]]:
     """The columns and values of `COLUMN=VALUE`, or of several joined by commas."""
     conditions = [each.partition("=") for each in re.split(r"[,;](?=[^,;=]+=)", text)]
     if not all(column.strip() and value.strip() for column, _, value in conditions):
         raise HeliocastError(
-            f"data.where={text} does not name a column and a value. "
-            "Write it as data.where=entity_id=sensor.roof."
+            f"{key}={text} does not name a column and a value. "
+            f"Write it as {key}=entity_id=sensor.roof."
         )
     return [(column.strip(), value.strip()) for column, _, value in conditions]
 
@@ -37,7 +37,7 @@ def parse_where(text: str) -> list[tuple[str, str]]:
 def where_columns(table: Table, where: str | None) -> dict[int, str]:
     """The value that `data.where` asks for in each column, by the column's position."""
     conditions = parse_where(where) if where else []
-    return {find_named(table, column, "data.where"): value for column, value in conditions}
+    return {find_named(table, column, table.keys.where): value for column, value in conditions}
 
 
 def keep_rows(
@@ -53,7 +53,7 @@ def keep_rows(
             found = listing(map(quote, texts[texts != ""].unique()), 10)
             raise NoRowsError(
                 cause=f"No row has {quote(value)} in the column {quote(table.names[column])}. "
-                f"Choose one of its values with data.where: {found}."
+                f"Choose one of its values with {table.keys.where}: {found}."
             )
         cells = {n: each[rows.to_numpy()] for n, each in cells.items()}
     return cells

@@ -18,6 +18,7 @@ from heliocast.data.findings import Findings
 from heliocast.data.tables.documents import Document
 from heliocast.data.tables.vocabulary import words
 from heliocast.data.weather.columns import ISO_TIME, given_issue_time
+from heliocast.data.weather.cumulative import RUNNING_MEAN
 
 OPEN_METEO = "Open-Meteo"
 NAME_TIME = re.compile(r"(?<!\d)(20\d\d)-?(\d\d)-?(\d\d)[T_ -]?(\d\d)(?:[:_h-]?(\d\d))?")
@@ -27,10 +28,16 @@ GLOBAL_MODEL_DELAY = 6 * HOUR
 
 @dataclass(frozen=True)
 class RunOrigin:
-    """A table and the file that it came from, which is None for a frame or for joined files."""
+    """A table, and where it came from.
+
+    Attributes:
+        file: None for a frame, or for several files that are read as one table.
+        name: That of the file and its folder, or of the first of several files.
+    """
 
     document: Document
-    file: Path | None
+    file: Path | None = None
+    name: str = ""
 
 
 def with_availability(
@@ -52,6 +59,11 @@ def with_availability(
         delay = _delay_of_previous_day(previous_day, delay, lead, findings)
         return rows.assign(issue_time=issued, available_time=issued + delay, series=-previous_day)
     rows = rows.assign(**_stated(origin, source, rows, delay is not None, findings))
+    if "issue_time" not in rows and (source.nwp_label == RUNNING_MEAN or source.nwp_reset):
+        raise HeliocastError(
+            "Running means and resets count from the run's issue time, which the forecasts do not "
+            "give. Name its column, or the time itself, with data.nwp_issue_time."
+        )
     if "issue_time" not in rows and "available_time" not in rows:
         if lead is not None:  # a plain series, with each value known a fixed time ahead
             _warn_if_stitched(rows, origin, lead, findings)

@@ -1,8 +1,8 @@
-"""Checks of weather forecasts, which report what is wrong and change no value.
+"""Checks of a whole archive of weather forecasts, which report what is wrong and change no value.
 
-`check_intervals` compares the forecasts with the sun, which exposes a wrong unit, zone or label.
+`check_settings` compares the forecasts with the sun, which exposes a wrong unit, zone or label.
 `check_against_measurements` warns if they cover little of the measurements, or follow them so
-closely that they cannot be real forecasts.
+closely that they cannot be real forecasts. Single runs are judged in `screening`.
 """
 
 import numpy as np
@@ -14,29 +14,55 @@ from heliocast.data.checks.wrong_settings import check_against_sun
 from heliocast.data.findings import Findings
 from heliocast.data.read_spec import ReadSpec
 from heliocast.data.site_data import SiteData
+from heliocast.data.weather.cumulative import ACCUMULATED, MEAN_ROUNDING, RUNNING_MEAN, Accumulation
 from heliocast.data.weather.intervals import MICROSECOND, microseconds
+from heliocast.data.weather.rows import WRITTEN_GHI
+from heliocast.data.weather.screening import BROAD_DAYLIGHT, TOO_DARK, Screening, Sunlight
 
-MARGIN = 2 * DAY  # of empty intervals on each side, which the checks against the sun need
-FEW_DAYS = 5 * DAY  # the newest ones, in which a fault must show to stop a live forecast
-MIN_ACCUMULATED_RUNS = 0.9  # the share of long runs that never fall, if the values are sums
+# The checks against the sun.
+MARGIN = 2 * DAY  # of empty intervals on each side, which they need
+NEWEST_DAYS = 5 * DAY  # in which a wrong setting must show, to stop a live forecast
+MIN_SOUND_SHARE = 0.5  # of the daylight; with less, the settings are suspected before the runs
+
+# Values that build up. Whatever fits one of these fits some later ones, so the order matters.
+ACCUMULATIONS = tuple(
+    Accumulation(label, reset)
+    for reset in (None, 6 * HOUR, 3 * HOUR)
+    for label in (ACCUMULATED, RUNNING_MEAN)
+)
+MIN_ACCUMULATED_RUNS = 0.9  # the share of long runs that never fall, if the values build up
 LONG_RUN = 20 * HOUR  # long enough to hold an evening
 MAX_ACCUMULATION_STEP = 6 * HOUR  # longer intervals need not fall at night
 MIN_FALL = 0.99  # of the value before: a smaller fall is rounding
+SUNSET_FALL = 0.7  # of the value before: where the sun alone falls so far, any true mean falls
+MIN_TELLING_GHI = 5  # W/m²; the fall of a smaller value may be lost in rounding
+
+# Instants that are read as means.
+MIN_SUNSET_LIGHT = 20  # W/m² above the atmosphere, over an interval in which the sun sets
+MIN_DARK_SUNSETS = 0.9  # the share of such intervals that have no light, if they are instants
+
+# Coverage of the measurements.
 MIN_DAYLIGHT = 0.05  # of the target's peak
 MIN_COVERAGE = 0.5  # of the measured daylight
-CLEAR_QUANTILE = 0.9  # of the values at one time of day is their clear level
-CLEAR_DAYS = 30  # over which that level is taken
+
+# Forecasts that follow the measured clouds too closely.
 MIN_LEAD = 3 * HOUR  # nearer than this, a forecast from satellite images can be very good
 MIN_DAYS = 20
+CLEAR_QUANTILE = 0.9  # of the values at one time of day is their clear level
+CLEAR_PERIOD = 30 * DAY  # over which that level is taken
 MIN_BRIGHTNESS = 0.3  # of the brightest clear sky
 MIN_SPREAD = 0.1  # of the clear-sky index: under a cloudless sky, any forecast is good
 # The highest believable correlation is the first number, plus the second over the root of the
 # number of days. ECMWF's day-ahead forecasts reach 0.75 for hours and 0.88 for days.
 MAX_HOURLY_CORRELATION = (0.8, 0.7)
 MAX_DAILY_CORRELATION = (0.93, 0.3)
-MAX_UNCHANGED_SHARE = 0.9
+MAX_HOURLY_STEP = 3 * HOUR  # longer means are judged as days are
+
+# Runs that were cut from one series.
+MAX_UNCHANGED_SHARE = 0.9  # of the bright intervals
 MIN_RUN_DISTANCE = 12 * HOUR
 BRIGHT = 50  # W/m²
+
 LEAK = (
     "Reanalysis, satellite data and archives stitched from the first hours of each run look like "
     "this. A model that learns from them trusts forecasts far too much, and its scores will not "
@@ -44,44 +70,81 @@ LEAK = (
 )
 
 
-def check_intervals(
-    rows: pd.DataFrame, site: Site, read_as: ReadSpec, live: bool, findings: Findings
+def check_settings(
+    screening: Screening,
+    site: Site,
+    read_as: ReadSpec,
+    accumulation: Accumulation | None,
+    live: bool,
+    findings: Findings,
 ) -> None:
     """Check the unit, the zone and the label, and that the runs are not one series cut up.
 
+    A few bad runs say nothing of the settings, and are left out. Where most are bad, all count.
+
     Args:
-        rows: As `to_intervals` gives them.
         read_as: Has the forecasts' `timezone`, `label` and `unit`.
+        accumulation: How the keys say that the values build up, if they do.
         live: Then only a fault that is plain from a few days stops the forecast. A dark fortnight
             can look like a wrong unit.
     """
-    if _is_accumulated(rows):
+    rows = screening.rows
+    sun = Sunlight(rows, site)
+    found = _find_accumulation(rows, sun, accumulation)
+    if found is not None and found != accumulation:
         findings.wrong_settings.append(
-            "The forecast GHI never falls within a run, even at night, so it is a sum since the "
-            "run began. Give data.nwp_label=accumulated, and its unit, as data.nwp_unit=J/m2."
+            f"The forecast GHI does not fall with the sun, but is {found.meaning}. {found.advice}"
         )
         return
-    start = rows["start"].to_numpy()
-    end = rows["end"].to_numpy()
-    step = _commonest(end - start)
-    phase = _commonest(end[end - start == step] % step)
-    usual = rows[(end - start == step) & (end % step == phase)]
+    by_day = screening.usable[sun.mean > BROAD_DAYLIGHT]
+    if by_day.mean() >= MIN_SOUND_SHARE:
+        rows = screening.usable_rows
+    usual = _on_usual_grid(rows)
+    found_by_sun = _check_newest_values(usual, site, read_as, live)
+    findings.wrong_settings += map(_about_forecasts, found_by_sun.wrong_settings)
+    if found_by_sun.wrong_settings:
+        return
+    for warning in found_by_sun.warnings:
+        findings.warn(_about_forecasts(warning))
+    if (screening.run_fault == TOO_DARK).all() and rows["ghi"].max() > 0:
+        findings.wrong_settings.append(
+            f"The forecast GHI never exceeds {rows['ghi'].max():.3g} W/m², so it is no irradiance, "
+            "or has another unit. Check data.nwp_ghi and data.nwp_unit."
+        )
+    is_read_as_means = read_as.label == "end" and accumulation is None
+    if is_read_as_means and screening.usable.all() and _are_instants(screening.rows, sun):
+        findings.warn(
+            "The forecast GHI is zero in the interval in which the sun sets, so it seems to be "
+            "instants, as HRRR's is, and not means. If so, give data.nwp_label=middle."
+        )
+    _check_runs_differ(usual, findings)
+
+
+def _on_usual_grid(rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows whose intervals have the commonest length, and lie as most of those do."""
+    length = rows["end"] - rows["start"]
+    step = _commonest(length)
+    phase = rows["end"] % step
+    return rows[(length == step) & (phase == _commonest(phase[length == step]))]
+
+
+def _check_newest_values(rows: pd.DataFrame, site: Site, read_as: ReadSpec, live: bool) -> Findings:
+    """Check the series of each interval's newest forecast, as if it had been measured."""
+    step = int(rows["end"].iloc[0] - rows["start"].iloc[0])
+    if DAY % (step * MICROSECOND):
+        return Findings()
     margin = MARGIN // MICROSECOND // step * step + step
-    edges = np.arange(usual["start"].min() - margin, usual["end"].max() + margin + 1, step)
-    newest = usual.sort_values("issue_time", kind="stable").drop_duplicates("end", keep="last")
+    edges = np.arange(rows["start"].min() - margin, rows["end"].max() + margin + 1, step)
+    newest = rows.sort_values("issue_time", kind="stable").drop_duplicates("end", keep="last")
     ghi = np.full(len(edges) - 1, np.nan)
     ghi[(newest["start"] - edges[0]) // step] = newest["ghi"]
-    if not DAY % (step * MICROSECOND):
-        instants = pd.to_datetime(edges, unit="us", utc=True)
-        found = _against_sun(ghi, instants, site, read_as)
-        is_grave = bool(found.wrong_settings)
-        if is_grave and live:
-            newest_days = np.where(instants[1:] > instants[-1] - MARGIN - FEW_DAYS, ghi, np.nan)
-            is_grave = bool(_against_sun(newest_days, instants, site, read_as).wrong_settings)
-        findings.wrong_settings += map(_about_forecasts, found.wrong_settings if is_grave else [])
-        for doubt in found.warnings + ([] if is_grave else found.wrong_settings):
-            findings.warn(_about_forecasts(doubt))
-    _check_runs_differ(usual, findings)
+    instants = pd.to_datetime(edges, unit="us", utc=True)
+    found = _against_sun(ghi, instants, site, read_as)
+    if live and found.wrong_settings:
+        newest_days = np.where(instants[1:] > instants[-1] - MARGIN - NEWEST_DAYS, ghi, np.nan)
+        if not _against_sun(newest_days, instants, site, read_as).wrong_settings:
+            return Findings(warnings=found.warnings + found.wrong_settings)
+    return found
 
 
 def check_against_measurements(
@@ -105,7 +168,9 @@ def check_against_measurements(
     oldest = early.drop_duplicates("end")[["end", "ghi"]]
     pairs = oldest.merge(table[["end", "observed"]], on="end")
     correlation, days = cloud_correlation(pairs, max(measurements.step, HOUR))
-    usual, luck = MAX_DAILY_CORRELATION if measurements.step > 3 * HOUR else MAX_HOURLY_CORRELATION
+    usual, luck = MAX_HOURLY_CORRELATION
+    if measurements.step > MAX_HOURLY_STEP:
+        usual, luck = MAX_DAILY_CORRELATION
     if days >= MIN_DAYS and correlation > usual + luck / np.sqrt(days):
         findings.warn(
             "The weather forecasts are too good to be forecasts: their clear-sky index has a "
@@ -125,7 +190,9 @@ def cloud_correlation(pairs: pd.DataFrame, step: pd.Timedelta) -> tuple[float, i
     day = DAY // MICROSECOND
     means = pairs[["ghi", "observed"]].groupby((microseconds(pairs["end"]) - 1) // length).mean()
     start = means.index.to_numpy() * length
-    groups = means.groupby((start - start[0]) // (CLEAR_DAYS * day) * day + start % day)
+    period = (start - start[0]) // (CLEAR_PERIOD // MICROSECOND)
+    time_of_day = start % day
+    groups = means.groupby([period, time_of_day])
     clear = groups.transform("quantile", CLEAR_QUANTILE)
     bright = (clear > MIN_BRIGHTNESS * clear.max()).all(axis=1)
     bright &= groups["ghi"].transform("size") >= MIN_DAYS / 2
@@ -148,22 +215,58 @@ def _about_forecasts(sentence: str) -> str:
     return f"In the weather forecasts of data.nwp: {sentence}"
 
 
-def _commonest(values: np.ndarray) -> int:
+def _commonest(values: pd.Series) -> int:
     distinct, counts = np.unique(values, return_counts=True)
     return int(distinct[counts.argmax()])
 
 
-def _is_accumulated(rows: pd.DataFrame) -> bool:
-    """Whether nearly all runs that are long enough to hold an evening rise and never fall."""
-    length = rows["end"] - rows["start"]
-    amounts = rows["ghi"] * length
-    falls = rows["series"].diff() == 0
-    falls &= rows["ghi"] < MIN_FALL * rows["ghi"].shift()
-    falls &= amounts < MIN_FALL * amounts.shift()
-    intervals = pd.DataFrame({"falls": falls, "length": length, "lit": rows["ghi"] > 0})
-    runs = intervals[length <= MAX_ACCUMULATION_STEP // MICROSECOND].groupby(rows["series"]).sum()
-    long = runs[(runs["length"] >= LONG_RUN // MICROSECOND) & (runs["lit"] > 0)]
-    return len(long) > 0 and (long["falls"] == 0).mean() >= MIN_ACCUMULATED_RUNS
+def _find_accumulation(
+    rows: pd.DataFrame, sun: Sunlight, given: Accumulation | None
+) -> Accumulation | None:
+    """How the file's GHI builds up, if it does. The `given` way may have an unusual reset."""
+    candidates = list(ACCUMULATIONS)
+    if given and given.reset:
+        candidates.insert(sum(each.reset is None for each in candidates), given)
+    return next((each for each in candidates if _builds_up(each, rows, sun)), None)
+
+
+def _builds_up(accumulation: Accumulation, rows: pd.DataFrame, sun: Sunlight) -> bool:
+    """Whether the sums that this way implies never fall, in nearly all runs that hold a sunset."""
+    written = rows[WRITTEN_GHI].to_numpy()
+    length = (rows["end"] - rows["start"]).to_numpy()
+    weight = np.ones(len(rows))
+    if accumulation.label == RUNNING_MEAN:
+        weight = accumulation.seconds(rows)
+    is_short = length <= MAX_ACCUMULATION_STEP // MICROSECOND
+    compared = accumulation.continues(rows) & is_short
+
+    def falls(values: np.ndarray, share: float) -> np.ndarray:
+        return compared & (values * weight <= share * np.roll(values * weight, 1))
+
+    was_lit = np.roll(written, 1) > MIN_TELLING_GHI
+    intervals = pd.DataFrame(
+        {
+            "falls": falls(written, MIN_FALL) & was_lit & _beyond_rounding(written, weight),
+            "sunsets": falls(sun.mean, SUNSET_FALL) & was_lit,
+            "length": length * is_short,
+        }
+    )
+    runs = intervals.groupby(rows["series"].to_numpy()).sum()
+    telling = runs[(runs["length"] >= LONG_RUN // MICROSECOND) & (runs["sunsets"] > 0)]
+    return len(telling) > 0 and (telling["falls"] == 0).mean() >= MIN_ACCUMULATED_RUNS
+
+
+def _beyond_rounding(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Whether each weighted value is below the one before, even if it was rounded down."""
+    return (values + MEAN_ROUNDING) * weight < np.roll(values * weight, 1)
+
+
+def _are_instants(rows: pd.DataFrame, sun: Sunlight) -> bool:
+    """Whether the GHI is zero as soon as the sun has set, and yet does not rise before the sun."""
+    is_lit = rows["ghi"] > 0
+    holds_sunset = (sun.mean > MIN_SUNSET_LIGHT) & (sun.at_end == 0)
+    is_early = is_lit[sun.mean == 0].any()
+    return not is_early and (~is_lit[holds_sunset]).mean() >= MIN_DARK_SUNSETS
 
 
 def _check_runs_differ(rows: pd.DataFrame, findings: Findings) -> None:

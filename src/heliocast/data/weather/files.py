@@ -8,6 +8,7 @@ import os
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 
 import pandas as pd
@@ -20,13 +21,14 @@ from heliocast.data.findings import Findings, listing
 from heliocast.data.read_spec import WEATHER_KEYS
 from heliocast.data.tables.columns import NoColumnError
 from heliocast.data.tables.documents import Document, errors_in, open_documents, read_documents
-from heliocast.data.tables.files import list_files
+from heliocast.data.tables.files import NoFilesError, list_files
 from heliocast.data.tables.table import NoRowsError, no_rows_message
 from heliocast.data.weather import fetched_folder as archive
 from heliocast.data.weather.availability import OPEN_METEO, RunOrigin
 from heliocast.data.weather.rows import RunRows, read_table, warn_if_far
 
-LONGEST_RUN = 17 * DAY
+# Before a window: the longest run that reaches into it, and the run that it is compared with.
+LOOK_BACK = 19 * DAY
 RUN_HEADER = b"issue_time,"  # the start of a file that can be joined to others
 MAX_RUN_BYTES = 2**20  # of such a file
 PARTS = 8  # into which files are divided in search of a faulty one
@@ -64,11 +66,13 @@ def read_files(source: Source, site: Site, window: RunWindow, findings: Findings
                     read_documents(str(file), findings, live=window.live, keys=WEATHER_KEYS)
                 )
                 with errors_in(file.name):
-                    tables += _read_documents(documents, file, settings, site, findings)
+                    tables += _read_documents(documents, [file], settings, site, findings)
             except HeliocastError as error:
                 if not (window.live or isinstance(error, NoRowsError)):
                     raise
                 refusals[str(file)] = error
+    if window.live and tables:
+        refusals = _not_replaced(refusals, tables)
     _report_unreadable(refusals, bool(tables), window, findings)
     return tables
 
@@ -92,22 +96,27 @@ def _joinable_groups(files: list[Path]) -> list[list[tuple[Path, bytes]]]:
 
 def _relevant_files(path: str, window: RunWindow) -> list[Path]:
     """The files that may matter. An archive's are chosen by name, without opening them."""
-    named = Path(path)
+
+    def may_matter(file: Path) -> bool:
+        issued = archive.issue_time_of(file)
+        if issued is None:
+            return True
+        return first <= issued <= last
+
+    first = datetime.min.replace(tzinfo=UTC)
+    last = datetime.max.replace(tzinfo=UTC)
+    if window.since is not None:
+        first = (window.since - LOOK_BACK).floor("us").to_pydatetime()
+    if window.until is not None:
+        last = window.until.floor("us").to_pydatetime()
     try:
-        files = list_files(path, WEATHER_KEYS)
-    except HeliocastError:
+        return list_files(path, WEATHER_KEYS, may_matter)
+    except NoFilesError:
+        named = Path(path)
         folder = named.parent if set(named.name) & set("*?") else named
         if window.live and os.path.isdir(folder):  # noqa: PTH112 (it never raises)
             return []
         raise
-    first = None if window.since is None else (window.since - LONGEST_RUN).to_pydatetime()
-    last = None if window.until is None else window.until.floor("us").to_pydatetime()
-
-    def may_matter(file: Path) -> bool:
-        issued = archive.issue_time_of(file)
-        return issued is None or (first or issued) <= issued <= (last or issued)
-
-    return list(filter(may_matter, files))
 
 
 def _read_joined(
@@ -123,9 +132,8 @@ def _read_joined(
     text = b"".join([texts[0][1], *(each.partition(b"\n")[2] for _, each in texts[1:])])
     found = Findings()
     try:
-        tables = _read_documents(
-            open_documents(text, False, found, WEATHER_KEYS), None, source, site, found
-        )
+        documents = open_documents(text, False, found, WEATHER_KEYS)
+        tables = _read_documents(documents, [file for file, _ in texts], source, site, found)
     except HeliocastError:
         tables = []
     if tables and not found.warnings and not any("dropped" in each for each in found.repairs):
@@ -141,22 +149,37 @@ def _read_joined(
 
 
 def _read_documents(
-    documents: Iterable[Document], file: Path | None, source: Source, site: Site, findings: Findings
+    documents: Iterable[Document], files: list[Path], source: Source, site: Site, findings: Findings
 ) -> list[RunRows]:
-    """The tables of one file that hold forecasts. A reply's blocks repeat one forecast."""
+    """The tables that hold forecasts, of one file or of several that were joined."""
+    file = files[0] if len(files) == 1 else None
+    name = f"{files[0].parent.name}/{files[0].name}"
     tables = []
     refusals = []
     for document in documents:
         try:
-            tables.append(read_table(RunOrigin(document, file), source, site, findings))
+            tables.append(read_table(RunOrigin(document, file, name), source, site, findings))
         except (NoColumnError, NoRowsError) as error:
             refusals.append(error)
             continue
-        if document.provider.name == OPEN_METEO:
+        if document.provider.name == OPEN_METEO:  # a reply's blocks repeat one forecast
             break
     if not tables:
         raise refusals[0] if refusals else NoRowsError(no_rows_message(WEATHER_KEYS))
     return tables
+
+
+def _not_replaced(
+    refusals: dict[str, HeliocastError], tables: list[RunRows]
+) -> dict[str, HeliocastError]:
+    """Without the fetched files that a newer run has replaced. No live forecast misses them."""
+    newest = pd.concat([table.rows["issue_time"] for table in tables]).max()
+
+    def is_replaced(name: str) -> bool:
+        issued = archive.issue_time_of(Path(name))
+        return issued is not None and issued < newest
+
+    return {name: error for name, error in refusals.items() if not is_replaced(name)}
 
 
 def _report_unreadable(

@@ -1,8 +1,8 @@
 """From weather forecast rows with timestamps to means over intervals.
 
 A run's step may grow with its lead, say from 1 h to 3 h, so `to_intervals` gives each row its own
-`start` and `end`. It also turns sums into means, and drops rows that repeat another. Times are
-microseconds since 1970.
+`start` and `end`. It also turns sums and running means into each interval's mean,
+and drops rows that repeat another. Times are microseconds since 1970.
 """
 
 import numpy as np
@@ -11,16 +11,21 @@ import pandas as pd
 from heliocast.core.clock import DAY, HOUR, MINUTE
 from heliocast.core.errors import HeliocastError
 from heliocast.data.findings import Findings
-from heliocast.data.weather.rows import ACCUMULATED
-from heliocast.data.weather.variables import SUM
+from heliocast.data.weather.cumulative import (
+    ACCUMULATED,
+    CUMULATIVE_LABELS,
+    MEAN_ROUNDING,
+    RUNNING_MEAN,
+    Accumulation,
+)
+from heliocast.data.weather.rows import WRITTEN_GHI
+from heliocast.data.weather.variables import RUNNING, SUM
 
 MICROSECOND = pd.Timedelta(microseconds=1)
 MAX_CONFLICT_SHARE = 0.05  # of the rows may repeat another with a different GHI
-MAX_ISOLATION = 31 * DAY  # a time that is further than this from all others is a mistake
 MAX_STEP = DAY + HOUR  # the longest local day
-ROUNDING = 0.002  # of a sum: packed values can fall by this much from one step to the next
 # For each label, the part of an interval that lies after its timestamp.
-TO_END = {"start": 1.0, "middle": 0.5, "end": 0.0, ACCUMULATED: 0.0}
+TO_END = {"start": 1.0, "middle": 0.5, "end": 0.0, ACCUMULATED: 0.0, RUNNING_MEAN: 0.0}
 
 
 def microseconds(times: pd.Series | pd.DatetimeIndex) -> np.ndarray:
@@ -29,55 +34,55 @@ def microseconds(times: pd.Series | pd.DatetimeIndex) -> np.ndarray:
 
 
 def to_intervals(
-    rows: pd.DataFrame, default_step: pd.Timedelta, findings: Findings
+    rows: pd.DataFrame,
+    default_step: pd.Timedelta,
+    accumulation: Accumulation | None,
+    findings: Findings,
 ) -> pd.DataFrame:
     """The rows that have a GHI, in order of series and time, with a `start` and an `end`.
+
+    Their `ghi` is NaN where a cumulative value does not tell what its interval adds.
 
     Args:
         rows: As in `RunRows`. Their times become microseconds, and their amounts become means.
         default_step: An interval's length where the rows are too few to show one.
+        accumulation: How the values build up in the rows that have a cumulative label.
     """
     times = {name: microseconds(rows[name]) for name in ("time", "issue_time", "available_time")}
     minute = MINUTE // MICROSECOND
     times["time"] = (times["time"] + minute // 2) // minute * minute
-    rows = _without_strays(rows.assign(**times), findings)
-    rows = _one_per_time(_in_series(rows), findings)
+    rows = _one_per_time(_in_series(rows.assign(**times)), findings)
 
     time = rows["time"].to_numpy()
     gaps = np.where(np.diff(rows["series"].to_numpy()) == 0, np.diff(time), np.nan)
     step_before, step_after = _steps(gaps, time, default_step)
-    # A sum covers all the time since the row before it, also across a missing row.
-    accumulated = (rows["label"] == ACCUMULATED).to_numpy()
-    since_last = np.r_[np.nan, gaps]
-    step_before = np.where(accumulated & ~np.isnan(since_last), since_last, step_before)
+    is_cumulative = rows["label"].isin(CUMULATIVE_LABELS).to_numpy()
+    if accumulation:
+        # A sum covers all the time since the row before it or a reset, also across a missing row.
+        since_last = np.r_[np.nan, gaps]
+        if accumulation.reset is not None:
+            since_last = np.minimum(since_last, time - accumulation.began(rows))
+        step_before = np.where(is_cumulative & ~np.isnan(since_last), since_last, step_before)
     to_end = rows["label"].map(TO_END).to_numpy(float)
     start = time - ((1 - to_end) * step_before).astype(np.int64)
     end = time + (to_end * step_after).astype(np.int64)
     rows = rows.assign(start=start, end=end)
 
     seconds = (end - start) / 1e6
-    starts_at_issue = time - rows["issue_time"].to_numpy() == step_before
-    for name in [name for name in rows.columns if name.startswith(SUM)]:
+    for name in [name for name in rows.columns if name.startswith((SUM, RUNNING))]:
         amounts = rows.pop(name).to_numpy()
-        if accumulated.any():
-            amounts = np.where(accumulated, _increases(amounts, gaps, starts_at_issue), amounts)
+        rounding = np.zeros(len(rows))
+        if accumulation and name.startswith(RUNNING):
+            amounts = amounts * accumulation.seconds(rows)
+            rounding = MEAN_ROUNDING * accumulation.seconds(rows)
+        if accumulation:
+            increases = accumulation.increases(amounts, rows, rounding)
+            amounts = np.where(is_cumulative, increases, amounts)
         means = amounts / seconds
-        variable = name.removeprefix(SUM)
+        variable = name.removeprefix(SUM).removeprefix(RUNNING)
         rows[variable] = np.where(np.isnan(means), rows.get(variable, np.nan), means)
-    usable = rows["ghi"].notna() & (end - start <= MAX_STEP // MICROSECOND)
+    usable = rows[WRITTEN_GHI].notna() & (end - start <= MAX_STEP // MICROSECOND)
     return rows[usable].reset_index(drop=True)
-
-
-def _without_strays(rows: pd.DataFrame, findings: Findings) -> pd.DataFrame:
-    """Without the rows whose time is far from all others, as a mistyped year is."""
-    distinct = np.unique(rows["time"])
-    far = np.r_[True, np.diff(distinct) > MAX_ISOLATION // MICROSECOND, True]
-    strays = distinct[far[:-1] & far[1:]]
-    if not 0 < len(strays) < len(distinct):
-        return rows
-    example = pd.Timestamp(strays[0], unit="us")
-    findings.warn(f"Left out forecasts for times far from all others, such as {example}.")
-    return rows[~rows["time"].isin(strays)]
 
 
 def _in_series(rows: pd.DataFrame) -> pd.DataFrame:
@@ -99,7 +104,7 @@ def _one_per_time(rows: pd.DataFrame, findings: Findings) -> pd.DataFrame:
     repeated = repeats("series") & repeats("time")
     if not repeated.any():
         return rows
-    ghi = rows.filter(["ghi", SUM + "ghi"]).sum(axis=1).to_numpy()
+    ghi = rows[WRITTEN_GHI].fillna(0).to_numpy()
     conflicts = repeated & repeats("available_time") & (np.diff(ghi, prepend=0) != 0)
     if conflicts.any():
         example = pd.Timestamp(rows["time"].to_numpy()[conflicts][0], unit="us")
@@ -110,7 +115,8 @@ def _one_per_time(rows: pd.DataFrame, findings: Findings) -> pd.DataFrame:
         if conflicts.mean() > MAX_CONFLICT_SHARE:
             raise HeliocastError(
                 f"{problem} If they are different runs, name the column of their issue times with "
-                "data.nwp_issue_time. If they are places, models or ensemble members, keep one."
+                "data.nwp_issue_time. If they are places, models or ensemble members, keep one "
+                "with data.nwp_where=COLUMN=VALUE."
             )
         findings.warn(f"{problem} The first of each is used.")
     return rows[~repeated]
@@ -141,11 +147,3 @@ def _steps(
         np.nan_to_num(np.where(np.isnan(before), after, before), nan=usual),
         np.nan_to_num(np.where(np.isnan(after), before, after), nan=usual),
     )
-
-
-def _increases(sums: np.ndarray, gaps: np.ndarray, from_issue: np.ndarray) -> np.ndarray:
-    """What each interval adds. It is unknown where a sum restarts, or began before the rows."""
-    is_first = np.isnan(np.r_[np.nan, gaps])
-    previous = np.where(is_first, np.where(from_issue, 0, np.nan), np.roll(sums, 1))
-    increases = sums - previous
-    return np.where(increases >= -ROUNDING * previous, increases.clip(0), np.nan)

@@ -15,7 +15,7 @@ import pandas as pd
 from heliocast.core.clock import MINUTE, Grid
 from heliocast.core.sun import Site, clear_sky_index, sun_table
 from heliocast.data.weather.intervals import MICROSECOND, microseconds
-from heliocast.data.weather.rows import TIMES
+from heliocast.data.weather.rows import BOOKKEEPING
 from heliocast.data.weather.variables import shape_of
 
 SUN_STEP = 15 * MINUTE  # the longest at which the clear sky is computed
@@ -35,19 +35,24 @@ def to_grid(rows: pd.DataFrame, site: Site, grid: Grid) -> pd.DataFrame:
     """
     start = rows["start"].to_numpy()
     end = rows["end"].to_numpy()
-    first, last = (pd.Timestamp(at, unit="us", tz="UTC") for at in (start.min(), end.max()))
+    first = pd.Timestamp(start.min(), unit="us", tz="UTC")
+    last = pd.Timestamp(end.max(), unit="us", tz="UTC")
     edges = microseconds(grid.edges(grid.floor(first), grid.floor(last) + 1))
     first_cell = edges.searchsorted(start, side="right") - 1
     fits = (edges[first_cell] == start) & (edges[first_cell + 1] == end)
-    variables = ["ghi", *rows.columns.difference([*TIMES, "ghi"], sort=False)]
+    variables = variables_of(rows)
     fitting = rows.loc[fits, ["issue_time", "available_time", "end", *variables]]
     if fits.all():
         return fitting
     pieces = _cut_at_edges(rows, np.flatnonzero(~fits), first_cell, edges)
     sky = ClearSky(site, edges[0], edges[-1], grid.step)
-    return pd.concat(
-        [fitting, _average_pieces(rows, pieces, edges, sky, variables)], ignore_index=True
-    )
+    averaged = _average_pieces(rows, pieces, edges, sky, variables)
+    return pd.concat([fitting, averaged], ignore_index=True)
+
+
+def variables_of(rows: pd.DataFrame) -> list[str]:
+    """The columns that hold weather, with the GHI first."""
+    return ["ghi", *rows.columns.difference([*BOOKKEEPING, "ghi"], sort=False)]
 
 
 class ClearSky:
@@ -63,13 +68,20 @@ class ClearSky:
         }
 
     def mean(self, start: np.ndarray, end: np.ndarray, shape: str = "global") -> np.ndarray:
-        before, after = (np.interp(at, self._edges, self._sums[shape]) for at in (start, end))
-        return (after - before).clip(0) / (end - start)
+        """In W/m²: the GHI for the shape `global`, and the DNI for `beam`."""
+        sum_at_start = np.interp(start, self._edges, self._sums[shape])
+        sum_at_end = np.interp(end, self._edges, self._sums[shape])
+        return (sum_at_end - sum_at_start).clip(0) / (end - start)
 
 
 @dataclass(frozen=True)
 class Pieces:
-    """Each lies within one `row` of the forecasts and one `cell` of the grid."""
+    """The parts into which the grid's edges cut the forecasts' intervals, with an entry for each.
+
+    Attributes:
+        row: The position of the forecast row that a piece is part of.
+        cell: The number of the grid's interval that it lies in.
+    """
 
     row: np.ndarray
     cell: np.ndarray
@@ -106,20 +118,23 @@ def _average_pieces(
     """A row for each series and cell, with each variable averaged as its shape requires."""
     series = rows["series"].to_numpy()[pieces.row]
     length = pieces.length
-    firsts = np.flatnonzero(np.r_[True, (np.diff(series) != 0) | (np.diff(pieces.cell) != 0)])
+    begins_new_cell = (np.diff(series) != 0) | (np.diff(pieces.cell) != 0)
+    firsts = np.flatnonzero(np.r_[True, begins_new_cell])  # the first piece of each result row
     start = edges[pieces.cell[firsts]]
     end = edges[pieces.cell[firsts] + 1]
     sunlight = sky.mean(pieces.start, pieces.end)
-    needed = MIN_SUNLIGHT_COVERED * sky.mean(start, end) - TWILIGHT
+    sunlight_needed = MIN_SUNLIGHT_COVERED * sky.mean(start, end) - TWILIGHT
     neighbours = _neighbours(rows)
 
     def total(values: np.ndarray) -> np.ndarray:
+        """The sum of value times length over each cell's pieces."""
         return np.add.reduceat(np.nan_to_num(values) * length, firsts)
 
     def interpolated(values: np.ndarray) -> np.ndarray:
         return mean(_between_timestamps(values, rows, pieces, neighbours))
 
     def mean(values: np.ndarray) -> np.ndarray:
+        """Over the part of each cell that has values."""
         known = total(~np.isnan(values))
         return total(values) / np.where(known > 0, known, np.nan)
 
@@ -134,7 +149,8 @@ def _average_pieces(
         if shape == "instant":
             cells[name] = interpolated(values)
         elif shape == "direction":
-            east, north = (interpolated(part(np.radians(values))) for part in (np.sin, np.cos))
+            east = interpolated(np.sin(np.radians(values)))
+            north = interpolated(np.cos(np.radians(values)))
             cells[name] = np.degrees(np.arctan2(east, north)).round(9) % 360
         elif shape == "constant":
             cells[name] = mean(values[pieces.row])
@@ -142,20 +158,21 @@ def _average_pieces(
             # The night counts as zero, so a run need not cover it.
             spread = _along_clear_sky(values, rows, pieces, neighbours, sky, shape)
             known = ~np.isnan(spread)
-            covered = (total(sunlight * known) / (end - start) >= needed) & (total(known) > 0)
+            sunlight_covered = total(sunlight * known) / (end - start)
+            covered = (sunlight_covered >= sunlight_needed) & (total(known) > 0)
             cells[name] = np.where(covered, total(spread) / (end - start), np.nan)
     return pd.DataFrame(cells).dropna(subset="ghi")
 
 
 def _neighbours(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """The row before and the row after each one; itself, where there is none that it may use."""
-    own = np.arange(len(rows))
+    itself = np.arange(len(rows))
     available = rows["available_time"].to_numpy()
     adjacent = np.diff(rows["series"].to_numpy()) == 0
     adjacent &= rows["end"].to_numpy()[:-1] == rows["start"].to_numpy()[1:]
     has_previous = np.r_[False, adjacent & (available[:-1] <= available[1:])]
     has_next = np.r_[adjacent & (available[1:] <= available[:-1]), False]
-    return np.where(has_previous, own - 1, own), np.where(has_next, own + 1, own)
+    return np.where(has_previous, itself - 1, itself), np.where(has_next, itself + 1, itself)
 
 
 def _slopes(
@@ -176,7 +193,8 @@ def _between_timestamps(
     times = rows["time"].to_numpy()
     before, after = _slopes(values, times, neighbours)
     offset = pieces.middle - times[pieces.row]
-    return values[pieces.row] + offset * np.where(offset < 0, before[pieces.row], after[pieces.row])
+    slope = np.where(offset < 0, before[pieces.row], after[pieces.row])
+    return values[pieces.row] + offset * slope
 
 
 def _along_clear_sky(
@@ -199,9 +217,10 @@ def _along_clear_sky(
     clear = sky.mean(start, end, shape)
     index = clear_sky_index(values, clear, clear > MIN_CLEAR_SKY)
     before, after = _slopes(index, middle, neighbours)
-    slope = np.where(before * after > 0, np.sign(before) * np.minimum(abs(before), abs(after)), 0)
+    gentler = np.sign(before) * np.minimum(abs(before), abs(after))
+    slope = np.where(before * after > 0, gentler, 0)
     relative_slope = np.divide(slope, index, out=np.zeros(len(index)), where=index > 0)
-    tilt = (1 + relative_slope[row] * (pieces.middle - middle[row])).clip(0)
-    weight = tilt * sky.mean(pieces.start, pieces.end, shape) + TWILIGHT
+    trend = (1 + relative_slope[row] * (pieces.middle - middle[row])).clip(0)
+    weight = trend * sky.mean(pieces.start, pieces.end, shape) + TWILIGHT
     row_weight = np.bincount(row, weight * pieces.length, len(rows)) / (end - start)
     return values[row] * weight / row_weight[row]

@@ -1,7 +1,7 @@
 """Reading a site's weather forecast runs, on the grid of its measurements.
 
 A run is all that a weather model forecast at one issue time. `read_runs` reads the files of
-`data.nwp`, checks them against the sun and resamples them. `load_runs` does so for a site's
+`data.nwp`, passes over the bad runs and resamples the rest. `load_runs` does so for a site's
 measurements, and checks the runs against those too.
 """
 
@@ -17,18 +17,25 @@ from heliocast.data.site_data import SiteData, Window
 from heliocast.data.tables.documents import table_document
 from heliocast.data.tables.table import frame_table
 from heliocast.data.weather.availability import RunOrigin
-from heliocast.data.weather.checks import check_against_measurements, check_intervals
+from heliocast.data.weather.checks import check_against_measurements, check_settings
 from heliocast.data.weather.columns import is_called
-from heliocast.data.weather.files import RunWindow, read_files
-from heliocast.data.weather.intervals import TO_END, microseconds, to_intervals
-from heliocast.data.weather.resample import to_grid
-from heliocast.data.weather.rows import ACCUMULATED, RunRows, read_table
+from heliocast.data.weather.cumulative import CUMULATIVE_LABELS, Accumulation
+from heliocast.data.weather.files import LOOK_BACK, RunWindow, read_files
+from heliocast.data.weather.intervals import MICROSECOND, TO_END, to_intervals
+from heliocast.data.weather.resample import to_grid, variables_of
+from heliocast.data.weather.rows import SAVED_ONLY, RunRows, read_table
+from heliocast.data.weather.screening import screen_runs
 
 __all__ = ["RunWindow", "load_runs", "no_runs", "read_runs"]
 
 TIME_COLUMNS = ["issue_time", "available_time", "end"]
 MARGIN = 3 * DAY  # so that the intervals at a window's edges have all their rows and neighbours
 MAX_AGE = 36 * HOUR  # of the newest run, before a live forecast warns of it
+# A time is a mistake if it lies further than this from all others, from its run's issue time, or
+# from the middle of the archive.
+MAX_ISOLATION = 31 * DAY
+MAX_LEAD = 366 * DAY
+MAX_DISTANCE_FROM_MIDDLE = 25 * 366 * DAY
 
 
 def load_runs(
@@ -43,7 +50,8 @@ def load_runs(
     They are on the measurements' grid and, unless live, are checked against the measurements.
     """
     latest = measurements.table["end"].iloc[-1] if scope.until is None else scope.until
-    window = RunWindow(scope.live, None if scope.keep is None else latest - scope.keep, scope.until)
+    since = None if scope.keep is None else latest - scope.keep
+    window = RunWindow(scope.live, since, scope.until)
     runs = read_runs(source, measurements.site, measurements.grid, window, findings, frame)
     if scope.live and scope.until is None and len(runs):
         _warn_if_stale(runs, latest, findings)
@@ -63,7 +71,8 @@ def read_runs(
     """Read the runs of `data.nwp`, or of a `frame` in its place, and resample them to `grid`.
 
     Files that cannot be read raise. A unit, zone or label that the sun contradicts is added to
-    `findings.wrong_settings`. Live, having no run is a warning and gives no rows.
+    `findings.wrong_settings`. A bad run is left out with a warning. Live, having no run is a
+    warning too, and gives no rows.
 
     Returns:
         A row for each run and interval, in that order: `issue_time`, `available_time` and `end`
@@ -72,17 +81,20 @@ def read_runs(
     """
     if source.nwp_label:
         require_choice("data.nwp_label", source.nwp_label, TO_END)
+    accumulation = Accumulation.from_keys(source)
     run_findings = Findings()  # the runs' repairs are not counted with the measurements'
     if frame is None:
         tables = read_files(source, site, window, run_findings)
     else:
         tables = _read_frame(frame, source, site, run_findings)
-    runs = _on_grid(tables, site, grid, window, run_findings) if tables else no_runs()
+    rows = _sound_intervals(tables, site, grid, window, accumulation, run_findings)
+    runs = _on_grid(rows, site, grid, window)
     if runs.empty and not window.live:
-        raise HeliocastError(
-            "data.nwp holds no forecast GHI for a whole interval of the measurements. "
+        no_ghi = (
+            "data.nwp holds no usable forecast GHI for a whole interval of the measurements. "
             "Check data.nwp_ghi and data.nwp_time."
         )
+        raise HeliocastError("\n".join([no_ghi, *run_findings.warnings]))
     if runs.empty:
         by = "" if window.until is None else f" by {window.until:%Y-%m-%d %H:%M} UTC"
         run_findings.warn(f"data.nwp has no recent weather forecast that was available{by}.")
@@ -104,37 +116,93 @@ def _read_frame(
 ) -> list[RunRows]:
     if frame.empty:
         return []
-    flat = frame.reset_index() if frame.index.nlevels > 1 else frame
-    return [
-        read_table(
-            RunOrigin(table_document(frame_table(flat, WEATHER_KEYS)), None), source, site, findings
-        )
-    ]
+    if frame.index.nlevels > 1:
+        frame = frame.reset_index()
+    origin = RunOrigin(table_document(frame_table(frame, WEATHER_KEYS)))
+    return [read_table(origin, source, site, findings)]
 
 
-def _on_grid(
-    tables: list[RunRows], site: Site, grid: Grid, window: RunWindow, findings: Findings
+def _sound_intervals(
+    tables: list[RunRows],
+    site: Site,
+    grid: Grid,
+    window: RunWindow,
+    accumulation: Accumulation | None,
+    findings: Findings,
 ) -> pd.DataFrame:
-    """The tables' rows within the window, checked against the sun and resampled."""
+    """The tables' rows near the window, as `to_intervals` gives them, but for the bad ones."""
+    if not tables:
+        return pd.DataFrame()
     rows = pd.concat([table.rows for table in tables], ignore_index=True)
-    if window.since is not None:
-        rows = rows[rows["time"] >= window.since - MARGIN]
     if window.until is not None:
         rows = rows[rows["available_time"] <= window.until + MARGIN]
-    rows = to_intervals(rows, grid.step, findings) if len(rows) else rows
+    if window.since is not None:
+        # A run is judged whole, and against those before it, as it is in a backtest.
+        is_recent_run = rows["issue_time"] >= window.since - LOOK_BACK
+        rows = rows[is_recent_run | (rows["time"] >= window.since - MARGIN)]
+    if len(rows):
+        rows = _without_strays(rows, window, findings)
+    if len(rows):
+        rows = to_intervals(rows, grid.step, accumulation, findings)
+    if rows.empty:
+        return rows
+
+    screening = screen_runs(rows, variables_of(rows), site)
+    if window.since is not None:
+        screening = screening.part(rows["time"] >= _microseconds(window.since - MARGIN))
+    now = rows["available_time"].max() if window.until is None else _microseconds(window.until)
+    in_hand = screening.part(screening.rows["available_time"] <= now)
+    if len(in_hand.rows):
+        label = str(in_hand.rows["label"].iloc[-1])
+        if label in CUMULATIVE_LABELS:
+            label = "end"
+        last = tables[-1]
+        read_as = ReadSpec(WEATHER_KEYS, timezone=last.timezone, label=label, unit=last.unit)
+        check_settings(in_hand, site, read_as, accumulation, window.live, findings)
+    if findings.wrong_settings:  # they make every run look bad, and the caller refuses them
+        return screening.rows.dropna(subset="ghi")
+    to_report = in_hand.still_felt(now) if window.live else in_hand
+    for warning in to_report.warnings():
+        findings.warn(warning)
+    return screening.usable_rows
+
+
+def _microseconds(time: pd.Timestamp) -> int:
+    return (time - pd.Timestamp(0, tz="UTC")) // MICROSECOND
+
+
+def _without_strays(rows: pd.DataFrame, window: RunWindow, findings: Findings) -> pd.DataFrame:
+    """Without the rows whose time is far from all others, as that of a mistyped year is."""
+    time = rows["time"]
+    distinct = time.drop_duplicates().sort_values()
+    is_alone = ~(distinct.diff() <= MAX_ISOLATION) & ~(-distinct.diff(-1) <= MAX_ISOLATION)
+    is_stray = (time - rows["issue_time"]).abs() > MAX_LEAD
+    middle = time[~is_stray].quantile(0.5, interpolation="lower")
+    is_stray |= (time - middle).abs() > MAX_DISTANCE_FROM_MIDDLE
+    if not is_alone.all():
+        is_stray |= time.isin(distinct[is_alone])
+    to_report = rows[is_stray]
+    if window.live and window.until is not None:  # an old mistake no longer bears on a forecast
+        to_report = to_report[to_report["available_time"] > window.until - MAX_AGE]
+    if len(to_report):
+        example = f"{to_report['time'].min():%Y-%m-%d %H:%M}"
+        findings.warn(f"Left out forecasts for times far from all others, such as {example}.")
+    return rows[~is_stray]
+
+
+def _on_grid(rows: pd.DataFrame, site: Site, grid: Grid, window: RunWindow) -> pd.DataFrame:
+    """The intervals, resampled and cut to the window, as `read_runs` gives them."""
     if rows.empty:
         return no_runs()
-    known = rows
-    if window.until is not None:
-        known = rows[rows["available_time"] <= microseconds(pd.Series([window.until]))[0]]
-    if len(known):
-        label = str(rows["label"].iloc[-1]).replace(ACCUMULATED, "end")
-        read_as = ReadSpec(
-            WEATHER_KEYS, timezone=tables[-1].timezone, label=label, unit=tables[-1].unit
-        )
-        check_intervals(known, site, read_as, window.live, findings)
+    saved_only = {
+        name: name.removeprefix(SAVED_ONLY) for name in rows if name.startswith(SAVED_ONLY)
+    }
+    if window.live:
+        rows = rows.rename(columns={old: new for old, new in saved_only.items() if new not in rows})
+    rows = rows.drop(columns=list(saved_only), errors="ignore")
     runs = to_grid(rows, site, grid)
-    runs = runs.assign(**{n: pd.to_datetime(runs[n], unit="us", utc=True) for n in TIME_COLUMNS})
+    times = {name: pd.to_datetime(runs[name], unit="us", utc=True) for name in TIME_COLUMNS}
+    runs = runs.assign(**times)
     if window.since is not None:
         runs = runs[runs["end"] >= window.since]
     if window.until is not None:
@@ -146,6 +214,7 @@ def _on_grid(
 
 
 def no_runs() -> pd.DataFrame:
+    """A table as `read_runs` gives it, with no rows."""
     times = {name: pd.Series(dtype="datetime64[us, UTC]") for name in TIME_COLUMNS}
     return pd.DataFrame(times | {"ghi": pd.Series(dtype=float)})
 
@@ -153,7 +222,7 @@ def no_runs() -> pd.DataFrame:
 def _check_names(
     tables: list[RunRows], source: Source, window: RunWindow, findings: Findings
 ) -> None:
-    """A live forecast goes on without a variable of `data.nwp_columns`."""
+    """Refuse a name in `data.nwp_columns` that no table has. A live forecast only warns."""
     found = frozenset().union(*(table.names for table in tables))
     absent = [name for name in source.nwp_columns or () if not is_called(name, *found)]
     if not absent:
