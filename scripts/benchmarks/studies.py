@@ -36,16 +36,27 @@ class Study:
 
     def sweep(self, score: str, *words: str) -> pd.DataFrame:
         """A row a run, as the sweep ranks them: `rank`, `validation`, and the test's leads."""
+        return score_of(self.sweep_metrics(*words), score)
+
+    def sweep_metrics(self, *words: str) -> dict[str, pd.DataFrame]:
+        """The `metrics.csv` of each of a sweep's runs, by name, best first."""
         with TemporaryDirectory() as folder, redirect_stdout(StringIO()) as printed:
             if main(["train", "-m", *self.words, *words, *QUIET, f"hydra.sweep.dir={folder}"]):
                 raise RuntimeError(f"The sweep failed:\n{printed.getvalue()}")
-            rows = {}
-            for entry in pd.read_csv(Path(folder, "ranking.csv")).itertuples():
-                metrics = pd.read_csv(Path(folder, entry.folders, "metrics.csv"))
-                validation = by_lead(metrics, "validation").loc["all", score]
-                test = by_lead(metrics, "test")[score]
-                rows[entry.run] = {"rank": entry.rank, "validation": validation, **test}
-        return pd.DataFrame.from_dict(rows, orient="index")
+            ranking = pd.read_csv(Path(folder, "ranking.csv"))
+            return {
+                entry.run: pd.read_csv(Path(folder, entry.folders, "metrics.csv"))
+                for entry in ranking.itertuples()
+            }
+
+
+def score_of(runs: dict[str, pd.DataFrame], score: str) -> pd.DataFrame:
+    """One score of `Study.sweep_metrics`, in the table that `Study.sweep` gives."""
+    rows = {}
+    for rank, (run, metrics) in enumerate(runs.items(), start=1):
+        validation = by_lead(metrics, "validation").loc["all", score]
+        rows[run] = {"rank": rank, "validation": validation, **by_lead(metrics, "test")[score]}
+    return pd.DataFrame.from_dict(rows, orient="index")
 
 
 def by_lead(metrics: pd.DataFrame, split: str) -> pd.DataFrame:
@@ -72,8 +83,14 @@ def ranking_lines(
 
 
 def marikkar(shared: Path) -> list[dict]:
-    ranking = Study(shared, "marikkar", "temixco").sweep("rmse")
-    return ranking_lines("temixco RMSE", ranking, ["10", "30", "60"], 1)
+    runs = Study(shared, "marikkar", "temixco").sweep_metrics()
+    leads = ["10", "30", "60"]
+    return [
+        *ranking_lines("temixco RMSE", score_of(runs, "rmse"), leads, 1),
+        *ranking_lines("temixco MAE", score_of(runs, "mae"), leads, 1),
+        *ranking_lines("temixco MAPE %", score_of(runs, "mape"), leads, 1, factor=100),
+        line("Scored test rows at 10, 30, 60", score_of(runs, "n").iloc[0][leads], 0),
+    ]
 
 
 def hans_klages(shared: Path) -> list[dict]:
@@ -123,13 +140,15 @@ def lauret(shared: Path) -> list[dict]:
 
 def kamarianakis(shared: Path) -> list[dict]:
     study = Study(shared, "kamarianakis", "temixco", "split.test_start=2021-01-01")
-    weeks = study.sweep("lnq_r", "grid=weeks")
+    runs = study.sweep_metrics("grid=weeks")
+    weeks = score_of(runs, "lnq_r")
     estimators = study.sweep("lnq_r", "model=sdp", f"model.estimator={ESTIMATORS}")
     others = study.sweep("lnq_r", "model=seasonal_persistence,gbm")
     chosen = weeks.groupby(lambda run: run.split()[0])["all"].first()  # each model's first rank
     gain = 100 * (1 - others.loc["gbm", "all"] / chosen.min())
     return [
         *ranking_lines("temixco lnq_r, grid=weeks", weeks, ["all"], 4),
+        line("Scored test rows", [score_of(runs, "n")["all"].iloc[0]], 0),
         *ranking_lines("temixco lnq_r, estimators", estimators, ["all"], 4),
         *ranking_lines("temixco lnq_r, other models", others, ["all"], 4),
         line("gbm below the best of the three at their chosen weeks, %", [gain], 1, "at least 3"),

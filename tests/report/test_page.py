@@ -1,5 +1,7 @@
 """The page in a browser. The tests share one browser, and each opens its page afresh."""
 
+import re
+
 import pandas as pd
 import pytest
 from browser import open_page
@@ -41,6 +43,28 @@ def day_ahead(tmp_path_factory, make_table, write_run, issued_daily, as_power):
         table.loc[table["lead_minutes"] > 24 * 60, "forecast"] += 25
         settings = {"model": "net", "model.window": number // 3, "seed": number % 3}
         write_run(folder / f"runs/{number}", as_power(table, 4.0), settings)
+    return write_page(folder)
+
+
+@pytest.fixture(scope="module")
+def two_plants(tmp_path_factory, make_table, write_run, as_power):
+    """A balcony and a farm, whose output fades over the summer. One run is the reference itself."""
+    folder = tmp_path_factory.mktemp("two_plants")
+    for number, (model, length) in enumerate([("net", None), ("net", "30d"), ("cliper", None)]):
+        tables = []
+        for site, peak in (("balcony", 0.6), ("farm", 9000)):
+            table = make_table(
+                model, 40 + 9 * number, number, site, 70, leads=2, first="2024-05-20"
+            )
+            if model == "cliper":
+                table["forecast"] = table["reference"]
+            table.loc[table["end"] > "2024-06-10", ["forecast", "observed", "reference"]] /= 4
+            tables.append(as_power(table, peak))
+        settings = {"model": model, "split.train_length": length}
+        write_run(folder / f"runs/{number}", pd.concat(tables), settings)
+    (folder / "runs/0/importance.csv").write_text(
+        "input,lead_minutes,rmse_increase\n<b>wind,60,1\n<b>wind,120,2\npast,60,30\npast,120,20\n"
+    )
     return write_page(folder)
 
 
@@ -145,6 +169,52 @@ def test_a_day_ahead_report_of_a_plant_with_seeds(day_ahead, visit):
     label = page.locator("#series .hoverlayer .legendtext", has_text="10 to 90 %").text_content()
     low, high = map(float, label.partition(":")[2].split(" to "))
     assert high - low == pytest.approx(2 * 1.2816 * 55 * 0.004, abs=0.002)
+
+
+def test_a_date_is_typed_key_by_key_and_the_axis_fits_it(two_plants, visit):
+    page = visit(two_plants)
+    page.select_option("#pick-span", "1 day")
+    page.focus("#pick-date")
+    page.keyboard.type("06182024")
+    assert page.input_value("#pick-date") == "2024-06-18"
+    assert [time[:10] for time in page.evaluate(RANGE)] == ["2024-06-18", "2024-06-19"]
+    assert 0.03 < page.evaluate(f"{SERIES}.layout.yaxis.range[1]") < 0.25  # May reaches 0.6 kW
+
+    page.fill("#pick-date", "2020-01-01")
+    page.locator("#pick-date").blur()
+    assert page.input_value("#pick-date") == "2024-05-20"
+
+
+def test_a_span_starts_where_the_reader_has_zoomed(two_plants, visit):
+    page = visit(two_plants)
+    page.select_option("#pick-span", "everything")
+    plot = page.locator("#series .nsewdrag")
+    ends = {"source_position": {"x": 600, "y": 90}, "target_position": {"x": 700, "y": 92}}
+    plot.drag_to(plot, **ends, force=True, steps=5)
+    page.wait_for_function(f"{SERIES}.layout.yaxis.range[1] < 0.25")
+    zoomed_from = pd.Timestamp(page.evaluate(RANGE)[0])
+    page.select_option("#pick-span", "1 day")
+    assert abs(pd.Timestamp(page.evaluate(RANGE)[0]) - zoomed_from) < pd.Timedelta("1D")
+
+
+def test_plants_are_shown_in_shares_with_one_p_value_a_pair(two_plants, visit):
+    page = visit(two_plants)
+    board = cells(page, "leaderboard").set_index("Run")
+    rmse = board["RMSE % peak"].str.split().str[0].astype(float)
+    verdict = page.inner_text("#verdict")
+    gain = float(re.search(r"([\d.]+) % better than cliper", verdict)[1])
+    assert gain == pytest.approx(100 * (1 - rmse["net"] / rmse["cliper"]), abs=0.3)
+    assert f"{rmse['net']:.2f} % of the peak" in verdict
+    assert board.loc["net", "p vs reference"] == board.loc["cliper", "p vs best"]
+    assert "RMSE" not in board
+    assert "RMSE (kW)" not in page.locator(".ytitle").all_text_contents()
+
+
+def test_a_setting_against_null_and_the_inputs_importance_have_charts(two_plants, visit):
+    page = visit(two_plants)
+    assert {"30d", "null"} <= set(page.locator(".boxes .xtick text").all_text_contents())
+    importance = page.locator(".chart", has_text="RMSE increase (kW)")
+    assert importance.locator(".legendtext").all_text_contents() == ["past", "<b>wind"]
 
 
 def test_a_phone_and_a_printed_page_hide_nothing(day_ahead, visit):

@@ -8,6 +8,7 @@ import pytest
 
 from heliocast.core.errors import HeliocastError
 from heliocast.evaluate.metrics import score_table
+from heliocast.evaluate.summary import lead_table
 from heliocast.report.comparison.charts import all_charts
 from heliocast.report.comparison.compare import compare
 from heliocast.report.comparison.contenders import GivenTable
@@ -149,7 +150,7 @@ def test_plants_of_any_size_score_as_irradiance_does(tmp_path, make_table, write
     }.items():
         pd.testing.assert_frame_equal(plants.tables[name][shares], ghi.tables[name][shares])
     assert plants.tables["leaderboard"]["rmse"][0] == pytest.approx(pooled(power))
-    assert " kW, " in plants.verdict
+    assert " % of the peak, " in plants.verdict
     assert plants.excerpt["decimals"] == [4, 0]
     with pytest.raises(HeliocastError, match="it is in kW, not in W/m²"):
         compare(list(map(str, runs)))
@@ -182,3 +183,69 @@ def test_a_table_in_memory_is_compared_with_its_zones_and_notes(make_table):
     assert (result.featured, result.cautions) == (["live"], ["One gap."])
     assert result.excerpt["zones"] == ["Asia/Tokyo"]
     pd.testing.assert_frame_equal(table, before)
+
+
+def test_a_run_that_equals_the_reference_is_the_reference(compared, make_table):
+    tables = [make_table("gbm", 55), make_table("nwp", 80, seed=1)]
+    result = compared(*tables, make_table("cliper").eval("forecast = reference"))
+    board = result.tables["leaderboard"].set_index("run")
+    pair = result.tables["pairs"].query("run == 'gbm' and against == 'cliper'").iloc[0]
+    assert result.reference == "cliper"
+    assert board.loc["cliper", "p_best"] == board.loc["gbm", "p_reference_holm"] == pair["p"]
+    assert result.verdict.lower().count("cliper") == 1
+
+    by_mae = compared(rank_by="mae")
+    assert by_mae.verdict.lower().count("cliper") == 1
+    assert "; by MAE, it is clearly ahead of nwp" in by_mae.verdict
+    screen = by_mae.formats.screen_text(by_mae.tables["leaderboard"])
+    assert "p vs reference (RMSE)" in screen and "p vs best (MAE)" in screen
+
+
+def test_validation_skill_is_against_one_reference(tmp_path, make_table, write_run):
+    tables = {"long": make_table("long", 30), "short": make_table("short", 40)}
+    tables["short"]["reference"] = tables["short"]["observed"] + 200
+    for name, table in tables.items():
+        write_run(tmp_path / name, table, validation_rmse=pooled(table))
+    result = compare([str(tmp_path)], rank_by="skill")
+    board = result.tables["leaderboard"]
+    assert list(board["validation_skill"]) == pytest.approx(list(board["skill"]))
+    assert "Validation picks" not in " ".join(result.cautions)
+
+
+def test_the_share_of_fallback_rows_is_said(compared, make_table):
+    tables = [make_table("a", 20), make_table("b", 30), make_table("c", 40)]
+    for table, every in zip(tables, (1, 2), strict=False):
+        table["fallback"] = table["end"].dt.day % every == 0
+    result = compared(*tables)
+    assert "On 100 % of the rows, a fallback forecast stood in for it." in result.verdict
+    assert result.cautions == ["A fallback forecast stood in on a share of the rows of b (50 %)."]
+    assert pooled(tables[1], "fallback") == pytest.approx(0.5)
+    assert "On 50 % of the scored rows" in lead_table(score_table(tables[1]))
+    assert "fallback" not in lead_table(score_table(tables[2]))
+
+
+@pytest.mark.parametrize(("second_start", "days"), [("2024-07-01", 14), ("2024-03-04", 10)])
+def test_test_periods_are_pooled_like_sites(tmp_path, make_table, write_run, second_start, days):
+    for window in (2, 8):
+        for site in "xy":
+            for start, error in (("2024-03-01", 10), (second_start, 20)):
+                name = f"net split.test_start={start} window={window}"
+                table = make_table(name, site=site, days=7, first=start)
+                table["forecast"] = table["observed"] + error * window
+                settings = {"model": "net", "model.window": window, "split.test_start": start}
+                write_run(tmp_path / f"{name} {site}", table, settings)
+    result = compare([str(tmp_path)])
+    board = result.tables["leaderboard"]
+    assert list(board["run"]) == ["net window=2", "net window=8"]
+    assert f"{days} days in 2 test periods" in result.scope
+    assert board["mae"][0] == pytest.approx(2 * (7 * 20 + (days - 7) * 10) / days)
+    assert set(result.tables["sweep"]["setting"]) == {"model.window"}
+    assert ("overlap" in " ".join(result.cautions)) == (days < 14)
+
+
+def test_plants_of_another_step_get_advice(tmp_path, make_table, write_run, as_power):
+    for run, site, step in (("a", "roof", "1h"), ("b", "roof", "1h"), ("a", "farm", "30min")):
+        table = as_power(make_table(run, site=site, step=step), 4.0)
+        write_run(tmp_path / site / run, table, step=step)
+    result = compare([str(tmp_path)])
+    assert "data.step=1h" in result.tables["left_out"]["reason"][0]

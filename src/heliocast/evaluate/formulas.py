@@ -43,8 +43,9 @@ def row_terms(columns: Mapping[str, np.ndarray], hours: np.ndarray | None) -> Te
     """What each scored row adds to each sum, by name, one array at a time to spare memory.
 
     Args:
-        columns: `forecast` and `observed`, and perhaps `reference`, `nwp` and quantiles, each of
-            shape (rows,). With `peak` they are a plant's power in kW, and else GHI in W/m².
+        columns: `forecast` and `observed`, and perhaps `reference`, `nwp`, `fallback` and
+            quantiles, each of shape (rows,). With `peak` they are a plant's power in kW, and else
+            GHI in W/m².
         hours: The length of each interval if they are local days, for errors in energy.
     """
     forecast = columns["forecast"]
@@ -74,6 +75,8 @@ def row_terms(columns: Mapping[str, np.ndarray], hours: np.ndarray | None) -> Te
         has_nwp = np.isfinite(columns["nwp"])
         yield "nwp_share", np.where(has_nwp, (columns["nwp"] - observed) / peak, 0) ** 2
         yield "squared_share_with_nwp", np.where(has_nwp, squared_share, 0)
+    if "fallback" in columns:
+        yield "fallback", columns["fallback"] > 0
     if is_power:
         yield from _error_terms(error / peak, "_peak")
 
@@ -122,6 +125,8 @@ def scores_from_sums(sums: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         scores["skill_nwp"] = _skill(sums["squared_share_with_nwp"], sums["nwp_share"])
     scores |= _error_scores(mean, "_peak")
     scores |= _pinball_scores(mean, "_peak")
+    if "fallback" in mean:
+        scores["fallback"] = mean["fallback"]
     return scores
 
 

@@ -25,7 +25,7 @@ MAX_ZENITH = RUN_KEYS["score.max_zenith"].default  # degrees
 # What a table is taken to hold where it lacks one of these columns.
 DEFAULT_NAMES = {"run": "forecast", "model": "", "site": "site", "unit": GHI.unit}
 # In `metrics.csv`, the scores with these endings follow the column `unit`.
-AFTER_UNIT = ("_kwh", "_nwp", "_peak")
+AFTER_UNIT = ("_kwh", "_nwp", "_peak", "fallback")
 
 
 class _Run(NamedTuple):
@@ -52,8 +52,8 @@ def score_table(forecasts: pd.DataFrame) -> pd.DataFrame:
             `end`) are needed. Values are in W/m², or in kW where the column `unit` says so.
 
     Returns:
-        Errors in the row's `unit`. `nrmse`, `mape`, `coverage`, the skills and the scores that end
-        in `_peak` are fractions. Rows of different units are never pooled.
+        Errors in the row's `unit`. `nrmse`, `mape`, `coverage`, `fallback`, the skills and the
+        scores that end in `_peak` are fractions. Rows of different units are never pooled.
     """
     for name in ("forecast", "observed"):
         if name not in forecasts:
@@ -130,7 +130,8 @@ def _sum_terms(forecasts: pd.DataFrame, unit: str) -> _Sums:
         sums = np.bincount(cell_of_row, term, minlength=len(sites) * len(leads))
         return sums.reshape(len(sites), len(leads))
 
-    names = [name for name in ("forecast", "observed", "reference", "nwp") if name in forecasts]
+    used = ("forecast", "observed", "reference", "nwp", "fallback")
+    names = [name for name in used if name in forecasts]
     if unit == POWER.unit:
         names.append("peak")
     columns = {name: numbers(forecasts, name)[rows] for name in names}

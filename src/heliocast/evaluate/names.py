@@ -1,6 +1,6 @@
 """Telling runs apart by their settings, and naming them, as in `lstm window=16`.
 
-Runs that differ only in their site and seed are one *entry* of a ranking, and have one name.
+Runs that differ only in their site, test period and seed are one *entry* of a ranking.
 """
 
 import json
@@ -13,6 +13,7 @@ from heliocast.core.keys import INCIDENTAL_KEY, SITE_KEY
 
 Settings = dict[str, str]  # dotted keys, and their values as they are typed
 
+PERIOD_KEY = "split.test_start"  # runs that differ in it test one method on several periods
 MAX_KEYS_IN_NAME = 4
 KEY_IN_NAME = re.compile(r"(?:^| )([\w.]+)=(\S*)")
 

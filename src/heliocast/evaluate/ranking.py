@@ -1,7 +1,7 @@
 """Ranking runs, for both a sweep and a report.
 
-Runs that differ only in their site and seed are one *entry*. This file pools an entry's scores
-over its sites, averages them over its seeds, and puts the entries in order.
+Runs that differ only in their site, test period and seed are one *entry*. This file pools an
+entry's scores over its sites and periods, averages them over its seeds, and orders the entries.
 """
 
 import csv
@@ -42,15 +42,36 @@ def read_scores(folder: Path) -> dict[str, Scores]:
         with (folder / "metrics.csv").open(encoding="utf-8", newline="") as file:
             for row in csv.DictReader(file):
                 if row["site"] == ALL and row["lead_minutes"] == ALL:
-                    names = [name for name in ("n", *RANK_SCORES) if name in row]
+                    names = [name for name in ("n", *RANK_SCORES, "fallback") if name in row]
                     scores[row["split"]] = {name: float(row[name] or nan) for name in names}
     except (OSError, ValueError, KeyError, csv.Error):
         return {}
     return scores
 
 
+def against_one_reference(runs: Sequence[Mapping[str, float]]) -> list[Scores]:
+    """The scores of runs on the same rows, with every `skill` against the best of their references.
+
+    Each run fits its own reference, and one with little training data fits a poor one, which would
+    flatter its skill.
+    """
+    # Skill over several plants counts errors as shares of their peaks.
+    name = "rmse_peak" if all(run.get("rmse_peak", nan) >= 0 for run in runs) else "rmse"
+    errors = [run.get(name, nan) for run in runs]
+    skills = [run.get("skill", nan) for run in runs]
+    reference_errors = [
+        error / (1 - skill) for error, skill in zip(errors, skills, strict=True) if skill < 1
+    ]
+    best = min((error for error in reference_errors if error > 0), default=None)
+    if best is None:
+        return [dict(run) for run in runs]
+    return [{**run, "skill": 1 - error / best} for run, error in zip(runs, errors, strict=True)]
+
+
 def pool_sites(sites: Sequence[Mapping[str, float]]) -> Scores:
     """The scores of several sites' rows together, from each site's own `n` and scores.
+
+    Test periods are pooled in the same way.
 
     This is exact, except that `mape` and `skill_nwp` weight a site by all its scored rows, though
     they may rest on fewer. A score that a site lacks is NaN.

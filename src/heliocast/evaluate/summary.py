@@ -12,6 +12,7 @@ from heliocast.evaluate.metrics import ALL, DAY_MINUTES
 
 MAX_LEADS_SHOWN = 12
 MAX_DECIMALS = 5
+NOTABLE_FALLBACK = 0.05  # a share of fallback rows that is said in words wherever scores are
 MAX_PLAIN_NUMBER = 1e9  # larger ones are shown as 1.0e+09
 
 
@@ -47,6 +48,7 @@ DISPLAYS = {
     "skill_nwp": Display("Skill vs NWP %", factor=100),
     "coverage": Display("Coverage %", factor=100),
     "width": Display("Width"),
+    "fallback": Display("Fallback %", factor=100),
     "pinball": Display("Pinball"),
     "crps": Display("CRPS"),
     "pinball_peak": Display("Pinball % peak", decimals=2, factor=100),
@@ -74,7 +76,23 @@ def lead_table(metrics: pd.DataFrame) -> str:
     note = f"Errors are in {shown_unit(_unit(metrics))}."
     if "skill_nwp" in metrics and metrics["skill_nwp"].notna().any():
         note += " NWP is the raw weather forecast."
+    if fallback := fallback_note(metrics):
+        note += f"\n{fallback}"
     return f"{score_lines(metrics, 'lead_minutes', 'Lead', lead_text)}\n{note}"
+
+
+def fallback_note(metrics: pd.DataFrame) -> str:
+    """A sentence on the share of fallback rows in one run and split, or "" if they are few."""
+    if "fallback" not in metrics:
+        return ""
+    pooled = metrics[(metrics["site"] == ALL) & (metrics["lead_minutes"] == ALL)]
+    share = pooled["fallback"].max()
+    if not share >= NOTABLE_FALLBACK:
+        return ""
+    return (
+        f"On {100 * share:.0f} % of the scored rows the model lacked an input or had no answer, "
+        "so these scores are partly those of its fallback."
+    )
 
 
 def score_lines(

@@ -1,7 +1,7 @@
 """The report's tables on where a forecast goes wrong.
 
 They give its errors by sky, hour, month and site, its record on large ramps, the reliability of its
-quantiles, and the errors of its daily totals.
+quantiles, the errors of its daily totals, and what it loses without each input.
 """
 
 import calendar
@@ -17,7 +17,7 @@ import pyarrow as pa
 from heliocast.core.quantiles import quantile_levels
 from heliocast.core.target import GHI, PER_MILLE
 from heliocast.evaluate.formulas import ratio
-from heliocast.evaluate.metrics import ALL
+from heliocast.evaluate.metrics import ALL, plain_lead
 from heliocast.evaluate.ranking import SPREAD
 from heliocast.evaluate.totals import SCORES as TOTALS_SCORES
 from heliocast.evaluate.totals import score_totals
@@ -27,7 +27,10 @@ from heliocast.report.comparison.forecast_files import Columns
 
 SKIES = ("overcast", "partly cloudy", "clear")
 SKY_LIMITS = (0.45, 0.85)  # between those, as a day's measured total over its clear-sky total
-GROUP_SCORES = ("n", "rmse", "mae", "mbe", "nrmse", "skill", "skill_nwp", "rmse_peak")
+GROUP_SCORES = (
+    *("n", "rmse", "mae", "mbe", "nrmse", "skill", "skill_nwp"),
+    *("rmse_peak", "mae_peak", "mbe_peak"),
+)
 
 RAMP_QUANTILE = 0.9  # a ramp is a change larger than this share of all changes
 MIN_RAMP = 10.0  # per mille of the peak, so that a cloudless period has no ramps
@@ -35,6 +38,7 @@ MIN_CLEAR_SKY = 10.0  # per mille of the peak, at a ramp's start
 MAX_CLEAR_SKY_INDEX = 1.5
 DAY_SECONDS = 86_400
 
+IMPORTANCE_FILE = "importance.csv"
 PORTFOLIO_TOTALS_FILE = "portfolio_totals.parquet"
 TOTALS_FILE = "totals.parquet"
 TOTALS_KEY = ["site", "issue_time", "day"]
@@ -297,3 +301,33 @@ def _read_totals(contender: Contender, rows: CommonRows) -> pd.DataFrame:
         return totals[compared].drop_duplicates(TOTALS_KEY).set_index(TOTALS_KEY)
     except (OSError, KeyError, pa.ArrowException):
         return pd.DataFrame()
+
+
+def input_importance(entries: Sequence[Entry], notes: list[str]) -> pd.DataFrame:
+    """How much each entry's RMSE rises when an input is shuffled, from the runs' `importance.csv`.
+
+    A file that cannot be read adds to `notes`.
+
+    Returns:
+        A row for each entry, input and lead, with the mean over the entry's runs that have a file.
+    """
+    tables = []
+    for entry in entries:
+        for run in entry.runs:
+            path = run.path / IMPORTANCE_FILE
+            if not path.is_file():
+                continue
+            try:
+                table = pd.read_csv(path, converters={"input": one_line, "lead_minutes": _lead})
+                table = table[["input", "lead_minutes", "rmse_increase"]]
+                tables.append(table.astype({"rmse_increase": float}).assign(run=entry.name))
+            except (OSError, ValueError, KeyError, OverflowError):
+                notes.append(f"{one_line(path)} is damaged, and is not shown.")
+    if not tables:
+        return pd.DataFrame()
+    rows = pd.concat(tables).dropna(subset="rmse_increase")
+    return rows.groupby(["run", "input", "lead_minutes"], sort=False).mean().reset_index()
+
+
+def _lead(text: str) -> int | float | str:
+    return ALL if text == ALL else plain_lead(float(text))

@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.quantiles import quantile_levels
-from heliocast.core.target import GHI
 from heliocast.evaluate.metrics import ALL, DAY_MINUTES
 from heliocast.evaluate.ranking import HIGHEST, SPREAD
 from heliocast.evaluate.summary import lead_text, quantity_text, thinned
@@ -30,6 +29,7 @@ SEED_SPREAD = "Mean ± standard deviation over seeds"
 MAX_POINTS = 300  # leads on a curve, or sites in a bar chart
 MAX_BOXES = 60
 MAX_SETTINGS = 20
+MAX_IMPORTANCE_PANELS = 8
 MAX_MARKERS = 30  # on a line
 MAX_NAME_IN_AXIS = 20  # letters
 MAX_FILE_NAME = 80  # letters
@@ -66,6 +66,7 @@ class Chart:
         from_zero: Whether the y axis must include zero.
         baseline: The name and level of a line to draw across.
         note: What the bands or error bars are.
+        plain_title: Stands in for a title with a name that a paper's font cannot show.
     """
 
     series: list[Series]
@@ -75,6 +76,7 @@ class Chart:
     from_zero: bool = False
     baseline: tuple[str, float] | None = None
     note: str = ""
+    plain_title: str = ""
 
     @property
     def categories(self) -> list[str]:
@@ -93,6 +95,7 @@ def all_charts(comparison: Comparison) -> dict[str, Figures]:
         "profiles": _profile_charts(comparison),
         "conditions": _condition_charts(comparison),
         "reliability": _reliability_charts(comparison),
+        "importance": _importance_charts(comparison),
         "sweep": _sweep_charts(comparison),
     }
 
@@ -100,12 +103,13 @@ def all_charts(comparison: Comparison) -> dict[str, Figures]:
 def _lead_charts(comparison: Comparison) -> Figures:
     leads = comparison.tables["leads"]
     leads = leads[leads["lead_minutes"] != ALL]
-    scores = dict.fromkeys([comparison.formats.score, "skill", "rmse", "skill_nwp"])
-    return {
-        f"{score}_by_lead": [_lead_chart(comparison, leads, score)]
-        for score in scores
-        if score in leads and leads[score].notna().any()
-    }
+    formats = comparison.formats
+    figures = {}
+    for name in dict.fromkeys([formats.score, "skill", "rmse", "skill_nwp"]):
+        score = name if name == formats.score else formats.shown_as(name)
+        if score in leads and leads[score].notna().any():
+            figures[f"{name}_by_lead"] = [_lead_chart(comparison, leads, score)]
+    return figures
 
 
 def _lead_chart(comparison: Comparison, leads: pd.DataFrame, score: str) -> Chart:
@@ -180,7 +184,17 @@ def _profile_charts(comparison: Comparison) -> Figures:
             if band:
                 low, high = quantile_levels(columns.columns).values()
                 note = f"Shaded from the {low} to the {high} quantile"
-        panels.append(Chart(series, "Local hour", y_title, title, from_zero=True, note=note))
+        panels.append(
+            Chart(
+                series,
+                "Local hour",
+                y_title,
+                title,
+                from_zero=True,
+                note=note,
+                plain_title="Mean day",
+            )
+        )
     return {"profiles": panels}
 
 
@@ -190,9 +204,7 @@ def _condition_charts(comparison: Comparison) -> Figures:
     for condition, x_title in CONDITION_TITLES.items():
         if condition not in comparison.tables:
             continue
-        score = "rmse"
-        if condition == "site" and comparison.formats.unit != GHI.unit:
-            score = "rmse_peak"  # plants of different sizes compare only as shares of their peaks
+        score = comparison.formats.shown_as("rmse")
         factor = comparison.formats.displays[score].factor
         series = []
         for run, colour, rows in _each_run(comparison, comparison.tables[condition]):
@@ -215,6 +227,47 @@ def _reliability_charts(comparison: Comparison) -> Figures:
         levels = list(100 * rows["level"])
         series.append(Series(run, "line", levels, 100 * rows["share_below"].to_numpy(), colour))
     return {"reliability": [Chart(series, "Quantile level (%)", "Observations below it (%)")]}
+
+
+def _importance_charts(comparison: Comparison) -> Figures:
+    """A panel for each entry that has an `importance.csv`, with its most important inputs."""
+    if "importance" not in comparison.tables:
+        return {}
+    table = comparison.tables["importance"]
+    table = table[table["run"].isin(table["run"].unique()[:MAX_IMPORTANCE_PANELS])]
+    largest = table.groupby("input")["rmse_increase"].max().sort_values(ascending=False)
+    colours = dict(zip(largest.index, COLOURS, strict=False))
+    y_title = f"RMSE increase ({comparison.formats.unit_of('rmse')})"
+
+    panels = []
+    for run, rows in table[table["input"].isin(colours)].groupby("run", sort=False):
+        if (rows["lead_minutes"] != ALL).any():
+            rows = rows[rows["lead_minutes"] != ALL]
+        by_lead = rows.pivot(index="lead_minutes", columns="input", values="rmse_increase")
+        inputs = [name for name in colours if name in by_lead]
+        if len(by_lead) == 1:
+            increases = by_lead[inputs].to_numpy()[0]
+            series = [Series("Shuffled input", "bars", inputs, increases, COLOURS[0])]
+            x_title = "Input"
+        else:
+            minutes = by_lead.index.to_numpy(float)
+            unit, minutes_a_unit = _lead_unit(minutes)
+            x = list(minutes / minutes_a_unit)
+            series = [
+                Series(name, "line", x, by_lead[name].to_numpy(), colours[name]) for name in inputs
+            ]
+            x_title = f"Lead ({unit})"
+        panels.append(
+            Chart(
+                series,
+                x_title,
+                y_title,
+                title=str(run),
+                from_zero=True,
+                plain_title=f"Run {len(panels) + 1}",
+            )
+        )
+    return {"importance": panels}
 
 
 def _sweep_charts(comparison: Comparison) -> Figures:

@@ -81,14 +81,21 @@ class RowKeys:
         """Read a contender's runs as one table, with the columns that all of them have."""
         parts = [self._compared(run.load()) for run in contender.runs]
         if len({(part.step, part.unit) for part in parts}) > 1:
-            raise HeliocastError("its sites have different steps or units. Report on each apart.")
-        keys = np.concatenate([self._keys(part.sites, part.columns) for part in parts])
-        order = np.argsort(keys)
-        if (np.diff(keys[order]) == 0).any():
             raise HeliocastError(
-                "it has several forecasts for one site, interval and lead. "
-                "Tell them apart with a run or site column."
+                "its sites have different steps or units. Train with one data.step, or report on "
+                "each apart."
             )
+        keys = np.concatenate([self._keys(part.sites, part.columns) for part in parts])
+        # Where test periods overlap, the first run's row is kept, which is the latest fit's.
+        sorted_keys, order = np.unique(keys, return_index=True)
+        notes = parts[0].notes
+        if len(sorted_keys) < len(keys):
+            if contender.period_count == 1:
+                raise HeliocastError(
+                    "it has several forecasts for one site, interval and lead. "
+                    "Tell them apart with a run or site column."
+                )
+            notes = [*notes, "has test periods that overlap, where the latest one's rows count"]
 
         tables = [part.columns for part in parts if len(part.columns["end"])]
         if not tables and self.gate is not None:
@@ -97,10 +104,10 @@ class RowKeys:
             raise HeliocastError("it has no daylight to score.")
         if any("nwp" in table for table in tables):  # some sites may have no weather forecast
             tables = [{"nwp": np.full(len(table["end"]), np.nan)} | table for table in tables]
-        columns = {"key": keys[order]}
+        columns = {"key": sorted_keys}
         for name in set.intersection(*map(set, tables)) - {"site", "lead", "end"}:
             columns[name] = np.concatenate([table[name] for table in tables])[order]
-        return KeyedRows(columns, parts[0].step, parts[0].unit, parts[0].notes)
+        return KeyedRows(columns, parts[0].step, parts[0].unit, notes)
 
     def describe(self, keys: np.ndarray, step: pd.Timedelta | None) -> str:
         """The sites, step, leads and dates of some rows, for a message."""
@@ -177,6 +184,7 @@ class Group:
         screened: The members that are known to hold no night rows.
         spacings: For members whose step nothing confirms, the least time between their rows.
         reference_from: The member whose `reference` column is the shared one.
+        like_reference: The members whose own forecast was the shared `reference` as they joined.
         differing: `reference` or `nwp`, if the members' columns of that name differ.
         disagreeing: The number of rows that were dropped because the observations differ.
         notes: What was assumed in reading the members.
@@ -190,6 +198,7 @@ class Group:
     screened: list[str] = field(default_factory=list)
     spacings: dict[str, pd.Timedelta] = field(default_factory=dict)
     reference_from: Contender | None = None
+    like_reference: set[str] = field(default_factory=set)
     differing: set[str] = field(default_factory=set)
     disagreeing: int = 0
     notes: list[str] = field(default_factory=list)
@@ -200,7 +209,8 @@ class Group:
             hint = ", as is any table with no unit column" if rows.unit == GHI.unit else ""
             return f"it is in {shown_unit(rows.unit)}{hint}, not in {shown_unit(self.unit)}"
         if self.step and rows.step and self.step != rows.step:
-            return "its step differs"
+            longer = format_duration(max(self.step, rows.step))
+            return f"its step differs, and data.step={longer} in training would give them one"
         positions = locate(self.shared["key"], rows.columns["key"])
         if (positions < 0).all():
             return "it has no site, interval and lead in common with them"
@@ -229,6 +239,9 @@ class Group:
             reference = rows.columns["reference"][positions]
             if np.isfinite(reference).all() and self._share_if_better("reference", reference):
                 self.reference_from = contender
+        forecast = rows.columns["forecast"][positions]
+        if "reference" in self.shared and self.is_same_forecast(forecast, self.shared["reference"]):
+            self.like_reference.add(contender.name)
         if "nwp" in rows.columns:
             nwp = rows.columns["nwp"][positions]
             if np.isfinite(nwp).any():
@@ -361,6 +374,11 @@ class CommonRows:
 
     def __len__(self) -> int:
         return len(self.end)
+
+    @property
+    def several_plants(self) -> bool:
+        """Whether errors in kW would mix plants, and so be mostly those of the largest."""
+        return self.unit != GHI.unit and len(self.sites) > 1
 
     @property
     def lead_labels(self) -> list[int | float | str]:

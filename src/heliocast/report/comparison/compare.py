@@ -15,7 +15,7 @@ from heliocast.core.clock import parse_clock_time, require_timezone
 from heliocast.core.errors import HeliocastError
 from heliocast.evaluate.metrics import ALL
 from heliocast.evaluate.ranking import require_rank_score
-from heliocast.report.comparison.breakdowns import Breakdowns, daily_totals
+from heliocast.report.comparison.breakdowns import Breakdowns, daily_totals, input_importance
 from heliocast.report.comparison.common_rows import CommonRows, RowKeys, match
 from heliocast.report.comparison.contenders import (
     Entry,
@@ -124,8 +124,9 @@ def compare(
         )
 
     # Rank them.
-    score = choose_score(rank_by, entries, cautions)
+    score = choose_score(rank_by, entries, rows, cautions)
     baseline = choose_reference(reference, entries, group, rows, cautions)
+    baseline_name = baseline.name if baseline else None
     baseline_entry = baseline.entry if baseline else None
     if baseline:
         rows.references = baseline.forecasts
@@ -136,7 +137,7 @@ def compare(
     validation, same_validation = validation_scores(entries, score)
     board = board.join(validation, on="run")
     choice = validation_choice(board, score) if same_validation else None
-    formats = Formats(rows.unit, board["rmse"], score)
+    formats = Formats(rows.unit, board["rmse"], score, in_shares=rows.several_plants)
     cautions += ranking_cautions(board, choice, same_validation, formats)
     without_zone = [site for site in rows.sites if not row_keys.timezones.get(site)]
     if without_zone and not local_timezone:
@@ -167,17 +168,17 @@ def compare(
         "portfolio": _portfolio_board(entries, score, gate),
         "by_lead": score_by_lead(leads, score),
         "leads": leads,
-        "pairs": pair_tests(details.losses, leads, scorer),
+        "pairs": pair_tests(details.losses, leads, scorer, baseline_name),
         "totals": daily_totals([by_name[name] for name in featured], rows),
         **details.breakdowns.tables(),
         "intervals": board[board["quantiles"].notna()].filter(["run", *INTERVAL_COLUMNS]),
+        "importance": input_importance(entries, cautions),
         "sweep": sweep_table(swept_settings(entries, baseline_entry), leads, box_leads, score),
         "left_out": pd.DataFrame(left_out, columns=list(LeftOut._fields)),
     }
-    baseline_name = baseline.name if baseline else None
     return Comparison(
         verdict=verdict(board, baseline_name, len(rows.dates), formats),
-        scope=scope(rows),
+        scope=scope(rows, group),
         cautions=cautions,
         tables={name: table for name, table in tables.items() if len(table)},
         formats=formats,

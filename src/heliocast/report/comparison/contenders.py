@@ -3,7 +3,7 @@
 There are three levels:
 
 - a `Run` is one run's folder, or one run's rows in a forecast table;
-- a `Contender` is the runs of one method and one seed, at all their sites;
+- a `Contender` is the runs of one method and one seed, at all their sites and test periods;
 - an `Entry` is the contenders of one method, one for each seed.
 """
 
@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from heliocast.core.errors import HeliocastError
-from heliocast.evaluate.names import Settings, entry_key, settings_of, short_names
+from heliocast.evaluate.names import PERIOD_KEY, Settings, entry_key, settings_of, short_names
 from heliocast.evaluate.ranking import Scores, read_scores
 from heliocast.report.comparison.forecast_files import (
     SUFFIXES,
@@ -91,6 +91,15 @@ class Run:
         return frozenset(self.timezones)
 
     @property
+    def period(self) -> str:
+        """The start of its test period as it was typed, or "" if it was not."""
+        return self.settings.get(PERIOD_KEY, "")
+
+    @property
+    def name_without_period(self) -> str:
+        return self.name.replace(f" {PERIOD_KEY}={self.period}", "")
+
+    @property
     def has_folder(self) -> bool:
         return bool(self.record)
 
@@ -107,7 +116,7 @@ class Run:
 
 @dataclass
 class Contender:
-    """One method with one seed, at all its sites."""
+    """One method with one seed, at all its sites and in all its test periods, the latest first."""
 
     name: str
     runs: list[Run]
@@ -128,6 +137,10 @@ class Contender:
             for key, value in self.runs[0].settings.items()
             if all(run.settings.get(key) == value for run in self.runs)
         }
+
+    @property
+    def period_count(self) -> int:
+        return len({run.period for run in self.runs})
 
     @property
     def seed(self) -> str:
@@ -193,7 +206,7 @@ def find_contenders(
         rows_by_run = frame_forecasts(each.table, each.name)
         found += _runs_in_table(each.path, rows_by_run.copy, each.timezones)
 
-    contenders = _join_sites(item for item in found if isinstance(item, Run))
+    contenders = _join_runs(item for item in found if isinstance(item, Run))
     _make_names_unique(contenders)
     return contenders, [item for item in found if isinstance(item, LeftOut)]
 
@@ -315,8 +328,8 @@ def _settings_in_name(name: str) -> Settings:
 # Grouping runs.
 
 
-def _join_sites(runs: Iterable[Run]) -> list[Contender]:
-    """Runs of one name and method on different sites become one contender."""
+def _join_runs(runs: Iterable[Run]) -> list[Contender]:
+    """Runs of one name and method on different sites or test periods become one contender."""
     by_method: dict[tuple, list[Contender]] = defaultdict(list)
     contenders = []
     for run in runs:
@@ -324,7 +337,7 @@ def _join_sites(runs: Iterable[Run]) -> list[Contender]:
         lacking_it = [
             contender
             for contender in alike
-            if all(other.sites.isdisjoint(run.sites) for other in contender.runs)
+            if not any(_tests_the_same(run, other) for other in contender.runs)
         ]
         if lacking_it:
             shared = [len(each.settings.items() & run.settings.items()) for each in lacking_it]
@@ -333,16 +346,28 @@ def _join_sites(runs: Iterable[Run]) -> list[Contender]:
             contender = Contender(run.name, [run])
             alike.append(contender)
             contenders.append(contender)
+    for contender in contenders:
+        if contender.period_count > 1:
+            contender.runs.sort(key=lambda run: run.period, reverse=True)
+            contender.name = contender.runs[0].name_without_period
     return contenders
+
+
+def _tests_the_same(run: Run, other: Run) -> bool:
+    return run.period == other.period and not run.sites.isdisjoint(other.sites)
 
 
 def _method_of(run: Run) -> tuple:
     """What runs must share to be one contender."""
     # A site table sets the data.* and pv.* keys, so they differ from site to site.
+    may_differ = ("data.", "pv.", PERIOD_KEY, "split.test_end")
     settings = frozenset(
-        (key, value) for key, value in run.settings.items() if not key.startswith(("data.", "pv."))
+        (key, value) for key, value in run.settings.items() if not key.startswith(may_differ)
     )
-    return run.name, str(run.record.get("step")), settings
+    if run.period:
+        return run.name_without_period, str(run.record.get("step")), settings
+    # Without a start, the test period is the default one, which is no part of a sweep of periods.
+    return run.name, str(run.record.get("step")), settings, run.settings.get("split.test_end")
 
 
 def group_seeds(contenders: Sequence[Contender]) -> list[Entry]:

@@ -4,8 +4,10 @@
 `score_entries` then scores and ranks them.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import combinations
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +21,8 @@ from heliocast.evaluate.ranking import (
     NEAREST_ZERO,
     RANK_SCORES,
     SPREAD,
+    Scores,
+    against_one_reference,
     as_loss,
     average_seeds,
     pool_sites,
@@ -53,19 +57,26 @@ class Reference(NamedTuple):
     entry: Entry | None = None
 
 
-def choose_score(typed: str | None, entries: Sequence[Entry], notes: list[str]) -> str:
+def choose_score(
+    typed: str | None, entries: Sequence[Entry], rows: CommonRows, notes: list[str]
+) -> str:
     """The score to rank by: as typed, or else as the runs were set. It may add to `notes`."""
     if typed:
         return typed
     scores = [score for score in _runs_values(entries, "score.rank_by") if score in RANK_SCORES]
-    if len(scores) == 1:
-        return scores[0]
-    if scores:
+    score = scores[0] if len(scores) == 1 else DEFAULT_SCORE
+    if len(scores) > 1:
         notes.append(
             f"The runs rank by different scores ({listed(scores)}), so this report ranks by "
             f"{DEFAULT_SCORE}. Choose one with score.rank_by."
         )
-    return DEFAULT_SCORE
+    if rows.several_plants and f"{score}_peak" in RANK_SCORES:
+        notes.append(
+            "Errors are shares of each plant's peak, so that all plants count alike. To rank in "
+            f"kW, where the largest dominates, give the report score.rank_by={score}."
+        )
+        return f"{score}_peak"
+    return score
 
 
 def choose_reference(
@@ -103,6 +114,13 @@ def choose_reference(
             "The runs' reference forecasts differ, as their training data or clear sky do. "
             f"Skill is against the best one, that of {group.reference_from.name}."
         )
+    # A run of the reference's own model is the reference, and not a rival to it.
+    for entry in entries:
+        if all(seed.name in group.like_reference for seed in entry.seeds):
+            twin = _as_reference(entry, rows)
+            column = rows.shared["reference"]
+            if all(group.is_same_forecast(forecast, column) for forecast in twin.forecasts):
+                return twin
     name = CLIPER if group.reference_from.runs[0].has_folder else "the reference"
     return Reference(_unused_name(name, entries), [rows.shared["reference"]])
 
@@ -162,6 +180,11 @@ class LeadScorer:
     def __init__(self, rows: CommonRows, score: str) -> None:
         self.rows = rows
         self.score = score
+        # Whether the test between entries is by the same loss as the test against the reference.
+        same_loss = ["squared_share", "squared_peak"]
+        if not rows.several_plants:
+            same_loss.append("squared")
+        self.ranks_like_skill = LOSS_TERMS[score] in same_loss
         self._bootstrap = DayBootstrap(len(rows.dates))
         counts = rows.add_up_by_day(None)
         self._has_rows = counts > 0
@@ -180,11 +203,13 @@ class LeadScorer:
         totals = {name: daily.sum(axis=1) for name, daily in sums.items()}
         by_seed = scores_with_skill(totals, self._reference_losses.sum(axis=1))
         counts = by_seed.pop("n")
+        fallback = by_seed.pop("fallback", np.full(counts.shape, np.nan))
         return {
             "lead_minutes": np.array(self.rows.lead_labels, dtype=object),
             "n": counts[0],
             **{name: values.mean(axis=0) for name, values in by_seed.items()},
             **{name + SPREAD: spread_over_seeds(values) for name, values in by_seed.items()},
+            "fallback": fallback.mean(axis=0),
         }
 
     def intervals_and_tests(self, sums: DailySums) -> Columns:
@@ -198,6 +223,8 @@ class LeadScorer:
             "rmse": ratio(self._resampled_roots(sums["squared"]), self._root_counts),
             "skill": 1 - ratio(self._resampled_roots(losses), self._root_reference),
         }
+        if self.rows.several_plants:
+            resampled["rmse_peak"] = ratio(self._resampled_roots(losses), self._root_counts)
         columns = {}
         for name, values in resampled.items():
             low, high = np.where(has_enough_days, self._bootstrap.interval(values), np.nan)
@@ -261,10 +288,17 @@ def score_entries(
     board = leads[leads["lead_minutes"] == ALL].drop(columns="lead_minutes")
     board = board.join(pd.DataFrame.from_dict(facts, orient="index"), on="run")
     board.insert(1, "model", board.pop("model"))
+    board.insert(board.shape[1] - 2, "fallback", board.pop("fallback"))  # just before the path
     _require_score(board, scorer.score)
     board = ranked(board.sort_values("run"), scorer.score).reset_index(drop=True)
     best, *others = (pooled_losses[run] for run in board["run"])
     board["p_best"] = [np.nan, *(compare_seeds(losses, best)[1] for losses in others)]
+    if reference and scorer.ranks_like_skill:
+        # A pair with the reference has been tested already, and keeps that one p-value.
+        if board["run"][0] == reference.name:
+            board["p_best"] = board["p_reference_holm"]
+        else:
+            board.loc[board["run"] == reference.name, "p_best"] = board["p_reference_holm"][0]
 
     ranks = leads["run"].map(board.set_index("run")["rank"])
     leads = leads.iloc[np.argsort(ranks, kind="stable")].reset_index(drop=True)
@@ -275,13 +309,11 @@ def score_entries(
 def _read_entry(entry: Entry, scorer: LeadScorer) -> tuple[DailySums, dict[str, object]]:
     """An entry's daily sums, and the leaderboard's columns about it that are not scores."""
     levels: dict[str, float] = {}
-    fallback_shares = []
 
     def each_seed() -> Iterable[Columns]:  # one at a time, to spare memory
         for seed in entry.seeds:
             forecasts = scorer.rows.forecasts(seed)
             levels.update(quantile_levels(forecasts))
-            fallback_shares.append(np.mean(forecasts.get("fallback", np.nan)))
             yield forecasts
 
     sums = scorer.daily_sums(each_seed())
@@ -289,7 +321,6 @@ def _read_entry(entry: Entry, scorer: LeadScorer) -> tuple[DailySums, dict[str, 
         "model": entry.model,
         "nominal": np.ptp(list(levels.values())) if len(levels) > 1 else np.nan,
         "quantiles": " ".join(levels) or None,
-        "fallback": np.mean(fallback_shares),
         "path": entry.path,
     }
 
@@ -328,16 +359,26 @@ def validation_scores(entries: Sequence[Entry], score: str) -> tuple[pd.DataFram
         A row for each entry, with its validation RMSE and `score`, pooled over sites and averaged
         over seeds. And whether all entries were validated on the same rows.
     """
+    runs = [run for entry in entries for run in entry.runs]
+    on_same_rows: dict[tuple, dict[Path, Scores]] = defaultdict(dict)
+    for run in runs:
+        recorded = run.validation_scores()
+        if recorded.get("n"):
+            rows = (str(run.record.get("validation_rows")), recorded["n"], run.sites)
+            on_same_rows[rows][run.path] = recorded
+    scores_of_run: dict[Path, Scores] = {}
+    rows_of_run = {}
+    for rows, by_path in on_same_rows.items():
+        scores_of_run.update(zip(by_path, against_one_reference([*by_path.values()]), strict=True))
+        rows_of_run.update(dict.fromkeys(by_path, rows))
+
     scores = {}
     row_sets = set()
     for entry in entries:
-        by_seed = [[run.validation_scores() for run in seed.runs] for seed in entry.seeds]
-        if not all(run.get("n") for runs in by_seed for run in runs):
-            continue
-        scores[entry.name] = average_seeds([pool_sites(runs) for runs in by_seed])
-        hashes = [str(run.record.get("validation_rows")) for run in entry.seeds[0].runs]
-        counts = [run["n"] for run in by_seed[0]]
-        row_sets.add(frozenset(zip(hashes, counts, strict=True)))
+        if all(run.path in scores_of_run for run in entry.runs):
+            by_seed = [[scores_of_run[run.path] for run in seed.runs] for seed in entry.seeds]
+            scores[entry.name] = average_seeds([pool_sites(parts) for parts in by_seed])
+            row_sets.add(frozenset(rows_of_run[run.path] for run in entry.seeds[0].runs))
 
     table = pd.DataFrame(index=[entry.name for entry in entries])
     for name in ("rmse", score):
@@ -364,23 +405,29 @@ def featured_runs(board: pd.DataFrame, wanted: Sequence[str]) -> list[str]:
 
 
 def pair_tests(
-    losses: Mapping[str, np.ndarray], leads: pd.DataFrame, scorer: LeadScorer
+    losses: Mapping[str, np.ndarray], leads: pd.DataFrame, scorer: LeadScorer, reference: str | None
 ) -> pd.DataFrame:
     """Test each pair of entries by the score that ranks, over all leads and then at each one.
 
     Args:
         losses: `LeadScorer.losses` of each entry to test, by name.
         leads: The table by entry and lead that `score_entries` gives.
+        reference: Its name. A pair with it keeps the p-value that `leads` has for the same test.
     """
     labels = scorer.rows.lead_labels
     names = list(dict.fromkeys(["rmse", scorer.score]))
     scores = {run: leads.loc[leads["run"] == run, names].to_numpy() for run in losses}
+    p_reference = {
+        run: leads.loc[leads["run"] == run, "p_reference_holm"].to_numpy() for run in losses
+    }
     pooled = labels.index(ALL)
     table = []
     for lead in (pooled, *range(pooled)):
         for run, other in combinations(losses, 2):
             differences = scores[run][lead] - scores[other][lead]
             statistic, p_value = scorer.test(losses[run], losses[other], lead)
+            if scorer.ranks_like_skill and reference in (run, other):
+                p_value = p_reference[other if run == reference else run][lead]
             table.append((run, other, labels[lead], *differences, statistic, p_value))
     headings = [f"{name}_difference" for name in names]
     return pd.DataFrame(table, columns=["run", "against", "lead_minutes", *headings, "dm", "p"])

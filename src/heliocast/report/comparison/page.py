@@ -29,11 +29,12 @@ from heliocast.report.pages import render
 # The files that a report may write, and so may remove when it is written again.
 TABLES = (
     *("leaderboard", "by_lead", "leads", "pairs", "totals", "sky", "hour", "month", "site"),
-    *("ramps", "intervals", "reliability", "sweep", "left_out", "portfolio"),
+    *("ramps", "intervals", "reliability", "importance", "sweep", "left_out", "portfolio"),
 )
 OUR_TABLE = re.compile(rf"({'|'.join(TABLES)})\.(csv|tex)")
 OUR_FIGURE = re.compile(
-    r"(\w+_by_lead|rmse_by_(sky|hour|month|site)|profiles|reliability|sweep_\w+)\.(pdf|svg)"
+    r"(\w+_by_lead|rmse_by_(sky|hour|month|site)|profiles|reliability|importance|sweep_\w+)"
+    r"\.(pdf|svg)"
 )
 
 # The columns of each table that only its CSV file has, since they would push it off a page.
@@ -70,6 +71,9 @@ def write_report(comparison: Comparison, out: Path, figure_kinds: Sequence[str] 
             _readable_columns(name, comparison), _formats_of(name, comparison)
         )
     sections = all_charts(comparison)
+    figures = {name: panels for section in sections.values() for name, panels in section.items()}
+    if comparison.formats.in_shares and comparison.formats.score == "rmse_peak":
+        del sections["leads"]["rmse_by_lead"]  # the same chart, under the name that papers include
     page = render(
         "report.html",
         comparison=comparison,
@@ -79,7 +83,7 @@ def write_report(comparison: Comparison, out: Path, figure_kinds: Sequence[str] 
         folder=tables_folder(out).name,
         figures_folder=figures_folder(out).name if figure_kinds else None,
         tables={name: _page_table(name, comparison, table_files) for name in comparison.tables},
-        charts={section: _plotly_figures(figures) for section, figures in sections.items()},
+        charts={name: _plotly_figures(section) for name, section in sections.items()},
         colours=COLOURS,
         sky_limits=SKY_LIMITS,
         plotly=Markup(get_plotlyjs()),
@@ -88,7 +92,6 @@ def write_report(comparison: Comparison, out: Path, figure_kinds: Sequence[str] 
     for name, text in table_files.items():
         write_text(tables_folder(out) / name, text)
     _remove_stale(tables_folder(out), OUR_TABLE, table_files)
-    figures = {name: panels for section in sections.values() for name, panels in section.items()}
     _write_figures(figures, figures_folder(out), figure_kinds)
 
 
@@ -118,7 +121,7 @@ def _formats_of(name: str, comparison: Comparison) -> Formats:
     formats = comparison.formats
     if name == "totals":  # energy has a unit of its own
         return Formats(table["unit"].iloc[0], table["rmse"])
-    if name in ("site", "portfolio"):  # a small plant needs more decimals, a total fewer
+    if name in ("site", "portfolio"):  # each row is one plant or total, so it is in kW too
         return Formats(formats.unit, table["rmse"], formats.score)
     return formats
 

@@ -141,7 +141,9 @@ def _draw_panel(axes: Axes, chart: Chart, width: float) -> dict[str, Any]:
             axes.axhline(0, color=BLACK, linewidth=0.5)
     if chart.categories:
         _label_categories(axes, chart.categories, width)
-    axes.set(xlabel=drawable(chart.x_title, "Setting"), title=drawable(chart.title, "Mean day"))
+    axes.set(
+        xlabel=drawable(chart.x_title, "Setting"), title=drawable(chart.title, chart.plain_title)
+    )
     axes.set_axisbelow(True)
     axes.grid(axis="y", color="#e5e5e5", linewidth=0.5)
     return handles

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from heliocast.core.keys import INCIDENTAL_KEY
 from heliocast.evaluate.ranking import SPREAD
-from heliocast.report.comparison.contenders import Entry
+from heliocast.report.comparison.contenders import Entry, one_line
 
 WHISKER_REACH = 1.5  # box lengths, after Tukey
 BOX = ("low_whisker", "lower_quartile", "median", "upper_quartile", "high_whisker")
@@ -25,7 +26,7 @@ def swept_settings(entries: Sequence[Entry], reference: Entry | None) -> pd.Data
     if reference and [entry.model for entry in entries].count(reference.model) == 1:
         entries = [entry for entry in entries if entry is not reference]
     names = [entry.name for entry in entries]
-    settings = pd.DataFrame([entry.settings for entry in entries], index=names)
+    settings = pd.DataFrame([_settings_with_nulls(entry) for entry in entries], index=names)
     settings = settings.drop(columns=["name", "seed", "model.kind"], errors="ignore")
     settings["model"] = [entry.model for entry in entries]
     if settings["model"].is_unique:  # one entry a model: the leaderboard says it all
@@ -35,6 +36,17 @@ def swept_settings(entries: Sequence[Entry], reference: Entry | None) -> pd.Data
             varies_within_model = settings.groupby("model")[key].transform("nunique") > 1
             settings[key] = settings[key].where(varies_within_model)
     return settings.loc[:, settings.nunique() > 1]
+
+
+def _settings_with_nulls(entry: Entry) -> dict[str, str]:
+    """An entry's settings, and `null` for those that it leaves unset: that too can be swept."""
+
+    def is_unset(key: str) -> bool:
+        return all(run.record.get("settings", {}).get(key) is None for run in entry.runs)
+
+    keys = [key for key in entry.runs[0].record.get("settings", {}) if is_unset(key)]
+    nulls = {one_line(key): "null" for key in keys if not INCIDENTAL_KEY.fullmatch(key)}
+    return nulls | entry.settings
 
 
 def sweep_table(

@@ -21,6 +21,7 @@ from heliocast.evaluate.totals import day_text
 TEXT_HEADINGS = {
     "run": "Run",
     "against": "Against",
+    "input": "Input",
     "setting": "Setting",
     "value": "Value",
     "lead_minutes": "Lead",
@@ -59,7 +60,7 @@ P_HEADINGS = {"p": "p", "p_reference_holm": "p vs reference", "p_best": "p vs be
 # The leaderboard's columns in the terminal.
 ON_SCREEN = (
     *("rank", "run", "seeds", "rmse", "mae", "mbe", "rmse_peak", "skill", "skill_nwp"),
-    *("p_reference_holm", "p_best", "coverage", "pinball", "mae_kwh_m2", "mae_kwh"),
+    *("p_reference_holm", "p_best", "coverage", "pinball", "fallback", "mae_kwh_m2", "mae_kwh"),
 )
 # The columns of the table of intervals.
 INTERVAL_COLUMNS = (
@@ -69,7 +70,8 @@ INTERVAL_COLUMNS = (
 # Scores that are shown only where they are the one that ranks.
 SELDOM_SHOWN = ("lnq", "lnq_r", "mae_peak", "mbe_peak", "mbe_kwh_m2", "mbe_kwh")
 # Columns that show their standard deviation over seeds, as the score that ranks does.
-WITH_SPREAD = ("rmse", "mae", "skill", "median")
+WITH_SPREAD = ("rmse", "mae", "rmse_peak", "mae_peak", "skill", "median")
+MIN_FALLBACK_SHOWN = 0.005  # a column of smaller shares is left out
 
 UNIT_IN_HEADING = re.compile(r"(?P<label>.+?)(?: (?P<unit>%.*|kWh.*))?")
 LEAD_COLUMN = re.compile(rf"[\d.]+|{ALL}")  # in the table `by_lead`, a column is named by its lead
@@ -93,27 +95,40 @@ class Formats:
         unit: That of the errors, such as W/m2 or kW.
         errors: Typical errors, such as the entries' RMSEs, which set the number of decimals.
         score: The score that ranks, which comes first in every table.
+        in_shares: Whether errors are shown as shares of each plant's peak, in place of kW.
     """
 
-    def __init__(self, unit: str, errors: Iterable[float], score: str = "rmse") -> None:
+    def __init__(
+        self, unit: str, errors: Iterable[float], score: str = "rmse", in_shares: bool = False
+    ) -> None:
+        self.in_shares = in_shares
         self.unit = unit
         self.score = score
         self.displays = displays(unit, errors)
 
         # Each column of numbers that can be shown, in order, with its display and its unit.
         self._numbers = {name: (display, "") for name, display in OTHER_NUMBERS.items()}
-        usual_scores = [name for name in self.displays if name not in SELDOM_SHOWN]
+        usual_scores = [self.shown_as(name) for name in self.displays if name not in SELDOM_SHOWN]
+        if in_shares:
+            usual_scores = [name for name in usual_scores if name not in IN_UNIT]
         for name in ("n", score, *usual_scores):
             self._numbers[name] = (self.displays[name], self.unit_of(name))
-        for name in (score, "rmse"):
+        for name in (score, self.shown_as("rmse")):
             label = self.label(name)
             self._numbers[f"validation_{name}"] = self._shown_like(name, f"Validation {label}")
             self._numbers[f"{name}_difference"] = self._shown_like(
                 name, f"{label} difference", more_decimals=1
             )
+        self._numbers["rmse_increase"] = self._shown_like("rmse", "RMSE increase", more_decimals=1)
         self._numbers["dm"] = (Display("DM statistic", decimals=2), "")
         for name, heading in BOX_HEADINGS.items():
             self._numbers[name] = self._shown_like(score, heading)
+
+    def shown_as(self, score: str) -> str:
+        """The column that stands for a score: with `in_shares`, `rmse_peak` for `rmse`."""
+        if self.in_shares and f"{score}_peak" in self.displays:
+            return f"{score}_peak"
+        return score
 
     def label(self, score: str) -> str:
         """A score's name without its unit, such as `RMSE`."""
@@ -140,7 +155,8 @@ class Formats:
         else:
             noun = f"a {label}"
         value = _with_spread(self.displays[score], row[score], row.get(score + SPREAD))
-        return f"{noun} of {value} {self.unit_of(score)}".strip()
+        unit = self.unit_of(score).replace("% peak", "% of the peak")
+        return f"{noun} of {value} {unit}".strip()
 
     def columns(self, table: pd.DataFrame, only: Collection[str] | None = None) -> list[Column]:
         """The table's columns that people read, or `only` some of them. Empty ones are left out."""
@@ -149,19 +165,26 @@ class Formats:
         names = [name for name in in_order if name in table and table[name].notna().any()]
         if only is not None:
             names = [name for name in names if name in only]
+        if "fallback" in names and table["fallback"].max() < MIN_FALLBACK_SHOWN:
+            names.remove("fallback")
         if not has_seeds(table):
             names = [name for name in names if name != "seeds"]
         return [self._column(table, name) for name in names]
 
     def screen_text(self, board: pd.DataFrame) -> str:
         """The leaderboard for the terminal."""
-        columns = self.columns(board, only=[self.score, *ON_SCREEN])
+        columns = self.columns(board, only=[self.score, *map(self.shown_as, ON_SCREEN)])
         lines = zip(*([column.heading, *column.cells] for column in columns), strict=True)
         return aligned(lines, text_columns=2)
 
     def footnote(self, board: pd.DataFrame) -> str:
         """How to read the leaderboard."""
-        text = f"Ranked by {self.label(self.score)}. Errors are in {shown_unit(self.unit)}; "
+        unit = shown_unit(self.unit)
+        if self.in_shares:
+            unit = f"{unit} or, where so marked, in % of each plant's peak"
+        if self.in_shares and self.score not in IN_UNIT:
+            unit = "% of each plant's peak"
+        text = f"Ranked by {self.label(self.score)}. Errors are in {unit}; "
         if has_seeds(board):
             return f"{text}± is the standard deviation over seeds."
         text += "brackets hold 95 % intervals"
@@ -184,7 +207,13 @@ class Formats:
             return Column(name, heading, cells, is_number=False, label=heading)
         if name in P_HEADINGS:
             heading = P_HEADINGS[name]
+            tested = "rmse" if name == "p_reference_holm" else self.score
+            # Where a table's tests are by two scores, each names its own.
+            names_score = self.score not in ("rmse", "rmse_peak", "nrmse", "skill")
             cells = [p_text(value) for value in table[name]]
+            if names_score:
+                label = self.label(tested)
+                return Column(name, f"{heading} ({label})", cells, True, label=heading, unit=label)
             return Column(name, heading, cells, is_number=True, label=heading)
         return self._number_column(table, name)
 
@@ -245,7 +274,19 @@ MAX_LATEX_LEADS = 12
 # Where a table is too wide, columns whose names start with these are dropped, in this order. Long
 # names wrap before any of the second list goes. The CSV file has them all.
 DROPPED_FIRST = (
-    *("n", "validation_", "mape", "nrmse", "mbe", "width", "calls", "dm", "lower_", "upper_"),
+    *(
+        "n",
+        "validation_",
+        "fallback",
+        "mape",
+        "nrmse",
+        "mbe",
+        "width",
+        "calls",
+        "dm",
+        "lower_",
+        "upper_",
+    ),
     *("quantiles", "crps", "rmse_kwh", "coverage", "pinball", "mae"),
 )
 DROPPED_LAST = (

@@ -5,7 +5,7 @@ import pandas as pd
 
 from heliocast.core.clock import format_duration
 from heliocast.evaluate.significance import LEVEL, MIN_DAYS
-from heliocast.evaluate.summary import lead_span
+from heliocast.evaluate.summary import NOTABLE_FALLBACK, lead_span
 from heliocast.report.comparison.common_rows import CommonRows, Group
 from heliocast.report.comparison.contenders import listed
 from heliocast.report.comparison.tables import Formats, has_seeds, p_text
@@ -37,22 +37,32 @@ def verdict(board: pd.DataFrame, reference: str | None, days: int, formats: Form
     if best["run"] == reference:
         text += ", and is itself the reference"
     elif reference and pd.notna(best["skill"]):
-        text += _against_reference(best, reference, formats.score)
+        text += _against_reference(best, reference, formats)
     if days < MIN_DAYS:
         text += f", but a test of {_counted(days, 'day')} is too short to rule out chance"
     else:
-        text += _against_rivals(board)
+        text += _against_rivals(board, reference, formats)
     text += "."
 
     skill_nwp = best.get("skill_nwp", np.nan)
     nwp_is_the_reference = np.isclose(skill_nwp, best["skill"])
     if pd.notna(skill_nwp) and not nwp_is_the_reference:
         text += f" Its RMSE is {_gap(skill_nwp, 'the raw weather forecast')}."
+    if best["fallback"] >= NOTABLE_FALLBACK:
+        text += (
+            f" On {100 * best['fallback']:.0f} % of the rows, a fallback forecast stood in for it."
+        )
     return text
 
 
-def _against_reference(best: pd.Series, reference: str, score: str) -> str:
-    text = ", " if score == "rmse" else ". Its RMSE is "
+def _against_reference(best: pd.Series, reference: str, formats: Formats) -> str:
+    ranked_by_rmse = formats.score == formats.shown_as("rmse")
+    if ranked_by_rmse:
+        text = ", "
+    elif formats.in_shares:
+        text = ". As a share of each plant's peak, its RMSE is "
+    else:
+        text = ". Its RMSE is "
     text += _gap(best["skill"], reference)
     p_value = best["p_reference_holm"]
     if pd.isna(p_value) or abs(best["skill"]) < MIN_SKILL:
@@ -61,26 +71,30 @@ def _against_reference(best: pd.Series, reference: str, score: str) -> str:
         finding = "which is within chance"
     elif best["skill"] > 0:
         finding = "which is a real gain"
-    elif score == "rmse":
+    elif ranked_by_rmse:
         finding = "so it is not worth using"
     else:
         finding = "which is a real loss"
     return f"{text}, {finding} {_quoted(p_value)}"
 
 
-def _against_rivals(board: pd.DataFrame) -> str:
-    rivals = board.dropna(subset="p_best")
+def _against_rivals(board: pd.DataFrame, reference: str | None, formats: Formats) -> str:
+    # The reference has had its say, and one pair gets one p-value.
+    rivals = board[board["run"] != reference].dropna(subset="p_best")
     if rivals.empty:
         return ""
+    start = "; "
+    if formats.score != formats.shown_as("rmse"):
+        start += f"by {formats.label(formats.score)}, "
     close_rivals = rivals[rivals["p_best"] >= LEVEL]
     if close_rivals.empty:
         second = rivals.iloc[0]
-        return f"; it is clearly ahead of {second['run']} {_quoted(second['p_best'])}"
+        return f"{start}it is clearly ahead of {second['run']} {_quoted(second['p_best'])}"
     closest = close_rivals.iloc[0]
     names = f"{closest['run']} {_quoted(closest['p_best'])}"
     if len(close_rivals) > 1:
         names += f" and {_counted(len(close_rivals) - 1, 'other run')}"
-    return f"; its lead over {names} could be chance"
+    return f"{start}its lead over {names} could be chance"
 
 
 def _gap(skill: float, reference: str) -> str:
@@ -103,12 +117,16 @@ def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{plural}"
 
 
-def scope(rows: CommonRows) -> str:
+def scope(rows: CommonRows, group: Group) -> str:
     """A sentence that says which sites, days and leads were scored."""
     leads = lead_span(rows.leads[0], rows.leads[-1])
+    days = _counted(len(rows.dates), "day")
+    periods = min(member.period_count for member in group.members)
+    if periods > 1:
+        days += f" in {periods:,} test periods"
     return (
         f"Scored on {_counted(len(rows), 'common row')} at {listed(rows.sites)}: "
-        f"{_counted(len(rows.dates), 'day')} from {rows.dates[0]} to {rows.dates[-1]}, "
+        f"{days} from {rows.dates[0]} to {rows.dates[-1]}, "
         f"step {format_duration(rows.step)}, {leads} ahead."
     )
 
@@ -149,11 +167,6 @@ def row_cautions(group: Group, rows: CommonRows) -> list[str]:
         )
     if "nwp" in group.differing:
         cautions.append("The runs' weather forecasts differ. Skill vs NWP is against the best one.")
-    if len(rows.sites) > 1 and rows.peak.max() > 2 * rows.peak.min():
-        cautions.append(
-            "The largest plants dominate errors in kW. Skill and errors in % of the peak count "
-            "all plants alike; score.rank_by=rmse_peak ranks by those."
-        )
     return cautions
 
 
@@ -166,6 +179,13 @@ def ranking_cautions(
     without_score = list(board["run"][board[score].isna()])
     if without_score:
         cautions.append(f"Runs with no {formats.label(score)} come last: {listed(without_score)}.")
+    others = board.iloc[1:]  # the verdict speaks of the best
+    others = others[others["fallback"] >= NOTABLE_FALLBACK]
+    if len(others):
+        shares = [
+            f"{run} ({100 * share:.0f} %)" for run, share in others[["run", "fallback"]].to_numpy()
+        ]
+        cautions.append(f"A fallback forecast stood in on a share of the rows of {listed(shares)}.")
     if board["quantiles"].nunique() > 1:
         cautions.append(
             "The runs' quantile levels differ, so their interval scores do not compare."

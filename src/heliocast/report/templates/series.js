@@ -10,6 +10,17 @@ const dateBox = document.getElementById("pick-date");
 const asText = (name) => name.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 const timestamp = (seconds) => new Date(1000 * seconds).toISOString().slice(0, 19);
 const dateOf = (seconds) => timestamp(seconds).slice(0, 10);
+const dayOf = (seconds) => DAY * Math.floor(seconds / DAY);
+// plotly.js gives the ends of an axis as "2024-06-18 12:30:15.5", or without their last parts.
+function secondsOf(text) {
+  const [year, month = 1, day = 1, hour = 0, minute = 0] = text.split(/[-: T]/).map(Number);
+  return Date.UTC(year, month - 1, day, hour, minute) / 1000;
+}
+
+// The times of the chart's rows, its curves' values at those times, and the first date in view.
+let shownTimes = [];
+let shownValues = [];
+let shownDate = "";
 
 const pickers = Object.entries({
   site: excerpt.sites,
@@ -23,9 +34,14 @@ const pickers = Object.entries({
   picker.addEventListener("change", () => drawSeries(name === "run" || name === "lead"));
   return picker;
 });
+// Each key that is typed makes a new date, such as the 1st on the way to the 18th, or the year 2.
+// So the box has no limits, and is not written to until the reader leaves it.
 dateBox.addEventListener("change", () => {
-  // While a year is being typed, its first digits make a date that is out of range.
-  if (dateBox.value && dateBox.validity.valid) drawSeries(false);
+  const asked = Date.parse(dateBox.value) / 1000;
+  if (asked >= dayOf(shownTimes[0]) && asked <= shownTimes.at(-1)) drawSeries(false);
+});
+dateBox.addEventListener("blur", () => {
+  if (dateBox.value !== shownDate) drawSeries(false);
 });
 
 // The rows' places, in stretches with no night or gap between.
@@ -38,15 +54,40 @@ function stretches(times) {
   return found;
 }
 
-// The period that the date box and the span ask for, or the last one if that date has no rows.
+// The period that the date box and the span ask for. It starts on the next day that has rows.
+// With no date, or one after the last row, it is the last period.
 function chosenRange(times) {
-  const [first, last] = [times[0] ?? 0, times.at(-1) ?? 0].map((time) => DAY * Math.floor(time / DAY));
-  const length = Math.min(DAY * spans[pickers.at(-1).value], last + DAY - first);
+  const first = dayOf(times[0] ?? 0);
+  const end = dayOf(times.at(-1) ?? 0) + DAY;
+  const length = DAY * spans[pickers.at(-1).value];
+  if (length >= end - first) return [timestamp(first), timestamp(end)];
   const asked = Date.parse(dateBox.value) / 1000;
-  const isUsable = asked >= first && asked <= last && length < last + DAY - first;
-  const start = isUsable ? asked : last + DAY - length;
-  Object.assign(dateBox, { min: dateOf(first), max: dateOf(last), value: dateOf(start) });
+  const start = dayOf(times.find((time) => time >= asked) ?? end - length);
   return [timestamp(start), timestamp(start + length)];
+}
+
+// A y axis that fits the rows within a period, from zero.
+function fittingRange(range) {
+  const [start, end] = range.map(secondsOf);
+  let low = 0;
+  let high = 0;
+  shownTimes.forEach((time, row) => {
+    if (time < start || time > end) return;
+    for (const values of shownValues) {
+      low = Math.min(low, values[row] ?? 0);
+      high = Math.max(high, values[row] ?? 0);
+    }
+  });
+  const margin = 0.05 * (high - low || 1);
+  return [low - margin, high + margin];
+}
+
+// Keep the first date in view, for the date box and for going back to the page.
+function rememberView(range) {
+  const start = secondsOf(range[0]);
+  shownDate = dateOf(shownTimes.find((time) => time >= start) ?? shownTimes.at(-1) ?? 0);
+  if (document.activeElement !== dateBox) dateBox.value = shownDate;
+  history.replaceState({ choice: pickers.map((picker) => picker.selectedIndex), date: shownDate }, "");
 }
 
 function curves(times, chart, place, decimals) {
@@ -87,12 +128,16 @@ function curves(times, chart, place, decimals) {
 }
 
 function drawSeries(keepZoom) {
-  const choice = pickers.map((picker) => picker.selectedIndex);
-  const [site, lead, place] = choice;
+  const [site, lead, place] = pickers.map((picker) => picker.selectedIndex);
   const chart = site * excerpt.leads.length + lead;
   const decimals = excerpt.decimals[site];
   let time = 0;
   const times = excerpt.time_steps[chart].map((step) => (time += step));
+  const run = excerpt.runs[place];
+  shownTimes = times;
+  shownValues = [excerpt.observed, run.forecast, run.low, run.high]
+    .filter(Boolean)
+    .map((values) => values[chart].map((value) => value / 10 ** decimals));
   const range = keepZoom ? series.layout.xaxis.range : chosenRange(times);
   const layout = {
     hovermode: "x unified",
@@ -103,12 +148,12 @@ function drawSeries(keepZoom) {
       hoverformat: "%Y-%m-%d %H:%M",
       title: { text: `Local time (${asText(excerpt.zones[site])})` },
     },
-    yaxis: { title: { text: excerpt.quantity }, hoverformat: `.${decimals}f` },
+    yaxis: { title: { text: excerpt.quantity }, hoverformat: `.${decimals}f`, range: fittingRange(range) },
   };
   const name = `forecast ${pickers[0].value} ${pickers[2].value} ${pickers[1].value}`;
   const config = configured(name.replace(/[^\p{L}\p{N}]+/gu, "_").slice(0, 100));
   Plotly.react(series, curves(times, chart, place, decimals), styled(layout, 420), { ...config, doubleClick: "autosize" });
-  history.replaceState({ choice, date: dateBox.value }, "");
+  rememberView(range);
 }
 
 // Going back to the page brings back what was chosen.
@@ -117,3 +162,13 @@ history.state?.choice.forEach((index, place) => {
 });
 dateBox.value = history.state?.date ?? "";
 drawSeries(false);
+
+// A zoom or a pan moves the date along. The y axis follows, unless the reader has set it too.
+series.on("plotly_relayout", (changes) => {
+  const changed = (axis) => Object.keys(changes).some((key) => key.startsWith(axis));
+  if (!changed("xaxis")) return;
+  dateBox.blur();
+  const { range } = series.layout.xaxis;
+  rememberView(range);
+  if (!changed("yaxis")) Plotly.relayout(series, { "yaxis.range": fittingRange(range) });
+});
