@@ -12,12 +12,17 @@ from heliocast.data.reader import Reader
 from heliocast.data.sources import resolve_sources
 from heliocast.data.tables.files import list_files
 from heliocast.report.inspection.outputs import save_sites, write_clean
-from heliocast.report.inspection.summary import summarise
+from heliocast.report.inspection.summary import (
+    MAX_SITES_IN_FULL,
+    overview_row,
+    overview_text,
+    summarise,
+)
 
 OUTPUTS = {
     "out": "write the clean series to this .csv or .parquet file",
     "save": "add the settings to this site table, a .csv file for data.sites",
-    "report": "write a self-contained .html page of figures",
+    "report": "write a self-contained .html page: one site's figures, or a table of several",
 }
 SUFFIXES = {"out": (".csv", ".parquet"), "save": (".csv",), "report": (".html", ".htm")}
 KEYS = DATA_KEYS | PV_KEYS | OUTPUTS
@@ -36,13 +41,19 @@ def run(words: Sequence[str]) -> int:
     _require_safe(paths, sources, values.get("data.sites"))
     typed_and_read = []
     problems = []
-    for number, source in enumerate(sources):
+    summaries = []
+    overview = []
+    for source in sources:
         measurements, wrong_settings = Reader(source).examine()
         summary = summarise(measurements, source.path, wrong_settings)
-        if number:
-            print()
-        print(summary)
-        if "report" in paths:
+        summaries.append(summary)
+        if len(sources) == 1:
+            print(summary)
+        else:
+            overview.append(overview_row(measurements))
+            if len(sources) <= MAX_SITES_IN_FULL:
+                print(summary, end="\n\n")
+        if "report" in paths and len(sources) == 1:
             # Also under wrong settings: the heat map is the best way to see what is wrong.
             from heliocast.report.inspection.page import data_page
 
@@ -54,6 +65,13 @@ def run(words: Sequence[str]) -> int:
             print(f"Wrote {paths['out']}")
         typed_and_read.append((source, measurements.source))
         problems += [f"{source.name}: {each}" for each in wrong_settings]
+    if overview:
+        print(overview_text(overview))
+        if "report" in paths:
+            from heliocast.report.inspection.page import overview_page
+
+            write_text(paths["report"], overview_page(overview, summaries))
+            print(f"Wrote {paths['report']}")
     if problems:
         raise HeliocastError("\n".join(problems))
     if "save" in paths:
@@ -72,7 +90,7 @@ def _require_safe(paths: dict[str, Path], sources: list[Source], site_table: str
     for key, path in paths.items():
         if path.suffix.lower() not in SUFFIXES[key]:
             raise HeliocastError(f"{key}={path} must end in {' or '.join(SUFFIXES[key])}.")
-        if key != "save" and len(sources) > 1:
+        if key == "out" and len(sources) > 1:
             raise HeliocastError(f"{key}= is for one site. Choose it with data.site.")
         replaces_table = key != "save" and path.resolve() in tables  # save= adds to it
         if path.resolve() in taken or replaces_table:

@@ -1,6 +1,7 @@
 """A run's forecasts, scored and written piece by piece, so that they never fill the memory."""
 
 import hashlib
+import logging
 from typing import BinaryIO
 
 import numpy as np
@@ -9,8 +10,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from heliocast.evaluate.metrics import ALL, Scorer, scored_rows
+from heliocast.evaluate.summary import fallback_note
 from heliocast.evaluate.totals import score_totals
 from heliocast.forecast.engine import Engine, Forecasts
+
+log = logging.getLogger(__name__)
 
 # The columns that tell one scored row from another, with the types in which they are hashed.
 ROW_IDENTITY = {"issue_time": "M8[us]", "end": "M8[us]", "observed": "f4"}
@@ -42,7 +46,10 @@ class Results:
         """The table of scores, in a list that is empty if nothing was forecast."""
         if not self.rows:
             return []
-        return [self._with_split(self.scorer.table())]
+        scores = self.scorer.table()
+        if note := fallback_note(scores):
+            log.info("%s: %s", self.split.title(), note)
+        return [self._with_split(scores)]
 
     def totals_metrics(self) -> list[pd.DataFrame]:
         """The same for the daily totals."""

@@ -10,6 +10,7 @@ import pandas as pd
 from heliocast.data.reader import Reader
 from heliocast.data.site_data import SiteData
 from heliocast.data.sources import resolve_sources
+from heliocast.report.inspection.summary import MAX_SITES_IN_FULL, overview_row, overview_text
 
 log = logging.getLogger(__name__)
 
@@ -35,12 +36,19 @@ class RunData:
         return cls([Reader(source).read() for source in resolve_sources(keys)])
 
     def announce(self) -> None:
-        """Log what was found as the files were read."""
+        """Log what was found as the files were read. Many sites get a row each in a table."""
+        is_many = len(self.sites) > MAX_SITES_IN_FULL
+        # The run's log file keeps every sentence, whatever its level.
+        note_level = logging.DEBUG if is_many else logging.INFO
+        warning_level = logging.DEBUG if is_many else logging.WARNING
         for site in self.sites:
             for note in site.notes:
-                log.info("%s: %s", site.site.name, note)
+                log.log(note_level, "%s: %s", site.site.name, note)
             for warning in site.warnings:
-                log.warning("Warning, %s: %s", site.site.name, warning)
+                log.log(warning_level, "Warning, %s: %s", site.site.name, warning)
+        if is_many:
+            level = logging.WARNING if any(site.warnings for site in self.sites) else logging.INFO
+            log.log(level, "%s", overview_text([overview_row(site) for site in self.sites]))
 
 
 def _content_hash(sites: Sequence[SiteData]) -> str:

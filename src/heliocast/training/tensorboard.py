@@ -30,8 +30,10 @@ def write_board(
     # TensorBoard's own summary: Lightning's would hide the columns of other models' runs.
     values = {key: "null" if value is None else value for key, value in settings.items()}
     values.pop("model.kind", None)
+    rank_by = settings.get("score.rank_by", "rmse")
+    values |= _ranking_column(metrics, rank_by)
     writer.add_summary(hparams_pb(values, trial_id=f"{folder.name} in {folder.parent}"))
-    for step, summary in _scores(metrics, settings.get("score.rank_by", "rmse")):
+    for step, summary in _scores(metrics, rank_by):
         writer.add_summary(summary, step)
     if picture is not None:
         writer.add_summary(picture)
@@ -51,6 +53,19 @@ def example_days(forecasts: pd.DataFrame, site: Site) -> Summary | None:
     width, height = figure.canvas.get_width_height()
     image = Summary.Image(height=height, width=width, encoded_image_string=png.getvalue())
     return Summary(value=[Summary.Value(tag="test/example days", image=image)])
+
+
+def _ranking_column(metrics: pd.DataFrame, rank_by: str) -> dict[str, float]:
+    """The score that ranks, as a setting, so that it is the first column of the HParams tab.
+
+    That tab puts all settings before all scores, in the order of their names, and a bracket sorts
+    before any letter.
+    """
+    pooled = metrics[(metrics["site"] == ALL) & (metrics["lead_minutes"] == ALL)]
+    pooled = pooled[pooled["split"] == "validation"]
+    if rank_by not in pooled or pooled[rank_by].isna().all():
+        return {}
+    return {f"(validation {rank_by})": float(pooled[rank_by].iloc[0])}
 
 
 def _scores(metrics: pd.DataFrame, rank_by: str) -> Iterator[tuple[int, Summary]]:

@@ -184,3 +184,22 @@ def test_a_plants_page_speaks_of_power_and_fits_a_phone(tmp_path, capsys):
         assert page.evaluate("document.documentElement.scrollWidth") == 390
     assert "The plant under a clear sky" in text and not problems
     assert not re.search("GHI|W/m", printed + text)
+
+
+def test_many_sites_are_a_table_with_a_row_each(tmp_path, capsys):
+    names = ["a", "b", "c", "<b>d"]
+    for number in range(len(names)):
+        gap = TRUTH.index[5 * 144 : (5 + 2 * number) * 144]  # of 0, 2, 4 and 6 days
+        write(tmp_path, TRUTH.drop(gap).to_csv(index=False), f"{number}.csv")
+    sites = pd.DataFrame({"name": names, "path": [f"{number}.csv" for number in range(4)]})
+    sites.assign(latitude=48.1, longitude=11.6).to_csv(tmp_path / "sites.csv", index=False)
+    page_file = tmp_path / "sites.html"
+    assert main(["inspect", f"data.sites={tmp_path}/sites.csv", f"report={page_file}"]) == 0
+    printed = capsys.readouterr().out
+    assert [line.split()[0] for line in printed.splitlines()[1:5]] == names
+    assert "Warning:" not in printed
+    with open_page(page_file) as (page, problems):
+        rows = [row.split("\t") for row in page.locator("#sites tbody tr").all_inner_texts()]
+        assert "There is no data" in page.locator("details").last.text_content()
+    assert [row[0] for row in rows] == names and not problems
+    assert [float(row[5].split()[0]) for row in rows] == pytest.approx([100, 90, 80, 70], abs=1)

@@ -45,6 +45,9 @@ def test_a_browser_shows_curves_days_and_the_columns_of_every_model():
         page.goto(f"{address}#hparams")
         table = page.locator("tf-hparams-table-view")
         table.get_by_text("cliper-").first.wait_for()
+        score = table.get_by_text("(validation rmse)", exact=True)
+        other = table.get_by_text("model", exact=True).first
+        assert score.bounding_box()["x"] < min(other.bounding_box()["x"], 1000)
         for column in ("model.level", "model.dense_units"):  # only five are ticked at first
             box = page.get_by_role("checkbox", name=column, exact=True)
             if not box.is_checked():

@@ -12,6 +12,7 @@ from runs import pooled
 from heliocast.core.files import write_json
 from heliocast.evaluate.metrics import score_table
 from heliocast.evaluate.totals import score_totals
+from heliocast.report.comparison.compare import compare
 from heliocast.training.hydra.compose import Composer
 from heliocast.training.sweeps.jobs import Label, Outcome, Result
 from heliocast.training.sweeps.results import SweepResults
@@ -154,3 +155,30 @@ def test_without_a_test_period_the_command_shows_validation_and_the_models_end(m
     out = capsys.readouterr().out
     assert "Validation scores of cliper" in out and "up to 2023-05-11 00:00 UTC" in out
     assert "tomorrow" in out and "kWh a day" in out
+
+
+def test_skill_is_against_one_reference():
+    def job(entry, rmse, reference_rmse):
+        scores = {"n": 10, "rmse": rmse, "nrmse": rmse / 400, "skill": 1 - rmse / reference_rmse}
+        return Outcome(1, Label(entry, entry, ""), "folder", Result(scores, scores, "rows", "W/m2"))
+
+    table = SweepResults([job("1d", 110, 200), job("60d", 90, 100)], "skill").table
+    assert table["run"].tolist() == ["60d", "1d"]
+    assert table["validation_skill"].tolist() == pytest.approx([0.1, -0.1])
+    assert table["test_skill"].tolist() == pytest.approx([0.1, -0.1])
+
+
+def test_test_periods_are_one_entry_and_a_new_name_reaches_the_report(capsys):
+    assert train("model=constant hydra.run.dir=first") == 0
+    last_day = pd.read_parquet("first/forecasts.parquet")["end"].max().normalize()
+    starts = ",".join(f"{last_day - pd.Timedelta(days=days):%Y-%m-%d}" for days in (3, 2))
+    periods = f"{SWEEP} model=constant split.test_start={starts} split.test_length=1d"
+    for name in ("old", "new"):
+        assert train(f"{periods} name={name}") == 0
+    [row] = pd.read_csv("out/ranking.csv").to_dict("records")
+    assert (row["run"], row["periods"], row["sites"], row["seeds"]) == ("new", 2, 1, 1)
+    printed = capsys.readouterr().out
+    assert "pooled over periods" in printed and "different rows" not in printed
+    assert printed.count("done before") == 2
+    [entry] = compare(["out"]).tables["leaderboard"].to_dict("records")
+    assert (entry["run"], entry["rmse"]) == ("new", pytest.approx(row["test_rmse"], rel=1e-4))

@@ -1,4 +1,4 @@
-"""The data page that `heliocast inspect report=` writes: one site's measurements in figures."""
+"""The data page that `heliocast inspect report=` writes: a site in figures, or many in a table."""
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from heliocast.data.reader import Reader
 from heliocast.data.site_data import SiteData
 from heliocast.report.inspection import figures
 from heliocast.report.inspection.figures import MIN_PAIRS
-from heliocast.report.inspection.summary import Summary
+from heliocast.report.inspection.summary import OVERVIEW_HEADINGS, OVERVIEW_TEXT_COLUMNS, Summary
 from heliocast.report.pages import render
 
 MAX_WEATHER_COLUMNS = 20
@@ -38,6 +38,16 @@ def data_page(given: Source, measurements: SiteData, summary: Summary) -> str:
         images=_images(measurements, sky),
         correlations=correlations,
         left_out=problem or _why_no_correlation(uncorrelated),
+    )
+
+
+def overview_page(rows: list[list[str]], summaries: list[Summary]) -> str:
+    """The page for several sites, from each one's `overview_row` and summary. It has no figures."""
+    return render(
+        "sites.html",
+        headings=OVERVIEW_HEADINGS,
+        text_columns=OVERVIEW_TEXT_COLUMNS,
+        sites=list(zip(rows, summaries, strict=True)),
     )
 
 

@@ -1,5 +1,6 @@
 """What `heliocast inspect` prints about a site: what was read, repaired and flagged."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import pandas as pd
@@ -12,10 +13,15 @@ from heliocast.data.daylight import daylight
 from heliocast.data.findings import dates, listing, quote
 from heliocast.data.site_data import SiteData
 from heliocast.evaluate.split import plan_folds
+from heliocast.evaluate.summary import aligned
 
 YEAR_DAYS = 365
 SEASON_DAYS = YEAR_DAYS // 4
 MIN_TRAINING_DAYS = 7
+MAX_SITES_IN_FULL = 3  # more are summed up in a table, since their warnings would fill pages
+MAX_FLAGS_LISTED = 3  # in that table
+OVERVIEW_HEADINGS = ["Site", "Step", "From", "To", "Commonest flags", "Good daylight", "Warnings"]
+OVERVIEW_TEXT_COLUMNS = 5
 MAX_RUN_TIMES_LISTED = 8
 MAX_WEATHER_COLUMNS_LISTED = 4
 
@@ -30,7 +36,7 @@ class Summary:
         repairs, flags: The number of rows of each kind.
         notes: What was assumed.
         warnings: What looks wrong with the sensor or the file.
-        faults: Settings that cannot be right, and that stop training.
+        wrong_settings: Settings that cannot be right, and that stop training.
         verdict: Whether there is enough to train on.
     """
 
@@ -40,7 +46,7 @@ class Summary:
     flags: dict[str, int]
     notes: list[str]
     warnings: list[str]
-    faults: list[str]
+    wrong_settings: list[str]
     verdict: str
 
     def __str__(self) -> str:
@@ -67,9 +73,9 @@ def _count_lines(title: str, counts: dict[str, int]) -> list[str]:
     return [title, *(f"{count:>9,} {kind}" for kind, count in counts.items())]
 
 
-def summarise(measurements: SiteData, path: str | None, faults: list[str]) -> Summary:
-    """Describe a site's data. `faults` are the wrong settings that reading found."""
-    if faults:
+def summarise(measurements: SiteData, path: str | None, wrong_settings: list[str]) -> Summary:
+    """Describe a site's data. `wrong_settings` are the wrong settings that reading found."""
+    if wrong_settings:
         verdict = "Not fit to train on until the settings are fixed."
     else:
         verdict = _training_verdict(measurements)
@@ -80,7 +86,7 @@ def summarise(measurements: SiteData, path: str | None, faults: list[str]) -> Su
         flags=_flag_counts(measurements.finer or measurements),
         notes=[note for note in measurements.notes if not note.startswith(REPAIRS)],
         warnings=measurements.warnings,
-        faults=faults,
+        wrong_settings=wrong_settings,
         verdict=verdict,
     )
 
@@ -205,3 +211,27 @@ def _training_verdict(measurements: SiteData) -> str:
     if days_with_data < YEAR_DAYS:
         verdict += " A full year would show a model every season."
     return verdict
+
+
+def overview_row(measurements: SiteData) -> list[str]:
+    """One site's cells under `OVERVIEW_HEADINGS`. Shares are of its intervals in daylight."""
+    as_logged = measurements.finer or measurements
+    table = as_logged.table
+    dark = daylight(as_logged.site, as_logged.grid.edges(0, len(table))).dark
+    shares = table["flag"][~dark].astype(str).value_counts(normalize=True)
+    flags = shares.drop("", errors="ignore").head(MAX_FLAGS_LISTED)
+    return [
+        measurements.site.name,
+        format_duration(as_logged.step),
+        f"{table['start'].iloc[0]:%Y-%m-%d}",
+        f"{table['end'].iloc[-1]:%Y-%m-%d}",
+        ", ".join(f"{flag} {100 * share:.1f} %" for flag, share in flags.items()),
+        f"{100 * shares.get('', 0):.1f} %",
+        str(len(measurements.warnings)),
+    ]
+
+
+def overview_text(rows: Sequence[Sequence[str]]) -> str:
+    """The table of several sites for the terminal, from each one's `overview_row`."""
+    table = aligned([OVERVIEW_HEADINGS, *rows], OVERVIEW_TEXT_COLUMNS)
+    return f"{table}\nFor one site's warnings in full: heliocast inspect ... data.site=NAME"

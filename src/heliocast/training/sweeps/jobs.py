@@ -6,11 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from heliocast.core.errors import HeliocastError
+from heliocast.core.files import write_json
 from heliocast.core.keys import SITE_KEY
 from heliocast.core.target import GHI
+from heliocast.evaluate.names import PERIOD_KEY
 from heliocast.evaluate.ranking import Scores, read_scores
 from heliocast.training.hydra.job import Job, key_and_value, short_name
 from heliocast.training.record import Record, cause_of, locked, read_record
@@ -18,6 +20,8 @@ from heliocast.training.run import RESULTS, PreparedRun
 from heliocast.training.run_data import RunData
 
 NO_RESULTS = "It left no results."
+# These keys change no result, so a finished job is not run again for them. But a report reads them.
+REPORT_KEYS = ("name", "score.rank_by", "score.reference")
 
 
 class PendingJob(NamedTuple):
@@ -36,14 +40,21 @@ class Label(NamedTuple):
         run: The model and its settings, such as `lstm window=8 seed=1`.
         entry: The same without the seed. It names the job's row in the ranking.
         site: The site, or nothing if all jobs share one.
+        period: The start of its test period, or nothing if all jobs share one.
     """
 
     run: str
     entry: str
     site: str
+    period: str = ""
 
     def __str__(self) -> str:
-        return f"{self.run} at {self.site}" if self.site else self.run
+        text = self.run
+        if self.site:
+            text += f" at {self.site}"
+        if self.period:
+            text += f" from {self.period}"
+        return text
 
 
 class Result(NamedTuple):
@@ -114,6 +125,8 @@ class Worker:
         label = self.label(words, job.config["name"])
         if record.get("status") != "finished":
             return Outcome(number, label, folder.name, error=record.get("error") or NO_RESULTS)
+        if done_before:
+            _renew_report_keys(record, job, folder)
         scores = read_scores(folder)
         result = Result(
             validation=self._for_ranking(scores.get("validation", {})),
@@ -130,16 +143,18 @@ class Worker:
         model = typed.get("model", self.default_model)
         site_keys = [key for key in self.swept if key in typed and SITE_KEY.fullmatch(key)]
         site_words = [f"{key}={typed[key]}".removeprefix("data.site=") for key in site_keys]
-        without_seed = [key for key in self.swept if key != "seed"]
+        settings = [key for key in self.swept if key != PERIOD_KEY]
+        without_seed = [key for key in settings if key != "seed"]
         return Label(
-            run=short_name(name, model, typed, self.swept),
+            run=short_name(name, model, typed, settings),
             entry=short_name(name, model, typed, without_seed),
             site=" ".join(site_words),
+            period=typed.get(PERIOD_KEY, "") if PERIOD_KEY in self.swept else "",
         )
 
     def _for_ranking(self, scores: Scores) -> Scores:
         """A million outcomes may be held, so each keeps only the scores that the ranking needs."""
-        needed = ("n", "rmse", "rmse_peak", "skill", self.rank_by)
+        needed = ("n", "rmse", "rmse_peak", "nrmse", "skill", "fallback", self.rank_by)
         return {name: value for name, value in scores.items() if name in needed}
 
 
@@ -147,6 +162,15 @@ def is_finished(folder: Path) -> bool:
     """Whether a run has finished in this folder, and all its files are still there."""
     has_files = all((folder / name).is_file() for name in (*RESULTS, "model/model.json"))
     return has_files and read_record(folder).get("status") == "finished"
+
+
+def _renew_report_keys(record: dict[str, Any], job: Job, folder: Path) -> None:
+    """Give a job that an earlier command finished the name and ranking that were typed now."""
+    recorded = record.get("settings", {})
+    typed = job.flat_settings()
+    changed = {key: typed.get(key) for key in REPORT_KEYS if typed.get(key) != recorded.get(key)}
+    if changed:
+        write_json(folder / "run.json", record | {"run": job.name, "settings": recorded | changed})
 
 
 def record_failure(job: Job, folder: Path, cause: str) -> None:
