@@ -239,7 +239,7 @@ def _importance_charts(comparison: Comparison) -> Figures:
     colours = dict(zip(largest.index, COLOURS, strict=False))
     y_title = f"RMSE increase ({comparison.formats.unit_of('rmse')})"
 
-    panels = []
+    panels: list[Chart] = []
     for run, rows in table[table["input"].isin(colours)].groupby("run", sort=False):
         if (rows["lead_minutes"] != ALL).any():
             rows = rows[rows["lead_minutes"] != ALL]
