@@ -154,6 +154,8 @@ def job_line(outcome: Outcome, total: int, rank_by: str) -> str:
         score = rank_by if rank_by in result.validation else "rmse"
         display = displays(result.unit, [result.validation.get("rmse", nan)])[score]
         text = f"validation {_heading(score)} {display.text(result.validation.get(score, nan))}"
+        if score == "skill":  # the ranking's is against the best reference of all jobs
+            text += " against its own reference"
         if outcome.done_before:
             text += " (done before)"
     else:
