@@ -128,7 +128,8 @@ class SweepResults:
         shown = table.head(MAX_SHOWN)
         falling_back = shown[shown["validation_fallback"] >= NOTABLE_FALLBACK]
         for run, share in falling_back[["run", "validation_fallback"]].to_numpy():
-            yield printable(f"A fallback stood in for {run} on {100 * share:.0f} % of the rows.")
+            rows = f"{100 * share:.0f} % of the validation rows"
+            yield printable(f"A fallback stood in for {run} on {rows}.")
         if table["validation_rmse"].isna().all():
             yield "There was no daylight to validate on, so this order means nothing."
         elif table[f"validation_{self.score}"].isna().any():
