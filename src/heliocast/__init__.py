@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from heliocast.forecast.forecaster import Forecaster, load, pretrained
     from heliocast.models.base import Model
     from heliocast.models.network import Network
+    from heliocast.service.archive import read_archive
     from heliocast.training.contract import check_model
     from heliocast.training.datamodule import SolarDataModule
     from heliocast.training.lightning_module import ForecastModule
@@ -30,6 +31,7 @@ __all__ = [
     "load",
     "pretrained",
     "read",
+    "read_archive",
     "score",
     "train",
 ]
@@ -43,6 +45,7 @@ _ELSEWHERE = {
     "SolarDataModule": "training.datamodule",
     "check_model": "training.contract",
     "pretrained": "forecast.forecaster",
+    "read_archive": "service.archive",
 }
 
 

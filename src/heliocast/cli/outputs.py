@@ -25,9 +25,11 @@ from heliocast.service.feeds import FORMATS, feed
 STANDARD_OUTPUT = "-"
 TABLES = (".csv", ".json", ".parquet")
 ENDINGS = {"out": TABLES, "totals": TABLES, "plot": (".png", ".svg", ".pdf"), "archive": ()}
+PORTFOLIO_KEYS = ("portfolio_out", "portfolio_totals")
+ENDINGS |= dict.fromkeys(PORTFOLIO_KEYS, TABLES)
 NOT_PRINTED = [
     *("run", "model", "site", "issue_time", "start", "observed", "reference", "scored", "zenith"),
-    *("unit", "peak", "nwp_age_minutes"),
+    *("unit", "peak", "nwp_age_minutes", "plants"),
 ]
 MAX_PRINTED_QUANTILES = 5
 MAX_PLOTTED_SITES = 12
@@ -38,7 +40,7 @@ class Outputs:
     """The outputs that the command's keys ask for.
 
     Attributes:
-        files: A path for each of the keys `out`, `totals`, `plot` and `archive` that names one.
+        files: A path for each key of `ENDINGS`, such as `out`, that names one.
         piped: Whether the forecast goes to standard output, for another program.
         format: The JSON feed to write in place of the table, if any.
         timezone: The zone of the timestamps that are written, if it is not UTC.
@@ -76,22 +78,31 @@ class Outputs:
                 f"plot= draws up to {MAX_PLOTTED_SITES} sites. Choose them with data.site=[a,b]."
             )
 
-    def write(self, forecasts: Sequence[Forecast], several: bool, is_pretrained: bool) -> None:
+    def write(self, issued: Sequence[Forecast], several: bool, is_pretrained: bool) -> None:
         """Write the forecasts to every output.
 
         Args:
+            issued: The sites' forecasts, and then any totals of a portfolio.
             several: Whether more than one site was asked for, however many have a forecast.
         """
         files = self.files
         zone = self.timezone or "UTC"
-        forecasts = [counted_from_today(forecast, self.timezone) for forecast in forecasts]
+        issued = [counted_from_today(forecast, self.timezone) for forecast in issued]
+        forecasts = [each for each in issued if not each.setup.plants]
+        portfolios = [each for each in issued if each.setup.plants]
         table = in_timezone(_joined([forecast.table for forecast in forecasts]), zone)
         text = None
         if self.format:
             feeds = [feed(forecast, self.format, zone) for forecast in forecasts]
             text = _json(feeds if several else feeds[0])
         if "archive" in files:
-            Archive(files["archive"], create=True).add(forecasts)
+            Archive(files["archive"], create=True).add(issued)
+        if portfolios and "portfolio_out" in files:
+            intervals = _joined([each.table for each in portfolios])
+            _write_table(in_timezone(intervals, zone), files["portfolio_out"])
+        if portfolios and "portfolio_totals" in files:
+            days = _joined([each.totals for each in portfolios])
+            _write_table(in_timezone(days, zone), files["portfolio_totals"])
         if "totals" in files:
             totals = _joined([forecast.totals for forecast in forecasts])
             _write_table(in_timezone(totals, zone), files["totals"])
@@ -105,7 +116,7 @@ class Outputs:
             _write_table(table, files["out"])
         else:
             with_intervals = "archive" not in files
-            texts = [_printed(each, zone, with_intervals, is_pretrained) for each in forecasts]
+            texts = [_printed(each, zone, with_intervals, is_pretrained) for each in issued]
             print("\n\n".join(texts))
 
 
@@ -167,8 +178,11 @@ def _printed(forecast: Forecast, timezone: str, with_intervals: bool, is_pretrai
         return "\n".join([f"{forecast.site.name}: nothing to forecast.", *outlook(forecast)])
     when = forecast.issue_time.tz_convert(timezone)
     run = forecast.setup.run
+    name = forecast.site.name
+    if forecast.setup.plants:
+        name = f"{name}, the total of {len(forecast.setup.plants)} plants"
     lines = [
-        f"{forecast.site.name}: {run}, issued {when}, for {forecast.days_covered}.",
+        f"{name}: {run}, issued {when}, for {forecast.days_covered}.",
         *outlook(forecast),
     ]
     if lacking := beyond_horizon(forecast):

@@ -111,10 +111,12 @@ def _summary(name: str, metrics: pd.DataFrame, folder: Path) -> Iterator[str]:
     """The paragraphs that end a run's output: its scores, any advice, and where it is."""
     split = "test" if (metrics["split"] == "test").any() else "validation"
     yield f"{split.title()} scores of {name}\n{lead_table(metrics[metrics['split'] == split])}"
-    if (path := folder / "totals_metrics.csv").is_file():
-        totals = pd.read_csv(path, converters={"site": str, "days_ahead": str})
-        if table := totals_table(totals[totals["split"] == split]):
-            yield table
+    if table := totals_table(_read_scores(folder / "totals_metrics.csv", split)):
+        yield table
+    if len(portfolio := _read_scores(folder / "portfolio_metrics.csv", split)):
+        yield f"The portfolio's total\n{lead_table(portfolio)}"
+    if table := totals_table(_read_scores(folder / "portfolio_totals_metrics.csv", split)):
+        yield table
     pooled = metrics.query("split == @split and site == 'all' and lead_minutes == 'all'")
     if split == "validation" and (pooled["skill"] < POOR_SKILL).any():
         yield (
@@ -125,6 +127,16 @@ def _summary(name: str, metrics: pd.DataFrame, folder: Path) -> Iterator[str]:
         end = f"{pd.Timestamp(until).tz_convert('UTC'):%Y-%m-%d %H:%M} UTC"
         yield f"There is no test period. The model has learned from the data up to {end}."
     yield f"The run is in {folder}"
+
+
+def _read_scores(path: Path, split: str) -> pd.DataFrame:
+    """One split's rows in a run's file of scores, or none if the run has no such file."""
+    if not path.is_file():
+        return pd.DataFrame()
+    scores = pd.read_csv(
+        path, converters=dict.fromkeys(["site", "lead_minutes", "days_ahead"], str)
+    )
+    return scores[scores["split"] == split]
 
 
 def _sweep(space: SearchSpace) -> int:

@@ -53,6 +53,10 @@ TASK_KEYS = {
     "issue_at": Key("a local clock time, for one forecast a day (default: every step)"),
     "hours": Key("keep intervals that end within these local times: ['08:00','17:00']", many=True),
     "quantiles": Key("levels such as [0.1,0.5,0.9], giving q10, q50, q90", "other", many=True),
+    "nearby": Key("the run's other sites within this distance are inputs, such as 200km"),
+    "portfolio": Key(
+        "also forecast the total of the plants: all, or a site table's column of groups", "name"
+    ),
 }
 SPLIT_KEYS = {
     "split.test_start": Key("a local date, or an instant with an offset (default: the last 30 %)"),

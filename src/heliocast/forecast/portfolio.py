@@ -63,7 +63,7 @@ def plant_groups(key: str, plants: Sequence[str], sites: Any) -> dict[str, str]:
     if key == ALL_PLANTS:
         groups = dict.fromkeys(plants, ALL_PLANTS)
     else:
-        cells = _column(key, sites)
+        cells = group_column(key, sites)
         groups = {plant: cells[plant] for plant in plants if cells.get(plant)}
     names = set(groups.values())
     if not names:
@@ -76,7 +76,7 @@ def plant_groups(key: str, plants: Sequence[str], sites: Any) -> dict[str, str]:
     return groups
 
 
-def _column(key: str, sites: Any) -> dict[str, str]:
+def group_column(key: str, sites: Any) -> dict[str, str]:
     """A column of the site table, by the sites' names."""
     if not sites:
         raise HeliocastError(
@@ -127,9 +127,6 @@ class GroupSums:
         terms |= {name: table[name] for name in (*ADDED, *HIGHEST, *quantiles) if name in table}
         terms |= {name: table[name] * table["peak"] for name in AVERAGED if name in table}
         terms["plants"] = pd.Series(1, table.index)
-        if "clear_sky" in table:  # many meters sleep through the night
-            is_asleep = table["observed"].isna() & (table["clear_sky"] == 0)
-            terms["observed"] = table["observed"].mask(is_asleep, 0)
         if "basis" in table:
             codes = table["basis"].astype(pd.CategoricalDtype(list(BASES))).cat.codes
             terms |= {name: codes & flag for name, flag in BASIS_FLAGS.items()}

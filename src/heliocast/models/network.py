@@ -44,7 +44,7 @@ class Inputs(NamedTuple):
 
     Attributes:
         past: (batch, window, channels), oldest first. Channel 0 is the transformed target.
-        recent: (batch, recent): summaries of the last hours and days, and the site.
+        recent: (batch, recent): summaries of the last hours and days, the site and its neighbours.
         ahead: (batch, leads, ahead): the sun and any weather forecast at each lead.
     """
 
@@ -95,6 +95,7 @@ class Network(Model):
     decay_factor: float = field(default=1.0, init=False, repr=False)
 
     reads_nwp = True
+    reads_nearby = True
 
     def build(self, shape: Shape) -> nn.Module:
         """A module from `Inputs` to a tensor of shape (batch, shape.leads, shape.outputs)."""
@@ -200,6 +201,7 @@ class Network(Model):
             past.append(batch.moves(window))
         if self.day_of_year:
             recent.append(batch.season_of_year)
+        recent.append(batch.nearby.values)
         features = self._ahead(batch)
         ahead = features.select(self.state["ahead"]) if "ahead" in self.state else features.values
         return Inputs(_tensor(past), _tensor(recent), torch.from_numpy(ahead))

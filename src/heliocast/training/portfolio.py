@@ -64,6 +64,16 @@ def require_room(engine: Engine, issue_times: int) -> None:
         )
 
 
+def group_record(engine: Engine) -> dict[str, Any]:
+    """For `run.json`: each group with its plants and its time zone, if there are any."""
+    zones = {site.name: site.local_timezone for site in engine.sites}
+    groups: dict[str, dict[str, Any]] = {}
+    for plant, name in engine.portfolio.groups.items():
+        group = {"name": name, "local_timezone": zones[plant], "plants": []}
+        groups.setdefault(name, group)["plants"].append(plant)
+    return {"portfolio": list(groups.values())} if groups else {}
+
+
 def calibrate_totals(
     engine: Engine, split: Split, in_pieces: Callable[[np.ndarray], list[np.ndarray]]
 ) -> None:
@@ -106,7 +116,8 @@ def write_portfolio(folder: Path, forecasts: Mapping[str, Sequence[Forecasts]]) 
         forecasts: The totals of each fold, for `validation` and for `test`.
     """
     for name in FILES:
-        (folder / name).unlink(missing_ok=True)
+        for path in [folder / name, *folder.glob(f".{name}.*.part")]:  # as a kill leaves them
+            path.unlink(missing_ok=True)
     if not forecasts:
         return
     for name, tables in zip((TABLE, TOTALS), zip(*forecasts["test"], strict=True), strict=True):

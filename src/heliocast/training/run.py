@@ -22,6 +22,7 @@ from heliocast.training.backtest import Backtest
 from heliocast.training.callbacks import quiet_lightning
 from heliocast.training.hydra.job import Job
 from heliocast.training.identity import identity
+from heliocast.training.portfolio import group_record, write_portfolio
 from heliocast.training.record import Record, locked
 from heliocast.training.results import Scores, TestResults, ValidationResults, pooled_scores
 from heliocast.training.run_data import RunData
@@ -75,6 +76,7 @@ class PreparedRun:
         self.record = Record(self.job, folder)
         self.record.content |= {
             "sites": [asdict(site) for site in self.engine.sites],
+            **group_record(self.engine),
             "step": format_duration(self.engine.task.step),
             "unit": data.sites[0].target.unit,
             "data_hash": data.hash,
@@ -102,6 +104,7 @@ class PreparedRun:
             with self.record.timing("write"):
                 write_text(self.folder / "metrics.csv", csv_text(metrics))
                 self._write_totals(validation, test)
+                write_portfolio(self.folder, self.backtest.portfolio)
                 self._log_scores(metrics, test)
             self.record.content |= {
                 "scores": scores,
