@@ -11,7 +11,7 @@ from collections import Counter
 from contextlib import closing, suppress
 
 import pandas as pd
-from operation import Dial, start_service
+from operation import Dial, problems, start_service
 
 from heliocast.forecast.forecaster import load
 from heliocast.service.archive import Archive
@@ -91,22 +91,20 @@ class Rig:
             assert set(rows["model_id"]) == {model_id} and model_id in models
             assert abs(rows["forecast"].sum() - total) <= 1e-5 * total
         service, clock = self.service()
-        assert service.retrainer.problem is None
-        assert service.retrainer.forecaster.engine.provenance.id == models[-1]
+        assert "model" not in problems(service, self.keys["site"])
+        assert service.forecaster_for(self.keys["site"]).provenance.id == models[-1]
         if len(stored):
             assert service.states[self.keys["site"]].forecast.issue_time == clock.time
 
     def _live(self, pipe):
         service, clock = self.service()
-        retrainer, service.retrainer = service.retrainer, None
         while True:
             clock.time += STEP
-            service._forecaster = retrainer.forecaster
-            service.tick()
+            service._issue_due_forecasts()
             forecast = service.states[self.keys["site"]].forecast
             line = [str(forecast.issue_time), forecast.model_id, forecast.table["forecast"].sum()]
             os.write(pipe, f"{json.dumps(line)}\n".encode())
-            retrainer.tick(clock())
+            service.retrainer.tick(clock())
 
     def _starve(self):
         (service, clock), site = self.service(), self.keys["site"]
@@ -120,12 +118,13 @@ class Rig:
             state = service.states[site]
             assert service.staleness(state) is None
             times.append(state.forecast.issue_time)
-            return "not being archived" in " ".join(service.problems(site, state))
+            return "archive" in problems(service, site)
 
-        model = retrainer.forecaster
+        model = retrainer.forecaster_for(site)
         resource.setrlimit(resource.RLIMIT_FSIZE, (0, hard))
         assert issue(2 * pd.Timedelta(RETRAIN_EVERY))
-        assert retrainer.forecaster is model and retrainer.last.outcome == "failed"
+        assert retrainer.forecaster_for(site) is model
+        assert retrainer.last(site, clock()).outcome == "failed"
         resource.setrlimit(resource.RLIMIT_FSIZE, (self.archive.path.stat().st_size, hard))
         assert any(issue(pd.Timedelta("1h")) for _ in range(20))
         assert self.archive.latest(site).issue_time < times[-1]

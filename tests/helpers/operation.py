@@ -3,7 +3,7 @@
 import pandas as pd
 from synthetic import site_keys, weather
 
-from heliocast.forecast.forecaster import load
+from heliocast.forecast.forecaster import Forecaster, load
 from heliocast.service.archive import Archive
 from heliocast.service.candidate import retrain
 from heliocast.service.retraining import Retrainer
@@ -41,9 +41,18 @@ class Dial:
 
 
 def start_service(run, keys, archive, clock, retrain_every=None, launch=retrain):
-    """As `heliocast serve` builds it. By default a retraining runs in this process."""
-    forecaster, archive, retrainer = load(run), Archive(archive, create=True), None
+    """As `heliocast serve` builds it. By default a retraining runs in this process.
+
+    `run` is a run's folder, or the task keys of `pretrained` as a dict.
+    """
+    archive, retrainer = Archive(archive, create=True), None
+    forecaster, run = (Forecaster(None, run), None) if isinstance(run, dict) else (load(run), run)
     if retrain_every:
         every = pd.Timedelta(retrain_every)
         retrainer = Retrainer(forecaster, run, archive, every, keys, launch=launch)
     return Service(forecaster, keys, archive, clock, retrainer=retrainer)
+
+
+def problems(service, name):
+    """The sentence of each of the site's problems, by its kind."""
+    return {problem.kind: str(problem) for problem in service.status(name).problems}

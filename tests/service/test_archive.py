@@ -2,14 +2,14 @@ import shutil
 import sqlite3
 from contextlib import closing
 from dataclasses import replace
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import pandas as pd
 import pytest
 
 from heliocast.core.errors import HeliocastError
 from heliocast.forecast.result import ForecastWarning
-from heliocast.service.archive import Archive, Retraining
+from heliocast.service.archive import Archive, Retraining, sqlite_uri
 
 SCHEMA_1 = Path(__file__).with_name("schema_1.db")
 NOON = "2023-06-01 10:00"
@@ -98,3 +98,45 @@ def test_other_files_are_refused(tmp_path):
         Archive(tmp_path / "absent.db")
     with pytest.raises(HeliocastError, match="Cannot use"):
         Archive(tmp_path, create=True)
+
+
+def test_schema_1_takes_new_retrainings_beside_its_own(tmp_path):
+    archive = Archive(shutil.copy(SCHEMA_1, tmp_path))
+    forecast = archive.latest("roof")
+    [old] = archive.retrainings(forecast.model_id)
+    archive.record(old._replace(sites=("barn",)))
+    assert archive.retrainings(forecast.model_id) == [old, old._replace(sites=("barn",))]
+    assert old.concerns(["roof"])
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "setups SET setup = replace(setup, '{', '[')",
+        "setups SET setup = replace(setup, 'leads', 'leaps')",
+        "setups SET setup = replace(setup, 'station', 'stazion')",
+        'setups SET setup = replace(setup, \'"local_timezone": "\', \'"local_timezone": "x\')',
+        "setups SET setup = CAST(x'ff' || setup AS TEXT)",
+        "texts SET text = replace(text, 'forecast', 'forecasu')",
+        "texts SET text = '[' WHERE text = '[]'",
+    ],
+)
+def test_damaged_json_is_called_damage(archive, issue, change):
+    archive.add([issue(NOON)])
+    with closing(sqlite3.connect(archive.path, isolation_level=None)) as db:
+        db.execute(f"UPDATE {change}")
+    with pytest.raises(HeliocastError, match=r"is damaged.*backup"):
+        archive.latest("roof")
+
+
+def test_a_locked_archive_is_called_locked(archive, monkeypatch):
+    monkeypatch.setattr("heliocast.service.archive.BUSY_SECONDS", 0.01)
+    with closing(sqlite3.connect(archive.path, isolation_level=None)) as db:
+        db.execute("BEGIN EXCLUSIVE")
+        with pytest.raises(HeliocastError, match="locked by another program"):
+            archive.sites()
+
+
+def test_a_windows_share_has_its_server_in_the_path():
+    assert sqlite_uri(PureWindowsPath(r"\\nas\share\a b.db")) == "file:////nas/share/a%20b.db"
+    assert sqlite_uri(PureWindowsPath(r"C:\solar\a.db")) == "file:///C:/solar/a.db"

@@ -1,9 +1,11 @@
 import json
 import shutil
+import threading
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
-from operation import QUIET, Dial, start_service
+from operation import QUIET, Dial, problems, start_service
 
 import heliocast
 from heliocast.core.errors import HeliocastError
@@ -47,15 +49,19 @@ def restart(plants, poor_run, tmp_path):
 
 
 def model_id(service):
-    return service.retrainer.forecaster.engine.provenance.id
+    return service.forecaster_for("roof").provenance.id
+
+
+def last(service, name="roof"):
+    return service.retrainer.last(name, service.now())
 
 
 def test_a_better_model_is_taken_and_the_old_one_is_kept(restart, poor_run):
     base = load_engine(poor_run).provenance.id
-    assert restart("2023-05-30").retrainer.last is None
+    assert last(restart("2023-05-30")) is None
     service = restart("2023-06-01")
-    taken = service.retrainer.last
-    engine = service.retrainer.forecaster.engine
+    taken = last(service)
+    engine = service.forecaster_for("roof").engine
     assert (taken.outcome, taken.model_id, engine.run) == ("taken", model_id(service), "mine")
     # It was judged on the ten days after its own training.
     assert pd.Timestamp(engine.provenance.trained_until) == pd.Timestamp("2023-05-22", tz="UTC")
@@ -63,12 +69,12 @@ def test_a_better_model_is_taken_and_the_old_one_is_kept(restart, poor_run):
     assert load_engine(poor_run).provenance.id == base != taken.model_id
 
     later = restart("2023-06-02")
-    assert (later.states["roof"].forecast.model_id, later.retrainer.last) == (taken.model_id, taken)
+    assert (later.states["roof"].forecast.model_id, last(later)) == (taken.model_id, taken)
 
     spoil(service.archive.models / base / taken.folder)
     later = restart("2023-06-03")
     assert model_id(later) == base
-    assert "not the one that was tested" in later.problems("roof", later.states["roof"])[0]
+    assert "not the one that was tested" in problems(later, "roof")["model"]
 
 
 def test_a_worse_model_is_dropped(restart, poor_run, monkeypatch):
@@ -77,10 +83,10 @@ def test_a_worse_model_is_dropped(restart, poor_run, monkeypatch):
         candidate, "run_job", lambda job, to, sites: (train(job, to, sites), spoil(to, 0.1))
     )
     service = restart("2023-06-01")
-    assert service.retrainer.last.outcome == "rejected"
+    assert last(service).outcome == "rejected"
     assert model_id(service) == load_engine(poor_run).provenance.id
     assert not list(service.archive.models.glob("*/*"))
-    assert service.retrainer.due == pd.Timestamp("2023-07-01", tz="UTC")
+    assert service.retrainer.due("roof", service.now()) == pd.Timestamp("2023-07-01", tz="UTC")
 
 
 def test_with_nothing_new_it_is_put_off(plants, poor_run, tmp_path):
@@ -89,8 +95,8 @@ def test_with_nothing_new_it_is_put_off(plants, poor_run, tmp_path):
     keys = {"path": tmp_path / "meter.csv"}
     service = start_service(poor_run, keys, tmp_path / "live.db", Dial("2023-06-01"), "30D")
     service.tick()
-    assert service.retrainer.last.outcome == "skipped"
-    assert service.retrainer.due == pd.Timestamp("2023-06-02", tz="UTC")
+    assert last(service).outcome == "skipped"
+    assert service.retrainer.due("roof", service.now()) == pd.Timestamp("2023-06-02", tz="UTC")
 
 
 def test_it_needs_the_settings_and_runs_no_code_that_they_name(plants, poor_run, tmp_path):
@@ -102,3 +108,70 @@ def test_it_needs_the_settings_and_runs_no_code_that_they_name(plants, poor_run,
     (run / "config.yaml").unlink()
     with pytest.raises(HeliocastError, match="whole folder of a run"):
         start_service(*arguments)
+
+
+def test_a_missing_file_stops_no_other_site(plants, tmp_path):
+    shutil.copytree(plants, tmp_path, dirs_exist_ok=True)
+    keys = {"sites": tmp_path / "sites.csv"}
+    settings = {"split.test_length": "0d", "split.test_end": "2023-05-01"} | QUIET
+    heliocast.train(None, "climatology", settings=settings, folder=tmp_path / "poor", **keys)
+    spoil(tmp_path / "poor")
+    (tmp_path / "meter1.csv").rename(tmp_path / "away")
+    arguments = tmp_path / "poor", keys, tmp_path / "live.db", Dial("2023-06-01 10:00"), "30D"
+    service = start_service(*arguments)
+    service.tick()
+    barn = service.names[1]
+    assert (last(service).outcome, last(service, barn).outcome) == ("taken", "unread")
+    assert (problems(service, "roof"), service.notices()) == ({}, ())
+    assert list(problems(service, barn)) == ["no_forecast", "retraining"]
+
+    (tmp_path / "away").rename(tmp_path / "meter1.csv")
+    service.now.time += pd.Timedelta("2D")
+    for each in (service, start_service(*arguments)):
+        each.tick()
+        assert [each.status(name).state for name in each.names] == ["ok", "ok"]
+        models = [each.states[name].forecast.model_id for name in each.names]
+        assert models == [last(each).model_id, each.retrainer.base_id]
+
+    service.now.time += pd.Timedelta("28D")
+    service.tick()
+    assert last(service) == last(service, barn)
+    assert last(service).outcome in ("taken", "rejected")
+
+
+def test_a_clock_that_was_a_year_ahead_does_not_end_retraining(restart):
+    service = restart("2024-05-20")
+    service.now.time = pd.Timestamp("2023-05-20", tz="UTC")
+    service.tick()
+    assert service.status("roof").state == "ok"
+    assert service.retrainer.due("roof", service.now()) == pd.Timestamp("2023-05-30 22:00Z")
+
+
+def test_two_services_of_one_run_each_retrain_their_own_site(plants, tmp_path):
+    clock, barn = Dial("2023-06-20"), "<b>barn</b> & co"
+    for name in ("roof", barn):
+        keys = {"sites": plants / "sites.csv", "site": name}
+        service = start_service(plants / "run", keys, tmp_path / "live.db", clock, "30D")
+        service.tick()
+    history = service.archive.retrainings(service.retrainer.base_id)
+    assert [each.sites for each in history] == [("roof",), (barn,)]
+    kept = {folder.name for folder in service.archive.models.glob("*/*")}
+    assert kept == {each.folder for each in history if each.folder}
+
+
+def test_a_candidate_is_not_deleted_by_another_service(restart):
+    service = restart("2023-05-20")
+    order = SimpleNamespace(base_id="base", time=service.now())
+
+    def other_attempt():
+        with candidate._candidate_folder(service.archive, order):
+            pass
+
+    other = threading.Thread(target=other_attempt)
+    with candidate._candidate_folder(service.archive, order) as folder:
+        folder.mkdir(parents=True)
+        other.start()
+        other.join(0.2)
+        assert folder.exists() and other.is_alive()
+    other.join()
+    assert not folder.exists()

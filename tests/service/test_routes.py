@@ -104,7 +104,8 @@ def test_mistakes_and_faults_get_plain_replies(restart, monkeypatch):
     assert client.get("/api/sites/shed/forecast").status_code == 404
     assert client.get("/api/sites/roof/forecast?format=xml").status_code == 422
     assert client.post("/api/sites").status_code == 405
-    monkeypatch.setattr("heliocast.service.replies.review", lambda *_: open(restart.folder))  # noqa: PTH123, SIM115
+    monkeypatch.setattr("heliocast.service.schedule.review", lambda *_: open(restart.folder))  # noqa: PTH123, SIM115
+    service.states["roof"].derived.clear()
     fault = client.get("/api/sites/roof/scores")
     assert fault.status_code == 500 and not re.search("plants|Traceback", fault.text)
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pandas as pd
 from open_meteo_server import error, serve
 from operation import QUIET, Dial, start_service
@@ -6,7 +8,7 @@ from synthetic import site_keys, weather
 import heliocast
 from heliocast.forecast.forecaster import pretrained
 from heliocast.service.archive import Archive
-from heliocast.service.fetching import Fetcher
+from heliocast.service.fetching import WeatherFetcher
 from heliocast.service.replies import Views
 from heliocast.service.schedule import Service
 from heliocast.service.status_page import site_page
@@ -52,17 +54,46 @@ def test_weather_is_fetched_on_schedule_and_credited(plants, tmp_path):
         service = start_service(plants / "run", keys, tmp_path / "live.db", server.clock.now)
         for hours in (0, 1, 1, 1):  # with a restart each time
             server.now += hours * HOUR
-            service.fetcher = Fetcher(service.sources, 3 * HOUR, server.clock, server.url)
-            service.fetcher.tick()
-            service.fetcher.tick()
+            fetcher = WeatherFetcher(service.sources, 3 * HOUR, server.clock, server.url)
+            service.fetchers = [fetcher]
+            fetcher.tick()
+            fetcher.tick()
         assert [request["at"].hour for request in server.requests] == [10, 13]
 
         server.now += 3 * HOUR
         server.script.append(error(400, "No such model"))
-        service.fetcher.tick()
+        fetcher.tick()
         service.tick()
         page = site_page(Views(service), "roof", service.states["roof"])
         assert "could not be fetched" in page and 'href="https://open-meteo.com/"' in page
         server.now += HOUR / 4
-        service.fetcher.tick()
-        assert not service.fetcher.problems and len(list(keys["nwp"].glob("*.csv"))) == 3
+        fetcher.tick()
+        assert not fetcher.problems and len(list(keys["nwp"].glob("*.csv"))) == 3
+
+
+def test_services_on_one_archive_serve_their_own_forecasts(plants, tmp_path):
+    keys, clock = {"sites": plants / "sites.csv", "site": "roof"}, Dial("2023-06-01 10:00")
+    models = [plants / "run", {"horizon": "2h"}, {"horizon": "3h"}]
+    for model in models:
+        start_service(model, keys, tmp_path / "live.db", clock).tick()
+    restarted = [start_service(model, keys, tmp_path / "live.db", clock) for model in models]
+    assert [len(each.states["roof"].forecast.table) for each in restarted] == [48, 2, 3]
+    clock.time += 5 * HOUR
+    assert restarted[1].review("roof").scores["n"].tolist() == [1, 1, 2]
+
+
+def test_old_forecasts_are_thinned_only_when_asked(plants, issue, tmp_path):
+    keys, clock = {"sites": plants / "sites.csv", "site": "roof"}, Dial("2023-06-03 00:00")
+    service = start_service(plants / "run", keys, tmp_path / "live.db", clock)
+    forecast = issue("2023-06-01 00:00")
+    times = forecast.issue_time + pd.to_timedelta(range(48), "h")
+    for time in times:
+        table = forecast.table.assign(issue_time=time)
+        service.archive.add([replace(forecast, issue_time=time, table=table)])
+    service.tick()
+    assert len(issue_times(service, "roof")) == 49
+    service.thin_after = 24 * HOUR
+    service.tick()
+    kept = issue_times(service, "roof")
+    assert kept[:5] == ["01 00:00", "01 06:00", "01 12:00", "01 18:00", "02 00:00"]
+    assert len(kept) == 4 + 25

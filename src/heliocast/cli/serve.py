@@ -1,13 +1,17 @@
 """`heliocast serve`: issue, archive and serve forecasts, unattended."""
 
+import logging
 import os
 import re
 from collections.abc import Sequence
 from contextlib import closing
+from math import ceil
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from heliocast.cli.words import help_text, parse_words, section
-from heliocast.core.clock import parse_duration
+from heliocast.core.clock import DAY, parse_clock_time, parse_duration
 from heliocast.core.errors import HeliocastError, require_choice
 from heliocast.core.files import as_path
 from heliocast.core.keys import Key
@@ -15,7 +19,11 @@ from heliocast.core.plant import PV_KEYS
 from heliocast.core.source import DATA_KEYS
 
 if TYPE_CHECKING:
+    from heliocast.forecast.forecaster import Forecaster
+    from heliocast.service.fetching import Fetcher
     from heliocast.service.schedule import Service
+
+log = logging.getLogger(__name__)
 
 KEYS: dict[str, Key | str] = {
     "run": "a run's folder, or a copy of its model folder",
@@ -25,12 +33,14 @@ KEYS: dict[str, Key | str] = {
     "host": Key("the address; any but loopback needs HELIOCAST_TOKEN", default="127.0.0.1"),
     "wait": Key("how long after each step the logger has written its row", default="30s"),
     "retrain_every": "retrain this often, such as 30d, and take the new model if it is no worse",
+    "thin_after": "from this age on, such as 60d, keep only four forecasts a day in the archive",
     "fetch": "open-meteo, to download weather forecasts into the folder that data.nwp names",
     "fetch_every": Key("how often to download them", default="3h"),
     "url": "with fetch: another server to ask, such as your own Open-Meteo",
     **PV_KEYS,
     "horizon": "with model=pretrained: how far ahead",
     "quantiles": "with model=pretrained: levels such as [0.1,0.5,0.9]",
+    "issue_at": "with model=pretrained: issue only once a day, at this local time",
     "plugin": "the module that defines a model of your own",
     **DATA_KEYS,
 }
@@ -45,12 +55,16 @@ HELP = help_text(
     "heliocast serve run=model data.sites=sites.csv archive=forecasts.db retrain_every=30d",
 )
 MAX_PORT = 65535
+DURATIONS = ("wait", "retrain_every", "fetch_every", "thin_after")
+FETCHERS = ("open-meteo",)
+# What Home Assistant's sensors need of `pretrained`: the week, and a range.
+HOME_TASK = {"nwp_horizon": "7d", "quantiles": [0.1, 0.9]}
 
 
 def run(words: Sequence[str]) -> int:
-    parsed = parse_words(words, KEYS, lists=["quantiles"])
-    values = DEFAULTS | {key: value for key, value in parsed.items() if value}
-    _check(values)
+    """Run the command with these arguments, and return its exit code."""
+    parsed = parse_words(words, KEYS, lists=["quantiles", "fetch"])
+    values = _checked(DEFAULTS | {key: value for key, value in parsed.items() if value})
 
     # Imported late, so that --help and a mistyped key answer at once.
     from heliocast.service.access import TOKEN_VARIABLE, Access
@@ -63,39 +77,90 @@ def run(words: Sequence[str]) -> int:
     return 0
 
 
-def _check(values: dict[str, Any]) -> None:
+def _checked(values: dict[str, Any]) -> dict[str, Any]:
+    """The keys' values with their durations parsed, and `fetch` as a list."""
     if not re.fullmatch("[0-9]{1,5}", values["port"]) or int(values["port"]) > MAX_PORT:
         raise HeliocastError(f"port={values['port']} is not a whole number up to {MAX_PORT}.")
-    if "retrain_every" in values and "run" not in values:
-        raise HeliocastError("retrain_every needs a run of your own. Train one, and give run=.")
-    if "fetch" in values:
-        require_choice("fetch", values["fetch"], ["open-meteo"])
-    elif "url" in values:
+    fetch = list(values.get("fetch", ()))
+    for name in fetch:
+        require_choice("fetch", name, FETCHERS)
+    if "url" in values and "open-meteo" not in fetch:
         raise HeliocastError("url= is the server for fetch=open-meteo. Add that, or leave it out.")
-    for key in values.keys() & {"wait", "retrain_every", "fetch_every"}:
-        values[key] = parse_duration(values[key], key, zero=key == "wait")
+    if "issue_at" in values:
+        parse_clock_time(values["issue_at"], "issue_at")
+        if "run" in values:
+            raise HeliocastError("A trained model keeps its own issue_at. Leave that key out.")
+    elif "retrain_every" in values and values.get("horizon", "").lower() == "tomorrow":
+        raise HeliocastError(
+            "To train for horizon=tomorrow, add the time of day to issue at, as issue_at=11:00."
+        )
+    durations = {
+        key: parse_duration(values[key], key, zero=key == "wait")
+        for key in DURATIONS
+        if key in values
+    }
+    return values | durations | {"fetch": fetch}
 
 
 def _service(values: dict[str, Any]) -> "Service":
-    from heliocast.cli.predict import choose_forecaster
     from heliocast.data.fetch.client import Clock
     from heliocast.data.reader import plant_keys
     from heliocast.service.archive import Archive
-    from heliocast.service.fetching import Fetcher
     from heliocast.service.retraining import Retrainer
     from heliocast.service.schedule import Service
-    from heliocast.service.server import interruptible_sleep
 
     keys = section(values, "data") | {"pv": plant_keys(section(values, "pv"))}
-    forecaster, clock, retrainer = choose_forecaster(values), Clock(), None
+    forecaster = _forecaster(values)
     archive = Archive(values["archive"], create=True)
+    retrainer = None
     if every := values.get("retrain_every"):
-        folder = as_path("run", values["run"])
+        folder = as_path("run", values["run"]) if "run" in values else None
         retrainer = Retrainer(forecaster, folder, archive, every, keys, values.get("plugin"))
-    service = Service(forecaster, keys, archive, clock.now, values["wait"], retrainer)
-    if "fetch" in values:
-        waiting = Clock(clock.now, interruptible_sleep(service))
-        service.fetcher = Fetcher(
-            service.sources, values["fetch_every"], waiting, values.get("url")
-        )
+    service = Service(
+        forecaster, keys, archive, Clock().now, values["wait"], retrainer, values.get("thin_after")
+    )
+    if "open-meteo" in values["fetch"]:
+        service.fetchers.append(_weather_fetcher(service, values))
     return service
+
+
+def _forecaster(values: dict[str, Any]) -> "Forecaster":
+    """The model that the keys name. For a home, `pretrained` has other defaults."""
+    from heliocast.cli.predict import choose_forecaster
+    from heliocast.forecast.forecaster import Forecaster
+
+    forecaster = choose_forecaster(values)
+    if forecaster.engine:
+        return forecaster
+    defaults = HOME_TASK if "home-assistant" in values["fetch"] else {}
+    typed = {**forecaster.task_keys, "issue_at": values.get("issue_at")}
+    return Forecaster(None, defaults | {key: value for key, value in typed.items() if value})
+
+
+def _weather_fetcher(service: "Service", values: dict[str, Any]) -> "Fetcher":
+    """It asks for enough days to cover the model's horizon until the next download."""
+    from heliocast.data.fetch.client import Clock
+    from heliocast.data.fetch.open_meteo import DEFAULT_DAYS, MAX_DAYS
+    from heliocast.service.fetching import WeatherFetcher
+    from heliocast.service.server import interruptible_sleep
+
+    every = values["fetch_every"]
+    days = ceil((_horizon(service.forecaster) + every) / DAY) + 1  # they count from midnight
+    days = min(max(days, DEFAULT_DAYS), MAX_DAYS)
+    clock = Clock(service.now, interruptible_sleep(service))
+    fetcher = WeatherFetcher(service.sources, every, clock, values.get("url"), days)
+    engine = service.forecaster.engine
+    if engine and not engine.reads_nwp:
+        log.warning(
+            "Warning: this model reads no weather forecasts, so fetch=open-meteo will not improve "
+            "it. Train it with data.nwp, or use model=pretrained."
+        )
+    return fetcher
+
+
+def _horizon(forecaster: "Forecaster") -> pd.Timedelta:
+    """How far ahead the model forecasts at a site with weather forecasts."""
+    if forecaster.engine:
+        return forecaster.engine.task.leads * forecaster.engine.task.step
+    horizon = forecaster.task_keys_for(has_weather=True)["horizon"]
+    return 2 * DAY if horizon.lower() == "tomorrow" else parse_duration(horizon, "horizon")

@@ -15,16 +15,17 @@ from typing import Any
 
 import pandas as pd
 
-from heliocast.core.clock import format_duration
+from heliocast.core.clock import format_duration, parse_duration
 from heliocast.core.errors import HeliocastError, did_you_mean
 from heliocast.data.findings import listing
 from heliocast.data.frames import FrameOrPath, frame_and_keys
 from heliocast.data.reader import Reader, is_other_than_demo, named_sites, plant_keys, site_rows
+from heliocast.features.task import TOMORROW
 from heliocast.forecast.engine import Engine, Provenance
 from heliocast.forecast.fleet import Fleet
 from heliocast.forecast.live import IssueTime, gather_inputs, issue_forecast, read_latest
 from heliocast.forecast.portfolio import plant_groups
-from heliocast.forecast.result import Forecast, ForecastWarning
+from heliocast.forecast.result import Forecast, ForecastWarning, Setup
 from heliocast.forecast.storage import load_engine
 from heliocast.models.registry import import_plugin, users_code
 
@@ -33,6 +34,8 @@ log = logging.getLogger(__name__)
 # `data.*` keys without their prefix, and under `pv` a mapping of the `pv.*` keys.
 Keys = Mapping[str, Any]
 
+PRETRAINED_HORIZON = "3h"
+PRETRAINED_NWP_HORIZON = "48h"  # which holds today's and tomorrow's daylight at any time of day
 CODE_EDITED = (
     "The model's own module has been edited since training. If that changed what it computes, the "
     "forecast is wrong: train again, or restore the file."
@@ -46,7 +49,8 @@ class Forecaster:
 
     Args:
         engine: A trained model. With None, the pretrained one is set up for each site.
-        task_keys: The pretrained model's `horizon` and `quantiles`.
+        task_keys: The pretrained model's `horizon`, `quantiles` and `issue_at`. `nwp_horizon` is
+            the default horizon of a site with weather forecasts.
     """
 
     def __init__(self, engine: Engine | None, task_keys: Keys | None = None) -> None:
@@ -140,7 +144,8 @@ class Forecaster:
             from heliocast.forecast import pretrained as shipped
 
             data, instant = shipped.read_latest(reader, at)
-            engine = shipped.engine_for(reader, data, instant, self.task_keys)
+            task_keys = self.task_keys_for(reader.has_weather)
+            engine = shipped.engine_for(reader, data, instant, task_keys)
             forecast = issue_forecast(gather_inputs(engine, reader, data, instant, now))
             # Of a trained model's files, its run has given the notes on reading.
             forecast = replace(forecast, notes=(*data.notes, *forecast.notes))
@@ -150,6 +155,30 @@ class Forecaster:
             data, instant = read_latest(self.engine, reader, at)
             forecast = issue_forecast(gather_inputs(self.engine, reader, data, instant, now))
         return self._checked(forecast, reader, keys)
+
+    def task_keys_for(self, has_weather: bool) -> dict[str, Any]:
+        """The pretrained model's `horizon`, `quantiles` and `issue_at` at such a site."""
+        default_horizon = PRETRAINED_HORIZON
+        if has_weather:
+            default_horizon = self.task_keys.get("nwp_horizon", PRETRAINED_NWP_HORIZON)
+        return {
+            "horizon": self.task_keys.get("horizon") or default_horizon,
+            "quantiles": self.task_keys.get("quantiles"),
+            "issue_at": self.task_keys.get("issue_at"),
+        }
+
+    def has_issued(self, setup: Setup) -> bool:
+        """Whether an archived forecast with this setup is from this model, on the same task."""
+        if self.engine:
+            return setup.provenance.id == self.provenance.id
+        task = setup.task
+        keys = self.task_keys_for(task.nwp)
+        is_pretrained = setup.run == "pretrained" and setup.provenance.trained_until is None
+        if not is_pretrained or set(task.quantiles) != set(keys["quantiles"] or ()):
+            return False
+        if str(keys["horizon"]).lower() == TOMORROW:
+            return task.tomorrow
+        return task.leads * task.step == parse_duration(keys["horizon"], "horizon")
 
     def site_names(self, keys: Keys) -> list[str]:
         """The sites that the keys name, if any. Of a whole site table, those that it can serve."""

@@ -152,6 +152,7 @@ def issue_forecast(inputs: SiteInputs) -> Forecast:
         notes=(*inputs.notes, *_notes_on_table(table, inputs.at, inputs.reader.has_weather)),
         recent=_recent(timeline, station.target.per_mille),
         asked_at=inputs.asked_at,
+        faults=data.faults,
     )
     forecast = counted_from_today(forecast)
     warnings = [*inputs.warnings, *reading_warnings(engine, data, issue_time)]

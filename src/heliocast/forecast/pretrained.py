@@ -36,8 +36,6 @@ from heliocast.models.pretrained import (
 
 NETWORK_MEMORY = 30 * DAY  # as far as the shipped networks look back
 CURVE_MARGIN = 4 * DAY  # a plant's curve for the whole horizon is made before the issue time
-DEFAULT_HORIZON = "3h"
-DEFAULT_NWP_HORIZON = "48h"  # which holds today's and tomorrow's daylight at any time of day
 SETTINGS = {"kind": "pretrained", "epochs": 0, "batch_size": 1, "learning_rate": 1.0, **LAYOUT}
 
 
@@ -60,20 +58,25 @@ def read_latest(
         if instant is not None or keep > NETWORK_MEMORY:
             data = _read_at_shipped_step(reader, instant, keep)
     except NoRowsError:  # as when a log has just been started
-        if not reader.has_weather or reader.source.power:
+        if not reader.has_weather:
             raise
         return _without_measurements(reader, at)
     return data, instant
 
 
+def read_history(reader: Reader, until: pd.Timestamp) -> SiteData:
+    """All the site's measurements and weather forecasts, at the step of its live forecasts."""
+    reader = reader.with_keys(past=None)
+    step = _read_at_shipped_step(reader, until, NETWORK_MEMORY).step
+    return reader.with_keys(step=format_duration(step)).read(Window(live=True, until=until))
+
+
 def engine_for(
     reader: Reader, data: SiteData, at: pd.Timestamp | None, task_keys: Mapping[str, Any]
 ) -> Engine:
-    """The engine for a live forecast at `at`. `task_keys` may give `horizon` and `quantiles`."""
+    """The engine for a live forecast at `at`. `task_keys` are as in `shipped_engine`."""
     keys = dict(task_keys)
-    if keys.get("horizon") is None:
-        keys["horizon"] = DEFAULT_NWP_HORIZON if reader.has_weather else DEFAULT_HORIZON
-    if str(keys["horizon"]).lower() == TOMORROW:
+    if str(keys["horizon"]).lower() == TOMORROW and keys.get("issue_at") is None:
         issue_time = at or data.table["end"].iloc[-1] + data.delay
         keys["issue_at"] = f"{issue_time.tz_convert(data.site.local_timezone):%H:%M}"
     if reader.has_weather:  # the runs themselves are read once the issue time is known
@@ -106,8 +109,7 @@ def shipped_engine(data: SiteData, keys: Mapping[str, Any]) -> Engine:
     [network] = pipeline.models
     assert isinstance(network, Pretrained)
     network.take_shipped_weights()
-    digest = hashlib.sha256(b"".join(each.tobytes() for each in network.state.values()))
-    engine.provenance.id = digest.hexdigest()[:ID_DIGITS]
+    engine.provenance.id = _model_id(network, data)
     if task.nwp:
         engine.weather_only = [pipeline]  # it has learned to do without the sensor
         _calibrate_totals(engine)
@@ -121,6 +123,16 @@ def shipped_engine(data: SiteData, keys: Mapping[str, Any]) -> Engine:
     gain = _persistence_gain(task, arrays["gain"])
     engine.reference.models[0].state = {"mean": mean[None], "gain": gain[None]}
     return engine
+
+
+def _model_id(network: Pretrained, data: SiteData) -> str:
+    """A hash of the weights and their task. An archive tells forecasts apart by it."""
+    task = network.task
+    leads = TOMORROW if task.tomorrow else task.leads
+    digest = hashlib.sha256(f"{task.step_seconds} {leads} {data.target.unit}".encode())
+    for weights in network.state.values():
+        digest.update(weights.tobytes())
+    return digest.hexdigest()[:ID_DIGITS]
 
 
 def _persistence_gain(task: Task, shipped_gain: np.ndarray) -> np.ndarray:
@@ -167,8 +179,11 @@ def _read_at_shipped_step(reader: Reader, at: pd.Timestamp | None, keep: pd.Time
 def _without_measurements(
     reader: Reader, at: str | pd.Timestamp | None
 ) -> tuple[SiteData, pd.Timestamp]:
-    """A site of which only the place is known, and `at`, which is now unless it is given."""
-    if reader.source.power:
+    """A site of which only the place is known, and `at`, which is now unless it is given.
+
+    Without a meter's first rows the plant's size is unknown, so the target is GHI.
+    """
+    if reader.source.power and not reader.has_measurements:
         raise HeliocastError(
             "data.power names a meter's column, but no data.path names its file. Give that, or "
             "leave data.power out and describe the plant with pv.kwp, pv.tilt and pv.azimuth."

@@ -8,7 +8,7 @@ import pandas as pd
 from heliocast.core.clock import DAY, Grid
 from heliocast.core.sun import Site
 from heliocast.core.target import Target
-from heliocast.data.site_data import Station
+from heliocast.data.site_data import Fault, Station
 from heliocast.features.issue_times import daily_issue_times
 from heliocast.features.task import Task
 from heliocast.forecast.engine import Provenance
@@ -38,7 +38,7 @@ class Setup:
 
 @dataclass(frozen=True)
 class Forecast:
-    """One site's forecast. The archive keeps all of it but `notes`, `recent` and `asked_at`.
+    """One site's forecast. The archive keeps its fields up to `warnings`.
 
     Attributes:
         table: A row for each interval, in UTC. It is empty outside a model's `hours`.
@@ -49,6 +49,7 @@ class Forecast:
             and `measured` and `clear_sky` in the target's unit.
         asked_at: The time that was asked for, on the clock that says which day is today.
             `issue_time` is the model's last one by then.
+        faults: The spans in which the sensor failed, as far back as it was read.
     """
 
     setup: Setup
@@ -59,6 +60,7 @@ class Forecast:
     notes: tuple[str, ...] = ()
     recent: pd.DataFrame = field(default_factory=pd.DataFrame)
     asked_at: pd.Timestamp | None = None
+    faults: tuple[Fault, ...] = ()
 
     @property
     def site(self) -> Site:

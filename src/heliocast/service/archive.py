@@ -11,15 +11,17 @@ import json
 import sqlite3
 import zlib
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import asdict
-from pathlib import Path
+from pathlib import Path, PurePath
+from textwrap import shorten
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from heliocast.core.clock import require_timezone
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import as_path
 from heliocast.core.settings import tuples
@@ -33,8 +35,13 @@ APPLICATION_ID = int.from_bytes(b"HLCS")
 SQLITE_HEADER = b"SQLite format 3\0"
 SUFFIXES = (".db", ".sqlite", ".sqlite3")
 BUSY_SECONDS = 30
+THINNED_TO_SECONDS = 6 * 3600  # of the old forecasts, `thin` keeps one in so long
 FOREVER = 2**62  # seconds
 DIGEST_BYTES = 6
+MAX_CAUSE_LENGTH = 100  # characters. SQLite may quote a whole damaged text.
+# The starts of SQLite's names for its errors. Any other error means that the file is damaged.
+LOCKED = ("SQLITE_BUSY", "SQLITE_LOCKED")
+CANNOT_USE = ("SQLITE_CANTOPEN", "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_PERM", "SQLITE_READONLY")
 # Times are seconds since 1970 in UTC. `texts` holds the JSON that many forecasts have in common.
 SCHEMA = (
     "CREATE TABLE texts (id INTEGER PRIMARY KEY, text TEXT NOT NULL UNIQUE)",
@@ -59,6 +66,9 @@ SCHEMA = (
     f"PRAGMA application_id = {APPLICATION_ID}",
     f"PRAGMA user_version = {VERSION}",
 )
+# Made when it is first written to. Nothing else depends on it, so the version stays.
+SITES_OF_RETRAININGS = """CREATE TABLE IF NOT EXISTS retraining_sites (
+    id INTEGER PRIMARY KEY REFERENCES retrainings, sites TEXT NOT NULL)"""
 
 # For each column of a packed table: its name, its kind, and the labels that a text's codes mean.
 Layout = list[list[Any]]
@@ -71,9 +81,10 @@ class Retraining(NamedTuple):
     """One attempt to replace a model.
 
     Attributes:
-        base_id: The id of the model that `run=` names, from which the retrained ones descend.
-        outcome: `taken`, `rejected`, `skipped` or `failed`.
+        base_id: The id of the model that the user chose, from which the retrained ones descend.
+        outcome: `taken`, `rejected`, `skipped`, `failed`, or `unread` for a site that was left out.
         model_id, folder: Of a model that was taken. The folder is a name within `Archive.models`.
+        sites: Those that it was for. None stands for all.
     """
 
     base_id: str
@@ -82,6 +93,11 @@ class Retraining(NamedTuple):
     message: str
     model_id: str | None = None
     folder: str | None = None
+    sites: tuple[str, ...] | None = None
+
+    def concerns(self, names: Sequence[str]) -> bool:
+        """Whether it was for any of these sites."""
+        return any(self.sites is None or name in self.sites for name in names)
 
 
 class Archive:
@@ -149,20 +165,33 @@ class Archive:
             query = "SELECT model_id, setup FROM setups WHERE site = ? ORDER BY rowid"
             return {model_id: _parse_setup(text) for model_id, text in db.execute(query, (site,))}
 
-    def latest(self, site: str, until: pd.Timestamp | None = None) -> Forecast | None:
-        """The last forecast with an issue time up to `until`, in its last revision."""
+    def latest(
+        self,
+        site: str,
+        until: pd.Timestamp | None = None,
+        models: Collection[str] | None = None,
+    ) -> Forecast | None:
+        """The last forecast with an issue time up to `until`, in its last revision.
+
+        Args:
+            models: The ids of the models to consider. Default: all.
+        """
+        models = self.setups(site) if models is None else models
         with self._connection() as db:
             found = db.execute(
-                """SELECT issue_time, setup, warned.text, laid.text, intervals, totals
+                f"""SELECT issue_time, model_id, digest, setup, warned.text, laid.text,
+                    intervals, totals
                 FROM forecasts JOIN setups USING (site, model_id)
                 JOIN texts warned ON warned.id = warnings JOIN texts laid ON laid.id = layouts
-                WHERE site = ? AND issue_time <= ?
+                WHERE site = ? AND issue_time <= ? AND model_id IN ({_placeholders(models)})
                 ORDER BY issue_time DESC, forecasts.id DESC LIMIT 1""",
-                (site, FOREVER if until is None else _to_seconds(until)),
+                (site, FOREVER if until is None else _to_seconds(until), *models),
             ).fetchone()
             if found is None:
                 return None
-            issued, setup, warnings, layouts, intervals, totals = found
+            issued, model_id, digest, setup, warnings, layouts, intervals, totals = found
+            if digest != _digest(model_id, layouts, intervals, totals):
+                raise ValueError("a forecast does not match its checksum")
             intervals_layout, totals_layout = json.loads(layouts)
             return Forecast(
                 setup=_parse_setup(setup),
@@ -172,39 +201,77 @@ class Archive:
                 warnings=tuple(ForecastWarning(*each) for each in json.loads(warnings)),
             )
 
-    def forecasts(self, site: str, since: pd.Timestamp | None = None) -> pd.DataFrame:
+    def forecasts(
+        self, site: str, since: pd.Timestamp | None = None, models: Collection[str] | None = None
+    ) -> pd.DataFrame:
         """A site's forecast tables as one, with the column `model_id`.
 
         Where a run issued twice for one time, as when data came late, the first one counts: the
         second may have known more than could be known then.
+
+        Args:
+            models: The ids of the models to consider. Default: all.
         """
-        return self._tables("intervals", site, since)
+        return self._tables("intervals", site, since, models)
 
-    def totals(self, site: str, since: pd.Timestamp | None = None) -> pd.DataFrame:
+    def totals(
+        self, site: str, since: pd.Timestamp | None = None, models: Collection[str] | None = None
+    ) -> pd.DataFrame:
         """The daily totals of those forecasts."""
-        return self._tables("totals", site, since)
+        return self._tables("totals", site, since, models)
 
-    def record(self, retraining: Retraining) -> None:
-        """Store the outcome of an attempt to replace a model."""
+    def thin(self, site: str, before: pd.Timestamp, models: Collection[str]) -> int:
+        """Delete these models' old forecasts of a site, but for each one's first in every 6 hours.
+
+        New forecasts take the room that this frees. Returns the number that were deleted.
+        """
+        old = f"site = ? AND issue_time < ? AND model_id IN ({_placeholders(models)})"
+        values = (site, _to_seconds(before), *models)
         with self._connection() as db:
-            values = retraining._asdict() | {"time": _to_seconds(retraining.time)}
-            db.execute(
-                """INSERT INTO retrainings
-                VALUES (NULL, :base_id, :time, :outcome, :message, :model_id, :folder)""",
-                values,
+            deleted = db.execute(
+                f"""DELETE FROM forecasts WHERE {old} AND id NOT IN (
+                    SELECT min(id) FROM forecasts WHERE {old}
+                    GROUP BY model_id, issue_time / {THINNED_TO_SECONDS})""",
+                (*values, *values),
             )
+            return deleted.rowcount
+
+    def record(self, *retrainings: Retraining) -> None:
+        """Store the outcomes of an attempt to replace a model: all of them, or none."""
+        with self._connection() as db:
+            db.execute("BEGIN IMMEDIATE")
+            for retraining in retrainings:
+                added = db.execute(
+                    """INSERT INTO retrainings
+                    VALUES (NULL, :base_id, :time, :outcome, :message, :model_id, :folder)""",
+                    retraining._asdict() | {"time": _to_seconds(retraining.time)},
+                )
+                if retraining.sites is not None:
+                    db.execute(SITES_OF_RETRAININGS)
+                    sites = (added.lastrowid, json.dumps(retraining.sites))
+                    db.execute("INSERT OR REPLACE INTO retraining_sites VALUES (?, ?)", sites)
+            db.execute("COMMIT")
 
     def retrainings(self, base_id: str) -> list[Retraining]:
         """The attempts on that model and its descendants, the oldest first."""
         with self._connection() as db:
             rows = db.execute(
-                """SELECT time, outcome, message, model_id, folder FROM retrainings
+                """SELECT id, time, outcome, message, model_id, folder FROM retrainings
                 WHERE base_id = ? ORDER BY id""",
                 (base_id,),
-            )
-            return [Retraining(base_id, _from_seconds(time), *rest) for time, *rest in rows]
+            ).fetchall()
+            sites = {}
+            if db.execute("SELECT 1 FROM sqlite_master WHERE name = 'retraining_sites'").fetchall():
+                for number, names in db.execute("SELECT id, sites FROM retraining_sites"):
+                    sites[number] = tuple(json.loads(names))
+            return [
+                Retraining(base_id, _from_seconds(time), *rest)._replace(sites=sites.get(number))
+                for number, time, *rest in rows
+            ]
 
-    def _tables(self, column: str, site: str, since: pd.Timestamp | None) -> pd.DataFrame:
+    def _tables(
+        self, column: str, site: str, since: pd.Timestamp | None, models: Collection[str] | None
+    ) -> pd.DataFrame:
         """The packed tables in `column`, which is `intervals` or `totals`, as one table."""
         run_of_model = {model_id: setup.run for model_id, setup in self.setups(site).items()}
         with self._connection() as db:
@@ -220,7 +287,7 @@ class Archive:
             seen = set()
             for model_id, layouts_id, issued, packed in rows:
                 issue = (run_of_model.get(model_id), issued)
-                if issue not in seen:
+                if issue not in seen and (models is None or model_id in models):
                     seen.add(issue)
                     alike[model_id, layouts_id][issued] = packed
 
@@ -253,25 +320,48 @@ class Archive:
 
     @contextmanager
     def _connection(self, create: bool = False) -> Iterator[sqlite3.Connection]:
-        """Closing it rolls back whatever was not committed."""
-        address = f"{self.path.as_uri()}?mode={'rwc' if create else 'rw'}"
+        """A connection. Closing it rolls back whatever was not committed.
+
+        Whatever goes wrong within it, also in parsing what was read, becomes a `HeliocastError`.
+        """
+        address = f"{sqlite_uri(self.path)}?mode={'rwc' if create else 'rw'}"
         try:
             if create:
                 self.path.parent.mkdir(parents=True, exist_ok=True)
             db = sqlite3.connect(address, BUSY_SECONDS, isolation_level=None, uri=True)
             with closing(db):
                 yield db
-        except (sqlite3.OperationalError, OSError) as error:
+        except HeliocastError:
+            raise
+        except (OSError, sqlite3.Error, zlib.error, ValueError, LookupError, TypeError) as error:
+            raise HeliocastError(self._explain(error)) from None
+
+    def _explain(self, error: Exception) -> str:
+        """The cause of a failure, and what to do about it."""
+        code = getattr(error, "sqlite_errorname", "")
+        if code.startswith(LOCKED):
+            return (
+                f"The archive {self.path} has been locked by another program for {BUSY_SECONDS:g} "
+                "seconds. Close that program, such as a database browser with unsaved changes."
+            )
+        if isinstance(error, OSError) or code.startswith(CANNOT_USE):
             cause = getattr(error, "strerror", None) or error
-            raise HeliocastError(
+            return (
                 f"Cannot use the archive {self.path}: {cause}. Check that its disk has room, and "
                 "that its folder can be written."
-            ) from None
-        except (sqlite3.Error, zlib.error) as error:
-            raise HeliocastError(
-                f"{self.path} is damaged, or is no archive ({error}). Restore it from a backup, "
-                "or name another file."
-            ) from None
+            )
+        return (
+            f"{self.path} is damaged, or is no archive ({shorten(str(error), MAX_CAUSE_LENGTH)}). "
+            "Restore it from a backup, or name another file."
+        )
+
+
+def sqlite_uri(path: PurePath) -> str:
+    """An absolute path as SQLite takes it. A share's server must be in the URI's path."""
+    uri = path.as_uri()
+    if uri.startswith("file:///"):
+        return uri
+    return uri.replace("file://", "file:////", 1)
 
 
 def read_archive(path: str | Path, totals: bool = False) -> pd.DataFrame:
@@ -332,6 +422,10 @@ def _digest(model_id: str, layouts: str, intervals: bytes, totals: bytes) -> int
     return int.from_bytes(hashlib.sha256(content).digest()[:DIGEST_BYTES])
 
 
+def _placeholders(values: Collection[Any]) -> str:
+    return ", ".join("?" * len(values))
+
+
 def _text_id(db: sqlite3.Connection, text: str) -> int:
     """The text's id in the table `texts`, to which it is added if it is new."""
     db.execute("INSERT OR IGNORE INTO texts (text) VALUES (?)", (text,))
@@ -339,13 +433,19 @@ def _text_id(db: sqlite3.Connection, text: str) -> int:
 
 
 def _parse_setup(text: str) -> Setup:
+    """The inverse of `json.dumps(asdict(setup))`. A damaged text raises an error."""
     content = json.loads(text)
+    try:
+        station = station_from(content["station"])
+        require_timezone(station.site.local_timezone, "its time zone")
+    except HeliocastError as error:
+        raise ValueError(str(error)) from None
     return Setup(
-        content["run"],
-        Provenance(**content["provenance"]),
-        Task(**tuples(content["task"])),
-        station_from(content["station"]),
-        tuple(content.get("plants", ())),
+        run=content["run"],
+        provenance=Provenance(**content["provenance"]),
+        task=Task(**tuples(content["task"])),
+        station=station,
+        plants=tuple(content.get("plants", ())),
     )
 
 

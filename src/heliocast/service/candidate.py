@@ -1,4 +1,11 @@
-"""The retraining process: train a candidate, and judge it on days that neither model has seen."""
+"""The retraining process: it trains a candidate, and tries it on days that no model has seen.
+
+The service starts this file as a program, and sends it a `RetrainingOrder` on standard input. It
+is apart from retraining.py so that the service itself loads neither Lightning nor Hydra.
+
+    |------------ the candidate learns ------------|---- trial ----|
+    |---- the model in use has seen ----|                      last measurement
+"""
 
 import os
 import pickle
@@ -6,18 +13,20 @@ import re
 import shutil
 import sys
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from filelock import FileLock
 
 from heliocast.core.clock import DAY, Period, parse_duration
 from heliocast.core.errors import HeliocastError
-from heliocast.data.reader import Reader
 from heliocast.data.site_data import SiteData, Window
+from heliocast.data.tables.table import NoRowsError
 from heliocast.data.weather.runs import no_runs
 from heliocast.evaluate.metrics import Scorer
 from heliocast.evaluate.ranking import LOWEST
@@ -25,7 +34,8 @@ from heliocast.evaluate.split import VALIDATION_SHARE
 from heliocast.features.issue_times import issue_rows
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.forecast.engine import Engine
-from heliocast.forecast.forecaster import load
+from heliocast.forecast.forecaster import Forecaster, load
+from heliocast.forecast.pretrained import read_history, shipped_engine
 from heliocast.forecast.storage import load_engine
 from heliocast.service.archive import Archive, Retraining
 from heliocast.service.retraining import CONFIG, RetrainingOrder, read_config
@@ -35,8 +45,22 @@ from heliocast.training.run import run_job
 
 MAX_TRIAL = 10 * DAY
 MIN_TRIAL = DAY
+TRIAL_ROWS_AT_ONCE = 200_000  # of a forecast table, which bounds memory
 FOLDER_TIME = "%Y%m%dT%H%M%SZ"
 FOLDER_NAME = re.compile(r"\d{8}T\d{6}Z")
+
+# What a site that began with `pretrained` is given, and the days of history that this takes.
+SITE_MODEL = ("model=blend", "model.members=[pretrained,gbm,mlp]", "name=site-model")
+MIN_SITE_DAYS = 60
+
+
+class Verdict(NamedTuple):
+    """How an attempt ended. The fields are those of `Retraining`."""
+
+    outcome: str
+    message: str
+    model_id: str | None = None
+    folder: str | None = None
 
 
 def retrain(order: RetrainingOrder) -> None:
@@ -46,94 +70,172 @@ def retrain(order: RetrainingOrder) -> None:
     candidate has been saved, loaded again and judged. So a kill at any moment changes nothing.
     """
     archive = Archive(order.archive)
-    folder = archive.models / order.base_id / order.time.strftime(FOLDER_TIME)
-    _drop_candidates(archive, order.base_id)
-    try:
+    folders = set(filter(None, order.current.values()))
+    loaded = {folder: load(folder, order.plugin) for folder in folders}
+    pretrained = Forecaster(None, order.task_keys)
+    in_use = {
+        name: loaded[folder] if folder else pretrained for name, folder in order.current.items()
+    }
+    records = []
+    sites = []
+    for name in in_use:
         try:
-            retraining = _attempt(order, folder)
-        except HeliocastError as error:
-            retraining = Retraining(order.base_id, order.time, "failed", str(error))
-        archive.record(retraining)
-    finally:
-        _drop_candidates(archive, order.base_id)
+            sites.append(_read_history(in_use[name], {**order.keys, "site": name}, order.time))
+        except NoRowsError:
+            message = "Nothing has been measured yet."
+            records.append(Retraining(order.base_id, order.time, "skipped", message, sites=(name,)))
+        except HeliocastError as error:  # which stops no other site
+            cause = str(error)
+            records.append(Retraining(order.base_id, order.time, "unread", cause, sites=(name,)))
+
+    with _candidate_folder(archive, order) as folder:
+        if sites:
+            try:
+                engines = [_engine_at(in_use[site.site.name], site) for site in sites]
+                verdict = _attempt(order, sites, engines, folder)
+            except HeliocastError as error:
+                verdict = Verdict("failed", str(error))
+            names = tuple(site.site.name for site in sites)
+            records.append(Retraining(order.base_id, order.time, *verdict, sites=names))
+        archive.record(*records)
 
 
-def _attempt(order: RetrainingOrder, folder: Path) -> Retraining:
-    def outcome(word: str, message: str, *model: str) -> Retraining:
-        return Retraining(order.base_id, order.time, word, message, *model)
+def _attempt(
+    order: RetrainingOrder, sites: Sequence[SiteData], in_use: Sequence[Engine], folder: Path
+) -> Verdict:
+    """Train a candidate into `folder`, and compare it with each site's model in use.
 
-    current = load(order.current, order.plugin).engine
-    assert current
-    job = _job(current, read_config(order.run, order.plugin))
-    sites = _read_sites(current, order)
-    ends = pd.concat([site.table["end"][site.table["observed"].notna()] for site in sites])
-    # Half of what is new is there to learn from, so that the candidate has something to gain.
-    length = (ends.max() - _seen_until(current, job, order)) / 2
-    if not length >= MIN_TRIAL:
-        return outcome("skipped", "Under two days have been measured since the model was trained.")
-    trial = Period(ends.max() - min(length, MAX_TRIAL).floor("D"), ends.max())
+    Those differ where a site was left out of an earlier retraining.
+    """
+    if order.run:
+        job = _job_of_run(in_use[0], read_config(order.run, order.plugin))
+    elif too_little := _too_little_history(sites[0]):
+        return Verdict("skipped", too_little)
+    else:
+        job = _job_of_site(order, sites[0])
+    trial = _trial_period(order, job, sites, in_use)
+    if trial is None:
+        return Verdict("skipped", "Under two days have been measured since the model was trained.")
 
-    job.config["split"]["test_end"] = trial.start.isoformat()
+    job.config["split"] |= {
+        "test_start": None,
+        "test_end": trial.start.isoformat(),
+        "test_length": "0d",
+        "refit_every": None,
+    }
+    job.config.update(logger=None, figures=False)
     run_job(job, folder, sites)
     candidate = load_engine(folder)
+
     ranked_by = job.config["score"]["rank_by"]
     score = ranked_by if ranked_by in LOWEST else "rmse"  # each model has a reference of its own
-    old, new = (
-        trial_scores(engine, sites, trial, job.config["score"]["max_zenith"]).get(score, np.nan)
-        for engine in (current, candidate)
-    )
+    max_zenith = job.config["score"]["max_zenith"]
+    old = trial_scores(in_use, sites, trial, max_zenith).get(score, np.nan)
+    new = trial_scores([candidate] * len(sites), sites, trial, max_zenith).get(score, np.nan)
     if not np.isfinite([old, new]).all():
-        return outcome("skipped", f"Nothing can be scored from {trial}.")
+        return Verdict("skipped", f"Nothing can be scored from {trial}.")
     message = f"The new model's {score} was {new:.4g}, and the old one's {old:.4g}, from {trial}."
     if new > old:
-        return outcome("rejected", message)
-    return outcome("taken", message, candidate.provenance.id, folder.name)
+        return Verdict("rejected", message)
+    return Verdict("taken", message, candidate.provenance.id, folder.name)
 
 
 def trial_scores(
-    engine: Engine, sites: Sequence[SiteData], period: Period, max_zenith: float
+    engines: Sequence[Engine], sites: Sequence[SiteData], period: Period, max_zenith: float
 ) -> pd.Series:
-    """The scores of the forecasts that are issued in the period, over all sites and leads."""
-    scorer, names = Scorer(), [site.name for site in engine.sites]
-    for site in sites:
-        runs = (no_runs() if site.nwp is None else site.nwp) if engine.task.nwp else None
-        timeline = engine.timeline(replace(site, nwp=runs), period, names.index(site.site.name))
+    """The scores of the forecasts that are issued in the period, over all sites and leads.
+
+    Args:
+        engines: The model of each site.
+    """
+    scorer = Scorer()
+    for engine, site in zip(engines, sites, strict=True):
+        runs = None
+        if engine.task.nwp:
+            runs = no_runs() if site.nwp is None else site.nwp
+        number = [each.name for each in engine.sites].index(site.site.name)
+        timeline = engine.timeline(replace(site, nwp=runs), period, number)
+        store = FeatureStore(timeline, engine.task)
         rows = issue_rows(timeline, engine.task, engine.sites, period)
-        if len(rows):
-            table = engine.forecast(FeatureStore(timeline, engine.task), rows, max_zenith).table
+        at_once = TRIAL_ROWS_AT_ONCE // engine.task.leads
+        for first in range(0, len(rows), at_once):
+            table = engine.forecast(store, rows[first : first + at_once], max_zenith).table
             scorer.add(table.assign(peak=site.target.peak))  # the same peak for every model
     return scorer.table().iloc[-1]
 
 
-def _read_sites(current: Engine, order: RetrainingOrder) -> list[SiteData]:
-    sites = []
-    for station in (each for each in current.stations if each.site.name in order.sites):
-        try:
-            reader = Reader.for_station(station, order.keys)
-            window = Window(live=True, until=order.time)
-            sites.append(reader.read(window, weather=current.task.nwp))
-        except HeliocastError as error:
-            raise HeliocastError(f"{station.site.name}: {error}") from None
-    return sites
+def _read_history(model: Forecaster, keys: Mapping[str, Any], until: pd.Timestamp) -> SiteData:
+    """All of a site's measurements and weather forecasts, read as its model reads them."""
+    reader = model.reader(keys)
+    if model.engine:
+        return reader.read(Window(live=True, until=until), weather=model.engine.task.nwp)
+    if not reader.has_measurements:
+        raise NoRowsError
+    return read_history(reader, until)
 
 
-def _job(current: Engine, saved: Mapping[str, Any]) -> Job:
-    """The run's own settings, for use with no test period. An older run lacks the newer keys."""
+def _engine_at(model: Forecaster, site: SiteData) -> Engine:
+    """A trained model's engine, or the one that `pretrained` sets up for this site."""
+    return model.engine or shipped_engine(site, model.task_keys_for(site.nwp is not None))
+
+
+def _too_little_history(site: SiteData) -> str | None:
+    """Why a site that began with `pretrained` cannot have a model of its own yet, if it cannot."""
+    ends = site.table.loc[site.table["observed"] > 0, "end"]
+    needs = "measurements"
+    if site.nwp is not None:
+        ends = ends[ends.isin(site.nwp["end"])]
+        needs = "measurements and weather forecasts"
+    days = ends.dt.floor("D").nunique()
+    if days >= MIN_SITE_DAYS:
+        return None
+    return f"A model for this site needs {MIN_SITE_DAYS} days with {needs}, and there are {days}."
+
+
+def _job_of_site(order: RetrainingOrder, site: SiteData) -> Job:
+    """The job that trains a site's own model, for the task that `pretrained` was given."""
+    job = compose_job(SITE_MODEL)
+    job.config.update(Forecaster(None, order.task_keys).task_keys_for(site.nwp is not None))
+    if site.nwp is not None:
+        # A meter's history may reach years further back than the weather forecasts.
+        with_weather = site.table["end"].iloc[-1] - site.nwp["end"].min()
+        job.config["split"]["train_length"] = f"{max((with_weather - MAX_TRIAL).days, 1)}d"
+    return job
+
+
+def _job_of_run(current: Engine, saved: Mapping[str, Any]) -> Job:
+    """The job of a run's saved settings. An older run lacks the newer keys, so these are added."""
     config = compose_job(["model=cliper"]).config
     for key, value in saved.items():
         is_section = isinstance(value, dict) and isinstance(config.get(key), dict)
         config[key] = config[key] | value if is_section else value
-    config["split"] |= {"test_start": None, "test_length": "0d", "refit_every": None}
-    config |= {"model": dict(current.settings), "logger": None, "figures": False}
+    config["model"] = dict(current.settings)
     return Job(current.run, current.model, config)
 
 
-def _seen_until(engine: Engine, job: Job, order: RetrainingOrder) -> pd.Timestamp:
-    """The end of all that the model was fitted to or validated on."""
+def _trial_period(
+    order: RetrainingOrder, job: Job, sites: Sequence[SiteData], in_use: Sequence[Engine]
+) -> Period | None:
+    """The last measured days, which no model in use has seen. None if too few are new."""
+    end = pd.concat([site.table["end"][site.table["observed"].notna()] for site in sites]).max()
+    length = MAX_TRIAL
+    for engine in in_use:
+        if seen_until := _seen_until(engine, job, order.run):
+            # The candidate learns from the other half, so that it has something to gain.
+            length = min(length, (end - seen_until) / 2)
+    if pd.isna(end) or length < MIN_TRIAL:
+        return None
+    return Period(end - length.floor("D"), end)
+
+
+def _seen_until(engine: Engine, job: Job, run: Path | None) -> pd.Timestamp | None:
+    """The end of all that the model was fitted to or validated on. None for `pretrained`."""
     provenance = engine.provenance
-    if not (provenance.trained_from and provenance.trained_until):  # a model of format 1
-        return pd.Timestamp((order.run / CONFIG).stat().st_mtime, unit="s", tz="UTC")
-    start, end = pd.Timestamp(provenance.trained_from), pd.Timestamp(provenance.trained_until)
+    if not (provenance.trained_from and provenance.trained_until):
+        # A model of format 1 does not say, but it saw nothing that came after its run.
+        return pd.Timestamp((run / CONFIG).stat().st_mtime, unit="s", tz="UTC") if run else None
+    start = pd.Timestamp(provenance.trained_from)
+    end = pd.Timestamp(provenance.trained_until)
     if any(pipeline.keys.refit for pipeline in engine.method.pipelines()):
         return end
     if length := job.config["split"]["validation_length"]:
@@ -141,8 +243,27 @@ def _seen_until(engine: Engine, job: Job, order: RetrainingOrder) -> pd.Timestam
     return end + (end - start) * VALIDATION_SHARE / (1 - VALIDATION_SHARE) + DAY
 
 
+@contextmanager
+def _candidate_folder(archive: Archive, order: RetrainingOrder) -> Iterator[Path]:
+    """A new folder's path. Afterwards, it is deleted unless its model has been taken.
+
+    Services that share an archive and a base model take turns, so none deletes another's candidate.
+    """
+    archive.models.mkdir(parents=True, exist_ok=True)
+    parent = archive.models / order.base_id
+    with FileLock(archive.models / f"{order.base_id}.lock"):
+        _drop_candidates(archive, order.base_id)
+        time = order.time
+        while (parent / time.strftime(FOLDER_TIME)).exists():
+            time += pd.Timedelta(seconds=1)
+        try:
+            yield parent / time.strftime(FOLDER_TIME)
+        finally:
+            _drop_candidates(archive, order.base_id)
+
+
 def _drop_candidates(archive: Archive, base_id: str) -> None:
-    """Those that were not taken, also of an attempt that was killed."""
+    """Delete those that were not taken, also of an attempt that was killed."""
     taken = {retraining.folder for retraining in archive.retrainings(base_id)}
     for folder in (archive.models / base_id).glob("*"):
         if FOLDER_NAME.fullmatch(folder.name) and folder.name not in taken:
@@ -150,7 +271,7 @@ def _drop_candidates(archive: Archive, base_id: str) -> None:
 
 
 def _end_with_parent() -> None:
-    """The parent holds the other end of standard input, however it ends."""
+    """Exit once standard input closes, which it does however the service ends."""
     while os.read(sys.stdin.fileno(), 1):
         pass
     os._exit(1)
@@ -161,7 +282,7 @@ def main() -> None:
     threading.Thread(target=_end_with_parent, daemon=True).start()
     try:
         retrain(order)
-    except HeliocastError as error:
+    except (HeliocastError, OSError) as error:
         sys.exit(f"Error: {error}")
 
 

@@ -1,8 +1,9 @@
-"""Downloading each site's newest weather forecast on schedule."""
+"""Keeping the sites' files current, by downloading on a schedule."""
 
 import logging
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple, Protocol
 
 import pandas as pd
 
@@ -12,16 +13,48 @@ from heliocast.core.source import Source
 from heliocast.data.fetch.client import Clock
 from heliocast.data.fetch.open_meteo import DEFAULT_DAYS, OpenMeteo
 from heliocast.data.weather.fetched_folder import issue_time_of
+from heliocast.service.problems import Problem
 
 log = logging.getLogger(__name__)
 
 RETRY_AFTER = 15 * MINUTE
 
 
-class Fetcher:
-    """Adds Open-Meteo's forecasts to the folders that `data.nwp` names.
+class Fetcher(Protocol):
+    """Whatever downloads a site's inputs. The server calls `tick` in a thread of its own.
 
-    `problems` has the cause for each site whose last download failed.
+    Attributes:
+        problems: By the site's name, for each site whose last download failed.
+    """
+
+    problems: dict[str, Problem]
+
+    def tick(self) -> None:
+        """Download what is due."""
+
+    def follow(self, sources: Mapping[str, Source]) -> None:
+        """Download for these sites from now on. The site table has changed."""
+
+    def is_awaited(self, name: str) -> bool:
+        """Whether the site's first forecast should wait a little for a download."""
+
+
+class Download(NamedTuple):
+    """The place that a folder of weather forecasts is for, and the sites that read it."""
+
+    latitude: float
+    longitude: float
+    sites: tuple[str, ...] = ()
+
+
+class WeatherFetcher:
+    """A `Fetcher` that adds Open-Meteo's forecasts to the folders that `data.nwp` names.
+
+    Args:
+        sources: Each site's settings, by its name.
+        every: The time between two downloads for a folder.
+        url: A server to ask in place of Open-Meteo's own.
+        days: The length of each forecast, in whole UTC days from today.
     """
 
     def __init__(
@@ -30,45 +63,90 @@ class Fetcher:
         every: pd.Timedelta,
         clock: Clock,
         url: str | None = None,
+        days: int = DEFAULT_DAYS,
     ) -> None:
-        self.every, self.clock, self.problems = every, clock, dict[str, str]()
-        self._sites: dict[Path, list[str]] = {}
-        self._places: dict[Path, tuple[float, float]] = {}
-        for name, source in sources.items():
-            if source.nwp:
-                self._add(name, source, Path(source.nwp))
-        if not self._places:
+        self.every = every
+        self.clock = clock
+        self.problems: dict[str, Problem] = {}
+        self._downloads, mistakes = _plan_downloads(sources)
+        if mistakes:
+            raise HeliocastError(next(iter(mistakes.values())))
+        if not self._downloads:
             raise HeliocastError("fetch= needs a folder to fill. Name it, such as data.nwp=nwp/.")
-        self._service = OpenMeteo(url, None, DEFAULT_DAYS, clock)
+        self._open_meteo = OpenMeteo(url, None, days, clock)
         # A restart does not fetch again what is still new.
-        self._due = {folder: self._after_newest(folder) for folder in self._places}
+        self._due = {folder: self._after_newest(folder) for folder in self._downloads}
+        self._awaited = {
+            name
+            for folder, download in self._downloads.items()
+            for name in download.sites
+            if self._is_due(folder)
+        }
 
     def tick(self) -> None:
-        for folder, place in self._places.items():
-            now = self.clock.now()
-            if now < self._due[folder] <= now + self.every:  # later, the clock has been set back
-                continue
-            self._due[folder], causes = now + min(self.every, RETRY_AFTER), {}
-            try:
-                self._service.fetch_latest(*place, folder)
-                self._due[folder] = now + self.every
-            except HeliocastError as error:
-                cause = f"The weather forecast could not be fetched. {error}"
-                causes = dict.fromkeys(self._sites[folder], cause)
-                log.warning("Warning, %s: %s", self._sites[folder][0], cause)
-            others = {k: v for k, v in self.problems.items() if k not in self._sites[folder]}
-            self.problems = others | causes
+        for folder, download in self._downloads.items():
+            if self._is_due(folder):
+                self._fetch(folder, download)
 
-    def _add(self, name: str, source: Source, folder: Path) -> None:
-        if folder.is_file() or any(sign in str(folder) for sign in "*?"):
-            raise HeliocastError(f"fetch= fills a folder, and data.nwp={folder} is none.")
-        if source.latitude is None or source.longitude is None:
-            raise HeliocastError(f"fetch= needs the latitude and longitude of {name}. Give them.")
-        place = (source.latitude, source.longitude)
-        if self._places.setdefault(folder, place) != place:
-            raise HeliocastError(f"Sites at two places share {folder}. Give each its own folder.")
-        self._sites.setdefault(folder, []).append(name)
+    def follow(self, sources: Mapping[str, Source]) -> None:
+        self._downloads, mistakes = _plan_downloads(sources)
+        self.problems = {name: self._problem(cause) for name, cause in mistakes.items()} | {
+            name: self.problems[name]
+            for name in self.problems.keys() - mistakes.keys()
+            if sources[name].nwp
+        }
+
+    def is_awaited(self, name: str) -> bool:
+        return name in self._awaited
+
+    def _is_due(self, folder: Path) -> bool:
+        now = self.clock.now()
+        due = self._due.get(folder, now)
+        clock_was_set_back = due > now + self.every
+        return due <= now or clock_was_set_back
+
+    def _fetch(self, folder: Path, download: Download) -> None:
+        now = self.clock.now()
+        self._due[folder] = now + min(self.every, RETRY_AFTER)
+        failed = {}
+        try:
+            self._open_meteo.fetch_latest(download.latitude, download.longitude, folder)
+            self._due[folder] = now + self.every
+        except HeliocastError as error:
+            problem = self._problem(str(error))
+            log.warning("Warning, %s: %s", download.sites[0], problem)
+            failed = dict.fromkeys(download.sites, problem)
+        others = {name: each for name, each in self.problems.items() if name not in download.sites}
+        self.problems = others | failed
+        self._awaited = self._awaited - set(download.sites)
+
+    def _problem(self, cause: str) -> Problem:
+        message = "The weather forecast could not be fetched."
+        return Problem("fetch_weather", message, self.clock.now(), cause)
 
     def _after_newest(self, folder: Path) -> pd.Timestamp:
+        """When the download after the folder's newest one is due."""
         newest = max(filter(None, map(issue_time_of, folder.glob("*"))), default=None)
         return pd.Timestamp(newest) + self.every if newest else self.clock.now()
+
+
+def _plan_downloads(sources: Mapping[str, Source]) -> tuple[dict[Path, Download], dict[str, str]]:
+    """A download for each folder, and by site the mistakes that rule one out."""
+    downloads: dict[Path, Download] = {}
+    mistakes = {}
+    for name, source in sources.items():
+        if not source.nwp:
+            continue
+        folder = Path(source.nwp)
+        if folder.is_file() or any(sign in source.nwp for sign in "*?"):
+            mistakes[name] = f"fetch= fills a folder, and data.nwp={folder} is none."
+            continue
+        if source.latitude is None or source.longitude is None:
+            mistakes[name] = f"fetch= needs the latitude and longitude of {name}. Give them."
+            continue
+        download = downloads.get(folder, Download(source.latitude, source.longitude))
+        if (download.latitude, download.longitude) != (source.latitude, source.longitude):
+            mistakes[name] = f"Sites at two places share {folder}. Give each its own folder."
+            continue
+        downloads[folder] = download._replace(sites=(*download.sites, name))
+    return downloads, mistakes

@@ -4,7 +4,7 @@ The shapes make the OpenAPI schema, and a test holds the replies to them. No rep
 """
 
 import json
-import threading
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from datetime import datetime
 from functools import lru_cache
@@ -19,8 +19,9 @@ from heliocast.core.errors import HeliocastError
 from heliocast.forecast.result import Forecast, ForecastWarning
 from heliocast.service.access import Redactor
 from heliocast.service.feeds import feed, records
+from heliocast.service.problems import last_measured, newest_run
 from heliocast.service.schedule import Service, SiteState
-from heliocast.service.scoring import Review, review
+from heliocast.service.scoring import Review
 
 MAX_REDACTED = 1024  # messages that are kept with their paths hidden
 
@@ -38,6 +39,8 @@ class Health(Reply):
     """ok, or stale with status 503."""
     causes: dict[str, str]
     """For each site that has no fresh forecast, why not."""
+    notices: list[str]
+    """What is wrong with the service as a whole. It does not change the status."""
 
 
 class SiteSummary(Reply):
@@ -110,10 +113,27 @@ class Views:
 
     def __init__(self, service: Service, run: str | Path | None = None) -> None:
         self.service = service
-        files = [path for each in service.sources.values() for path in (each.path, each.nwp)]
-        own = [run, service.keys.get("sites"), service.archive.path, service.archive.models]
-        self.redact = lru_cache(MAX_REDACTED)(Redactor([*files, *own]))
-        self._reviewing = threading.Lock()
+        self._run = run
+        self._redactor: tuple[object, Callable[[str], str]] = (None, str)
+
+    def redact(self, message: str) -> str:
+        """The message without the server's paths."""
+        service = self.service
+        sources = service.sources
+        if self._redactor[0] is not sources:  # the site table has changed
+            files = [path for each in sources.values() for path in (each.path, each.nwp)]
+            own = [
+                self._run,
+                service.keys.get("sites"),
+                service.archive.path,
+                service.archive.models,
+            ]
+            self._redactor = (sources, lru_cache(MAX_REDACTED)(Redactor([*files, *own])))
+        return self._redactor[1](message)
+
+    def notices(self) -> list[str]:
+        """The problems of the service as a whole."""
+        return [self.redact(str(notice)) for notice in self.service.notices()]
 
     def health(self) -> dict[str, str]:
         """The cause, for each site that has no fresh forecast."""
@@ -122,15 +142,15 @@ class Views:
 
     def site(self, name: str, state: SiteState) -> dict[str, Any]:
         """Its state, and the age of its forecast, inputs and model."""
-        now, problems = self.service.now(), self.service.problems(name, state)
-        word = "stale" if self.service.staleness(state) else "warning" if problems else "ok"
+        now = self.service.now()
+        status = self.service.status(name)
         if "times" not in state.derived:
             state.derived["times"] = _input_times(state.forecast)
         times, forecast = state.derived["times"], state.forecast
         return {
             "name": name,
-            "state": word,
-            "problems": [self.redact(problem) for problem in problems],
+            "state": status.state,
+            "problems": [self.redact(str(problem)) for problem in status.problems],
             "issue_time": forecast and forecast.issue_time.isoformat(),
             **{f"{key}_age_minutes": _age_minutes(now, time) for key, time in times.items()},
             "model_id": forecast and forecast.model_id,
@@ -168,19 +188,11 @@ class Views:
         }
 
     def review(self, state: SiteState) -> Review:
-        """Worked out when first asked for, and kept until the next forecast. It reads files."""
-        service, forecast = self.service, self.latest(state)
-        if "review" not in state.derived:
-            with self._reviewing:
-                if "review" not in state.derived:
-                    try:
-                        found = review(service.archive, forecast, service.keys, service.now())
-                    except HeliocastError as error:
-                        found = self.redact(str(error))  # type: ignore[assignment]
-                    state.derived["review"] = found
-        if isinstance(state.derived["review"], str):
-            raise UnavailableError(state.derived["review"])
-        return state.derived["review"]
+        """How the site's last weeks' forecasts did. It may read files."""
+        try:
+            return self.service.review(self.latest(state).site.name)
+        except HeliocastError as error:
+            raise UnavailableError(self.redact(str(error))) from None
 
     def latest(self, state: SiteState) -> Forecast:
         """The site's latest forecast. Without one, this raises `UnavailableError`."""
@@ -198,12 +210,13 @@ def _input_times(forecast: Forecast | None) -> dict[str, pd.Timestamp | None]:
     """Of the forecast, its last good measurement, its newest weather run and its model's data."""
     if forecast is None:
         return dict.fromkeys(["forecast", "data", "nwp", "model"])
-    times: dict[str, pd.Timestamp | None] = {"forecast": forecast.issue_time}
-    for key in ("data", "nwp"):
-        ages = forecast.table.get(f"{key}_age_minutes", pd.Series(dtype=float)).dropna()
-        times[key] = forecast.issue_time - ages.min() * MINUTE if len(ages) else None
-    until = forecast.setup.provenance.trained_until
-    return times | {"model": pd.Timestamp(until) if until else None}
+    trained_until = forecast.setup.provenance.trained_until
+    return {
+        "forecast": forecast.issue_time,
+        "data": last_measured(forecast),
+        "nwp": newest_run(forecast),
+        "model": pd.Timestamp(trained_until) if trained_until else None,
+    }
 
 
 def _age_minutes(now: pd.Timestamp, then: pd.Timestamp | None) -> float | None:

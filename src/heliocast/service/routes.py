@@ -75,7 +75,11 @@ def build_app(views: Views, access: Access) -> FastAPI:
     )
     async def health() -> Response:
         causes = views.health()
-        content = {"status": "stale" if causes else "ok", "causes": causes}
+        content = {
+            "status": "stale" if causes else "ok",
+            "causes": causes,
+            "notices": views.notices(),
+        }
         return Response(encoded(content), 503 if causes else 200, media_type=JSON)
 
     @app.get("/api/sites", summary="The sites", responses=_documented(list[SiteSummary]))

@@ -209,12 +209,17 @@ class Review:
 
 
 def review(
-    archive: Archive, latest: Forecast, keys: Mapping[str, Any], now: pd.Timestamp
+    archive: Archive,
+    latest: Forecast,
+    models: Mapping[str, Setup],
+    keys: Mapping[str, Any],
+    now: pd.Timestamp,
 ) -> Review:
     """Score a site's forecasts of the last weeks. It reads the site's measurements.
 
     Args:
         latest: The site's latest forecast.
+        models: By id, those whose forecasts count: the latest one's, and those it took over from.
         keys: The `data.*` keys that name the measurements.
     """
     setup = latest.setup
@@ -224,24 +229,21 @@ def review(
         return Review(since)
     measured = read_target(archive, setup, keys, now, now - since)
     recent = measured.table.loc[measured.table["end"] > since, ["start", "end", "observed"]]
-
-    def of_this_run(table: pd.DataFrame) -> pd.DataFrame:
-        return table if table.empty else table[table["run"] == setup.run]
-
-    forecasts = of_this_run(archive.forecasts(site, since))
+    alike = _by_step_and_unit(models.values())[_step_and_unit(setup)]
+    ids = [each.provenance.id for each in alike]
+    forecasts = archive.forecasts(site, since, ids)
     if forecasts.empty or recent.empty:
         return Review(since, recent)
     forecasts = with_observed(forecasts, measured, setup)
     if not forecasts["scored"].any():
         return Review(since, recent)
-    scores = score_table(forecasts)
-    models = _validated_models(archive.setups(site).values())
+    scores = score_table(forecasts.assign(run=setup.run, model=setup.run))  # as one model
     return Review(
         since=since,
         measured=recent,
         scores=scores[scores["site"] == ALL].drop(columns=["run", "model", "site"]),
-        skill=check_skill(forecasts, models, latest.timezone),
-        days=_energy_by_day(of_this_run(archive.totals(site, since)), measured, recent),
+        skill=check_skill(forecasts, _validated_models(alike), latest.timezone),
+        days=_energy_by_day(archive.totals(site, since, ids), measured, recent),
     )
 
 
@@ -340,8 +342,12 @@ def live_tables(
 def _by_step_and_unit(setups: Iterable[Setup]) -> dict[StepAndUnit, list[Setup]]:
     groups = defaultdict(list)
     for setup in setups:
-        groups[format_duration(setup.task.step), setup.station.target.unit].append(setup)
+        groups[_step_and_unit(setup)].append(setup)
     return groups
+
+
+def _step_and_unit(setup: Setup) -> StepAndUnit:
+    return format_duration(setup.task.step), setup.station.target.unit
 
 
 def _measured_rows(

@@ -4,6 +4,7 @@ This file works out what the templates `status*.html` show. The chart is drawn i
 box, so that its text does not shrink with it on a phone.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from math import ceil, floor, log10
 from typing import Any, NamedTuple
@@ -27,7 +28,6 @@ from heliocast.service.scoring import Review
 MAX_LEADS = 6
 MAX_BARS = 14
 STATE_ORDER = ("stale", "warning", "ok")
-MIN_SKILL_DROP = 0.05  # a smaller one may be real, but is nothing for an owner to act on
 MAX_LEVELS = 4
 MAX_TICKS = 7
 TICK_HOURS = (1, 2, 3, 6, 12, 24, 48, 96, 168)
@@ -51,32 +51,27 @@ def overview_page(views: Views) -> str:
         sites.append(views.site(name, state) | {"days": _day_tiles(state, now)})
     sites.sort(key=lambda site: STATE_ORDER.index(site["state"]))
     credits = {_credit(views, name, state) for name, state in views.service.states.items()}
-    return render("status_sites.html", sites=sites, credits=filter(None, credits))
+    return render(
+        "status_sites.html", sites=sites, notices=views.notices(), credits=filter(None, credits)
+    )
 
 
 def site_page(views: Views, name: str, state: SiteState) -> str:
     """One site's page, as HTML."""
     service, forecast, now = views.service, state.forecast, views.service.now()
+    recent = None
+    with suppress(UnavailableError):  # first, since what it finds is part of the site's state
+        recent = views.review(state)
     site = views.site(name, state)
     context: dict[str, Any] = {
         "site": site,
+        "notices": views.notices() if len(service.names) == 1 else [],
         "several": len(service.names) > 1,
         "credits": filter(None, [_credit(views, name, state)]),
         "forecast": None,
     }
     if forecast:
-        try:
-            recent = views.review(state)
-        except UnavailableError as error:
-            recent = Review(now)
-            site["problems"] += [] if state.error else [str(error)]
-        if (skill := recent.skill) and skill.fallen and skill.drop >= MIN_SKILL_DROP:
-            site["problems"].append(
-                "Lately the forecasts have been worse than in the model's test."
-            )
-        if site["problems"] and site["state"] == "ok":
-            site["state"] = "warning"
-        if "chart" not in state.derived:
+        if "chart" not in state.derived and recent:
             state.derived["chart"] = _chart(state, forecast, recent)
         zone, task = forecast.timezone, forecast.setup.task
         context["forecast"] = {
@@ -88,8 +83,9 @@ def site_page(views: Views, name: str, state: SiteState) -> str:
             "is_short": task.leads * task.step < 2 * DAY and not task.tomorrow,
             "has_quantiles": len(task.quantiles) > 1,
             "quantity": quantity_text(forecast.setup.station.target.unit),
-            "chart": state.derived["chart"],
-            "record": _record(forecast, recent),
+            "chart": state.derived.get("chart") or _chart(state, forecast, Review(now)),
+            "is_reviewed": recent is not None,
+            "record": recent and _record(forecast, recent),
             "details": _details(views, forecast, site),
         }
     return render("status.html", **context)
@@ -188,11 +184,11 @@ def _details(views: Views, forecast: Forecast, site: dict[str, Any]) -> dict[str
     if until := site["trained_until"]:
         details["Learned up to"] = f"{pd.Timestamp(until).tz_convert(forecast.timezone):%d %b %Y}"
     if retrainer := views.service.retrainer:
-        if last := retrainer.last:
+        now = views.service.now()
+        if last := retrainer.last(site["name"], now):
             details["Last retraining"] = f"{last.time:%d %b %Y}. {describe(last)}"
-        due = retrainer.due
-        is_ahead = due is not None and not retrainer.process
-        details["Next retraining"] = f"{due:%d %b %Y}" if is_ahead else "under way"
+        due = retrainer.due(site["name"], now)
+        details["Next retraining"] = f"{due:%d %b %Y}" if due > now else "under way"
     return {label: views.redact(text) for label, text in details.items()}
 
 
