@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import DAY, format_duration
-from heliocast.data.checks import flags
+from heliocast.data.checks import battery, flags
 from heliocast.data.checks.flags import CLOCK, CONFLICT, FLAGS, IMPOSSIBLE, MISSING
 from heliocast.data.findings import Findings, dates, listing, periods, quote, runs
 from heliocast.data.read_spec import ReadSpec
@@ -82,6 +82,8 @@ def warn_of_flags(
     for code, (meaning, cause) in FLAG_MEANINGS.items():
         if not counts[code]:
             continue
+        if code == IMPOSSIBLE and battery.WARNING in findings.warnings:
+            meaning = "that the sun alone cannot explain"
         spans = _flagged_spans(flag, code, calendar)
         flagged = f"Flagged {FLAGS[code]}, and not scored: {counts[code]:,} rows"
         if code == CLOCK and shifts:

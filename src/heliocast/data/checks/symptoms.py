@@ -15,6 +15,7 @@ import pandas as pd
 
 from heliocast.core.clock import DAY, HOUR, MINUTE
 from heliocast.core.target import PER_MILLE
+from heliocast.data.checks.battery import battery_days
 from heliocast.data.checks.days import Days, earlier
 from heliocast.data.checks.flags import DEAD, INTERPOLATED, NOISY, OUTAGE, SCALE
 from heliocast.data.checks.peaks import Peaks
@@ -185,7 +186,10 @@ def noisy_nights(sensor: Sensor) -> Symptom:
     days = sensor.days
     noise = days.night_noise / sensor.per_mille[:, 0]
     quiet = (noise < MAX_NIGHT_NOISE / 2) & ~np.isnan(days.peak)
-    return daily_symptom(NOISY, days, noise > MAX_NIGHT_NOISE, quiet, reach=DAY)
+    noisy = noise > MAX_NIGHT_NOISE
+    if sensor.is_power:
+        noisy &= ~battery_days(days)
+    return daily_symptom(NOISY, days, noisy, quiet, reach=DAY)
 
 
 def another_unit(sensor: Sensor) -> Symptom:

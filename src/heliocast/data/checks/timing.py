@@ -13,6 +13,7 @@ import pandas as pd
 
 from heliocast.core.clock import HOUR, MINUTE
 from heliocast.core.sun import Site
+from heliocast.data.checks.battery import battery_days
 from heliocast.data.checks.days import Days
 from heliocast.data.findings import Findings, dates, listing, runs
 from heliocast.data.measurements.grid import TO_END
@@ -49,6 +50,9 @@ POWER_TWILIGHT_PER_STEP_HOUR = 0.04  # a roof that faces away from the sun gets 
 MAX_FILLED_GAP = 30 * MINUTE
 GAP_EDGE_SHARE = 0.1  # a brighter value beside a gap means that the gap may hide dawn or dusk
 GAP_EDGE_PER_STEP_HOUR = 0.25
+ABRUPT_SHARE = 0.05  # the first or last cell of a day's sunlight is dimmer
+ABRUPT_PER_STEP_HOUR = 0.25
+MAX_HELD_SHARE = 0.95  # a higher reading that repeats is the inverter's limit
 
 # Days whose timing can be judged.
 MIN_NOON_COS_ZENITH = np.sin(np.radians(10))
@@ -99,11 +103,23 @@ class Lateness:
         hours: By which the middle between the measured dawn and dusk lies after the sun's.
         shorter: The hours by which the measured day is shorter than the sun's.
         complete: Whether the day was judged, and no gap hides its dawn or dusk.
+        abrupt: Whether its light was switched on or off in the dark, as sunlight never is.
     """
 
     hours: np.ndarray
     shorter: np.ndarray
     complete: np.ndarray
+    abrupt: np.ndarray
+
+    @property
+    def dawn(self) -> np.ndarray:
+        """The hours by which the light begins after the sun's."""
+        return self.hours + self.shorter / 2
+
+    @property
+    def dusk(self) -> np.ndarray:
+        """The hours by which the light ends after the sun's."""
+        return self.hours - self.shorter / 2
 
     @property
     def sure_hours(self) -> np.ndarray:
@@ -236,6 +252,9 @@ def daily_lateness(days: Days, is_power: bool) -> Lateness:
     max_filled = MAX_FILLED_GAP // days.step
     if max_filled and np.isnan(values).any():
         values = pd.Series(values.ravel()).ffill(limit=max_filled).to_numpy().reshape(values.shape)
+    missing = np.isnan(values)
+    if is_power:
+        values = _without_meter_faults(values, days)
     offset = night_offset(days, 0 if is_power else MAX_OFFSET)
     measured, measured_length = _daylight_on_dial(values - offset[:, None], days, is_power)
     expected, expected_length = _daylight_on_dial(days.clear_sky, days, is_power)
@@ -245,10 +264,11 @@ def daily_lateness(days: Days, is_power: bool) -> Lateness:
     judged &= np.abs(measured) > MIN_LIT_SHARE * days.cells_per_day
     judged &= days.peak > MIN_PEAK_OVER_OFFSET * offset + MIN_PEAK_OVER_NOISE * days.night_noise
     judged &= np.abs(measured_length - expected_length) < MAX_LENGTH_ERROR * expected_length
-    if not is_power:
+    if is_power:
+        judged &= ~battery_days(days)
+    else:
         judged &= days.peak > MIN_PEAK_INDEX * days.clear_sky.max(axis=1)
 
-    missing = np.isnan(values)
     beside_gap = np.roll(missing, 1, axis=1) | np.roll(missing, -1, axis=1)
     full_day = (GAP_EDGE_SHARE + GAP_EDGE_PER_STEP_HOUR * days.step_hours) * days.peak[:, None]
     cut_by_gap = (beside_gap & (values > full_day)).any(axis=1)
@@ -257,7 +277,32 @@ def daily_lateness(days: Days, is_power: bool) -> Lateness:
         hours=np.where(judged, hours, np.nan),
         shorter=np.where(judged, expected_length - measured_length, np.nan),
         complete=judged & ~cut_by_gap & (np.abs(measured) > MIN_COMPLETE_SHARE * np.abs(expected)),
+        abrupt=_is_abrupt(days),
     )
+
+
+def _is_abrupt(days: Days) -> np.ndarray:
+    """The days on which a dark cell without light lies beside a bright one, shape (days,)."""
+    peak = days.peak[:, None]
+    is_bright = days.values > (ABRUPT_SHARE + ABRUPT_PER_STEP_HOUR * days.step_hours) * peak
+    is_unlit = (days.values <= NOISE_SHARE * peak) & (days.cos_zenith == 0)
+    switched_on = is_unlit[:, :-1] & is_bright[:, 1:]
+    switched_off = is_bright[:, :-1] & is_unlit[:, 1:]
+    return (switched_on | switched_off).any(axis=1)
+
+
+def _without_meter_faults(values: np.ndarray, days: Days) -> np.ndarray:
+    """A plant's values without what would move its dawn or dusk, though its clock is right.
+
+    A meter may repeat its last reading into the night, and a counter loses rows in mid-day.
+    """
+    repeats = np.diff(values, axis=1) == 0
+    is_held = np.pad(repeats, ((0, 0), (1, 0))) | np.pad(repeats, ((0, 0), (0, 1)))
+    is_held &= values < MAX_HELD_SHARE * days.peak[:, None]
+    resting = np.minimum(values, days.night_level[:, None])
+    by_day = pd.DataFrame(np.where(is_held & (days.cos_zenith == 0), resting, values))
+    # A gap is taken to be as bright as the dimmer of its two sides.
+    return np.minimum(by_day.ffill(axis=1).to_numpy(), by_day.bfill(axis=1).to_numpy())
 
 
 def _daylight_on_dial(

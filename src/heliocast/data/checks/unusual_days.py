@@ -16,6 +16,7 @@ from heliocast.data.checks.symptoms import MIN_CLEAR_SKY, Sensor, Symptom, daily
 from heliocast.data.checks.timing import (
     GROSS_SHIFT_HOURS,
     MAX_OFFSET,
+    Lateness,
     min_wrong_shift,
     night_offset,
 )
@@ -65,6 +66,8 @@ MIN_MOVE_SHARE = 0.7  # from the usual timing
 MIN_SHIFT_SHARE = 0.6
 SURE_PLANT_SHIFT_SHARE = 0.8  # enough on a single day
 PLANT_DOUBT_PER_STEP_HOUR = 0.6  # added to that, because coarse steps tell less
+CLEAR_EDGE_SHARE = 0.2  # of the usual days, whose light begins earliest or ends latest
+MIN_STRAY_SHIFT_SHARE = 0.6  # by which a plant's light must lie beyond theirs
 MAX_TWILIGHT_CLEARNESS = 1.2  # times the extraterrestrial irradiance
 MIN_STRAY_LIGHT = 2  # W/m² beyond that, on two days in a row
 SURE_STRAY_LIGHT = 8  # W/m² on a single day
@@ -199,12 +202,14 @@ def _shifted_clock(sensor: Sensor, brightness: Brightness) -> Symptom:
     proven_hours = np.where(lateness.complete & ~as_usual & (shift >= wrong_from), sure_shift, 0)
     if sensor.is_power:
         # A plant that wakes late every day still shows a shift against its own usual days.
-        sure_move = moved - np.abs(lateness.shorter - _usual_median(lateness.shorter)) / 2
-        has_moved = usually_right & (moved >= wrong_from)
+        usually_shorter = _usual_median(lateness.shorter)
+        sure_move = moved - np.abs(lateness.shorter - usually_shorter) / 2
+        has_moved = usually_right & (usually_shorter > 0) & (moved >= wrong_from)
+        has_moved &= _beyond_usual_light(lateness) >= MIN_STRAY_SHIFT_SHARE * wrong_from
         proven_hours = np.fmax(proven_hours, np.where(has_moved, sure_move, 0))
         needed_share = SURE_PLANT_SHIFT_SHARE + PLANT_DOUBT_PER_STEP_HOUR * days.step_hours
         one_day_proves = proven_hours >= wrong_from * needed_share
-        one_day_proves &= ~brightness.peak_below(DULL_LEVEL)
+        one_day_proves &= ~brightness.peak_below(DULL_LEVEL) & ~lateness.abrupt
     else:
         stray_light, offset = _stray_light(days)
         proven_hours = np.where(stray_light > MIN_STRAY_LIGHT, proven_hours, 0)
@@ -218,6 +223,18 @@ def _shifted_clock(sensor: Sensor, brightness: Brightness) -> Symptom:
     shifted = (one_day_proves | two_days_agree | gross) & ~brightness.peak_below(DARK_LEVEL)
     on_time = lateness.complete & (shift < MIN_SHIFT_SHARE * wrong_from)
     return daily_symptom(CLOCK, days, shifted, on_time, reach=2 * DAY)
+
+
+def _beyond_usual_light(lateness: Lateness) -> np.ndarray:
+    """The hours by which a day's light begins before, or ends after, that of the clear usual days.
+
+    A bright morning and a dark evening move a day's middle too, but stay within those bounds.
+    """
+    dawns = earlier(lateness.dawn, OLDEST_USUAL_DAY, NEWEST_USUAL_DAY)
+    dusks = earlier(lateness.dusk, OLDEST_USUAL_DAY, NEWEST_USUAL_DAY)
+    clear_dawn = quantile(dawns, CLEAR_EDGE_SHARE)
+    clear_dusk = -quantile(-dusks, CLEAR_EDGE_SHARE)
+    return np.maximum(clear_dawn - lateness.dawn, lateness.dusk - clear_dusk)
 
 
 def _stray_light(days: Days) -> tuple[np.ndarray, np.ndarray]:

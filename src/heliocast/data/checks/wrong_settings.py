@@ -12,6 +12,7 @@ import pandas as pd
 from heliocast.core.clock import DAY, HOUR
 from heliocast.core.sun import SOLAR_CONSTANT, Site
 from heliocast.core.target import peak_of
+from heliocast.data.checks import battery
 from heliocast.data.checks.days import Days, by_days
 from heliocast.data.checks.timing import check_timing, describe_shifts
 from heliocast.data.daylight import daylight
@@ -108,6 +109,9 @@ def check_against_sun(
 
 def _check_level(days: Days, site: Site, spec: ReadSpec, own_step: int, findings: Findings) -> bool:
     """Report a wrong level. Return whether it is so far off that the timing means nothing."""
+    if spec.power and battery.has_battery(days):  # its days do not follow the sun's
+        findings.warn(battery.WARNING)
+        return True
     if _days_shorten_in_summer(days):
         problem = "The days are long when they should be short."
         findings.wrong_settings.append(f"{problem} {_latitude_advice(site)}")

@@ -1,0 +1,58 @@
+"""Recognises a meter that counts a battery's output along with that of the modules.
+
+Sunlight lasts no longer than the sun's day, and fades out, whatever the clock says. A battery
+gives power for longer, or holds its level until it is switched off.
+"""
+
+import numpy as np
+
+from heliocast.data.checks.days import Days, earlier
+
+# Shares are of the peak of the last PEAK_DAYS.
+PEAK_DAYS = 14
+MIN_POWER_SHARE = 0.02  # less may be a meter's offset
+MIN_EXTRA_HOURS = 2.0  # of power, beyond the length of the sun's day
+MAX_STARTS = 4  # in a day; noise starts and stops more often
+MIN_DISCHARGE_SHARE = 0.16  # of a level that is then switched off
+MAX_DISCHARGE_CHANGE = 0.1  # of that level, from one cell to the next
+# A battery shows on most days, as a meter's fault does not.
+PROOF_DAYS = 21
+MIN_DAYS = 3
+
+WARNING = (
+    "The meter gives power while the sun is down. This includes a battery: use the PV column, "
+    "which measures the modules alone, as data.power."
+)
+
+
+def battery_days(days: Days) -> np.ndarray:
+    """The days on which a battery seems to have given power, shape (days,)."""
+    peak = np.fmax.reduce(earlier(days.peak, PEAK_DAYS, 0), axis=1)[:, None]
+    is_on = days.values > MIN_POWER_SHARE * peak
+    is_off = days.values <= MIN_POWER_SHARE * peak  # a gap is neither
+    is_dark = days.cos_zenith == 0
+
+    extra_hours = (is_on.sum(axis=1) - (~is_dark).sum(axis=1)) * days.step_hours
+    starts = (is_off[:, :-1] & is_on[:, 1:]).sum(axis=1)
+    is_noise = (starts > MAX_STARTS) | (days.values < -MIN_POWER_SHARE * peak).any(axis=1)
+    outlasts_the_sun = (extra_hours >= MIN_EXTRA_HOURS) & ~is_noise
+
+    # Two level cells, one in which the power may stop, and a dark one without power.
+    level = days.values[:, :-3]
+    is_level = np.abs(days.values[:, 1:-2] - level) < MAX_DISCHARGE_CHANGE * level
+    is_level &= level > MIN_DISCHARGE_SHARE * peak
+    is_switched_off = (is_level & (is_off & is_dark)[:, 3:]).any(axis=1)
+    return outlasts_the_sun | is_switched_off
+
+
+def has_battery(days: Days) -> bool:
+    """Whether most days of some weeks, or of a shorter series, show a battery."""
+    if not days.shows_timing:
+        return False
+    measured = ~np.isnan(days.peak)
+    shows_battery = battery_days(days)[measured]
+    period = min(PROOF_DAYS, len(shows_battery))
+    if period < MIN_DAYS:
+        return False
+    most_days = np.convolve(shows_battery, np.ones(period), "valid").max()
+    return bool(most_days >= MIN_DAYS and most_days > period / 2)
