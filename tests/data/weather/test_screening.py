@@ -115,7 +115,7 @@ def running_means(runs, hours):
 @pytest.mark.parametrize(
     ("hours", "keys", "advice"),
     [
-        (48, {"label": "running_mean"}, "running_mean and no data.nwp_reset"),
+        (48, {"label": "running_mean", "reset": "0min"}, "running_mean and no data.nwp_reset"),
         (6, {"label": "running_mean", "reset": "6h"}, "running_mean data.nwp_reset=6h"),
         (6, {"reset": "6h"}, "running_mean data.nwp_reset=6h"),
     ],
@@ -132,6 +132,11 @@ def test_running_means_are_refused_until_they_are_declared(read, runs, hours, ke
         assert advice in findings.wrong_settings[0]
 
 
+def test_running_means_need_an_issue_time(read, runs):
+    with pytest.raises(HeliocastError, match=r"data\.nwp_issue_time"):
+        read(runs[:48].drop(columns="issue_time"), lead="1d", label="running_mean")
+
+
 def test_running_means_whose_step_grows(read, runs):
     means = running_means(runs[:48], 6).iloc[[*range(24), *range(26, 48, 3)]]
     result, _ = read(means, "3h", delay="0", reset="6h")
@@ -144,7 +149,7 @@ def test_running_means_whose_step_grows(read, runs):
     [
         ({"label": "start", "reset": "6h"}, "nwp_reset is for values that build up"),
         ({"label": "running_mean", "unit": "J/m2"}, "nwp_label=accumulated"),
-        ({"reset": "0min"}, "data.nwp_reset"),
+        ({"reset": "often"}, "data.nwp_reset"),
         ({"where": "point"}, "data.nwp_where=point"),
     ],
 )

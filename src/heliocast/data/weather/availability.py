@@ -18,7 +18,7 @@ from heliocast.data.findings import Findings
 from heliocast.data.tables.documents import Document
 from heliocast.data.tables.vocabulary import words
 from heliocast.data.weather.columns import ISO_TIME, given_issue_time
-from heliocast.data.weather.cumulative import RUNNING_MEAN
+from heliocast.data.weather.cumulative import Accumulation
 
 OPEN_METEO = "Open-Meteo"
 NAME_TIME = re.compile(r"(?<!\d)(20\d\d)-?(\d\d)-?(\d\d)[T_ -]?(\d\d)(?:[:_h-]?(\d\d))?")
@@ -59,7 +59,8 @@ def with_availability(
         delay = _delay_of_previous_day(previous_day, delay, lead, findings)
         return rows.assign(issue_time=issued, available_time=issued + delay, series=-previous_day)
     rows = rows.assign(**_stated(origin, source, rows, delay is not None, findings))
-    if "issue_time" not in rows and (source.nwp_label == RUNNING_MEAN or source.nwp_reset):
+    accumulation = Accumulation.from_keys(source)
+    if "issue_time" not in rows and accumulation and accumulation.needs_issue_time:
         raise HeliocastError(
             "Running means and resets count from the run's issue time, which the forecasts do not "
             "give. Name its column, or the time itself, with data.nwp_issue_time."

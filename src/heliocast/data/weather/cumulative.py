@@ -38,17 +38,23 @@ class Accumulation:
         """What `data.nwp_label` and `data.nwp_reset` say. A reset alone means GFS's convention."""
         reset = None
         label = source.nwp_label
-        if source.nwp_reset:
-            reset = parse_duration(source.nwp_reset, "data.nwp_reset")
+        if source.nwp_reset:  # zero means never, which overrules a saved model's setting
+            reset = parse_duration(source.nwp_reset, "data.nwp_reset", zero=True) or None
+        if reset is not None:
             label = label or RUNNING_MEAN
         if label in CUMULATIVE_LABELS:
             return cls(label, reset)
         if reset is not None:
             raise HeliocastError(
                 f"data.nwp_reset is for values that build up, and data.nwp_label={label} says that "
-                f"these do not. Give data.nwp_label={RUNNING_MEAN} or {ACCUMULATED}."
+                f"these do not. Give data.nwp_label={RUNNING_MEAN} or {ACCUMULATED}, "
+                "or data.nwp_reset=0min."
             )
         return None
+
+    @property
+    def needs_issue_time(self) -> bool:
+        return self.label == RUNNING_MEAN or self.reset is not None
 
     @property
     def meaning(self) -> str:
@@ -62,7 +68,7 @@ class Accumulation:
         """The keys to give."""
         advice = f"Give data.nwp_label={self.label}"
         if self.reset is None:
-            advice += " and no data.nwp_reset"
+            advice += " and no data.nwp_reset (or 0min)"
         else:
             advice += f" data.nwp_reset={format_duration(self.reset)}"
         if self.label == ACCUMULATED:
