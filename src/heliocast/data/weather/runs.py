@@ -195,7 +195,7 @@ def _on_grid(rows: pd.DataFrame, site: Site, grid: Grid, window: RunWindow) -> p
     if rows.empty:
         return no_runs()
     saved_only = {
-        name: name.removeprefix(SAVED_ONLY) for name in rows if name.startswith(SAVED_ONLY)
+        name: name.removeprefix(SAVED_ONLY) for name in rows.columns if name.startswith(SAVED_ONLY)
     }
     if window.live:
         rows = rows.rename(columns={old: new for old, new in saved_only.items() if new not in rows})

@@ -99,7 +99,7 @@ class Screening:
         gaps = self.impossible[~is_bad]
         if count := int(gaps.to_numpy().sum()):
             names = gaps.columns[gaps.any()]
-            example = self.rows.loc[gaps[names[0]].idxmax()]
+            example = self.rows[~is_bad][gaps[names[0]]].iloc[0]
             what = "an impossible value" if count == 1 else f"{count:,} impossible values"
             sentences.append(
                 f"Left out {what} of the weather forecasts' {listing(names)}: "
