@@ -203,3 +203,13 @@ def test_many_sites_are_a_table_with_a_row_each(tmp_path, capsys):
         assert "There is no data" in page.locator("details").last.text_content()
     assert [row[0] for row in rows] == names and not problems
     assert [float(row[5].split()[0]) for row in rows] == pytest.approx([100, 90, 80, 70], abs=1)
+
+
+def test_one_missing_day_is_among_the_pages_gaps(tmp_path):
+    whole_day = TRUTH.index[5 * 144 : 6 * 144]
+    afternoon = TRUTH.index[9 * 144 + 72 : 10 * 144]
+    path = write(tmp_path, TRUTH.drop([*whole_day, *afternoon]).to_csv(index=False))
+    assert inspect(path, f"report={tmp_path}/data.html") == 0
+    day = pd.Timestamp(TRUTH["time"][whole_day[72]])
+    with open_page(tmp_path / "data.html") as (page, _):
+        assert page.locator(".warning").all_inner_texts() == [f"There is no data on {day:%F}."]

@@ -116,7 +116,10 @@ def _warn_of_gaps(flag: np.ndarray, calendar: Calendar, findings: Findings) -> l
     daytime = np.flatnonzero(calendar.cos_zenith > 0)
     starts = calendar.edges[daytime]
     gaps = runs(flag[daytime] == MISSING)
-    long_gaps = gaps[starts[gaps[:, 1] - 1] - starts[gaps[:, 0]] >= DAY]
+    # A gap runs between the daytime rows beside it, so one day's missing daylight counts too.
+    row_before = np.maximum(gaps[:, 0] - 1, 0)
+    row_after = np.minimum(gaps[:, 1], len(starts) - 1)
+    long_gaps = gaps[starts[row_after] - starts[row_before] > DAY]
     if not len(long_gaps):
         return []
     sentence = f"There is no data {periods(long_gaps, starts)}."
