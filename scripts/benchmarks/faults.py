@@ -188,5 +188,7 @@ def is_caught(trial: Trial, values: np.ndarray, deadline: pd.Timedelta) -> bool:
     )
     table = (live.finer or live).table.set_index("end")[onset:]
     withheld = table["value"].isna() & (table["flag"] != "missing")
+    if site.target.is_power:  # an unusual level stays an input, but is not learned from
+        withheld |= table["flag"].isin(["outage", "scale"])
     named = any(fault.last >= onset and fault.kind != "data" for fault in live.faults)
     return bool(withheld.any() and named)

@@ -99,6 +99,13 @@ def row_terms(columns: Mapping[str, np.ndarray], hours: np.ndarray | None) -> Te
         yield from _error_terms(error * hours * GHI.energy_factor, "_kwh_m2")
 
 
+def metered_terms(error: np.ndarray, peak: np.ndarray) -> Terms:
+    """The same for all rows that a plant's meter has read, flagged or not. Both are in kW."""
+    yield "metered", np.ones(len(error))
+    yield "squared_metered", error**2
+    yield "squared_peak_metered", (error / peak) ** 2
+
+
 def scores_from_sums(sums: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The scores of groups of rows, by name. A score whose terms are absent is left out.
 
@@ -127,6 +134,10 @@ def scores_from_sums(sums: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     scores |= _pinball_scores(mean, "_peak")
     if "fallback" in mean:
         scores["fallback"] = mean["fallback"]
+    if "metered" in sums:
+        scores["n_metered"] = np.nan_to_num(sums["metered"]).astype(int)
+        for name in ("_metered", "_peak_metered"):
+            scores[f"rmse{name}"] = np.sqrt(ratio(sums[f"squared{name}"], sums["metered"]))
     return scores
 
 

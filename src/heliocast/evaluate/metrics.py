@@ -16,7 +16,7 @@ from heliocast.core.errors import HeliocastError
 from heliocast.core.keys import RUN_KEYS
 from heliocast.core.quantiles import quantile_levels
 from heliocast.core.target import GHI, POWER, peak_of
-from heliocast.evaluate.formulas import row_terms, scores_from_sums
+from heliocast.evaluate.formulas import metered_terms, row_terms, scores_from_sums
 
 ALL = "all"  # the `site` or `lead_minutes` of a row that pools the others
 DAY_MINUTES = 1440
@@ -25,7 +25,7 @@ MAX_ZENITH = RUN_KEYS["score.max_zenith"].default  # degrees
 # What a table is taken to hold where it lacks one of these columns.
 DEFAULT_NAMES = {"run": "forecast", "model": "", "site": "site", "unit": GHI.unit}
 # In `metrics.csv`, the scores with these endings follow the column `unit`.
-AFTER_UNIT = ("_kwh", "_nwp", "_peak", "fallback")
+AFTER_UNIT = ("_kwh", "_nwp", "_peak", "fallback", "_metered")
 
 
 class _Run(NamedTuple):
@@ -42,6 +42,10 @@ class _Sums(NamedTuple):
     sites: list[str]
     leads: np.ndarray
     terms: dict[str, np.ndarray]
+
+    @property
+    def has_rows(self) -> bool:
+        return any(self.terms[count].any() for count in ("n", "metered") if count in self.terms)
 
 
 def score_table(forecasts: pd.DataFrame) -> pd.DataFrame:
@@ -146,6 +150,12 @@ def _sum_terms(forecasts: pd.DataFrame, unit: str) -> _Sums:
 
     sums = {"n": sum_by_cell(None)}
     sums |= {name: sum_by_cell(term) for name, term in row_terms(columns, hours)}
+    if unit == POWER.unit and "metered" in forecasts:
+        error = numbers(forecasts, "forecast") - numbers(forecasts, "metered")
+        rows = np.flatnonzero(np.isfinite(error))
+        cell_of_row = (site_codes * len(leads) + lead_codes)[rows]
+        terms = metered_terms(error[rows], numbers(forecasts, "peak")[rows])
+        sums |= {name: sum_by_cell(term) for name, term in terms}
     return _Sums(sites, leads, sums)
 
 
@@ -153,7 +163,7 @@ def _pooled_scores(pieces: Sequence[_Sums]) -> dict[str, np.ndarray]:
     """One run's columns of scores: each site's leads and their pool, then that for all sites."""
     sites = pd.Index(list(dict.fromkeys(site for piece in pieces for site in piece.sites)))
     leads = np.unique(np.concatenate([piece.leads for piece in pieces]))
-    scored_pieces = [piece for piece in pieces if piece.terms["n"].any()] or pieces
+    scored_pieces = [piece for piece in pieces if piece.has_rows] or pieces
     names = dict.fromkeys(name for piece in scored_pieces for name in piece.terms)
 
     # Each term has a grid of sites by leads, whose last row and column pool the others.

@@ -38,6 +38,7 @@ DISPLAYS = {
     "mae": Display("MAE"),
     "mbe": Display("Bias"),
     "rmse_peak": Display("RMSE % peak", decimals=2, factor=100),
+    "rmse_peak_metered": Display("All metered rows", decimals=2, factor=100),
     "mae_peak": Display("MAE % peak", decimals=2, factor=100),
     "mbe_peak": Display("Bias % peak", decimals=2, factor=100),
     "nrmse": Display("rRMSE %", factor=100),
@@ -64,8 +65,8 @@ DISPLAYS = {
 IN_UNIT = ("rmse", "mae", "mbe", "width", "pinball", "crps")
 # The scores that `train` prints, where a run has them.
 ON_SCREEN = (
-    *("n", "rmse", "mae", "mbe", "rmse_peak", "nrmse", "mape", "skill", "skill_nwp"),
-    *("coverage", "pinball", "rmse_kwh_m2", "mae_kwh_m2", "rmse_kwh", "mae_kwh"),
+    *("n", "rmse", "mae", "mbe", "rmse_peak", "rmse_peak_metered", "nrmse", "mape", "skill"),
+    *("skill_nwp", "coverage", "pinball", "rmse_kwh_m2", "mae_kwh_m2", "rmse_kwh", "mae_kwh"),
 )
 
 
@@ -76,9 +77,23 @@ def lead_table(metrics: pd.DataFrame) -> str:
     note = f"Errors are in {shown_unit(_unit(metrics))}."
     if "skill_nwp" in metrics and metrics["skill_nwp"].notna().any():
         note += " NWP is the raw weather forecast."
+    if metered := metered_note(metrics):
+        note += f"\n{metered}"
     if fallback := fallback_note(metrics):
         note += f"\n{fallback}"
     return f"{score_lines(metrics, 'lead_minutes', 'Lead', lead_text)}\n{note}"
+
+
+def metered_note(metrics: pd.DataFrame) -> str:
+    """A sentence on a plant's score with no row left out, or "" if there is no such score."""
+    if "n_metered" not in metrics or not metrics["n_metered"].any():
+        return ""
+    pooled = metrics[(metrics["site"] == ALL) & (metrics["lead_minutes"] == ALL)]
+    left_out = int((pooled["n_metered"] - pooled["n"]).max())
+    note = '"All metered rows" is the RMSE in % of the peak with outages and changes included'
+    if left_out <= 0:
+        return f"{note}. No row is left out for them."
+    return f"{note}: {left_out:,} more rows. score.flagged=true counts them in every score."
 
 
 def fallback_note(metrics: pd.DataFrame) -> str:

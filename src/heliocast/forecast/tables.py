@@ -102,6 +102,8 @@ class TableBuilder:
             columns["basis"] = _categorical(final.basis[asked_for], BASES)
         if target.is_power:
             columns["capacity"] = final.capacity[asked_for]
+            metered = np.where(timeline.flagged[rows], timeline.metered[rows] * to_unit, observed)
+            columns["metered"] = np.where(sun_is_high, metered, np.nan)
         return pd.DataFrame(columns, copy=False)
 
     def totals(self, totals: Totals) -> pd.DataFrame:

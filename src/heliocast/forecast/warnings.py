@@ -1,4 +1,4 @@
-"""The warnings of a live forecast: late or faulty data, missing weather forecasts, fallback."""
+"""The warnings of a live forecast: late or faulty data, a plant that is down, and fallback."""
 
 from typing import Literal
 
@@ -7,8 +7,9 @@ import pandas as pd
 
 from heliocast.core.clock import DAY, HOUR, format_duration
 from heliocast.data.plant.history import CURVE_MEMORY
+from heliocast.data.plant.state import WORKING_LEVELS, chance_unusual
 from heliocast.data.reader import Reader
-from heliocast.data.site_data import SiteData
+from heliocast.data.site_data import Fault, SiteData
 from heliocast.features.context import context_history
 from heliocast.features.timeline import Timeline
 from heliocast.features.view import kept_rows
@@ -19,20 +20,25 @@ from heliocast.forecast.result import Forecast, ForecastWarning
 MAX_ISSUE_AGE = HOUR  # which leaves a scheduled job time to start
 MAX_FAULT_AGE = 3 * DAY  # an older fault hardly bears on a forecast, and nobody can fix it
 MIN_HISTORY_SHARE = 0.9  # of the daylight that a model reads
+MIN_WARNED_CHANCE = 0.8  # that a plant is not as usual; a dark day alone often gets above a half
+MAX_CHANGE_AGE = 30  # days, after which a plant's new level is no news
+WORKING_INDEX = 0.15  # of the clear-sky curve; a plant that gives more is not down
+# The kinds of `Fault` that `_plant_warnings` puts into an owner's words.
+PLANT_KINDS = ("outage", "scale")
 
 
 def reading_warnings(
     engine: Engine, data: SiteData, issue_time: pd.Timestamp
 ) -> list[ForecastWarning]:
     """What reading and checking the measurements found, but for faults that are long over."""
-    look_back = min(max(engine.history * engine.task.step, DAY), MAX_FAULT_AGE)
-    since = issue_time - look_back
-    recent_kinds = {fault.sentence: fault.kind for fault in data.faults if fault.last > since}
-    long_over = {fault.sentence for fault in data.faults} - recent_kinds.keys()
+    recent_kinds = {each.sentence: each.kind for each in _recent_faults(engine, data, issue_time)}
+    left_out = {fault.sentence for fault in data.faults} - recent_kinds.keys()
+    if data.target.is_power:
+        left_out |= {fault.sentence for fault in data.faults if fault.kind in PLANT_KINDS}
     return [
         ForecastWarning(recent_kinds.get(message, "data"), message)
         for message in data.warnings
-        if message not in long_over
+        if message not in left_out
     ]
 
 
@@ -51,23 +57,105 @@ def forecast_warnings(
         data_age: The age of the last good measurement, or NaT if there is none.
         expected_delay: How late the measurements usually arrive.
     """
-    messages = {}
+    messages: dict[str, str | None] = {}
+    if data.target.is_power:
+        messages |= _plant_warnings(engine, data, timeline, forecast)
     if reader.has_measurements:
-        messages["stale"] = _stale(timeline, forecast.issue_time, data_age, expected_delay)
+        messages["stale"] = _stale(timeline, forecast, data_age, expected_delay)
     if pd.notna(data_age):
         messages["short_history"] = _short_history(engine, data, timeline, forecast)
         messages["coarse_data"] = _coarse_data(engine, data, forecast)
     if engine.reads_nwp:
         messages["no_nwp"] = _no_nwp(forecast, reader.has_weather)
-    messages["fallback"] = _fallback(forecast.table)
+    # A plant that is down says nothing of the sky, which its own warning explains well enough.
+    if not (messages.get("outage") and _is_down(_state_at(engine, timeline, forecast))):
+        messages["fallback"] = _fallback(forecast.table)
     messages["old_issue"] = _old_issue(forecast)
     return [ForecastWarning(kind, message) for kind, message in messages.items() if message]
 
 
+def _recent_faults(engine: Engine, data: SiteData, issue_time: pd.Timestamp) -> list[Fault]:
+    look_back = min(max(engine.history * engine.task.step, DAY), MAX_FAULT_AGE)
+    return [fault for fault in data.faults if fault.last > issue_time - look_back]
+
+
+def _plant_warnings(
+    engine: Engine, data: SiteData, timeline: Timeline, forecast: Forecast
+) -> dict[str, str]:
+    """That the plant is down, was so lately, or gives more or less than it did; by kind."""
+    last = timeline.row_ending(forecast.issue_time) - engine.task.delay
+    plant = timeline.plant[last]
+    state = plant["state"]
+    faults = {each.kind: each for each in _recent_faults(engine, data, forecast.issue_time)}
+    is_sure = chance_unusual(state) >= MIN_WARNED_CHANCE
+
+    if _is_down(state) and (is_sure or "outage" in faults):
+        return {"outage": _down(timeline, last, forecast)}
+    if is_sure:
+        return {
+            "scale": _changed(float(state["level"]), "Your plant now gives", "its usual output")
+        }
+    if plant["change"] and plant["change_age"] <= MAX_CHANGE_AGE:
+        measured_until = pd.Timestamp(timeline.end[last], tz="UTC")
+        day = (measured_until - int(plant["change_age"]) * DAY).tz_convert(forecast.timezone)
+        opening = f"Since about {day.day} {day:%B} your plant has given"
+        return {"scale": _changed(float(plant["change"]), opening, "what it gave before")}
+
+    messages = {}
+    if outage := faults.get("outage"):
+        messages["outage"] = (
+            f"Your plant gave next to no power from {_local(outage.first, forecast)} to "
+            f"{_local(outage.last, forecast)}. If that was not snow, a very dark sky or planned "
+            "work, check the inverter's log."
+        )
+    if scale := faults.get("scale"):
+        messages["scale"] = scale.sentence
+    return messages
+
+
+def _state_at(engine: Engine, timeline: Timeline, forecast: Forecast) -> np.ndarray:
+    return timeline.plant["state"][timeline.row_ending(forecast.issue_time) - engine.task.delay]
+
+
+def _is_down(state: np.ndarray) -> bool:
+    return bool(chance_unusual(state) > 0 and state["level"] < WORKING_LEVELS[0])
+
+
+def _down(timeline: Timeline, last: int, forecast: Forecast) -> str:
+    """Since the first daylight after the plant last worked."""
+    works = timeline.index_of(timeline.metered)[: last + 1] > WORKING_INDEX
+    last_working = np.flatnonzero(works).max(initial=-1)
+    first_down = last_working + 1 + timeline.sunlit[last_working + 1 :].argmax()
+    since = _local(pd.Timestamp(timeline.start[first_down], tz="UTC"), forecast)
+    if not works.any():
+        since += " or earlier"
+    return (
+        f"Your plant has given next to no power since {since}, so this forecast is low. "
+        "Check the inverter, or for snow on the panels."
+    )
+
+
+def _changed(factor: float, opening: str, compared_with: str) -> str:
+    if factor > 1:
+        amount = f"about {factor:.1f} times"
+        advice = "If no modules were added, check the meter's unit."
+    else:
+        amount = f"about {5 * round(20 * factor)} % of"
+        advice = "Check for a string or an inverter that is off, or for snow or dirt on the panels."
+    return f"{opening} {amount} {compared_with}, and this forecast follows that. {advice}"
+
+
+def _local(instant: pd.Timestamp, forecast: Forecast) -> str:
+    """Such as `10:45 on 8 May`, on the site's clock."""
+    local = instant.tz_convert(forecast.timezone)
+    return f"{local:%H:%M} on {local.day} {local:%B}"
+
+
 def _stale(
-    timeline: Timeline, issue_time: pd.Timestamp, age: pd.Timedelta, delay: pd.Timedelta
+    timeline: Timeline, forecast: Forecast, age: pd.Timedelta, delay: pd.Timedelta
 ) -> str | None:
     """The measurements are later than usual. A night without rows does not count."""
+    issue_time = forecast.issue_time
     if pd.isna(age):
         return f"The data hold no recent measurement up to {issue_time:%Y-%m-%d %H:%M} UTC."
     first_missed = timeline.row_ending(issue_time - age) + 1
@@ -76,8 +164,8 @@ def _stale(
     if age <= delay or only_night:
         return None
     return (
-        f"The data are {_roughly(age)} old: the last good measurement ends at "
-        f"{issue_time - age:%Y-%m-%d %H:%M} UTC."
+        f"No good reading has come since {_local(issue_time - age, forecast)}. The data are "
+        f"{_roughly(age)} old, so this forecast is less sure. Check the logger."
     )
 
 

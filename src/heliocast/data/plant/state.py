@@ -24,10 +24,10 @@ USUAL = LEVELS.tolist().index(1.0)
 MIN_CHANGE = 1.4  # a smaller factor looks like haze or the season, and is left to the curve's fit
 
 # How long a state lasts on average, in hours of daylight: a trip, snow, and a repair or a rebuild.
-DURATIONS = np.array([3.0, 36.0, 600.0])
+DURATIONS = np.array([3.0, 24.0, 400.0])
 DAYLIGHT_HOURS = 12  # of an interval that is a whole day
 # How often a state of each duration begins, per year.
-OUTAGES_PER_YEAR = np.array([6.0, 3.0, 0.3])
+OUTAGES_PER_YEAR = np.array([6.0, 3.0, 1.5])
 LOSSES_PER_YEAR = np.array([0.0, 0.5, 0.5])
 GAINS_PER_YEAR = np.array([0.0, 0.0, 0.2])
 DRIFT_HOURS = 48  # of daylight, after which an unusual level has turned into another, as snow melts
