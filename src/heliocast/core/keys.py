@@ -69,6 +69,7 @@ SPLIT_KEYS = {
 }
 RUN_KEYS = {
     "score.max_zenith": Key("score rows with the sun's zenith below this", "number", default=85),
+    "score.flagged": Key("true also scores a meter's outage and scale rows", "flag", default=False),
     "score.rank_by": Key("the score that ranks runs, such as mae, crps or skill", default="rmse"),
     "score.reference": Key(
         "the run or model that a report compares with (default: CLIPER)", "name"

@@ -63,6 +63,12 @@ class Backtest:
         _check_pooling(sites)
         task = parse_task(config, sites)
         self.max_zenith = config["score"]["max_zenith"]
+        self.scores_flagged = config["score"]["flagged"]
+        if self.scores_flagged and not sites[0].target.is_power:
+            raise HeliocastError(
+                "score.flagged scores a plant's outages, and this run forecasts irradiance, whose "
+                "flagged values are wrong. Leave it out, or name a meter's column with data.power."
+            )
         self.folds = plan_folds(config["split"], sites, task.delay * task.step)
         first = self.folds[0]
         self.test_period = Period(first.test.start, self.folds[-1].test.end)
@@ -139,8 +145,18 @@ class Backtest:
 
     def pieces(self, stretch: Stretch) -> Iterator[IssueTimes]:
         """The stretch's issue times, in pieces whose forecast tables are small."""
+        store = stretch.store
+        if self.scores_flagged:
+            store = FeatureStore(self._as_scored(store.timeline), self.engine.task)
         for rows in self._in_pieces(stretch.issue_rows):
-            yield IssueTimes(stretch.store, rows)
+            yield IssueTimes(store, rows)
+
+    def _as_scored(self, timeline: Timeline) -> Timeline:
+        """With `score.flagged`, a meter's flagged rows count as observed. No fit sees this."""
+        if not self.scores_flagged:
+            return timeline
+        observed = np.where(timeline.flagged, timeline.metered, timeline.observed)
+        return replace(timeline, observed=observed)
 
     def _fit(self, engine: Engine, split: Split, fit_network: FitNetwork, label: str) -> None:
         """Fit the engine. Its networks' curves are measured against its reference."""
@@ -201,7 +217,7 @@ class Backtest:
 
     def _check_test_measurements(self) -> None:
         """Refuse a test period in which nothing can be scored, and warn of such a site."""
-        timeline = self.timeline
+        timeline = self._as_scored(self.timeline)
         daylight = timeline.sunlit & timeline.rows_within(self.test_period)
         if daylight.any() and np.isnan(timeline.observed[daylight]).all():
             raise HeliocastError(
@@ -264,6 +280,7 @@ def _check_nearby(engine: Engine) -> None:
 
 def _check_keys(job: Job) -> None:
     check("seed", job.config["seed"], int)
+    check("score.flagged", job.config["score"]["flagged"], bool)
     check("figures", job.config["figures"], bool)
     check("score.max_zenith", job.config["score"]["max_zenith"], Positive)
     if job.config["seed"] > MAX_SEED:
