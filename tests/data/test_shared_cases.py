@@ -11,7 +11,7 @@ from heliocast.cli.main import main
 SHARED = Path(__file__).resolve().parents[3] / "shared"
 CASES = {
     f"{folder}/{name}": case
-    for folder in ("faults", "exports")
+    for folder in ("faults", "exports", "meters")
     if (SHARED / folder).is_dir()
     for name, case in yaml.safe_load((SHARED / folder / "cases.yaml").read_bytes()).items()
 }

@@ -54,8 +54,8 @@ class Layout:
         categories: The values of each categorical `data.past` column.
         minute_clock: Whether clock times are minutes after midnight.
         columns: The file's name for `value`, `clear_sky` and each `past:NAME`.
-        sampling: `regular` if each row is an interval, `irregular` if rows come at any time, and
-            `mixed` if there are rows of both kinds.
+        sampling: `regular` if each row is an interval, `irregular` if rows come at any time,
+            `mixed` if there are rows of both kinds, and `changes` if repeats are left out.
         meters: For each meter of a sum, by its name: its own settings, and its own `layout`.
     """
 

@@ -25,6 +25,7 @@ from heliocast.data.tables.units import (
     METER_UNITS,
     UNITS,
     find_meter_unit,
+    find_rare_unit,
     find_unit,
 )
 
@@ -210,7 +211,7 @@ def _parse_text(key: str, text: str) -> str:
     elif key == "clear_sky" and text.lower() in CLEAR_SKY_MODELS:
         text = text.lower()
     elif key.endswith("unit"):
-        text = find_unit(text) or find_meter_unit(text) or text
+        text = find_unit(text) or find_meter_unit(text) or find_rare_unit(text) or text
         units = IRRADIANCE_UNITS + METER_UNITS if key == "unit" else UNITS
         require_choice(full_key, text, units)
     elif key.endswith("where"):

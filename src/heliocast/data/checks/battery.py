@@ -12,7 +12,7 @@ from heliocast.data.checks.days import Days, earlier
 PEAK_DAYS = 14
 MIN_POWER_SHARE = 0.02  # less may be a meter's offset
 MIN_EXTRA_HOURS = 2.0  # of power, beyond the length of the sun's day
-MAX_STARTS = 4  # in a day; noise starts and stops more often
+MAX_STARTS = 2  # in a day; noise starts and stops more often
 MIN_DISCHARGE_SHARE = 0.16  # of a level that is then switched off
 MAX_DISCHARGE_CHANGE = 0.1  # of that level, from one cell to the next
 # A battery shows on most days, as a meter's fault does not.

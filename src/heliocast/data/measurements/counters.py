@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.errors import HeliocastError
+from heliocast.core.sun import Site
+from heliocast.data.daylight import daylight
 from heliocast.data.findings import Findings, listing
 from heliocast.data.measurements.grid import DAY_SECONDS, instant
 
@@ -17,6 +19,21 @@ COARSE_SHARE = 0.2  # of a large rise; a counter whose least rise is more gets a
 MIN_JUMP_MEMORY_ROWS = 30
 ROUNDING_SHARE = 1e-12  # of a reading; a smaller change is none
 
+# A reset is believed if its reading is small, or like the rise before it.
+SMALL_RESET_SHARE = 0.1  # of the last reading
+MAX_RESET_RISE = 3  # times the rate before
+# A rise of this share of an earlier fall, and so many times the rise before it, takes it back.
+RETURN_SHARE = 0.9
+MIN_RETURN_RISE = 2
+
+# Under a low sun, a rate cannot be far above those of full day.
+LOW_SUN_SHARE = 0.25  # of the cosine of the zenith at noon
+MAX_LOW_SUN_SECONDS = 3 * 3600  # a longer span may reach into the day
+SUN_SPACING = 1800  # seconds
+FULL_DAY_MEMORY = "14D"
+FULL_DAY_QUANTILE = 0.85
+MAX_LOW_SUN_JUMP = 2  # times that quantile of the earlier rates
+
 # Recognising a counter that the user did not declare.
 MIN_CHANGES = 12
 JUDGED_ROWS = 50_000
@@ -27,7 +44,7 @@ MAX_DIPS_PER_RISE = 0.03
 
 
 def increments(
-    timestamps: np.ndarray, readings: np.ndarray, findings: Findings
+    timestamps: np.ndarray, readings: np.ndarray, site: Site, findings: Findings
 ) -> tuple[np.ndarray, np.ndarray]:
     """What each reading adds to the one before, judged from the past alone.
 
@@ -57,11 +74,18 @@ def increments(
     failed_reading = reset & (now == 0) & _previous(gain > 0)
     # The rise back to the old count is no energy either.
     returned = _previous(dip) | (_previous(reset) & (now >= _previous(before)))
-    unknown = dip | failed_reading | (returned & (gain != 0))
+    # When one of several inverters leaves a sum, what remains is no new energy.
+    likely_gain = MAX_RESET_RISE * _previous(gain / span) * span
+    partial_fall = reset & (now > SMALL_RESET_SHARE * before) & (now > likely_gain)
+    stale = _shows_last_total(now, before, reset)
+    returned |= _takes_back(times, gain, dip | partial_fall | failed_reading)
+    unknown = dip | failed_reading | partial_fall | stale | (returned & (gain != 0))
     gain[reset] = now[reset]
     gain[unknown] = np.nan
-    jump = _jumps(times, gain / np.maximum(span, MIN_RATE_SECONDS), float(np.median(span)))
-    gain[jump] = np.nan
+    rates = gain / np.maximum(span, MIN_RATE_SECONDS)
+    jump = _low_sun_jumps(times, span, rates, site)
+    jump |= _jumps(times, np.where(jump, np.nan, rates), float(np.median(span)))
+    gain[jump | (reset & _previous(jump | stale))] = np.nan
 
     findings.count("resets of the counter bridged", (reset & ~np.isnan(gain)).sum())
     findings.count("dips and jumps of the counter read as missing", np.isnan(gain).sum())
@@ -82,6 +106,51 @@ def increments(
 def _previous(values: np.ndarray) -> np.ndarray:
     """The value one row earlier, and 0 or False in the first row."""
     return np.r_[np.zeros(1, values.dtype), values[:-1]]
+
+
+def _shows_last_total(now: np.ndarray, before: np.ndarray, reset: np.ndarray) -> np.ndarray:
+    """Leaps to the very reading before the last reset, as an inverter may show on waking."""
+    last_total = pd.Series(np.where(reset, before, np.nan)).ffill().to_numpy()
+    return (now == last_total) & (before <= SMALL_RESET_SHARE * now) & (now > 0) & ~reset
+
+
+def _takes_back(times: np.ndarray, gain: np.ndarray, false_fall: np.ndarray) -> np.ndarray:
+    """For each `false_fall`, the first sudden rise of its size, if one comes within a day."""
+    is_sudden = gain > MIN_RETURN_RISE * _previous(gain)
+    returns = np.zeros(len(gain), bool)
+    for fall in np.flatnonzero(false_fall):
+        later = slice(fall + 1, np.searchsorted(times, times[fall] + DAY_SECONDS))
+        is_as_large = gain[later] >= RETURN_SHARE * -gain[fall]
+        if is_as_large.any():
+            row = later.start + is_as_large.argmax()
+            returns[row] |= is_sudden[row]
+    return returns
+
+
+def _low_sun_jumps(
+    times: np.ndarray, span: np.ndarray, rates: np.ndarray, site: Site
+) -> np.ndarray:
+    """Rates at dawn, at dusk or at night that even full day does not give."""
+    rising = np.flatnonzero(rates > 0)
+    jump = np.zeros(len(rates), bool)
+    if not len(rising):
+        return jump
+    series = pd.Series(rates[rising], pd.to_datetime(times[rising], unit="s"))
+    earlier_rates = series.rolling(FULL_DAY_MEMORY, min_periods=3, closed="left")
+    full_day = earlier_rates.quantile(FULL_DAY_QUANTILE, "lower").to_numpy()
+    jump[rising] = rates[rising] > MAX_LOW_SUN_JUMP * full_day
+    jump &= (span <= MAX_LOW_SUN_SECONDS) & (times - times[rising[0]] > DAY_SECONDS / 2)
+    if jump.any():
+        jump[jump] = _is_low_sun((times - span / 2)[jump], site)
+    return jump
+
+
+def _is_low_sun(times: np.ndarray, site: Site) -> np.ndarray:
+    """Whether the sun is down at each of the sorted `times`, or low for that day."""
+    edges = np.arange(round(times[0]) - DAY_SECONDS, times[-1] + DAY_SECONDS, SUN_SPACING)
+    sun = pd.Series(daylight(site, pd.to_datetime(edges, unit="s", utc=True)).mean)
+    noon = sun.rolling(DAY_SECONDS // SUN_SPACING, center=True, min_periods=1).max()
+    return (sun <= LOW_SUN_SHARE * noon).to_numpy()[np.searchsorted(edges, times) - 1]
 
 
 def _jumps(times: np.ndarray, rates: np.ndarray, spacing: float) -> np.ndarray:

@@ -11,14 +11,22 @@ import pandas as pd
 
 from heliocast.core.sun import Site
 from heliocast.data.daylight import daylight
+from heliocast.data.findings import runs
 from heliocast.data.measurements.averaging import MIN_COVERAGE
-from heliocast.data.measurements.grid import DAY_SECONDS, distance_to_grid, steady_runs
+from heliocast.data.measurements.grid import (
+    DAY_SECONDS,
+    MAX_COARSER_SHARE,
+    STEADY_RUN,
+    distance_to_grid,
+    steady_runs,
+)
 from heliocast.data.tables.files import MAX_INTERVALS, require_within
 
 # How a file was sampled.
 REGULAR = "regular"
 MIXED = "mixed"
 IRREGULAR = "irregular"
+CHANGES = "changes"  # regular, but without the rows that would repeat a value
 
 QUARTER_HOUR = 900
 STEPS = (QUARTER_HOUR, 1800, 3600, 10_800)  # that irregular rows are averaged to
@@ -36,6 +44,7 @@ MIN_CROWDED_ROWS = 5
 MIN_CROWDED_SHARE = 0.005  # of the rows
 MIN_GAPPY_STEP = 300  # seconds; a log of changes can lie on a finer grid by its rounding alone
 MIN_HOLD_SECONDS = 1800
+MAX_LIMIT_SECONDS = 12 * 3600  # for which a plant can stay at its inverter's limit
 LOW_SUN_COS_ZENITH = 0.15
 DECIMALS = 6  # so that the means of equal values are equal
 
@@ -69,16 +78,37 @@ def fits_steps(timestamps: np.ndarray, widths: np.ndarray, strict: bool) -> bool
     return bool(on_grid_with_gaps or one_step_apart.sum() >= len(one_step_apart) / 2)
 
 
-def steady_step(timestamps: np.ndarray) -> int | None:
-    """The step of any regular rows that set the grid: coarse ones, or those of most of the time."""
+def coarse_part_step(timestamps: np.ndarray) -> int | None:
+    """The step of a long part with coarse rows, such as hourly means, which may lack the nights."""
+    distances = np.diff(timestamps).round()
+    long_runs = runs(distances >= STEPS[0])
+    long_runs = long_runs[np.diff(long_runs)[:, 0] >= STEADY_RUN]
+    for step in STEPS:
+        seconds = 0
+        for first, stop in long_runs:
+            part = distances[first:stop]
+            if (part == step).sum() >= max(STEADY_RUN, len(part) / 2):
+                seconds += part[(part % step == 0) & (part <= DAY_SECONDS)].sum()
+        if seconds and seconds >= MAX_COARSER_SHARE * np.ptp(timestamps):
+            return step
+    return None
+
+
+def steady_step(timestamps: np.ndarray, is_polled: bool) -> int | None:
+    """The step of any regular rows that set the grid: coarse ones, or those of most of the time.
+
+    If a log of changes `is_polled` at a short step, its rows are no intervals.
+    """
     distances = np.diff(np.unique(timestamps)).round()
-    runs = steady_runs(distances)
-    steps = distances[runs[:, 0]]
-    lengths = np.diff(runs)[:, 0]
-    if not len(steps):
-        return None
-    if steps.max() >= STEPS[0]:
+    steady = steady_runs(distances)
+    steps = distances[steady[:, 0]]
+    lengths = np.diff(steady)[:, 0]
+    if len(steps) and steps.max() >= STEPS[0]:
         return int(steps.max())
+    if coarse_step := coarse_part_step(np.unique(timestamps)):
+        return coarse_step
+    if is_polled or not len(steps):
+        return None
     seconds_by_step = pd.Series(steps * lengths).groupby(steps).sum()
     if seconds_by_step.max() > distances[distances <= STEPS[-1]].sum() / 2:
         return int(seconds_by_step.index[int(seconds_by_step.argmax())])
@@ -94,11 +124,15 @@ def default_step(timestamps: np.ndarray) -> int:
 
 @dataclass(frozen=True)
 class Resampler:
-    """Means over the intervals of `step` seconds that have an edge at `phase`."""
+    """Means over the intervals of `step` seconds that have an edge at `phase`.
+
+    With `intervals_last`, a row that is an interval's mean also holds for the silence after it.
+    """
 
     step: int
     phase: int
     site: Site
+    intervals_last: bool = False
 
     @property
     def hold(self) -> int:
@@ -116,13 +150,19 @@ class Resampler:
         return np.where(on_grid & spaced, edges, np.nan)
 
     def means(
-        self, samples: pd.DataFrame, ends: np.ndarray, backward: bool, until: float | None
+        self,
+        samples: pd.DataFrame,
+        ends: np.ndarray,
+        at_limit: np.ndarray,
+        backward: bool,
+        until: float | None,
     ) -> pd.DataFrame:
         """The complete intervals, indexed by the number of their last edge.
 
         Args:
             samples: Sorted, with a distinct `timestamp`, a `value` and a `conflict` in each row.
             ends: From `interval_ends`. Every other row holds from its timestamp until the next.
+            at_limit: The rows in which a plant is at its inverter's limit.
             backward: Whether a value is the mean since the row before, as a counter gives it. It
                 then also holds back to that row, within the interval in which it becomes known.
             until: The present, if it is later than the last row.
@@ -136,18 +176,23 @@ class Resampler:
             edges = (np.ceil((times - self.phase) / self.step) - 1) * self.step + self.phase
             starts = np.maximum(np.r_[times[0], times[:-1]], edges)
         starts = np.maximum.accumulate(np.where(is_interval, ends - self.step, starts))
-        expiry = np.where(is_interval, ends, times + self.hold)
-        # A logger that writes only changes is silent all night, so a zero holds under a low sun.
-        is_zero = (samples["value"].to_numpy() <= 0) & ~is_interval
-        next_start = np.r_[starts[1:], np.inf]
-        stops = np.minimum(next_start, np.where(is_zero, times + DAY_SECONDS, expiry))
+        lasts = ~is_interval | self.intervals_last
+        expiry = np.where(lasts, np.fmax(times, ends) + self.hold, ends)
+        # A logger that writes only changes is silent all night, and while a plant is at its limit.
+        # So a zero holds under a low sun, and the limit under a high one.
+        is_zero = (samples["value"].to_numpy() <= 0) & lasts
+        at_limit = at_limit & lasts
+        latest_stop = np.where(is_zero, times + DAY_SECONDS, expiry)
+        latest_stop = np.where(at_limit, times + MAX_LIMIT_SECONDS, latest_stop)
+        stops = np.minimum(np.r_[starts[1:], np.inf], latest_stop)
 
         # That time, cut into one piece for each interval that it overlaps.
         row, cell = self._pieces(starts, stops)
         cell_start = (cell - 1) * self.step + self.phase
         piece_expiry = expiry[row]
-        if is_zero.any():
-            piece_expiry = np.where(is_zero[row] & self._is_dim(cell), np.inf, piece_expiry)
+        if is_zero.any() or at_limit.any():
+            holds_on = np.where(self._is_dim(cell), is_zero[row], at_limit[row])
+            piece_expiry = np.where(holds_on, np.inf, piece_expiry)
         piece_start = np.maximum(starts[row], cell_start)
         piece_stop = np.minimum(np.minimum(stops[row], piece_expiry), cell_start + self.step)
         seconds = (piece_stop - piece_start).clip(0)

@@ -15,7 +15,7 @@ from heliocast.core.clock import Grid, to_wall
 from heliocast.core.errors import HeliocastError
 from heliocast.core.sun import Site
 from heliocast.data.findings import Findings
-from heliocast.data.measurements import irregular
+from heliocast.data.measurements import changes, irregular
 from heliocast.data.measurements.averaging import MIN_COVERAGE
 from heliocast.data.measurements.cleaning import (
     in_order,
@@ -39,7 +39,7 @@ from heliocast.data.measurements.grid import (
     make_grid,
     sample_steps,
 )
-from heliocast.data.measurements.irregular import IRREGULAR, MIXED, REGULAR, Resampler
+from heliocast.data.measurements.irregular import CHANGES, IRREGULAR, MIXED, REGULAR, Resampler
 from heliocast.data.measurements.samples import Samples
 from heliocast.data.read_spec import ReadSpec
 from heliocast.data.site_data import Layout, Window
@@ -106,10 +106,11 @@ def place(samples: Samples, site: Site, window: Window, findings: Findings) -> P
         require_no_counter(rows["timestamp"].to_numpy(), rows["value"].to_numpy())
 
     widths = _interval_widths(rows, samples)
-    if widths is None:
-        intervals = _place_irregular(rows, samples, site, window.until, findings)
+    polled_step = _polled_step(rows, widths, samples)
+    if widths is None or polled_step:
+        intervals = _place_irregular(rows, polled_step, samples, site, window.until, findings)
     else:
-        intervals = _place_regular(rows, widths, samples, site.local_timezone, findings)
+        intervals = _place_regular(rows, widths, samples, site, findings)
 
     # A model's later files are averaged to the grid of its training file.
     layout = replace(
@@ -142,6 +143,11 @@ def _interval_widths(rows: pd.DataFrame, samples: Samples) -> np.ndarray | None:
         if irregular.can_resample(timestamps):
             return None
         raise
+    if (
+        widths.max() < irregular.STEPS[-1]
+        and (irregular.coarse_part_step(timestamps) or 0) > widths.max()
+    ):
+        return None
     is_counter = bool(spec.counter)
     if irregular.fits_steps(timestamps, widths, is_counter):
         return widths
@@ -149,6 +155,21 @@ def _interval_widths(rows: pd.DataFrame, samples: Samples) -> np.ndarray | None:
     if valued.any() and irregular.fits_steps(timestamps[valued], widths[valued], is_counter):
         return widths
     return None if irregular.can_resample(timestamps) else widths
+
+
+def _polled_step(rows: pd.DataFrame, widths: np.ndarray | None, samples: Samples) -> int | None:
+    """The step at which a meter was asked, if only its changes were logged."""
+    if not samples.spec.power or samples.length is not None or "flag" in rows:
+        return None
+    timestamps = rows["timestamp"].to_numpy()
+    if not irregular.can_resample(timestamps[-changes.JUDGED_ROWS :]):
+        return None
+    if widths is None:
+        distances = np.diff(timestamps[-changes.JUDGED_ROWS :]).round()
+        widths = np.full(len(rows), pd.Series(distances[distances > 0]).mode().min())
+    if changes.is_log_of_changes(timestamps, rows["value"].to_numpy(), widths):
+        return int(widths[-1])
+    return None
 
 
 def _expected_step(samples: Samples, row_count: int) -> int | None:
@@ -168,7 +189,7 @@ def _place_regular(
     rows: pd.DataFrame,
     widths: np.ndarray,
     samples: Samples,
-    local_timezone: str,
+    site: Site,
     findings: Findings,
 ) -> Intervals:
     """For a file in which each row is an interval of that width."""
@@ -185,18 +206,18 @@ def _place_regular(
         _, distinct = np.unique(rows["timestamp"].to_numpy().round(3), return_index=True)
         widths = widths[distinct]
         rows = one_per_timestamp(rows, 0, findings)
-    rows = _in_target_units(rows, samples, widths, MAX_ENERGY_SPAN * widths, findings)
+    rows = _in_target_units(rows, samples, widths, MAX_ENERGY_SPAN * widths, site, findings)
     timestamps = rows["timestamp"].to_numpy()
 
     if is_daily:
         phase = 0
-        cells = _local_days(timestamps, label, samples.zone, local_timezone) + 1
+        cells = _local_days(timestamps, label, samples.zone, site.local_timezone) + 1
         values = one_per_interval(rows.assign(cell=cells, moved=0.0), _rounding(spec), findings)
         last_edge = int(cells.max())
     else:
         ends = TO_END[label] * widths + timestamps
         first_coarsest = np.argmax(widths == widths.max())
-        phase = choose_phase(ends[first_coarsest:], own_step, step, saved, local_timezone)
+        phase = choose_phase(ends[first_coarsest:], own_step, step, saved, site.local_timezone)
         ends -= phase
         if widths.max() > own_step:
             widths = np.minimum(widths, own_step)
@@ -206,9 +227,14 @@ def _place_regular(
 
 
 def _place_irregular(
-    rows: pd.DataFrame, samples: Samples, site: Site, until: pd.Timestamp | None, findings: Findings
+    rows: pd.DataFrame,
+    polled_step: int | None,
+    samples: Samples,
+    site: Site,
+    until: pd.Timestamp | None,
+    findings: Findings,
 ) -> Intervals:
-    """For a file whose rows come at any time, perhaps beside regular ones."""
+    """For a file whose rows come at any time, perhaps beside regular ones, or only on a change."""
     spec = samples.spec
     saved = spec.saved_layout
     unit = samples.units["value"]
@@ -217,13 +243,17 @@ def _place_irregular(
     rows = one_per_timestamp(rows, rounding, findings)
     timestamps = rows["timestamp"].to_numpy()
 
-    steady_step = irregular.steady_step(timestamps)
+    steady_step = irregular.steady_step(timestamps, bool(polled_step))
+    on_grid = MIXED
+    if _logs_intervals(timestamps, polled_step) and steady_step in (None, polled_step):
+        steady_step = polled_step
+        on_grid = CHANGES
     if saved and saved.own_step < DAY_SECONDS:
         own_step = saved.own_step
-        sampling = IRREGULAR if saved.sampling == IRREGULAR else MIXED
+        sampling = on_grid if saved.sampling == REGULAR else saved.sampling
     elif steady_step:
         own_step = steady_step
-        sampling = MIXED
+        sampling = on_grid
     else:
         own_step = _step_for_irregular(timestamps, asked_step(spec))
         sampling = IRREGULAR
@@ -233,17 +263,22 @@ def _place_irregular(
         phase = coarse_phase(saved, site.local_timezone) % own_step
     elif steady_step:
         regular = timestamps[1:][np.diff(timestamps).round() == own_step]
-        phase = find_phase(regular + TO_END[label] * own_step, own_step)
+        phase = find_phase(
+            (regular if len(regular) else timestamps) + TO_END[label] * own_step, own_step
+        )
     else:
         phase = -round(HOUR_SECONDS * standard_offset(site.local_timezone)) % own_step
 
-    resampler = Resampler(own_step, phase, site)
+    resampler = Resampler(own_step, phase, site, intervals_last=sampling == CHANGES)
     ends = np.full(len(rows), np.nan)  # of the intervals of the regular rows
-    if sampling == MIXED:
+    if sampling != IRREGULAR:
         ends = resampler.interval_ends(timestamps, TO_END[label])
     spans = np.where(np.isnan(ends), np.diff(timestamps, prepend=np.nan), own_step)
-    rows = _in_target_units(rows, samples, spans, MAX_ENERGY_SPAN * resampler.hold, findings)
-    values = resampler.means(rows, ends, looks_back, until.timestamp() if until else None)
+    rows = _in_target_units(rows, samples, spans, MAX_ENERGY_SPAN * resampler.hold, site, findings)
+    at_limit = np.zeros(len(rows), bool)
+    if spec.power and not looks_back:
+        at_limit = changes.at_limit(timestamps, rows["value"].to_numpy(), spec.pv.inverter_kw)
+    values = resampler.means(rows, ends, at_limit, looks_back, until.timestamp() if until else None)
     findings.note(
         f"Rows come at irregular times, so each {in_words(own_step)} interval is their "
         "time-weighted mean. A value lasts until the next row, for at most "
@@ -251,6 +286,13 @@ def _place_irregular(
     )
     last_edge = values.index[-1] if len(values) else (timestamps[-1] - phase) // own_step
     return Intervals(values, int(last_edge), own_step, phase, step, label, sampling)
+
+
+def _logs_intervals(timestamps: np.ndarray, polled_step: int | None) -> bool:
+    """Whether a log of changes was polled by the clock, at a step that is long enough to keep."""
+    if not polled_step or polled_step < irregular.MIN_GAPPY_STEP or DAY_SECONDS % polled_step:
+        return False
+    return not (np.diff(timestamps).round() % polled_step).any()
 
 
 def _step_for_irregular(timestamps: np.ndarray, asked: int | None) -> int:
@@ -262,7 +304,12 @@ def _step_for_irregular(timestamps: np.ndarray, asked: int | None) -> int:
 
 
 def _in_target_units(
-    rows: pd.DataFrame, samples: Samples, spans: np.ndarray, longest: Any, findings: Findings
+    rows: pd.DataFrame,
+    samples: Samples,
+    spans: np.ndarray,
+    longest: Any,
+    site: Site,
+    findings: Findings,
 ) -> pd.DataFrame:
     """The rows in W/m² or kW.
 
@@ -277,7 +324,7 @@ def _in_target_units(
         values = rows[column].to_numpy()
         seconds = spans
         if spec.counter and is_energy(unit) and not column.startswith(PAST):
-            values, seconds = increments(rows["timestamp"].to_numpy(), values, findings)
+            values, seconds = increments(rows["timestamp"].to_numpy(), values, site, findings)
         if is_energy(unit):
             values = np.where((seconds > longest) & (values != 0), np.nan, values)
         factor = to_watts(unit, seconds)

@@ -23,6 +23,7 @@ from heliocast.data.tables.columns import (
     find_time,
     fold,
     matching,
+    under_heading,
 )
 from heliocast.data.tables.documents import Document, stated_unit, statements_of
 from heliocast.data.tables.numbers import PAST, read_values
@@ -31,6 +32,7 @@ from heliocast.data.tables.table import NoRowsError, Table
 from heliocast.data.tables.time_columns import on_one_year, read_timestamps, to_instants
 from heliocast.data.tables.timestamps import TimestampFormat, Timestamps, parse_timestamps
 from heliocast.data.tables.units import (
+    COMMON_METER_UNITS,
     IRRADIANCE_UNIT,
     IRRADIANCE_UNITS,
     LIGHT_UNITS,
@@ -42,6 +44,7 @@ from heliocast.data.tables.units import (
 )
 from heliocast.data.tables.vocabulary import bare_name, is_power_name, is_weather_name, words
 
+NO_UNIT = "The file does not state the meter's unit"  # starts a warning
 IRRADIANCE_WORD = re.compile(r"\b(ghi|glob|rad|irr|pyr|slr|sw)")
 
 
@@ -112,6 +115,7 @@ def read_samples(document: Document, spec: ReadSpec, findings: Findings) -> Samp
     if spec.ignore_offset or not np.isnan(timestamps.offset).any():
         stated["timezone"] = None
     spec = _allowing_for_format_1(spec, stated, [table.names[n] for n in (value, *time)])
+    spec = _allowing_for_rare_unit(spec, stated, table.names[value])
     spec = _with_usable_unit(spec.resolved(stated, findings), findings)
 
     # The times and values.
@@ -267,6 +271,8 @@ def _name_now(table: Table, wanted: str, saved: str | None) -> str | None:
     same = [name for name in table.names if bare_name(name) == bare_name(saved)]
     if saved in same:
         return saved
+    if not same and len(under_heading(table, saved)) == 1:
+        return saved
     if len(set(same)) > 1:
         raise HeliocastError(f"Several columns could be {quote(saved)}: {listing(same)}. Name one.")
     return next(iter(same), None)
@@ -323,6 +329,17 @@ def _allowing_for_format_1(spec: ReadSpec, stated: Statements, names: list[str])
     return replace(spec, saved_layout=replace(layout, stated=as_before))
 
 
+def _allowing_for_rare_unit(spec: ReadSpec, stated: Statements, name: str) -> ReadSpec:
+    """A model that missed a unit such as `Ws` in this very column has its own settings for it."""
+    layout = spec.saved_layout
+    if layout is None or not spec.power or name != spec.saved_column:
+        return spec
+    if layout.stated["unit"] or stated["unit"] in COMMON_METER_UNITS:
+        return spec
+    as_before = layout.stated | {"unit": stated["unit"]}
+    return replace(spec, saved_layout=replace(layout, stated=as_before))
+
+
 def _with_usable_unit(spec: ReadSpec, findings: Findings) -> ReadSpec:
     """Refuse a unit that does not fit the target. A meter without one is read in kW or kWh."""
     unit = spec.unit
@@ -345,8 +362,7 @@ def _with_usable_unit(spec: ReadSpec, findings: Findings) -> ReadSpec:
     if unit is None and spec.power:
         unit = "kWh" if spec.counter else "kW"
         findings.warn(
-            f"The file does not state the meter's unit, so it is read as {unit}. "
-            f"Give data.unit, one of {', '.join(usable)}."
+            f"{NO_UNIT}, so it is read as {unit}. Give data.unit, one of {', '.join(usable)}."
         )
     if spec.counter and not is_energy(unit or ""):
         raise HeliocastError(

@@ -44,7 +44,8 @@ def matching(table: Table, wanted: str) -> list[int]:
     """The columns that the name `wanted` could mean.
 
     That is the first with this name, in any letter case; else all whose names contain it; else
-    those that have this name with another unit or zone.
+    those that have this name with another unit or zone; else those that have it in another row of
+    the header.
     """
     if wanted in table.names:
         return [table.names.index(wanted)]
@@ -55,7 +56,14 @@ def matching(table: Table, wanted: str) -> list[int]:
     found = [n for n, name in enumerate(folded_names) if folded in name]
     if not found:
         found = [n for n, name in enumerate(table.names) if bare_name(name) == bare_name(wanted)]
-    return _distinct(table, found)
+    return _distinct(table, found or under_heading(table, wanted))
+
+
+def under_heading(table: Table, wanted: str) -> list[int]:
+    """The columns that have this name above or below their own, in a header of several rows."""
+    rows = [row for row in (*table.preamble, *table.units) if len(row) == len(table.names)]
+    found = {n for row in rows for n, cell in enumerate(row) if fold(cell) == fold(wanted)}
+    return _distinct(table, sorted(found))
 
 
 def find_named(table: Table, wanted: str, key: str) -> int:

@@ -7,6 +7,7 @@ its own line, and is reported.
 """
 
 import csv
+import io
 import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -24,7 +25,7 @@ import pyarrow.csv
 from heliocast.core.errors import HeliocastError
 from heliocast.data.findings import Findings, quote
 from heliocast.data.read_spec import KeyNames
-from heliocast.data.tables.files import MAX_ROWS, require_within
+from heliocast.data.tables.files import MAX_ROWS, require_few_columns, require_within
 from heliocast.data.tables.headers import Part, find_parts
 from heliocast.data.tables.table import (
     HEAD_ROWS,
@@ -37,6 +38,7 @@ from heliocast.data.tables.table import (
     is_data,
     kind,
 )
+from heliocast.data.tables.transposed import row_of_times, transposed
 
 CHUNK_BYTES = 2**20
 MAX_CELL_LINES = 50  # of a quoted note
@@ -291,6 +293,9 @@ def text_tables(text: bytes, live: bool, findings: Findings, keys: KeyNames) -> 
     require_within(text.count(b"\n"), MAX_ROWS, "rows", keys)
     text = without_stray_quotes(_without_line_quotes(text), findings)
     dialect, rows, starts = _split_head(text)
+    if (times_row := row_of_times(rows)) is not None:
+        text = _transposed_text(text, dialect, times_row, live)
+        dialect, rows, starts = _split_head(text)
     first_header = find_header(rows)
     first_header = replace(first_header, body=starts[first_header.body])
     text = dialect.separate(text)
@@ -310,6 +315,18 @@ def text_tables(text: bytes, live: bool, findings: Findings, keys: KeyNames) -> 
         table(part, _header_of(lines, part, dialect), f"the part from line {part.start + 1}")
         for part in parts
     ]
+
+
+def _transposed_text(text: bytes, dialect: Dialect, times_row: int, live: bool) -> bytes:
+    """A table whose times run along a row, with them in its first column."""
+    lines = dialect.separate(text).decode(errors="replace").splitlines(keepends=True)
+    rows = dialect.split(lines)[0][times_row:]
+    if live and not text.endswith(b"\n"):
+        rows[-1] = rows[-1][:-1]  # its last cell may be half-written
+    require_few_columns(len(rows))
+    written = io.StringIO()
+    csv.writer(written, delimiter="\t", lineterminator="\n").writerows(transposed(rows))
+    return written.getvalue().encode()
 
 
 def _header_of(lines: Lines, part: Part, dialect: Dialect) -> Header:

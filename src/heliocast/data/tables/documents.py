@@ -48,6 +48,7 @@ from heliocast.data.tables.timestamps import (
 )
 from heliocast.data.tables.units import (
     find_meter_unit,
+    find_rare_unit,
     find_unit,
 )
 from heliocast.data.tables.vocabulary import described_label, is_instant_name, stated_label
@@ -223,7 +224,11 @@ def stated_unit(document: Document, column: int, is_power: bool, in_rows: str = 
             return unit
         if unit := find_unit(text):
             return unit
-    return None if is_power else document.provider.unit
+    if not is_power:
+        return document.provider.unit
+    below = (row[column] for row in table.units if column < len(row))
+    rare = map(find_rare_unit, [table.names[column], *below, in_rows])
+    return next(filter(None, rare), in_rows or None)
 
 
 def stated_timezone(document: Document, time: list[int], longitude: float | None) -> str | None:

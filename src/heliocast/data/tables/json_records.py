@@ -1,7 +1,7 @@
 """Finding the tables in a JSON file, however deeply they are nested.
 
 `json_tables` knows lists of records, lists of rows, columns as lists, values by their timestamps,
-and a record on each line.
+values by the seconds since a start, and a record on each line.
 """
 
 import json
@@ -9,6 +9,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from datetime import datetime, timedelta
 from typing import Any, NamedTuple, TypeGuard
 
 import pandas as pd
@@ -20,6 +21,7 @@ from heliocast.data.tables.table import Row, Table, frame_table, kind
 
 MAX_DEPTH = 12  # of nesting
 MIN_UNIX_TIME_DIGITS = 9
+START_KEY = re.compile(r"(start|begin|from)_?(time|date)?", re.IGNORECASE)
 
 
 class FoundTable(NamedTuple):
@@ -68,7 +70,9 @@ def _find_tables(node: Any, path: tuple[str, ...], around: list[dict]) -> Iterat
     if not node or not isinstance(node, dict | list) or len(path) > MAX_DEPTH:
         return
     if isinstance(node, dict):
-        rows = _object_as_table(node)
+        rows = _by_seconds_from_start(node, path, around)
+        if rows is None:
+            rows = _object_as_table(node)
         around = [*around, node]
         children: Iterable[tuple[str, Any]] = node.items()
     else:
@@ -79,6 +83,27 @@ def _find_tables(node: Any, path: tuple[str, ...], around: list[dict]) -> Iterat
         return
     for key, child in children:
         yield from _find_tables(child, (*path, key), around)
+
+
+def _by_seconds_from_start(
+    node: dict, path: tuple[str, ...], around: list[dict]
+) -> pd.DataFrame | None:
+    """Values by the seconds since a `Start` that an object around them gives. Otherwise None."""
+    if not all(key.isdecimal() and len(key) < MIN_UNIX_TIME_DIGITS for key in node):
+        return None
+    facts = _plain_values(around)
+    starts = [text for key, text in facts.items() if START_KEY.fullmatch(key)]
+    if not starts or not _is_row(list(node.values())):
+        return None
+    try:
+        start = datetime.fromisoformat(starts[-1])
+        times = [(start + timedelta(seconds=int(key))).isoformat() for key in node]
+    except (ValueError, OverflowError):
+        return None
+    name = next((key for key in reversed(path) if key and key.lower() != "values"), "value")
+    if unit := facts.get("Unit") or facts.get("unit"):
+        name += f" [{unit}]"
+    return pd.DataFrame({"time": times, name: list(node.values())}).sort_values("time")
 
 
 def _object_as_table(node: dict) -> pd.DataFrame | None:

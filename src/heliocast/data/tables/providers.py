@@ -186,6 +186,7 @@ PROVIDERS = (
     NASA,
     Provider("SMA", r"Version CSV\d\|Tool", label="end"),
     Provider("SolarEdge", r'"timeUnit"\s*:', label="start"),
+    Provider("Home Assistant energy", r"(?m)^\W*entity_id\W+type\W+unit\W+\d", label="start"),
     Provider("Enphase", r"\A\W*Date/Time\W+Energy Produced", label="start"),
 )
 

@@ -27,6 +27,8 @@ MIN_DATA_ROWS = 3  # in a row; a preamble's rows of numbers come singly
 # What counts for a row as the header. A name for the time, and one for the GHI, count 1 each.
 SAME_WIDTH_SCORE = 2
 POWER_NAME_SCORE = 0.5
+# A row of these gives the type of each channel, and stands right below their names.
+CHANNEL_TYPES = {"analog", "counter", "digital", "status"}
 UNIT_CELL = re.compile(r"[\[(].*[\])]|\S{0,4}[/°%]\S{0,6}|avg|smp|tot|[km]?wh?", re.IGNORECASE)
 
 
@@ -145,6 +147,9 @@ def find_header(rows: list[Row]) -> Header:
     best = max(scores, key=lambda n: scores[n], default=None)
     if best is None or scores[best] <= 0:
         return Header(_names([""] * width), rows[:first_data], [], sample, first_data)
+    types_row = next((n for n in scores if n and _holds_types(rows[n - 1], rows[n])), None)
+    if types_row:
+        best = types_row - 1
     names_row = rows.index(rows[best])  # exports that were joined repeat their header
     body = names_row + 1
     while body < first_data and not _has_values(rows[body]):
@@ -168,6 +173,11 @@ def first_data_row(rows: list[Row]) -> int | None:
         elif any(row):
             length = 0
     return start
+
+
+def _holds_types(above: Row, row: Row) -> bool:
+    types = {cell.lower() for cell in row if cell}
+    return bool(types) and types <= CHANNEL_TYPES and len(above) == len(row) and any(above)
 
 
 def _has_values(row: Row) -> bool:

@@ -16,7 +16,9 @@ RATES = {"W/m2": 1.0, "kW/m2": 1e3, "Ly/min": LANGLEY / 60, "Ly/day": LANGLEY / 
 RATES |= {"W": 1e-3, "kW": 1.0, "MW": 1e3}
 ENERGIES = {"Wh/m2": 3600.0, "kWh/m2": 3.6e6, "J/m2": 1.0, "J/cm2": 1e4, "kJ/m2": 1e3, "MJ/m2": 1e6}
 ENERGIES |= {"Ly": LANGLEY, "Wh": 3.6, "kWh": 3600.0, "MWh": 3.6e6}
-METER_UNITS = ("W", "kW", "MW", "Wh", "kWh", "MWh")
+ENERGIES |= {"Ws": 1e-3, "kWs": 1.0, "J": 1e-3, "kJ": 1.0, "MJ": 1e3}
+COMMON_METER_UNITS = ("W", "kW", "MW", "Wh", "kWh", "MWh")
+METER_UNITS = (*COMMON_METER_UNITS, "Ws", "kWs", "J", "kJ", "MJ")
 IRRADIANCE_UNITS = tuple(unit for unit in RATES | ENERGIES if unit not in METER_UNITS)
 UNITS = tuple(unit for unit in IRRADIANCE_UNITS if "Ly" not in unit)  # common enough to suggest
 LIGHT_UNITS = {"lux": r"k?lux|k?lx", "µmol/m2/s": r"[uμ]mol"}
@@ -31,6 +33,12 @@ METER = re.compile(
     r"(?<![A-Za-z])(?<!\w/)(kilo ?|mega ?|k ?|m)?(?:w|watts?)(?:[ ._·-]?(h|hr|hours?))?(?![a-z/])",
     re.IGNORECASE,
 )
+# Whatever else a meter's column may be in. These could be mere words, so they must stand alone.
+RARE_UNIT = re.compile(
+    r"(?:[µμmcdhkKMGT]?(?:W[ ·]?(?:s|sec|min|h|p)?|J|V[Aa][Rr]?h?|Ah|cal|Hz)"
+    r"|(?i:k?btu|therms?|hp)|%)(?: ?/ ?\w+)?"
+)
+RARE_SPELLINGS = {r"(?i)w(att)?[ ·_-]?s(ec|econds?)?": "Ws", r"(?i)joules?": "J"}
 
 
 def find_unit(text: str) -> str | None:
@@ -68,6 +76,22 @@ def find_meter_unit(text: str) -> str | None:
     milli = match[0].startswith("mW")
     prefix = "m" if milli else {"": "", "k": "k", "m": "M"}[(match[1] or "")[:1].lower()]
     return f"{prefix}Wh" if match[2] else f"{prefix}W"
+
+
+def find_rare_unit(text: str) -> str | None:
+    """A unit such as `Ws`, `MJ` or `kVA`: all of `text`, a part in brackets, or its last word.
+
+    One that we do not convert is returned too, for the caller to refuse.
+    """
+    parts = [text, *re.findall(r"[\[(]\s*([^\[\]()]+?)\s*[\])]", text)]
+    parts += re.findall(r"[ _]([^ _]{2,})$", text)
+    for part in parts:
+        for spellings, unit in RARE_SPELLINGS.items():
+            if re.fullmatch(spellings, part):
+                return unit
+        if RARE_UNIT.fullmatch(part):
+            return part
+    return None
 
 
 def is_energy(unit: str) -> bool:

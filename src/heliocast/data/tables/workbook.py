@@ -18,6 +18,7 @@ from heliocast.data.read_spec import KeyNames
 from heliocast.data.tables.files import MAX_SHEET_CELLS, UNPACKING_ERRORS, ZIP, require_within
 from heliocast.data.tables.headers import Part, find_parts
 from heliocast.data.tables.table import HEAD_ROWS, Header, NoRowsError, Row, Table, find_header
+from heliocast.data.tables.transposed import row_of_times, transposed
 
 WORKBOOK_STARTS = (ZIP, b"\xd0\xcf\x11\xe0")  # the first bytes of .xlsx or .ods, and of .xls
 
@@ -58,6 +59,10 @@ def _require_small_sheets(content: bytes, keys: KeyNames) -> None:
 def _tables(rows: list[list[Any]], sheet: str) -> list[Table]:
     def row_at(number: int) -> Row:
         return [_cell_text(cell) for cell in rows[number]]
+
+    times_row = row_of_times(list(map(row_at, range(len(rows))[:HEAD_ROWS])))
+    if times_row is not None:
+        rows = transposed(list(map(row_at, range(times_row, len(rows)))))
 
     def header_of(part: Part) -> Header:
         return find_header(list(map(row_at, range(part.start, part.stop)[:HEAD_ROWS])))
