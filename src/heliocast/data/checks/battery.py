@@ -6,6 +6,7 @@ gives power for longer, or holds its level until it is switched off.
 
 import numpy as np
 
+from heliocast.core.clock import MINUTE
 from heliocast.data.checks.days import Days, earlier
 
 # Shares are of the peak of the last PEAK_DAYS.
@@ -15,6 +16,7 @@ MIN_EXTRA_HOURS = 2.0  # of power, beyond the length of the sun's day
 MAX_STARTS = 2  # in a day; noise starts and stops more often
 MIN_DISCHARGE_SHARE = 0.16  # of a level that is then switched off
 MAX_DISCHARGE_CHANGE = 0.1  # of that level, from one cell to the next
+MAX_SWITCH_STEP = 15 * MINUTE  # in longer cells, a tracker's dusk is as sudden
 # A battery shows on most days, as a meter's fault does not.
 PROOF_DAYS = 21
 MIN_DAYS = 3
@@ -42,7 +44,7 @@ def battery_days(days: Days) -> np.ndarray:
     is_level = np.abs(days.values[:, 1:-2] - level) < MAX_DISCHARGE_CHANGE * level
     is_level &= level > MIN_DISCHARGE_SHARE * peak
     is_switched_off = (is_level & (is_off & is_dark)[:, 3:]).any(axis=1)
-    return outlasts_the_sun | is_switched_off
+    return outlasts_the_sun | (is_switched_off & (days.step <= MAX_SWITCH_STEP))
 
 
 def has_battery(days: Days) -> bool:
