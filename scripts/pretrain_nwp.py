@@ -31,8 +31,7 @@ from heliocast.features.timeline import Timeline, build_timeline
 from heliocast.features.track_record import record_history
 from heliocast.forecast.totals import add_up
 from heliocast.models.network import WEIGHTS
-from heliocast.models.pretrained import LAYOUT, LEVELS
-from heliocast.models.pretrained_nwp import Correction, lead_features
+from heliocast.models.pretrained import LAYOUT, LEVELS, Correction, lead_features
 
 END = pd.Timestamp("2020-01-01T00:00Z")
 TASK = Task(step_seconds=3600, leads=48, quantiles=LEVELS, nwp=True)

@@ -179,7 +179,7 @@ def test_the_backtest_is_what_predict_gives_and_is_saved_whole(tmp_path, monkeyp
 @pytest.mark.parametrize(
     ("keys", "advice"),
     [
-        ({"horizon": "49h"}, "48h"),
+        ({"horizon": "169h"}, "7d"),
         ({"step": "1d"}, "below a day"),
         ({"frame": None, "power": "ac"}, "pv.kwp"),
     ],

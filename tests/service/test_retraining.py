@@ -5,7 +5,8 @@ from types import SimpleNamespace
 
 import pandas as pd
 import pytest
-from operation import QUIET, Dial, problems, start_service
+from operation import QUIET, Dial, problems, start_service, write_sites
+from weather_runs import forecast_runs
 
 import heliocast
 from heliocast.core.errors import HeliocastError
@@ -175,3 +176,31 @@ def test_a_candidate_is_not_deleted_by_another_service(restart):
         assert folder.exists() and other.is_alive()
     other.join()
     assert not folder.exists()
+
+
+def test_the_shipped_model_gives_way_to_a_better_one_of_the_site(tmp_path):
+    """The provider's `ghi` is poor, and another variable, which `pretrained` ignores, is right."""
+    runs = forecast_runs(start="2023-03-01", days=75, every="24h", hours=36, skill=0.3)
+    runs["dni"] = forecast_runs(start="2023-03-01", days=75, every="24h", hours=36, skill=1)["ghi"]
+    runs.to_parquet(tmp_path / "runs.parquet")
+    columns = {"nwp": "runs.parquet", "nwp_delay": "0min", "nwp_label": "end"}
+    keys = {"sites": write_sites(tmp_path, ["roof"], start="2023-03-01", days=75, **columns)}
+    task = {"horizon": "12h", "issue_at": "06:00", "quantiles": [0.1, 0.9]}
+    arguments = task, keys, tmp_path / "live.db", Dial("2023-04-01 06:00"), "30D"
+    service = start_service(*arguments)
+    service.tick()
+    assert last(service).outcome == "skipped" and "there are 3" in last(service).message
+    shipped = service.states["roof"].forecast
+
+    service.now.time += pd.Timedelta("40D")
+    service.tick()
+    assert last(service).outcome == "taken"
+    service.now.time += pd.Timedelta("1D")
+    for each in (service, start_service(*arguments)):
+        each.tick()
+        own = each.states["roof"].forecast
+        assert (own.model_id, own.setup.task) == (last(service).model_id, shipped.setup.task)
+        assert each.status("roof").state == "ok"
+    assert service.review("roof").scores["n"].iloc[-1] > 0
+    longer = start_service(task | {"horizon": "24h"}, *arguments[1:])
+    assert longer.forecaster_for("roof").engine is None

@@ -36,7 +36,7 @@ KEYS: dict[str, Key | str] = {
     "archive": "add the forecast to this SQLite file, which heliocast report can score",
     "timezone": "the zone of the timestamps that are written (default: UTC), and of at=",
     **PV_KEYS,
-    "horizon": "with model=pretrained: up to 6h (default: 3h); with data.nwp, 48h (default)",
+    "horizon": "with model=pretrained: up to 6h (default: 3h); with data.nwp, 7d (48h)",
     "quantiles": "with model=pretrained: levels such as [0.1,0.5,0.9]",
     "plugin": "the module that defines a model of your own",
     **DATA_KEYS,

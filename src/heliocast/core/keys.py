@@ -65,6 +65,7 @@ SPLIT_KEYS = {
     "split.train_length": Key("learn from this much history (default: all of it)"),
     "split.validation_length": Key("validate on this much (default: the history's last 20 %)"),
     "split.validation_folds": Key("cross-validate on this many time-ordered folds", "number"),
+    "split.learn_every": Key("learn and validate on issue times this far apart, to save memory"),
     "split.refit_every": Key("refit through the test period, such as every 30d"),
 }
 RUN_KEYS = {

@@ -15,6 +15,7 @@ DEFAULT_LOSSES = 0.14  # a fraction of the DC power
 RATING_BOUNDS = (1e-3, 1e8)  # kW
 RATING_KEYS = ("kwp", "inverter_kw")
 PLANE_KEYS = ("kwp", "tilt", "azimuth")
+MAX_PLANES = 50
 MIN_FACING_TILT = 10  # degrees; a flatter plane hardly faces anywhere
 MIN_FACING_LATITUDE = 23.5  # degrees; in the tropics the noon sun stands on either side
 MAX_FACING_ANGLE = 60  # degrees of azimuth within which a plane faces the pole, or the equator
@@ -61,6 +62,11 @@ class Plant:
 
     def __post_init__(self) -> None:
         lengths = {name: len(getattr(self, name) or ()) for name in PLANE_KEYS}
+        if max(lengths.values()) > MAX_PLANES:
+            raise HeliocastError(
+                f"pv.* describes {max(lengths.values()):,} planes, and the limit is {MAX_PLANES}. "
+                "Join those that face much the same way."
+            )
         several = {name: length for name, length in lengths.items() if length > 1}
         if len(set(several.values())) > 1:
             counts = " and ".join(f"pv.{name} has {length}" for name, length in several.items())

@@ -157,6 +157,13 @@ class Batch:
         forecast = self.transform(index * self.timeline.clear_sky[future])
         return joined(Features.of({"forecast": forecast}), rest)
 
+    def trust_in_runs(self, lead_days: np.ndarray) -> np.ndarray:
+        """How well earlier runs held at these leads, from 0 to 1: (issue times, lead_days)."""
+        by_day = self._view.trust_in_runs[self.last_rows]
+        days = np.arange(by_day.shape[1])
+        interpolation = np.array([np.interp(lead_days, days, one) for one in np.eye(len(days))])
+        return by_day @ interpolation
+
     # The past.
 
     def past(self, window: int) -> np.ndarray:

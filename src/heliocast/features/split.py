@@ -32,6 +32,7 @@ class Split:
         validation_period: Networks stop early on it, and later fits take their epochs from it.
         refit_period: What the refit that follows will learn from.
         held_out_days: Local days whose measurements are inputs, but no targets.
+        stride: Only one in so many of a period's issue times is used.
     """
 
     timeline: Timeline
@@ -42,6 +43,7 @@ class Split:
     validation_period: Period | None = None
     refit_period: Period | None = None
     held_out_days: np.ndarray | None = None
+    stride: int = 1
 
     @property
     def is_refit(self) -> bool:
@@ -68,4 +70,4 @@ class Split:
 
     def _stretch(self, timeline: Timeline, period: Period) -> Stretch:
         rows = issue_rows(timeline, self.task, self.sites, period)
-        return Stretch(FeatureStore(timeline, self.task), rows)
+        return Stretch(FeatureStore(timeline, self.task), rows[:: self.stride])

@@ -5,6 +5,8 @@ step and any length of history. The shipped weights depend on them: after a chan
 again.
 """
 
+from math import ceil
+
 import numpy as np
 import pandas as pd
 
@@ -22,6 +24,14 @@ HALF_WEIGHT = {"1h": 0.02, "3h": 0.1, "1d": 1.0, "30d": 6.0}
 CLEAR = 0.6  # a centred forecast index above this is a clear sky
 CLOUDY = -0.3  # and one below this a cloudy one
 TYPICAL_ERROR_SIZE = 0.5  # of the centred index
+
+TRUSTED_DAYS = 2  # up to this lead, a weather forecast is trusted fully
+# Until a site's runs show otherwise, trust falls by a factor of e in so many further days. This is
+# an assumption: no run that we have measurements for reaches so far.
+TRUST_FADES_IN_DAYS = 4.0
+ASSUMED_TRUST_DAYS = 15.0  # that assumption counts as much as so many days of the site's runs
+MIN_NEAR_SLOPE = 0.3  # a provider with less skill a day ahead is no yardstick for longer leads
+MIN_INDEX_VARIANCE = 1e-3  # added to that of a forecast, for a month of unchanging weather
 
 
 def record_history(task: Task) -> int:
@@ -65,6 +75,56 @@ def track_record(timeline: Timeline, task: Task) -> Features:
         "error when cloudy": mean(np.where(forecast < CLOUDY, error, np.nan), "30d"),
     }
     return Features.of(columns)
+
+
+def trust_in_runs(timeline: Timeline, task: Task) -> np.ndarray:
+    """How far to trust the weather forecast, from 0 to 1, as the runs up to each row have shown.
+
+    A forecast for several days ahead is good if later runs bear it out. So the last forecast of
+    each past interval is regressed on the one of some days before, over a month. The slope, as a
+    share of that for one day before, is the trust. It needs no measurements.
+
+    Returns:
+        Shape (rows, days): for a lead of 0 days, of 1 day, and so on to the task's horizon.
+    """
+    runs = timeline.runs
+    horizon = task.leads * task.step
+    month = WINDOWS["30d"]
+
+    def entries(ahead: pd.Timedelta) -> np.ndarray:
+        return runs.as_of(timeline.end - ahead.to_timedelta64(), timeline.slot)
+
+    def index(entry: np.ndarray) -> np.ndarray:
+        return runs.ghi[entry] / runs.clear_ghi[entry].clip(min=1)
+
+    last = entries(task.step)
+    day_before = entries(DAY)
+    sunlight = timeline.clear_ghi**2  # which weighs the intervals as RMSE does
+    sunlight_of_a_day = _running_sums(sunlight, DAY, task).clip(min=1)
+
+    def slope(earlier: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        total = _running_sums(weight, month, task).clip(min=1e-9)
+
+        def mean(values: np.ndarray) -> np.ndarray:
+            return _running_sums(weight * values, month, task) / total
+
+        early = index(earlier)
+        late = index(last)
+        covariance = mean(early * late) - mean(early) * mean(late)
+        variance = mean(early**2) - mean(early) ** 2
+        return (covariance + MIN_INDEX_VARIANCE) / (variance.clip(min=0) + MIN_INDEX_VARIANCE)
+
+    trust = np.ones((len(timeline), ceil(horizon / DAY) + 1))
+    for days in range(TRUSTED_DAYS + 1, trust.shape[1]):
+        far = entries(min(days * DAY, horizon))
+        is_compared = (far >= 0) & (far != day_before)  # a run always agrees with itself
+        weight = np.where(is_compared, sunlight / sunlight_of_a_day, 0)
+        learned = slope(far, weight) / slope(day_before, weight).clip(min=MIN_NEAR_SLOPE)
+        days_compared = _running_sums(weight, month, task).clip(min=0)
+        assumed = np.exp((TRUSTED_DAYS - days) / TRUST_FADES_IN_DAYS)
+        share_learned = days_compared / (days_compared + ASSUMED_TRUST_DAYS)
+        trust[:, days] = assumed + share_learned * (learned.clip(0, 1) - assumed)
+    return np.minimum.accumulate(trust, axis=1)  # it never rises with the lead
 
 
 def _running_sums(values: np.ndarray, window: pd.Timedelta, task: Task) -> np.ndarray:

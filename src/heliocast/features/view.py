@@ -18,7 +18,7 @@ from heliocast.features.nwp import NwpFeatures
 from heliocast.features.running import carry_forward
 from heliocast.features.task import Task
 from heliocast.features.timeline import Timeline
-from heliocast.features.track_record import track_record
+from heliocast.features.track_record import track_record, trust_in_runs
 from heliocast.features.transforms import Chain
 
 MIN_DAYLIGHT = 4 * HOUR  # bounds the history of a model that drops the night
@@ -144,3 +144,7 @@ class View:
     @cached_property
     def track_record(self) -> Features:
         return track_record(self.timeline, self.task)
+
+    @cached_property
+    def trust_in_runs(self) -> np.ndarray:
+        return trust_in_runs(self.timeline, self.task)

@@ -22,8 +22,8 @@ from heliocast.forecast.storage import ID_DIGITS
 from heliocast.forecast.totals import days_reached
 from heliocast.models.pretrained import (
     LAYOUT,
+    LEARNED_HORIZON,
     NWP,
-    NWP_HORIZON,
     STEPS,
     Pretrained,
     nwp_output_mix,
@@ -35,7 +35,7 @@ from heliocast.models.pretrained import (
 )
 
 NETWORK_MEMORY = 30 * DAY  # as far as the shipped networks look back
-CURVE_MARGIN = 4 * DAY  # a plant's curve for the whole horizon is made before the issue time
+CURVE_MARGIN = 9 * DAY  # a plant's curve for the whole horizon is made before the issue time
 SETTINGS = {"kind": "pretrained", "epochs": 0, "batch_size": 1, "learning_rate": 1.0, **LAYOUT}
 
 
@@ -139,7 +139,7 @@ def _persistence_gain(task: Task, shipped_gain: np.ndarray) -> np.ndarray:
     """CLIPER's gain at lead zero and at each lead. Past the shipped leads it runs down to zero."""
     hours = np.arange(len(shipped_gain)) * (past_only_step(task) / HOUR)
     wanted = np.r_[0, task.steps] * (task.step / HOUR)
-    return np.interp(wanted, [*hours, NWP_HORIZON / HOUR], [*shipped_gain, 0])
+    return np.interp(wanted, [*hours, LEARNED_HORIZON / HOUR], [*shipped_gain, 0])
 
 
 def _calibrate_totals(engine: Engine) -> None:

@@ -1,45 +1,65 @@
 """`model=pretrained`: networks that ship fitted, for sites with little or no history.
 
-An LSTM for each of three steps forecasts from past measurements alone ("past-only"). With a weather
-forecast, it gives way after the first leads to the network in pretrained_nwp.py. This file loads
-the shipped weights, and adapts them to the task's leads and quantiles.
+- Without a weather forecast, an LSTM for each of three steps forecasts from the past measurements
+  alone. It is called the past-only network.
+- With one, it gives way after the first leads to `Correction`, a small network that corrects the
+  weather forecast at each lead. It knows no site, provider or step, and its weights depend on
+  `lead_features` and their order.
+- Beyond two days, that forecast fades into the one that the network gives without a run.
+
+This file loads the shipped weights, and adapts them to the task's leads and quantiles.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from heliocast.core.clock import DAY, HOUR, MINUTE, format_duration
 from heliocast.core.errors import HeliocastError
 from heliocast.core.settings import Count, Fraction
 from heliocast.features.batch import Batch
+from heliocast.features.context import LOW_SUN_DAMPING
+from heliocast.features.known_ahead import INDEX_SPREAD, TYPICAL_INDEX
+from heliocast.features.named import Features
 from heliocast.features.task import Task
 from heliocast.features.track_record import record_history
 from heliocast.features.transforms import State
 from heliocast.models.lstm import Lstm
 from heliocast.models.network import WEIGHTS, Inputs, Shape
-from heliocast.models.pretrained_nwp import (
-    Correction,
-    Handover,
-    lead_features,
-    past_share,
-    spread_factor,
-)
 
 FOLDER = Path(__file__).resolve().parent / "weights"
 STEPS = (15 * MINUTE, 30 * MINUTE, HOUR)
 HORIZON = 6 * HOUR  # without a weather forecast
-NWP_HORIZON = 48 * HOUR
+NWP_HORIZON = 7 * DAY
+LEARNED_HORIZON = 48 * HOUR  # the network has seen no weather forecast for further ahead
 NWP = "nwp"  # the name of the weights that correct a weather forecast
 # The quantiles that the shipped networks give. Others are interpolated between them.
 LEVELS = (0.01, 0.025, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.975, 0.99)
 # The weights were learned on these inputs and no others.
 LAYOUT = {"transforms": ["clear_sky_index"], "covariates": False, "strategy": "direct"}
+
+# The network that corrects a weather forecast.
+UNITS = 64
+PRIOR_WEIGHT = 0.7  # of the forecast index, in the first guess that the network corrects
+SKY = (
+    "ghi index",
+    *(f"ghi index {hours:+d}h" for hours in (-3, -2, -1, 1, 2, 3)),
+    "ghi index of day",
+    "ghi index range",
+)
+# The hours in which a feature of the track record fades by a factor of e, by its window.
+MEMORY = {"1h": 3.0, "3h": 6.0, "1d": 24.0}
+# The lead at which the past-only network's share has fallen by a factor of e.
+HANDOVER = 50 * MINUTE
+# Means over shorter intervals vary more. The spread goes as this power of the step.
+SPREAD_EXPONENT = -0.08
+LOW_SUN_GHI = 100  # W/m² of clear sky, in which the feature "low sun" falls by a factor of e
 
 
 @dataclass(kw_only=True, eq=False)
@@ -65,12 +85,12 @@ class Pretrained(Lstm):
         require_step(task.step, task.nwp)
         if not task.nwp and task.span * task.step > HORIZON:
             raise HeliocastError(
-                f"model=pretrained reaches {format_duration(HORIZON)} ahead, or 48h with weather "
+                f"model=pretrained reaches {format_duration(HORIZON)} ahead, or 7d with weather "
                 "forecasts. Shorten horizon, give data.nwp, or train another model."
             )
         if task.leads * task.step > NWP_HORIZON and not task.tomorrow:
             raise HeliocastError(
-                "model=pretrained reaches 48h ahead. Shorten horizon, or train another model."
+                "model=pretrained reaches 7d ahead. Shorten horizon, or train another model."
             )
         if any(not LEVELS[0] <= level <= LEVELS[-1] for level in task.quantiles):
             raise HeliocastError(
@@ -105,6 +125,17 @@ class Pretrained(Lstm):
         correction = Correction(features, shape.outputs)
         return Handover(past_only if shape.leads else None, correction, shape)
 
+    def predict(self, batch: Batch) -> np.ndarray:
+        outputs = super().predict(batch)
+        lead_days = (batch.steps - self.task.delay) * (self.task.step / DAY)
+        is_far = lead_days > LEARNED_HORIZON / DAY
+        if not (self.task.nwp and is_far.any()) or self.task.tomorrow:
+            return outputs
+        without_run = super().predict(replace(batch, without_nwp=np.ones(len(batch), dtype=bool)))
+        trust = batch.trust_in_runs(lead_days[is_far])
+        outputs[:, is_far] = faded(outputs[:, is_far], without_run[:, is_far], trust, self.levels)
+        return outputs
+
     def inputs(self, batch: Batch) -> Inputs:
         inputs = super().inputs(batch)
         if not self.task.nwp:
@@ -124,6 +155,115 @@ class Pretrained(Lstm):
             past_only = names["ahead"][: self.shape.ahead]
             names["ahead"] = [*past_only, *lead_features(batch, self.task).names, "past share"]
         return names
+
+
+def lead_features(batch: Batch, task: Task) -> Features:
+    """The inputs of `Correction`, shape (issue times, leads, features).
+
+    The first is the weather forecast of the target, as a centred clear-sky index.
+    """
+    nwp = batch.nwp
+    has_run = 1 - nwp["missing"]
+    # It learned from hours. Nearer leads belong to the past-only network.
+    hours = np.maximum(batch.steps * (task.step / HOUR), 1)
+    record = batch.track_record
+    fading = {}
+    for name in record.names:
+        window = name.split()[-1]
+        fading[name] = record[name][:, None] * np.exp((1 - hours) / MEMORY.get(window, np.inf))
+        if "error" in name:  # a forecast's past errors say nothing where there is no forecast
+            fading[name] = fading[name] * has_run
+    clear_sky = batch.timeline.clear_sky[batch.future_rows]
+    clear_ghi = batch.timeline.clear_ghi[batch.future_rows]
+    # How much more a plant's plane catches than the horizontal does.
+    tilt = np.log((clear_sky + LOW_SUN_DAMPING) / (clear_ghi + LOW_SUN_DAMPING))
+    ahead = batch.ahead
+    return Features.of(
+        {
+            "forecast": nwp["index"] * has_run,
+            "missing": nwp["missing"],
+            **{name: nwp[name] for name in SKY},
+            "next hour": np.exp(1 - hours) * record["index known 1h"][:, None],
+            "sun height": ahead["sun height"],
+            "low sun": np.exp(-clear_ghi / LOW_SUN_GHI),
+            "time of day": ahead["time of day"],
+            "power": np.array(batch.is_power),
+            "tilt": 2 * tilt * batch.is_power,
+            "usual index": ahead["usual index"],
+            "usual error": nwp["usual error"],
+            **fading,
+        }
+    )
+
+
+def past_share(batch: Batch, task: Task) -> np.ndarray:
+    """The past-only network's weight at each lead: all without a run, none without a reading."""
+    share = np.exp(-((batch.steps * (task.step / HANDOVER)) ** 2)) * batch.recent["known"][:, None]
+    return np.maximum(share, batch.nwp["missing"])
+
+
+def faded(
+    with_run: np.ndarray, without_run: np.ndarray, trust: np.ndarray, levels: Sequence[float]
+) -> np.ndarray:
+    """A forecast between two, each of shape (issue times, leads, 1 + quantiles).
+
+    Args:
+        trust: The share of the one with a weather run, from 0 to 1: (issue times, leads).
+        levels: Those of the quantiles.
+    """
+    change = with_run - without_run
+    in_proportion = trust[..., None] * change
+    # The variance that a run explains goes with the square of the trust. So a quantile moves
+    # outwards in proportion, but inwards only by that square.
+    side = np.sign(np.r_[0.5, levels] - 0.5)
+    moves_inwards = side * change < 0
+    return without_run + np.where(moves_inwards, trust[..., None] * in_proportion, in_proportion)
+
+
+def spread_factor(task: Task) -> float:
+    """How much wider the quantiles are at this step than at an hour."""
+    return float((task.step / HOUR) ** SPREAD_EXPONENT)
+
+
+class Correction(nn.Module):
+    """From `lead_features` to the clear-sky index: its mean, then its quantiles."""
+
+    def __init__(self, features: int, outputs: int) -> None:
+        super().__init__()
+        self.hidden = nn.Sequential(
+            nn.Linear(features, UNITS), nn.SiLU(), nn.Linear(UNITS, UNITS), nn.SiLU()
+        )
+        self.output = nn.Linear(UNITS, outputs)
+
+    def forward(self, features: Tensor) -> Tensor:
+        centred = PRIOR_WEIGHT * features[..., :1] + self.output(self.hidden(features))
+        return TYPICAL_INDEX + INDEX_SPREAD * centred
+
+
+class Handover(nn.Module):
+    """The past-only network at the first leads, giving way to the corrected weather forecast.
+
+    `Inputs.ahead` holds the past-only network's features, `lead_features`, and last `past_share`.
+
+    Args:
+        shape: That of the past-only network, which may have fewer leads than the task.
+    """
+
+    def __init__(self, past_only: nn.Module | None, correction: Correction, shape: Shape) -> None:
+        super().__init__()
+        self.past_only = past_only
+        self.correction = correction
+        self.shape = shape
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        corrected = self.correction(inputs.ahead[..., self.shape.ahead : -1])
+        if self.past_only is None:
+            return corrected
+        leads = self.shape.leads
+        near = inputs.ahead[:, :leads]
+        past_only = self.past_only(inputs._replace(ahead=near[..., : self.shape.ahead]))
+        mixed = torch.lerp(corrected[:, :leads], past_only, weight=near[..., -1:])
+        return torch.cat([mixed, corrected[:, leads:]], dim=1)
 
 
 def require_step(step: pd.Timedelta, nwp: bool) -> None:

@@ -16,6 +16,7 @@ import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from math import ceil, gcd
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,16 +24,17 @@ import numpy as np
 import pandas as pd
 from filelock import FileLock
 
-from heliocast.core.clock import DAY, Period, parse_duration
+from heliocast.core.clock import DAY, MINUTE, Period, format_duration, parse_duration
 from heliocast.core.errors import HeliocastError
 from heliocast.data.site_data import SiteData, Window
 from heliocast.data.tables.table import NoRowsError
 from heliocast.data.weather.runs import no_runs
-from heliocast.evaluate.metrics import Scorer
+from heliocast.evaluate.metrics import ALL, Scorer
 from heliocast.evaluate.ranking import LOWEST
 from heliocast.evaluate.split import VALIDATION_SHARE
 from heliocast.features.issue_times import issue_rows
 from heliocast.features.preprocessor import FeatureStore
+from heliocast.features.task import Task
 from heliocast.forecast.engine import Engine
 from heliocast.forecast.forecaster import Forecaster, load
 from heliocast.forecast.pretrained import read_history, shipped_engine
@@ -52,6 +54,8 @@ FOLDER_NAME = re.compile(r"\d{8}T\d{6}Z")
 # What a site that began with `pretrained` is given, and the days of history that this takes.
 SITE_MODEL = ("model=blend", "model.members=[pretrained,gbm,mlp]", "name=site-model")
 MIN_SITE_DAYS = 60
+MAX_SITE_EXAMPLES = 300_000  # issue times by leads, which keeps its training within a small machine
+NEAR_LEADS = 2 * DAY  # gains further ahead cannot make up for a loss within this time
 
 
 class Verdict(NamedTuple):
@@ -112,7 +116,7 @@ def _attempt(
     elif too_little := _too_little_history(sites[0]):
         return Verdict("skipped", too_little)
     else:
-        job = _job_of_site(order, sites[0])
+        job = _job_of_site(order, sites[0], in_use[0].task)
     trial = _trial_period(order, job, sites, in_use)
     if trial is None:
         return Verdict("skipped", "Under two days have been measured since the model was trained.")
@@ -130,20 +134,24 @@ def _attempt(
     ranked_by = job.config["score"]["rank_by"]
     score = ranked_by if ranked_by in LOWEST else "rmse"  # each model has a reference of its own
     max_zenith = job.config["score"]["max_zenith"]
-    old = trial_scores(in_use, sites, trial, max_zenith).get(score, np.nan)
-    new = trial_scores([candidate] * len(sites), sites, trial, max_zenith).get(score, np.nan)
+    old_scores = trial_scores(in_use, sites, trial, max_zenith)
+    new_scores = trial_scores([candidate] * len(sites), sites, trial, max_zenith)
+    old = old_scores.iloc[-1].get(score, np.nan)
+    new = new_scores.iloc[-1].get(score, np.nan)
     if not np.isfinite([old, new]).all():
         return Verdict("skipped", f"Nothing can be scored from {trial}.")
     message = f"The new model's {score} was {new:.4g}, and the old one's {old:.4g}, from {trial}."
     if new > old:
         return Verdict("rejected", message)
+    if order.run is None and _near_error(new_scores) >= _near_error(old_scores):
+        return Verdict("rejected", f"{message} It was no better for the first two days ahead.")
     return Verdict("taken", message, candidate.provenance.id, folder.name)
 
 
 def trial_scores(
     engines: Sequence[Engine], sites: Sequence[SiteData], period: Period, max_zenith: float
-) -> pd.Series:
-    """The scores of the forecasts that are issued in the period, over all sites and leads.
+) -> pd.DataFrame:
+    """The score table of the forecasts issued in the period. Its last row pools all the others.
 
     Args:
         engines: The model of each site.
@@ -161,7 +169,14 @@ def trial_scores(
         for first in range(0, len(rows), at_once):
             table = engine.forecast(store, rows[first : first + at_once], max_zenith).table
             scorer.add(table.assign(peak=site.target.peak))  # the same peak for every model
-    return scorer.table().iloc[-1]
+    return scorer.table()
+
+
+def _near_error(scores: pd.DataFrame) -> float:
+    """The sum of the squared errors within `NEAR_LEADS`, from a score table."""
+    leads = pd.to_numeric(scores["lead_minutes"], errors="coerce")
+    near = scores[(scores["site"] == ALL) & (leads <= NEAR_LEADS / MINUTE)]
+    return float((near["n"] * near["rmse"] ** 2).sum())
 
 
 def _read_history(model: Forecaster, keys: Mapping[str, Any], until: pd.Timestamp) -> SiteData:
@@ -192,14 +207,21 @@ def _too_little_history(site: SiteData) -> str | None:
     return f"A model for this site needs {MIN_SITE_DAYS} days with {needs}, and there are {days}."
 
 
-def _job_of_site(order: RetrainingOrder, site: SiteData) -> Job:
+def _job_of_site(order: RetrainingOrder, site: SiteData, task: Task) -> Job:
     """The job that trains a site's own model, for the task that `pretrained` was given."""
     job = compose_job(SITE_MODEL)
     job.config.update(Forecaster(None, order.task_keys).task_keys_for(site.nwp is not None))
-    if site.nwp is not None:
-        # A meter's history may reach years further back than the weather forecasts.
-        with_weather = site.table["end"].iloc[-1] - site.nwp["end"].min()
-        job.config["split"]["train_length"] = f"{max((with_weather - MAX_TRIAL).days, 1)}d"
+    first = site.table["end"].iloc[0]
+    if site.nwp is not None:  # a meter's history may reach years further back than the runs
+        first = max(first, site.nwp["end"].min())
+    days = (site.table["end"].iloc[-1] - first - MAX_TRIAL).days
+    job.config["split"]["train_length"] = f"{days}d"
+    if task.issue_at is None:
+        steps_a_day = task.steps_in(DAY)
+        stride = ceil(days * steps_a_day * task.leads / MAX_SITE_EXAMPLES)
+        while gcd(stride, steps_a_day) > 1:  # so that it learns from every time of day
+            stride += 1
+        job.config["split"]["learn_every"] = format_duration(stride * task.step)
     return job
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from heliocast.core.clock import Period, format_duration
+from heliocast.core.clock import DAY, Period, format_duration, parse_duration
 from heliocast.core.errors import HeliocastError
 from heliocast.core.settings import Positive, check
 from heliocast.core.target import peak_of
@@ -21,7 +21,7 @@ from heliocast.features.issue_times import future_rows, in_horizon, issue_rows
 from heliocast.features.nearby import Neighbour, neighbours_of, with_neighbours
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.split import Split, Stretch
-from heliocast.features.task import parse_task
+from heliocast.features.task import Task, parse_task
 from heliocast.features.timeline import Timeline, join_timelines
 from heliocast.forecast.engine import Engine, Forecasts
 from heliocast.forecast.pipeline import FitNetwork
@@ -62,6 +62,7 @@ class Backtest:
         _check_keys(job)
         _check_pooling(sites)
         task = parse_task(config, sites)
+        self.stride = _stride(config["split"].get("learn_every"), task)
         self.max_zenith = config["score"]["max_zenith"]
         self.scores_flagged = config["score"]["flagged"]
         if self.scores_flagged and not sites[0].target.is_power:
@@ -137,6 +138,7 @@ class Backtest:
             train_period=fold.train,
             validation_period=fold.validation,
             refit_period=fold.history,
+            stride=self.stride,
         )
 
     def test_stretch(self, fold: Fold) -> Stretch:
@@ -276,6 +278,14 @@ def _check_nearby(engine: Engine) -> None:
             "Warning: nearby is not used, since this model reads no inputs beside a site's own "
             "past. The networks, gbm and the regressions do, with model.covariates=true."
         )
+
+
+def _stride(learn_every: str | None, task: Task) -> int:
+    """`split.learn_every` as a number of issue times."""
+    if learn_every is None:
+        return 1
+    between_issues = task.step if task.issue_at is None else DAY
+    return ceil(parse_duration(learn_every, "split.learn_every") / between_issues)
 
 
 def _check_keys(job: Job) -> None:
