@@ -27,6 +27,7 @@ CLEAREST_DAYS_INDEX = 1.06  # the days that the curve follows are brighter than 
 # With fewer days of production the curve is too unsure to tell anything but an outage.
 MIN_KNOWN_DAYS = 7
 MAX_OUTAGE_INDEX = 0.03
+MIN_GROWTH = 0.05  # a curve that moves by less from one day to the next has only met new weather
 
 # What a timeline keeps of the plant for each row.
 PLANT = np.dtype(
@@ -156,17 +157,21 @@ class PlantHistory:
             levels = state.lasting_levels(past, self.slot_hours)
         if levels is not None:
             changes = np.flatnonzero(np.diff(levels)) + 1
-            change = Change(levels[-1] / levels[changes[-1] - 1], len(levels) - changes[-1])
+            # Against the median, so that the end of a short loss is no news.
+            factor = levels[-1] / np.median(levels[: changes[-1]])
+            if max(factor, 1 / factor) >= state.MIN_CHANGE:
+                change = Change(factor, len(levels) - changes[-1])
             power = power * np.r_[levels[-1] / levels, 1][:, None]
             power[np.r_[changes - 1, changes]] = np.nan  # the hour of a change is not known
             fit = fit_plant(power[:-1], output[:-1], meter.prior)
             curve = self._curve(fit, output)
             readings = self._readings(power, curve, window, fit)
 
+        energy = curve[-1].sum()
         energy_before = self._curve(previous, output[-1]).sum()
         growth = 1.0
-        if energy_before > 0 and curve[-1].any():
-            growth = curve[-1].sum() / energy_before
+        if min(energy, energy_before) > 0 and abs(energy / energy_before - 1) > MIN_GROWTH:
+            growth = energy / energy_before
         tracked = slice(-TRACKED_DAYS - 1, None)
         kind = readings.kind[tracked].astype(np.int16)
         weight = readings.weight[tracked].astype(np.float32)

@@ -60,6 +60,8 @@ FULL_CLEAR_GHI = 500.0  # W/m²
 
 # A lasting change has a cost, and a single day can pay only so much of it.
 CHANGE_COST = 14.0
+MIN_LASTING_CHANGE = 1.5  # over weeks, the seasons can move a shaded plant by less
+MIN_LASTING_LEVEL = 0.2  # a dimmer day is taken for snow or an outage, however many follow
 MAX_DIM_DAY = 2.5  # a dim day may be snow
 MAX_BRIGHT_DAY = 8.0
 
@@ -122,11 +124,13 @@ def lasting_levels(readings: Readings, slot_hours: float) -> np.ndarray | None:
     day_count = len(readings.kind)
     cells = readings.kind + len(table) * np.arange(day_count)[:, None]
     counts = np.bincount(cells.ravel(), readings.weight.ravel(), day_count * len(table))
-    by_day = counts.reshape(day_count, -1) @ table
+    counts = counts.reshape(day_count, -1)
+    occurs = counts.any(axis=0)
+    by_day = counts[:, occurs] @ table[occurs]
     if_dimmed = np.maximum.accumulate(by_day, axis=1) - MAX_DIM_DAY
     if_brightened = by_day.max(axis=1, keepdims=True) - MAX_BRIGHT_DAY
     evidence = np.maximum(by_day, np.maximum(if_dimmed, if_brightened))[:, len(DOWN_LEVELS) :]
-    evidence[by_day.argmax(axis=1) < len(DOWN_LEVELS)] = 0
+    evidence[LEVELS[by_day.argmax(axis=1)] < MIN_LASTING_LEVEL] = 0
 
     # Mostly there is no stretch of days in which another level would repay a change.
     steady = evidence.sum(axis=0).argmax()
@@ -135,7 +139,8 @@ def lasting_levels(readings: Readings, slot_hours: float) -> np.ndarray | None:
         return None
 
     factors = WORKING_LEVELS[:, None] / WORKING_LEVELS
-    costs = np.where(np.maximum(factors, 1 / factors) >= MIN_CHANGE, CHANGE_COST, np.inf)
+    is_change = np.maximum(factors, 1 / factors) >= MIN_LASTING_CHANGE
+    costs = np.where(is_change, CHANGE_COST, np.inf)
     np.fill_diagonal(costs, 0)
     scores = np.zeros(len(WORKING_LEVELS))
     came_from = []
