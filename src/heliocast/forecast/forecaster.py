@@ -20,6 +20,7 @@ from heliocast.core.errors import HeliocastError, did_you_mean
 from heliocast.data.findings import listing
 from heliocast.data.frames import FrameOrPath, frame_and_keys
 from heliocast.data.reader import Reader, is_other_than_demo, named_sites, plant_keys, site_rows
+from heliocast.data.weather.fetched_folder import attribution
 from heliocast.features.task import TOMORROW
 from heliocast.forecast.engine import Engine, Provenance
 from heliocast.forecast.fleet import Fleet
@@ -254,6 +255,7 @@ class Forecaster:
 
     def _checked(self, forecast: Forecast, reader: Reader, keys: Keys) -> Forecast:
         """The forecast, with the warnings on the keys that it was asked with."""
+        forecast = replace(forecast, credit=attribution(reader.source.nwp))
         if keys.get("pv") and not forecast.target.is_power:
             _ = forecast.setup.station.source.pv.planes  # a plant that was typed must be whole
         return replace(forecast, warnings=(*self._unlike_training(reader), *forecast.warnings))

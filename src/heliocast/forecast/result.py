@@ -9,6 +9,7 @@ from heliocast.core.clock import DAY, Grid
 from heliocast.core.sun import Site
 from heliocast.core.target import Target
 from heliocast.data.site_data import Fault, Station
+from heliocast.data.weather.fetched_folder import Credit
 from heliocast.features.issue_times import daily_issue_times
 from heliocast.features.task import Task
 from heliocast.forecast.engine import Provenance
@@ -50,6 +51,7 @@ class Forecast:
         asked_at: The time that was asked for, on the clock that says which day is today.
             `issue_time` is the model's last one by then.
         faults: The spans in which the sensor failed, as far back as it was read.
+        credit: What must be displayed with it, if its weather forecast's licence asks for that.
     """
 
     setup: Setup
@@ -61,6 +63,7 @@ class Forecast:
     recent: pd.DataFrame = field(default_factory=pd.DataFrame)
     asked_at: pd.Timestamp | None = None
     faults: tuple[Fault, ...] = ()
+    credit: Credit | None = None
 
     @property
     def site(self) -> Site:

@@ -14,6 +14,8 @@ from heliocast.data.fetch import client, open_meteo
 from heliocast.data.fetch.client import Limit
 from heliocast.data.fetch.open_meteo import API_KEY_VARIABLE, OpenMeteo, fetch_latest
 from heliocast.data.weather.fetched_folder import OPEN_METEO, attribution
+from heliocast.forecast.forecaster import pretrained
+from heliocast.report.plots.latest import latest_figure
 
 PLACE = (48.1, 11.6)
 KEY = "s3cret/key+1"
@@ -175,6 +177,14 @@ def test_a_long_wait_is_announced_and_a_paid_key_has_none(server, tmp_path, monk
     monkeypatch.setenv(API_KEY_VARIABLE, KEY)
     past_runs(server, tmp_path / "paid", "2025-06-02")
     assert not server.waits
+
+
+def test_a_plot_of_fetched_weather_gives_the_credit_and_the_licence(server, tmp_path):
+    latest(server, tmp_path)
+    keys = {"latitude": PLACE[0], "longitude": PLACE[1], "nwp": tmp_path}
+    credit = latest_figure([pretrained().issue_one(keys, server.now)]).get_supxlabel()
+    assert "Open-Meteo.com" in credit
+    assert "https://creativecommons.org/licenses/by/4.0/" in credit
 
 
 def test_backs_off_as_the_server_asks(server, tmp_path):

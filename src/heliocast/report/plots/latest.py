@@ -38,6 +38,8 @@ def latest_figure(forecasts: Sequence[Forecast], timezone: str | None = None) ->
     parts = figure.subfigures(len(forecasts), height_ratios=heights, squeeze=False)
     for part, forecast in zip(parts.flat, forecasts, strict=True):
         _draw_site(part, forecast, timezone or forecast.timezone)
+    if credits := dict.fromkeys(str(each.credit) for each in forecasts if each.credit):
+        figure.supxlabel("\n".join(credits), x=0.01, ha="left", fontsize=7, color="dimgray")
     return figure
 
 
