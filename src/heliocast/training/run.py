@@ -22,6 +22,7 @@ from heliocast.training.backtest import Backtest
 from heliocast.training.callbacks import quiet_lightning
 from heliocast.training.hydra.job import Job
 from heliocast.training.identity import identity
+from heliocast.training.plausibility import require_plausible_data, require_plausible_scores
 from heliocast.training.portfolio import group_record, write_portfolio
 from heliocast.training.record import Record, locked
 from heliocast.training.results import Scores, TestResults, ValidationResults, pooled_scores
@@ -68,6 +69,7 @@ class PreparedRun:
         self.folder = folder
         self.data = data
         self.backtest = Backtest(self.job, data.sites)
+        require_plausible_data(data.sites)
         self.engine = self.backtest.engine
         self.checkpoints = folder / "checkpoints" / identity(self.job, data.hash)
         self.trainer = NetworkTrainer(self.job, folder, self.checkpoints, callbacks)
@@ -98,6 +100,8 @@ class PreparedRun:
                 with self.record.timing("fit_and_forecast"), closing(test):
                     self.backtest.run(self.trainer.fit, validation.add, test.add)
                 metrics = _join_metrics(validation, test)
+                if not self.backtest.scores_flagged:  # a plant that is down can give any error
+                    require_plausible_scores(metrics, self.data.sites)
                 scores = pooled_scores(metrics)
                 self._save_model(scores.get("validation", {}))
 
