@@ -110,6 +110,14 @@ def test_a_unit_that_is_not_known_is_refused(columns):
     assert_series(load(table, power=table.columns[1], unit="kW"), TRUTH)
 
 
+def test_a_unit_in_every_cell():
+    table = pd.DataFrame({"time": SUN["time"], "pv": (1000 * POWER).map("{:.4f} W".format)})
+    assert_series(load(table, power="pv"), TRUTH)
+    table.loc[100:, "pv"] = POWER.map("{:.4f} kW".format)
+    with pytest.raises(HeliocastError, match="no numbers"):
+        load(table, power="pv")
+
+
 def test_a_model_that_missed_a_rare_unit_keeps_its_own_conversion():
     table = pd.DataFrame({"time": SUN["time"], "E [Ws]": POWER * 9e5})
     trained = load(table, power="E [Ws]", unit="Wh", scale=1 / 3600)

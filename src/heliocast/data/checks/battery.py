@@ -14,6 +14,7 @@ PEAK_DAYS = 14
 MIN_POWER_SHARE = 0.02  # less may be a meter's offset
 MIN_EXTRA_HOURS = 2.0  # of power, beyond the length of the sun's day
 MAX_STARTS = 2  # in a day; noise starts and stops more often
+MAX_STANDBY_SHARE = 0.01  # noise goes further below zero
 MIN_DISCHARGE_SHARE = 0.16  # of a level that is then switched off
 MAX_DISCHARGE_CHANGE = 0.1  # of that level, from one cell to the next
 MAX_SWITCH_STEP = 15 * MINUTE  # in longer cells, a tracker's dusk is as sudden
@@ -36,7 +37,7 @@ def battery_days(days: Days) -> np.ndarray:
 
     extra_hours = (is_on.sum(axis=1) - (~is_dark).sum(axis=1)) * days.step_hours
     starts = (is_off[:, :-1] & is_on[:, 1:]).sum(axis=1)
-    is_noise = (starts > MAX_STARTS) | (days.values < -MIN_POWER_SHARE * peak).any(axis=1)
+    is_noise = (starts > MAX_STARTS) | (days.values < -MAX_STANDBY_SHARE * peak).any(axis=1)
     outlasts_the_sun = (extra_hours >= MIN_EXTRA_HOURS) & ~is_noise
 
     # Two level cells, one in which the power may stop, and a dark one without power.

@@ -26,7 +26,7 @@ from heliocast.data.tables.columns import (
     under_heading,
 )
 from heliocast.data.tables.documents import Document, stated_unit, statements_of
-from heliocast.data.tables.numbers import PAST, read_values
+from heliocast.data.tables.numbers import PAST, read_values, split_meter_unit
 from heliocast.data.tables.providers import CLEAN
 from heliocast.data.tables.table import NoRowsError, Table
 from heliocast.data.tables.time_columns import on_one_year, read_timestamps, to_instants
@@ -111,6 +111,9 @@ def read_samples(document: Document, spec: ReadSpec, findings: Findings) -> Samp
 
     # The zone, label and unit.
     unit_in_rows = long_tables.unit_in_rows(table, {n: cells[n] for n in (*labels, *where)})
+    if spec.power:
+        cells[value], unit_in_cells = split_meter_unit(cells[value])
+        unit_in_rows = unit_in_cells or unit_in_rows
     stated = statements_of(document, spec, time, value, timestamps.has_clock, unit_in_rows)
     if spec.ignore_offset or not np.isnan(timestamps.offset).any():
         stated["timezone"] = None

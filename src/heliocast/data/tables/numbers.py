@@ -29,6 +29,7 @@ MISSING_TEXT = r"(?i)|[-–—/*.?]+|[+-]?(nan|inf)|n\.?/?a\.?|nat|null|none|mis
 PLAIN_NUMBER = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
 NUMBER = re.compile(r"[+−-]?(\d[\d.,'’\u00a0\u202f]*|[.,]\d+)([eE][+-]?\d+)?")
 DECORATION = '^[\'="]+|"$|(?i: ?w/m\\^?2)$'
+UNIT_AFTER_NUMBER = r"\d\s*([kM]?Wh?)\s*$"
 SPACED_THOUSANDS = r"(\d)[ '’](\d\d\d)"
 
 PAST = "past:"  # keeps the user's names apart from ours
@@ -73,6 +74,19 @@ def _with_clear_points(cells: pd.Series) -> np.ndarray | None:
     except pa.ArrowInvalid:
         return None
     return np.where(np.isfinite(values), values, np.nan)
+
+
+def split_meter_unit(cells: pd.Series) -> tuple[pd.Series, str]:
+    """Cells such as `2510 W` without their unit, and that unit. Any others stay, with no unit."""
+    if pd.api.types.is_numeric_dtype(cells):
+        return cells, ""
+    texts = cells.astype("str")
+    if not texts.iloc[:MIN_QUICK_CELLS].str.contains("W", regex=False).any():
+        return cells, ""
+    units = texts.str.extract(UNIT_AFTER_NUMBER, expand=False).dropna().unique()
+    if len(units) != 1:
+        return cells, ""
+    return texts.str.strip().str.removesuffix(units[0]).str.strip(), units[0]
 
 
 def without_missing_codes(values: np.ndarray) -> np.ndarray:
