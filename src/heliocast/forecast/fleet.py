@@ -131,7 +131,7 @@ class Fleet:
     def _inputs(self, name: str, issue_time: pd.Timestamp | None) -> SiteInputs:
         """The site's inputs as of that issue time, or with None as of its own."""
         reader, data, _ = self._once(self._read, name)
-        engine = self.engine if name in self.stations else _with_new_plant(self.engine, data)
+        engine = engine_serving(self.engine, data)
         inputs = gather_inputs(engine, reader, data, self.at, self.now, self._asked_at, issue_time)
         if name in self.stations:
             return inputs
@@ -180,11 +180,13 @@ class Fleet:
             return issue(Reader(Source(name=name), self.stations[name]))
 
 
-def _with_new_plant(engine: Engine, data: SiteData) -> Engine:
-    """A copy of the engine in which a plant that it does not know takes the nearest one's place.
+def engine_serving(engine: Engine, data: SiteData) -> Engine:
+    """The engine, or for a plant that is new to it, a copy with that in the nearest one's place.
 
     Models count in shares of a plant's own peak and clear-sky curve, so they serve any plant.
     """
+    if any(site.name == data.site.name for site in engine.sites):
+        return engine
     if not data.target.is_power:
         raise HeliocastError("This model forecasts a meter's power. Name one with data.power.")
     nearest = int(distances(data.site, engine.sites).argmin())

@@ -64,6 +64,8 @@ class SiteSummary(Reply):
     """The model that issued it."""
     trained_until: datetime | None
     """The end of that model's training period."""
+    plants: list[str] | None = None
+    """Only for a portfolio's total: the sites that it adds up."""
 
 
 class LatestForecast(Reply):
@@ -146,6 +148,7 @@ class Views:
         status = self.service.status(name)
         if "times" not in state.derived:
             state.derived["times"] = _input_times(state.forecast)
+        plants = self.service.portfolios.get(name)
         times, forecast = state.derived["times"], state.forecast
         return {
             "name": name,
@@ -155,6 +158,7 @@ class Views:
             **{f"{key}_age_minutes": _age_minutes(now, time) for key, time in times.items()},
             "model_id": forecast and forecast.model_id,
             "trained_until": forecast and forecast.setup.provenance.trained_until,
+            **({"plants": plants} if plants else {}),
         }
 
     def forecast(self, state: SiteState, form: str) -> bytes:

@@ -103,6 +103,18 @@ def build_app(views: Views, access: Access) -> FastAPI:
         return Response(views.forecast(state_of(name), format), media_type=JSON)
 
     @app.get(
+        "/api/portfolios/{name:path}/forecast",
+        summary="The latest forecast of a portfolio's total",
+        responses=_documented(
+            LatestForecast, {404: "There is no such portfolio.", 503: "It has no forecast yet."}
+        ),
+    )
+    async def portfolio_forecast(name: Name, format: Format = "json") -> Response:
+        if name not in service.portfolios:
+            raise HTTPException(404, "There is no such portfolio. In /api/sites, each has plants.")
+        return await forecast(name, format)
+
+    @app.get(
         f"{SITE}/scores",
         summary="How a site's forecasts of the last four weeks did",
         responses=_documented(

@@ -106,6 +106,7 @@ class Service:
 
     Attributes:
         states: By the site's name. It is replaced as a whole, and grows with the site table.
+        portfolios: The plants of each group whose total is served. A group has a state like a site.
         sources: The settings of the sites whose keys hold no mistake.
         fetchers: They keep the sites' files current. The server gives each a thread.
     """
@@ -130,6 +131,7 @@ class Service:
         self.fetchers: list[Fetcher] = []
         self.stopping = threading.Event()
         self.states: dict[str, SiteState] = {}
+        self.portfolios: dict[str, list[str]] = {}
         self.sources: dict[str, Source] = {}
 
         self._started = now()
@@ -166,8 +168,14 @@ class Service:
             self.status(name)
 
     def forecaster_for(self, name: str) -> Forecaster:
-        """The model that is in use at this site."""
-        return self.retrainer.forecaster_for(name) if self.retrainer else self.forecaster
+        """The model that is in use at this site. Plants that are added up all have the newest."""
+        if self.retrainer is None:
+            return self.forecaster
+        if not self.portfolios:
+            return self.retrainer.forecaster_for(name)
+        sites = [site for site in self.states if site not in self.portfolios]
+        in_use = map(self.retrainer.forecaster_for, sites)
+        return max(in_use, key=lambda model: model.provenance.trained_until or "")
 
     # The state of the sites. All but `review` look at memory alone.
 
@@ -280,10 +288,13 @@ class Service:
             except HeliocastError as error:
                 mistakes.append(error)
         self.sources = sources
+        if not named_sites(self.keys):
+            # A group that the table has lost stays, as a site does, and has an error from now on.
+            self.portfolios = self.portfolios | self.forecaster.portfolios(self.keys)
 
-        new = [name for name in names if name not in self.states]
+        new = [name for name in [*names, *self.portfolios] if name not in self.states]
         if self.retrainer:
-            self.retrainer.add_sites(new)
+            self.retrainer.add_sites([name for name in new if name not in self.portfolios])
         self._logs |= {name: ProblemLog() for name in new}
         self.states = self.states | {name: self._restore(name) for name in new}
         return mistakes
@@ -328,7 +339,7 @@ class Service:
     def _issue_due_forecasts(self) -> None:
         now = self.now()
         at = now - self.wait
-        due = [name for name in self.states if self._is_due(name, at)]
+        due = self._with_their_groups([name for name in self.states if self._is_due(name, at)])
         files = {name: self._fingerprint(name) for name in due}
         changed = {}
         published = time.monotonic()
@@ -342,6 +353,16 @@ class Service:
                 published = time.monotonic()
         if changed:
             self._publish(changed)
+
+    def _with_their_groups(self, due: list[str]) -> list[str]:
+        """A total and its plants are issued together whenever one has news, so that they add up."""
+        chosen = set(due)
+        for group, plants in self.portfolios.items():
+            reread = chosen.intersection(plants)
+            has_news = any(self._fingerprint(name) != self.states[name].files for name in reread)
+            if group in chosen or has_news:
+                chosen.update([group, *plants])
+        return [name for name in self.states if name in chosen]
 
     def _issue(
         self, names: Sequence[str], at: pd.Timestamp, now: pd.Timestamp
@@ -357,7 +378,9 @@ class Service:
         state = self.states[name]
         if state.tried is None or state.due is None:
             has_waited = abs(self.now() - self._started) >= FIRST_DOWNLOAD_WAIT
-            return has_waited or not any(each.is_awaited(name) for each in self.fetchers)
+            sites = self.portfolios.get(name, [name])
+            awaited = (each.is_awaited(site) for each in self.fetchers for site in sites)
+            return has_waited or not any(awaited)
         clock_was_set_back = at < state.tried - GRACE
         if at >= state.due or clock_was_set_back:
             return True

@@ -50,6 +50,7 @@ def overview_page(views: Views) -> str:
     for name, state in views.service.states.items():
         sites.append(views.site(name, state) | {"days": _day_tiles(state, now)})
     sites.sort(key=lambda site: STATE_ORDER.index(site["state"]))
+    sites.sort(key=lambda site: "plants" not in site)  # the totals lead
     credits = {_credit(views, name, state) for name, state in views.service.states.items()}
     return render(
         "status_sites.html", sites=sites, notices=views.notices(), credits=filter(None, credits)
