@@ -72,13 +72,13 @@ def test_a_trial_sees_the_neighbours_as_the_backtest_does(run):
     sites = [Reader(source).read() for source in sources]
     period = Period(TEST_START, pd.Timestamp(NOW, tz="UTC"))
     scores = trial_scores([run.forecaster.engine] * len(sites), sites, period, 85)
-    assert scores["rmse"] == pytest.approx(run.metrics["rmse"].iloc[-1])
+    assert scores["rmse"].iloc[-1] == pytest.approx(run.metrics["rmse"].iloc[-1])
 
 
 def test_retraining_waits_for_a_new_plants_history_and_keeps_the_total(run, tmp_path):
     keys = {"sites": str(write_fleet(tmp_path, plants("abcd")))}
     clock = Dial(NOW)
-    service = start_service(run.folder, keys, tmp_path / "live.db", clock, retrain_every="5d")
+    service = start_service(run.folder, keys, tmp_path / "live.db", clock, retrain_every="5D")
     service.tick()
     outcomes = {attempt.sites: attempt.outcome for attempt in service.retrainer.history}
     assert outcomes.pop(("d",)) == "skipped" and outcomes["a", "b", "c"] in ("taken", "rejected")

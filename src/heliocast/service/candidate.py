@@ -33,9 +33,11 @@ from heliocast.evaluate.metrics import ALL, Scorer
 from heliocast.evaluate.ranking import LOWEST
 from heliocast.evaluate.split import VALIDATION_SHARE
 from heliocast.features.issue_times import issue_rows
+from heliocast.features.nearby import Neighbour, with_neighbours
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.task import Task
 from heliocast.forecast.engine import Engine
+from heliocast.forecast.fleet import engine_serving
 from heliocast.forecast.forecaster import Forecaster, load
 from heliocast.forecast.pretrained import read_history, shipped_engine
 from heliocast.forecast.storage import load_engine
@@ -84,13 +86,20 @@ def retrain(order: RetrainingOrder) -> None:
     sites = []
     for name in in_use:
         try:
-            sites.append(_read_history(in_use[name], {**order.keys, "site": name}, order.time))
+            site = _read_history(in_use[name], {**order.keys, "site": name}, order.time)
+            is_new = order.run is None or name not in in_use[name].stations
+            too_little = _too_little_history(site) if is_new else None
         except NoRowsError:
-            message = "Nothing has been measured yet."
-            records.append(Retraining(order.base_id, order.time, "skipped", message, sites=(name,)))
+            too_little = "Nothing has been measured yet."
         except HeliocastError as error:  # which stops no other site
             cause = str(error)
             records.append(Retraining(order.base_id, order.time, "unread", cause, sites=(name,)))
+            continue
+        if too_little:
+            skipped = Retraining(order.base_id, order.time, "skipped", too_little, sites=(name,))
+            records.append(skipped)
+        else:
+            sites.append(site)
 
     with _candidate_folder(archive, order) as folder:
         if sites:
@@ -113,8 +122,6 @@ def _attempt(
     """
     if order.run:
         job = _job_of_run(in_use[0], read_config(order.run, order.plugin))
-    elif too_little := _too_little_history(sites[0]):
-        return Verdict("skipped", too_little)
     else:
         job = _job_of_site(order, sites[0], in_use[0].task)
     trial = _trial_period(order, job, sites, in_use)
@@ -157,12 +164,11 @@ def trial_scores(
         engines: The model of each site.
     """
     scorer = Scorer()
-    for engine, site in zip(engines, sites, strict=True):
-        runs = None
-        if engine.task.nwp:
-            runs = no_runs() if site.nwp is None else site.nwp
-        number = [each.name for each in engine.sites].index(site.site.name)
-        timeline = engine.timeline(replace(site, nwp=runs), period, number)
+    neighbours = {engine: _as_neighbours(engine, sites, period) for engine in set(engines)}
+    for in_use, site in zip(engines, sites, strict=True):
+        engine = engine_serving(in_use, site)
+        own = _as_neighbour(engine, site, period)
+        [timeline] = with_neighbours([own], neighbours[in_use], engine.task)
         store = FeatureStore(timeline, engine.task)
         rows = issue_rows(timeline, engine.task, engine.sites, period)
         at_once = TRIAL_ROWS_AT_ONCE // engine.task.leads
@@ -170,6 +176,21 @@ def trial_scores(
             table = engine.forecast(store, rows[first : first + at_once], max_zenith).table
             scorer.add(table.assign(peak=site.target.peak))  # the same peak for every model
     return scorer.table()
+
+
+def _as_neighbours(engine: Engine, sites: Sequence[SiteData], period: Period) -> list[Neighbour]:
+    """Those of the sites that the model takes as inputs of the others' forecasts."""
+    known = {site.name for site in engine.sites} if engine.task.nearby_km else set()
+    return [_as_neighbour(engine, site, period) for site in sites if site.site.name in known]
+
+
+def _as_neighbour(engine: Engine, site: SiteData, period: Period) -> Neighbour:
+    runs = None
+    if engine.task.nwp:
+        runs = no_runs() if site.nwp is None else site.nwp
+    number = [each.name for each in engine.sites].index(site.site.name)
+    timeline = engine.timeline(replace(site, nwp=runs), period, number)
+    return Neighbour(engine.sites[number], timeline, site.delay)
 
 
 def _near_error(scores: pd.DataFrame) -> float:
@@ -195,7 +216,7 @@ def _engine_at(model: Forecaster, site: SiteData) -> Engine:
 
 
 def _too_little_history(site: SiteData) -> str | None:
-    """Why a site that began with `pretrained` cannot have a model of its own yet, if it cannot."""
+    """Why a site that began with `pretrained`, or is new to a run, cannot be learned yet."""
     ends = site.table.loc[site.table["observed"] > 0, "end"]
     needs = "measurements"
     if site.nwp is not None:
