@@ -6,7 +6,7 @@ The shapes make the OpenAPI schema, and a test holds the replies to them. No rep
 import json
 from collections.abc import Callable
 from dataclasses import asdict, replace
-from datetime import datetime
+from datetime import date, datetime
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, Literal
@@ -22,6 +22,7 @@ from heliocast.service.feeds import feed, records
 from heliocast.service.problems import last_measured, newest_run
 from heliocast.service.schedule import Service, SiteState
 from heliocast.service.scoring import Review
+from heliocast.service.summary import NO_FIGURES, Summarizer
 
 MAX_REDACTED = 1024  # messages that are kept with their paths hidden
 
@@ -87,6 +88,65 @@ class LatestForecast(Reply):
     """Since the issue time."""
     stale: bool
     """Whether a newer forecast is overdue."""
+
+
+class SiteProblem(Reply):
+    kind: str
+    """A short word that programs can rely on, such as outage, stale or no_nwp."""
+    message: str
+    """What has happened, when on the site's clock, and what to check."""
+    since: datetime
+    """When it began, or else when the service first saw it."""
+
+
+class DayEnergy(Reply):
+    day: date
+    """On the site's clock."""
+    days_ahead: int
+    """0 for today, by the clock at the request."""
+    kwh: float
+    """The whole day's energy."""
+    range: tuple[float, float] | None
+    """Its low and high end."""
+    measured_kwh: float | None
+    """The part that the plant's meter had counted by the issue time."""
+    peak_time: datetime | None
+    """The middle of the interval with the most power, measured or forecast."""
+
+
+class Summary(Reply):
+    site: str
+    """The site's name."""
+    timezone: str | None
+    """The zone of its days."""
+    time: datetime
+    """That of the request. A figure that the forecast does not reach from then is null."""
+    issue_time: datetime | None
+    """Of the latest forecast. Before the first, it is null like every figure."""
+    stale: bool
+    """Whether there is no fresh forecast. Do not plan on the figures then."""
+    state: Literal["ok", "warning", "stale"]
+    """ok; warning, for a fresh forecast with problems; or stale."""
+    problems: list[SiteProblem]
+    """What is wrong, the gravest first: kind, message and since."""
+    today_kwh: float | None
+    """Today's energy: what was measured, and what is to come."""
+    remaining_kwh: float | None
+    """From now until midnight."""
+    tomorrow_kwh: float | None
+    """Tomorrow's energy."""
+    power_now_w: float | None
+    """The mean power of the present five minutes."""
+    next_hour_kwh: float | None
+    """The energy of the next 60 minutes."""
+    peak_time: datetime | None
+    """When today's power is highest, as measured so far and as forecast."""
+    range_levels: tuple[float, float] | None
+    """The quantiles that the ranges lie between, such as 0.1 and 0.9."""
+    ranges: dict[str, tuple[float, float] | None]
+    """The low and high end for each figure in kWh or W above, by its name."""
+    days: list[DayEnergy]
+    """From today on: day, days_ahead, kwh, range, measured_kwh and peak_time."""
 
 
 class RecentScores(Reply):
@@ -177,6 +237,32 @@ class Views:
             "stale": self.service.staleness(state) is not None,
         }
         return state.derived[form].removesuffix(b"}") + b"," + encoded(age).removeprefix(b"{")
+
+    def summary(self, name: str, state: SiteState) -> dict[str, Any]:
+        """The content of `Summary`. Without a forecast it still tells of the problems."""
+        now = self.service.now()
+        status = self.service.status(name)
+        forecast = state.forecast
+        problems = [
+            {"kind": each.kind, "message": self.redact(str(each)), "since": each.since.isoformat()}
+            for each in status.problems
+        ]
+        return {
+            "site": name,
+            "timezone": forecast and forecast.timezone,
+            "time": now.isoformat(),
+            "issue_time": forecast and forecast.issue_time.isoformat(),
+            "stale": status.state == "stale",
+            "state": status.state,
+            "problems": problems,
+            **(self.summarizer(state).figures(now) if forecast else NO_FIGURES),
+        }
+
+    def summarizer(self, state: SiteState) -> Summarizer:
+        """That of the site's latest forecast, which must be of a plant's power."""
+        if "summarizer" not in state.derived:
+            state.derived["summarizer"] = Summarizer(self.latest(state), state.earlier)
+        return state.derived["summarizer"]
 
     def scores(self, state: SiteState) -> dict[str, Any]:
         """The content of `RecentScores`."""

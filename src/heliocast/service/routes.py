@@ -16,6 +16,7 @@ from heliocast.service.replies import (
     LatestForecast,
     RecentScores,
     SiteSummary,
+    Summary,
     UnavailableError,
     Views,
     encoded,
@@ -86,6 +87,16 @@ def build_app(views: Views, access: Access) -> FastAPI:
     async def sites() -> Response:
         content = [views.site(name, state) for name, state in service.states.items()]
         return Response(encoded(content), media_type=JSON)
+
+    @app.get(
+        f"{SITE}/summary",
+        summary="A plant's energy and power in a few figures, by the clock at the request",
+        responses=_documented(
+            Summary, {400: "The forecast is of irradiance.", 404: "There is no such site."}
+        ),
+    )
+    async def summary(name: Name) -> Response:
+        return Response(encoded(views.summary(name, state_of(name))), media_type=JSON)
 
     @app.get(
         f"{SITE}/forecast",
