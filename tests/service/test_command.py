@@ -16,7 +16,7 @@ from operation import meter
 from heliocast.cli.main import main
 from heliocast.service.archive import Archive
 
-MANUAL = ROOT / "docs/service.md"
+MANUAL = ROOT / "docs/feeds.md"
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGTERM")
