@@ -88,7 +88,7 @@ def read(path: str | Path | None = None, *, pv: Keys | None = None, **keys: Any)
     for warning in data.warnings:
         log.warning(warning)
     frame = clean_table(data if reader.source.step else data.finer or data)
-    remember_origin(frame, data.station, reader.source.nwp)
+    remember_origin(frame, data.station, reader.source)
     return frame
 
 

@@ -15,7 +15,7 @@ from heliocast.core.sun import Site
 from heliocast.forecast.storage import load_engine, save_engine
 
 KEYS = {"horizon": "2d", "quantiles": [0.1, 0.5, 0.9], "data__power": "power", "data__unit": "kW"}
-DAY = "2023-08-08"
+DAY = "2023-08-06"
 AFTERNOON = pd.Timestamp(f"{DAY}T12:00Z")
 EVENING = pd.Timestamp(f"{DAY}T20:00Z")
 PLANT = meter(weather(start="2022-03-01", days=620))
@@ -103,8 +103,9 @@ def test_an_older_models_shifts_for_late_data_are_not_used(late, tmp_path):
     save_engine(engine, tmp_path)
     total, _ = today(tmp_path, PLANT, AFTERNOON)
     calibrated, _ = today(late, PLANT, AFTERNOON)
+    width = calibrated["q90"] - calibrated["q10"]
     for name in ("q10", "q90"):
-        assert total[name] == pytest.approx(calibrated[name], rel=0.2)
+        assert total[name] == pytest.approx(calibrated[name], abs=0.2 * width)
 
 
 @pytest.mark.parametrize(

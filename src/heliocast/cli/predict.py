@@ -121,4 +121,4 @@ def _issue(
 def _input_paths(keys: Mapping[str, Any]) -> list[str]:
     """Every file and folder that the keys or their site table name."""
     rows = [keys, *site_rows(keys).values()]
-    return [row[key] for row in rows for key in ("path", "nwp", "sites") if row.get(key)]
+    return [row[key] for row in rows for key in ("path", "nwp", "events", "sites") if row.get(key)]

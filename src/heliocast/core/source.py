@@ -67,6 +67,12 @@ class Source:
         "name",
         many=True,
     )
+    events: str | None = key(
+        "a table of a plant's outages and limits: start, end, and available or limit_kw", "name"
+    )
+    curtailed: str | None = key(
+        "the column that is true where the plant was held back, or a test such as 'soc>=99'", "name"
+    )
     nwp: str | None = key("weather forecast runs: a file, a folder or a glob", "name")
     nwp_delay: str | None = key("from a run's issue time until it is in hand, such as 7h")
     nwp_lead: str | None = key("without issue times: how long before its time a value was known")

@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from heliocast.core.errors import HeliocastError
+from heliocast.core.source import Source
 from heliocast.core.target import GHI
 from heliocast.data.site_data import Station, station_from
 
@@ -18,9 +19,10 @@ FrameOrPath = pd.DataFrame | pd.Series | str | Path | None
 ORIGIN = "heliocast_source"  # the key in `attrs`
 
 
-def remember_origin(frame: pd.DataFrame, station: Station, nwp: str | None) -> None:
-    """Let the frame carry its station, and the path of the site's weather forecasts."""
-    frame.attrs[ORIGIN] = asdict(replace(station, source=replace(station.source, nwp=nwp)))
+def remember_origin(frame: pd.DataFrame, station: Station, typed: Source) -> None:
+    """Let the frame carry its station, and the paths of its weather forecasts and events."""
+    source = replace(station.source, nwp=typed.nwp, events=typed.events)
+    frame.attrs[ORIGIN] = asdict(replace(station, source=source))
 
 
 def origin_of(frame: pd.DataFrame | pd.Series | None) -> Station | None:

@@ -103,6 +103,7 @@ class ReadSpec:
     power: str | None = None
     clear_sky: str | None = None
     past: tuple[str, ...] | None = None
+    curtailed: str | None = None
     where: str | None = None
     # The timestamps.
     timezone: str | None = None

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from pvlib.location import lookup_altitude
 
+from heliocast.core.clock import parse_duration
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import as_path
 from heliocast.core.plant import parse_plant
@@ -25,6 +26,7 @@ from heliocast.data.checks import messages
 from heliocast.data.checks.flags import FLAGS, MISSING
 from heliocast.data.checks.series import check_series
 from heliocast.data.demo import demo_path, find_demo
+from heliocast.data.events import read_events
 from heliocast.data.findings import Findings, quote
 from heliocast.data.frames import origin_of
 from heliocast.data.measurements.files import SAME_PLACE, read_files, read_frame
@@ -32,6 +34,7 @@ from heliocast.data.measurements.grid import coarse_grid
 from heliocast.data.measurements.placement import PlacedSeries, place
 from heliocast.data.measurements.samples import Samples
 from heliocast.data.measurements.sums import add_up, read_meters
+from heliocast.data.plant.limit import warn_if_above_inverter
 from heliocast.data.read_spec import ReadSpec, settings_of
 from heliocast.data.site_data import NO_FILE, SiteData, Station, Window
 from heliocast.data.site_table import read_site_table
@@ -161,13 +164,14 @@ class Reader:
 
         to_keep = without_paths(replace(self.settings, name=site.name, **settings_of(placed.spec)))
         placed = replace(placed, spec=replace(placed.spec, timezone=samples.zone))
-        data = check_series(placed, site, to_keep, self.saved, window, findings)
+        events = self._events(site, placed, window, findings)
+        data = check_series(placed, site, to_keep, self.saved, window, findings, events)
+        warn_if_above_inverter(data, findings)
         runs = None
         if weather and self.has_weather:
             runs = load_runs(self.settings, data, window, findings, self.nwp_frame)
-        return replace(
-            data, weather_columns=samples.weather_columns, nwp=runs
-        ), findings.wrong_settings
+        data = replace(data, weather_columns=samples.weather_columns, nwp=runs, events=events)
+        return data, findings.wrong_settings
 
     def read_weather(
         self, data: SiteData, since: pd.Timestamp, until: pd.Timestamp
@@ -210,8 +214,27 @@ class Reader:
             step=grid.step,
             table=pd.DataFrame([row]).assign(flag=FLAGS[MISSING]),
             past=pd.DataFrame(index=[0]),
+            events=read_events(settings, site, at, findings),
             notes=findings.notes,
         )
+
+    def _events(
+        self, site: Site, placed: PlacedSeries, window: Window, findings: Findings
+    ) -> pd.DataFrame | None:
+        """The site's `data.events`. Live, all that are known by now may explain the meter."""
+        settings = self.settings
+        if settings.events and not (placed.spec.power or (window.live and settings.pv)):
+            findings.warn(
+                "data.events has no effect on irradiance. It applies to data.power, and in a live "
+                "forecast to a plant that pv.* describes."
+            )
+            return None
+        now = None
+        if window.live:
+            last_end = placed.own_grid.edges(placed.last_edge, placed.last_edge)[0]
+            delay = parse_duration(settings.delay or 0, "data.delay", zero=True)
+            now = window.until or last_end + delay
+        return read_events(settings, site, now, findings)
 
     def _samples(self, window: Window, spec: ReadSpec, findings: Findings) -> Samples:
         if self.frame is not None:
@@ -253,7 +276,7 @@ def plant_keys(pv: Any) -> dict[str, Any]:
 def without_paths(source: Source) -> Source:
     """As a `Station` keeps it: of a demo file the name alone, and of other files nothing."""
     demo = find_demo(source.path)
-    return replace(source, path=demo.file if demo else None, nwp=None)
+    return replace(source, path=demo.file if demo else None, nwp=None, events=None)
 
 
 def is_other_than_demo(reader: Reader) -> bool:

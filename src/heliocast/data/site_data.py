@@ -139,6 +139,8 @@ class SiteData:
             - `observed`: what is learned and scored. It is also NaN where hindsight flags it.
             - `metered`: what a plant's meter read, outages included. It is NaN only where earlier
               data show that the meter was silent, stuck or impossible. For GHI it is `value`.
+            - `counted`: only with `data.events` or `data.curtailed`. The three columns above are
+              then of the whole, unhindered plant, and this is what the meter really read.
             - `flag`: why `observed` is NaN, else empty.
             - `clear_sky`: only where `data.clear_sky` names a column.
         past: The same rows, with a float column for each `data.past` name. A categorical one
@@ -147,6 +149,7 @@ class SiteData:
         clear_sky_ahead: The `clear_sky` column beyond the last row, by interval end.
         nwp: The weather forecasts, with a row for each run and interval: `issue_time`,
             `available_time` and `end` in UTC, `ghi` in W/m², and any further variables.
+        events: The plant's outages and limits, as `read_events` gives them.
         notes, warnings: What was assumed and what is doubtful, as sentences for the user.
         faults: The warnings of a failing sensor, with their times.
         repairs: How often each repair was made.
@@ -167,6 +170,7 @@ class SiteData:
     repairs: dict[str, int] = field(default_factory=dict)
     weather_columns: tuple[str, ...] = ()
     nwp: pd.DataFrame | None = None
+    events: pd.DataFrame | None = None
     faults: tuple[Fault, ...] = ()
     peaks: PeakHistory = ()
 

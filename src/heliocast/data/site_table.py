@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 MAX_TABLE_BYTES = 2**24
 KEYS = (*SOURCE_KEYS, *PV_KEYS)
 NWP_KEYS = [key for key in SOURCE_KEYS if key.startswith("nwp_")]
-PATH_KEYS = ("path", "nwp")
+PATH_KEYS = ("path", "nwp", "events")
 MIN_MISSPELLING_SIMILARITY = 0.81  # of a heading to a key, from 0 to 1, as difflib measures it
 # These keys are also everyday headings for notes. A cell is a setting only if it has this form.
 SETTING_FORMS = {
@@ -35,6 +35,8 @@ SETTING_FORMS = {
     "where": r".+=.+",
     "delay": r"0|\d+(\.\d+)?\s*(s|min|h|d|w)",
     "nwp": r".*[./\\*].*",
+    "events": r".*(\.(csv|tsv|txt|xlsx?|ods|parquet|json|gz|zip)|[/\\*])",
+    "curtailed": r"(?!(yes|no|true|false|never|rarely|sometimes|often|-|[\d.,\s]+(%|k?w)?)$).*",
 }
 
 
@@ -96,6 +98,8 @@ def settings_in(row: dict[str, str], folder: Path) -> dict[str, str]:
             has_other_nwp_keys = any(row.get(other) for other in NWP_KEYS)
             if has_other_nwp_keys or os.path.lexists(folder / cell):
                 return True
+        if key == "events" and os.path.lexists(folder / cell):
+            return True
         form = SETTING_FORMS.get(key, ".*")
         return bool(re.fullmatch(form, cell, re.IGNORECASE | re.DOTALL))
 

@@ -17,6 +17,7 @@ from heliocast.core.settings import parse_names, parse_number, validate
 from heliocast.core.source import DATA_KEYS, OR_COARSER, SOURCE_KEYS, Source
 from heliocast.core.sun import CLEAR_SKY_MODELS
 from heliocast.data.demo import demo_keys
+from heliocast.data.measurements.curtailment import parse_condition
 from heliocast.data.site_table import PATH_KEYS, read_site_table
 from heliocast.data.tables.long_tables import parse_where
 from heliocast.data.tables.timestamps import DATE_ORDERS
@@ -214,6 +215,8 @@ def _parse_text(key: str, text: str) -> str:
         text = find_unit(text) or find_meter_unit(text) or find_rare_unit(text) or text
         units = IRRADIANCE_UNITS + METER_UNITS if key == "unit" else UNITS
         require_choice(full_key, text, units)
+    elif key == "curtailed":
+        parse_condition(text)
     elif key.endswith("where"):
         parse_where(text, full_key)
     return text

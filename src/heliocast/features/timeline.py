@@ -14,9 +14,10 @@ import pandas as pd
 
 from heliocast.core.clock import DAY, HOUR, Period
 from heliocast.core.sun import clear_sky_index
-from heliocast.data.checks.flags import FLAGS, STATE_FLAGS
+from heliocast.data.checks.flags import CURTAILED, FLAGS, STATE_FLAGS
 from heliocast.data.plant.curve import INDICES, Response, power_by_index
 from heliocast.data.plant.history import PlantHistory, usual_plant
+from heliocast.data.plant.limit import power_limit
 from heliocast.data.plant.state import capacity_of
 from heliocast.data.site_data import HINDSIGHT, SiteData
 from heliocast.features.inside import inside_intervals
@@ -34,6 +35,7 @@ SPARE_ROWS = 2  # at each end of a cut, because local days differ in length
 # Where the modelled clear sky is bright, a data.clear_sky value far below it is a placeholder.
 BRIGHT_CLEAR_SKY = 100  # W/m²
 MIN_SHARE_OF_MODELLED = 0.05
+CURTAILED_INDEX = 0.85  # the usual clear-sky index while a plant is held back
 MIN_CAPACITY = 0.1  # below it, a plant's meter says nothing of the sky
 
 
@@ -58,6 +60,10 @@ class Timeline(KnownAhead):
     metered: np.ndarray  # what the meter read, outages included: known like `measured`
     flagged: np.ndarray  # `metered` is sound, but is left out of `observed` as `outage` or `scale`
     plant: np.ndarray  # records of `history.PLANT`: the plant's state, known like `measured`
+    counted: np.ndarray  # `metered`, but as it was read where events or curtailment explain it
+    curtailed: np.ndarray  # the plant was held back, so `measured` and `observed` are estimates
+    limit: np.ndarray  # the inverter's, or infinity: known like `measured`
+    events: dict[int, pd.DataFrame]  # by site, as in `SiteData` but with the limits in per mille
     inputs: pd.DataFrame  # the data.past columns, and what a finer file shows inside an interval
     slot: np.ndarray  # the number by which `runs` knows the row, which a cut leaves as it is
     runs: Runs
@@ -127,6 +133,7 @@ class Timeline(KnownAhead):
             measured=np.where(within | cut.dark, cut.measured, np.nan),
             observed=np.where(within, observed, np.nan),
             metered=np.where(within | cut.dark, cut.metered, np.nan),
+            counted=np.where(within | cut.dark, cut.counted, np.nan),
             flagged=within & np.where(has_hindsight, cut.flagged, ~is_usual),
             inputs=cut.inputs.where(np.broadcast_to(within[:, None], cut.inputs.shape)),
         )
@@ -182,6 +189,20 @@ def build_timeline(
     measured = measured / np.where(capacity >= MIN_CAPACITY, capacity, np.nan)
     is_state_flag = measurements.table[["flag"]].isin([FLAGS[flag] for flag in STATE_FLAGS])
     flagged = (on_rows(is_state_flag.astype(float))["flag"].to_numpy() == 1) & np.isfinite(metered)
+    counted = metered
+    curtailed = np.zeros(len(rows), dtype=bool)
+    if "counted" in measurements.table:
+        table = measurements.table
+        counted = on_rows(table[["counted"]])["counted"].to_numpy() / target.per_mille
+        is_marked = (table[["flag"]] == FLAGS[CURTAILED]).astype(float)
+        curtailed = (on_rows(is_marked)["flag"].to_numpy() == 1) & np.isnan(metered)
+        could_give = _unhindered(counted, clear_sky, runs, sun["start"])
+        measured = np.where(curtailed, could_give, measured)
+        observed = np.where(curtailed, could_give, observed)
+    events = {}
+    if measurements.events is not None and target.is_power:
+        limits = measurements.events["limit"] / target.per_mille
+        events[site_number] = measurements.events.assign(limit=limits)
     known_rows = first_unmeasured - first
     inside = inside_intervals(measurements, sun["start"], capacity * clear_sky, known_rows)
     ceiling = target.ceiling(sun["extraterrestrial"], plant["top"])
@@ -197,6 +218,10 @@ def build_timeline(
         measured=np.where(sun["dark"], 0, measured.clip(0)),
         observed=observed,
         metered=np.where(sun["dark"], 0, metered.clip(0)),
+        counted=np.where(sun["dark"], 0, counted.clip(0)),
+        curtailed=curtailed,
+        limit=power_limit(measurements, rows) / target.per_mille,
+        events=events,
         flagged=flagged,
         plant=plant,
         inputs=pd.concat([on_rows(measurements.past), inside], axis=1),
@@ -218,7 +243,9 @@ def join_timelines(timelines: Sequence[Timeline]) -> Timeline:
     }
     *first_rows, length = np.cumsum([0, *map(len, timelines)]).tolist()
     runs = join_runs([timeline.runs for timeline in timelines], first_rows)
-    return replace(timelines[0], inputs=inputs, slot=np.arange(length), runs=runs, **arrays)
+    events = {site: table for timeline in timelines for site, table in timeline.events.items()}
+    slot = np.arange(length)
+    return replace(timelines[0], inputs=inputs, slot=slot, runs=runs, events=events, **arrays)
 
 
 def named_inputs(inputs: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
@@ -245,6 +272,18 @@ def _rows_ahead(task: Task) -> int:
     if task.nwp:
         beyond_horizon = max(beyond_horizon, offsets_around(task).max())
     return task.leads + beyond_horizon
+
+
+def _unhindered(
+    counted: np.ndarray, clear_sky: np.ndarray, runs: Runs, start: np.ndarray
+) -> np.ndarray:
+    """What a plant would have given in rows where it was held back to `counted`.
+
+    That is at least as much, and the sky was probably bright, or as its forecast had it.
+    """
+    nwp = runs.value[runs.as_of(start, np.arange(len(start)))]
+    bright = CURTAILED_INDEX * clear_sky
+    return np.maximum(counted, np.where(np.isnan(nwp), bright, nwp))
 
 
 def _capacity(plant: np.ndarray) -> np.ndarray:

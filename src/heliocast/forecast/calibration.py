@@ -13,6 +13,7 @@ from dataclasses import astuple, dataclass, replace
 import numpy as np
 
 from heliocast.core.clock import DAY, Period
+from heliocast.data.plant.state import chance_unusual
 from heliocast.features.issue_times import future_rows, in_horizon
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.split import Split
@@ -20,6 +21,7 @@ from heliocast.features.task import Task
 from heliocast.features.timeline import Timeline
 from heliocast.features.transforms import State
 from heliocast.forecast.pipeline import FitNetwork, Method, Pipeline
+from heliocast.forecast.restrictions import restricted_ahead, without_events
 from heliocast.forecast.totals import Totals, add_up, days_reached
 from heliocast.models.climatology import known_or_typical
 
@@ -43,6 +45,7 @@ MAX_CELLS = 12_000_000  # held-out numbers, for each half
 # or more. The fewer hours are left, the less their errors cancel.
 OPEN_SHARES = (0.15, 0.4, 0.75)
 ERROR_MEMORY = 8.0  # hours, in which the correlation of two errors falls by a factor of e
+DECISIVE_CHANCE = 0.1  # that a plant is not as usual, from which that sets the ends of its range
 # A total's forecast lies within these quantiles, unless a small chance carries its whole mean.
 CENTRAL_LEVELS = (0.1, 0.9)
 MAX_SKEWED_SHARE = 0.5  # of the forecast, which the upper quantile then stays below
@@ -193,6 +196,10 @@ class DailyConformal(Conformal):
         if not self.task.quantiles:
             return totals
         open_part = self._shifted(totals, timeline.site[totals.issue_row])
+        # A plant that may be down stays so for hours, so that doubt does not cancel in a day.
+        state = timeline.plant["state"][totals.issue_row - self.task.delay]
+        doubt = (chance_unusual(state) / DECISIVE_CHANCE).clip(max=1)
+        open_part += doubt[:, None] * (totals.open_outputs - open_part)
         open_part = self._widened(open_part, totals.clear_sky, timeline.day[totals.last_row])
         missed = _with_errors_cancelling(totals.missed, totals.missed_hours)
         unknown = self._around_forecast(open_part + missed, totals.open_outputs + totals.missed)
@@ -357,10 +364,12 @@ class Calibrated:
         until = split.train_period.end.to_datetime64()
         self.intervals.fit(intervals, until, len(split.sites), task.leads)
         climate = _climate(timeline, task)
+        timeline = without_events(timeline)
         totals = []
         for rows, outputs, days in halves:
             outputs = self._calibrate_intervals(timeline, rows, outputs)
             outputs = outputs.clip(0, timeline.ceiling[future_rows(task, rows), None])
+            outputs = restricted_ahead(outputs, timeline, task, rows)
             sums = add_up(timeline, task, rows, outputs, climate)
             totals.append(_held_out_totals(timeline, sums, self.totals.groups(sums), days))
         return [intervals, _joined(totals)]
@@ -415,6 +424,7 @@ def _held_out_intervals(
     usable = _observed_daylight(timeline, days)[future]
     usable &= in_horizon(timeline, task, issue_rows, future)
     usable &= np.isfinite(outputs).all(axis=2)
+    usable &= ~timeline.curtailed[future]  # their estimates have none of the sky's surprises
     rows = future[usable]
     return HeldOut(
         outputs=outputs[usable],

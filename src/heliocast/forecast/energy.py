@@ -9,6 +9,7 @@ from heliocast.core.clock import HOUR
 from heliocast.core.plant import Plant
 from heliocast.core.quantiles import quantile_levels
 from heliocast.core.sun import Site
+from heliocast.data.events import effect_of
 from heliocast.data.plant.physics import (
     AIR_TEMPERATURE,
     ALBEDO,
@@ -19,11 +20,14 @@ from heliocast.data.plant.physics import (
 from heliocast.forecast.result import Forecast
 
 
-def with_plant_power(forecast: Forecast, plant: Plant, runs: pd.DataFrame | None) -> Forecast:
+def with_plant_power(
+    forecast: Forecast, plant: Plant, runs: pd.DataFrame | None, events: pd.DataFrame | None
+) -> Forecast:
     """The table gains `power_kw`, the totals `energy_kwh`, and both their quantiles.
 
     Args:
         runs: The weather forecasts, for the air temperature and the wind.
+        events: The plant's outages and limits.
     """
     table = forecast.table
     totals = forecast.totals
@@ -32,11 +36,12 @@ def with_plant_power(forecast: Forecast, plant: Plant, runs: pd.DataFrame | None
     if len(table):
         columns = power_columns(plant, forecast.site, table, temp_air, wind_speed)
         power = pd.DataFrame(columns, table.index)
+        power[:] = _during(events, power.to_numpy(), table, forecast.issue_time)
     else:
         power = pd.DataFrame(columns=_power_names(quantiles), dtype=float)
 
     days = totals.set_index("day")[["forecast", *quantiles]]
-    energy = [_energy(forecast, plant, runs, str(day), ghi) for day, ghi in days.iterrows()]
+    energy = [_energy(forecast, plant, runs, events, str(day), ghi) for day, ghi in days.iterrows()]
     energy_names = ["energy_kwh", *(f"energy_{name}_kwh" for name in quantiles)]
     # Scripts may count columns, so the plant's stay next to `days_ahead`.
     parts = [
@@ -102,7 +107,12 @@ def _air_and_wind(runs: pd.DataFrame | None, ends: pd.DatetimeIndex) -> np.ndarr
 
 
 def _energy(
-    forecast: Forecast, plant: Plant, runs: pd.DataFrame | None, day: str, totals: pd.Series
+    forecast: Forecast,
+    plant: Plant,
+    runs: pd.DataFrame | None,
+    events: pd.DataFrame | None,
+    day: str,
+    totals: pd.Series,
 ) -> np.ndarray:
     """The plant's kWh on that day under each of its GHI `totals`: the forecast, then quantiles.
 
@@ -128,9 +138,20 @@ def _energy(
     shapes = estimated + np.where(ahead.any(axis=1, keepdims=True), ahead, ahead[0])
     ghi = measured + _scaled(shapes, unknown_wh, hours)
     sky = sky_over(forecast.site, starts, ends)
-    energy = ac_power(plant, sky, ghi, *_air_and_wind(runs, ends)) @ hours
+    power = ac_power(plant, sky, ghi, *_air_and_wind(runs, ends))
+    energy = hours @ _during(events, power.T, intervals, forecast.issue_time)
     energy[1:].sort()
     return energy
+
+
+def _during(
+    events: pd.DataFrame | None, power: np.ndarray, intervals: pd.DataFrame, now: pd.Timestamp
+) -> np.ndarray:
+    """The kW of these intervals, shape (rows, 1 + quantiles), under the events known by `now`."""
+    if events is None:
+        return power
+    start, end = (intervals[name].dt.tz_convert(None).to_numpy() for name in ("start", "end"))
+    return effect_of(events, start, end, now.to_datetime64()).on(power)
 
 
 def _scaled(ghi: np.ndarray, totals_wh: np.ndarray, hours: np.ndarray) -> np.ndarray:

@@ -27,6 +27,7 @@ from heliocast.forecast.capacity import Capacity
 from heliocast.forecast.fallback import Basis, freshness, reliance
 from heliocast.forecast.pipeline import FitNetwork, Pipeline
 from heliocast.forecast.portfolio import Portfolio
+from heliocast.forecast.restrictions import for_scoring, restricted_ahead
 from heliocast.forecast.tables import FinalForecast, TableBuilder
 
 log = logging.getLogger(__name__)
@@ -183,7 +184,7 @@ class Engine:
             live: Give the total of each day whose remaining daylight is all forecast. Otherwise
                 only whole days have one, and today while some of it is still unknown.
         """
-        timeline = store.timeline
+        timeline = for_scoring(store.timeline)
         final = self._final_forecast(store, issue_rows)
 
         climate = self.climatology.models[0].state["outputs"]
@@ -247,6 +248,9 @@ class Engine:
             capacity = plant.mean
             values = plant.apply(values, self.task.quantiles)
             reference *= capacity
+            values = restricted_ahead(values, timeline, self.task, issue_rows)
+            reference = restricted_ahead(reference[..., None], timeline, self.task, issue_rows)
+            reference = reference[..., 0]
         return FinalForecast(
             values=values,
             reference=reference,

@@ -9,6 +9,7 @@ import pandas as pd
 from heliocast.core.clock import DAY, HOUR, MINUTE, Period, parse_at, to_utc, to_wall
 from heliocast.core.errors import HeliocastError
 from heliocast.core.plant import Plant, orientation_warning
+from heliocast.data.checks.flags import CURTAILED, EVENT, FLAGS
 from heliocast.data.demo import find_demo
 from heliocast.data.reader import Reader
 from heliocast.data.site_data import FLAG_MEMORY, NO_FILE, SiteData, Window
@@ -163,7 +164,7 @@ def issue_forecast(inputs: SiteInputs) -> Forecast:
         warnings += gap_warnings(forecast)
     warnings += season_warnings(forecast, engine.method.totals)
     if inputs.plant:
-        forecast = with_plant_power(forecast, inputs.plant, inputs.runs)
+        forecast = with_plant_power(forecast, inputs.plant, inputs.runs, data.events)
     return replace(forecast, table=_in_column_order(forecast.table), warnings=tuple(warnings))
 
 
@@ -250,7 +251,8 @@ def _runs_in_hand(
 
 def _data_age(data: SiteData, issue_time: pd.Timestamp, unread: pd.Timedelta) -> pd.Timedelta:
     """The time since the last good measurement that the model reads; NaT if there is none."""
-    ends = data.table["end"][data.table["value"].notna()]
+    is_explained = data.table["flag"].isin([FLAGS[EVENT], FLAGS[CURTAILED]])
+    ends = data.table["end"][data.table["value"].notna() | is_explained]
     return issue_time - ends[ends <= issue_time - unread].max()
 
 
@@ -280,7 +282,7 @@ def _recent(timeline: Timeline, per_mille: float) -> pd.DataFrame:
         "start": pd.DatetimeIndex(timeline.start, tz="UTC"),
         "end": pd.DatetimeIndex(timeline.end, tz="UTC"),
         "day": timeline.day.astype("datetime64[D]"),
-        "measured": timeline.measured * per_mille,
+        "measured": timeline.counted * per_mille,
         "clear_sky": timeline.clear_sky * per_mille,
     }
     return pd.DataFrame(columns)

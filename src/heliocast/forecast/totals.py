@@ -14,9 +14,12 @@ from math import ceil
 import numpy as np
 
 from heliocast.core.clock import DAY
+from heliocast.data.plant.state import chance_unusual
 from heliocast.features.issue_times import future_rows, in_horizon, issue_days
 from heliocast.features.task import Task
 from heliocast.features.timeline import Timeline
+from heliocast.forecast.capacity import Capacity
+from heliocast.forecast.restrictions import restricted_ahead, restricted_past
 
 MAX_UNMEASURED = 0.02  # of a day's clear-sky total; many meters sleep through dawn and dusk
 NWP_SPREAD = 0.7  # of a weather forecast's errors, as a share of the climate's own spread
@@ -94,7 +97,10 @@ def add_up(
     in_daylight = asked_for & ~timeline.dark[future]
     lead_hours = (timeline.end[future] - timeline.start[future]) / ONE_HOUR
     energy = np.where(in_daylight[..., None], outputs * lead_hours[..., None], 0)
-    sums = DaySums(timeline, _rows_near(timeline, task, issue_rows), climate)
+    # A plant that has just grown may pass the ceiling that it had.
+    most = np.maximum(timeline.ceiling[future], outputs.max(axis=2))[..., None]
+    most_energy = restricted_ahead(most, timeline, task, issue_rows)[..., 0] * lead_hours
+    sums = DaySums(timeline, task, _rows_near(timeline, task, issue_rows), climate)
 
     # Sites follow each other in the timeline, so this key rises with the rows.
     site_key = timeline.site.astype(np.int64) * SITE_STRIDE
@@ -122,11 +128,14 @@ def add_up(
         measured = sums.measured(first, first_late)
         missed = sums.missed(first, first_late)
         late = sums.estimated(first_late, first_forecast)
+        late = _in_state(late, timeline, task, issue_rows[chosen] - task.delay, issue_rows[chosen])
         remaining = energy[chosen].sum(axis=1, where=in_day[..., None])
         days_clear_sky = sums.clear_sky(first, stop)
         open_clear_sky = sums.clear_sky(first_late, stop)
         can_be_scored = sums.unobserved_clear_sky(first, stop) <= MAX_UNMEASURED * days_clear_sky
-        unmeasured_ceiling = sums.missed_ceiling(first, first_late) + sums.ceiling(first_late, stop)
+        highest = measured + sums.missed_ceiling(first, first_late)
+        highest += np.maximum(sums.ceiling(first_late, first_forecast), late.max(axis=1))
+        highest += most_energy[chosen].sum(axis=1, where=in_day)
         parts.append(
             Totals(
                 issue_row=issue_rows[chosen],
@@ -141,7 +150,7 @@ def add_up(
                 clear_sky=open_clear_sky,
                 open_hours=sums.daylight_hours(first_late, stop),
                 open_share=open_clear_sky / days_clear_sky.clip(1e-9),
-                highest=measured + unmeasured_ceiling,
+                highest=highest,
                 observed=np.where(can_be_scored, sums.observed(first, stop), np.nan),
             )
         )
@@ -163,29 +172,52 @@ def estimates(timeline: Timeline, rows: np.ndarray, climate: np.ndarray) -> np.n
     return np.where(np.isnan(nwp), typical, around_nwp).clip(0, timeline.ceiling[rows, None])
 
 
+def _in_state(
+    usual: np.ndarray, timeline: Timeline, task: Task, known_rows: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """Estimates for `rows` of the usual plant, turned into those of the plant as it last was.
+
+    Args:
+        usual: Shape (rows, 1 + quantiles).
+        known_rows: For each row, the one whose state counts.
+    """
+    if not timeline.is_power:
+        return usual
+    plant = timeline.plant[known_rows]
+    state = plant["state"]
+    growth = plant["newest_size"] / timeline.plant["curve_size"][rows]
+    capacity = Capacity(chance_unusual(state), state["level"], state["spread"], growth)
+    return capacity.apply(usual, task.quantiles)
+
+
 class DaySums:
     """The `SpanSums` that totals are made of, over some consecutive `rows` of a timeline."""
 
-    def __init__(self, timeline: Timeline, rows: np.ndarray, climate: np.ndarray) -> None:
+    def __init__(
+        self, timeline: Timeline, task: Task, rows: np.ndarray, climate: np.ndarray
+    ) -> None:
         def sums(values: np.ndarray) -> SpanSums:
             return SpanSums(values, rows[0])
 
         daylight = ~timeline.dark[rows]
         hours = np.where(daylight, (timeline.end[rows] - timeline.start[rows]) / ONE_HOUR, 0)
-        counted = timeline.metered[rows]
+        counted = timeline.counted[rows]
         missed_hours = np.where(np.isnan(counted), hours, 0)
         observed = timeline.observed[rows]
-        estimated = estimates(timeline, rows, climate) * timeline.capacity[rows, None]
+        usual = estimates(timeline, rows, climate)
+        estimated = restricted_past(usual, timeline, task, rows)
+        missed = restricted_past(_in_state(usual, timeline, task, rows, rows), timeline, task, rows)
+        ceiling = restricted_past(timeline.ceiling[rows, None], timeline, task, rows)[:, 0]
 
         self.daylight_rows = sums(daylight)
         self.daylight_hours = sums(hours)
         self.clear_sky = sums(timeline.clear_sky[rows] * hours)
-        self.ceiling = sums(timeline.ceiling[rows] * hours)
+        self.ceiling = sums(ceiling * hours)
         self.measured = sums(counted * hours)
         self.estimated = sums(estimated * hours[:, None])
-        self.missed = sums(estimated * missed_hours[:, None])
+        self.missed = sums(missed * missed_hours[:, None])
         self.missed_hours = sums(missed_hours)
-        self.missed_ceiling = sums(timeline.ceiling[rows] * missed_hours)
+        self.missed_ceiling = sums(ceiling * missed_hours)
         self.observed = sums(observed.clip(0) * hours)
         self.unobserved_clear_sky = sums(np.isnan(observed) * timeline.clear_sky[rows] * hours)
 

@@ -16,7 +16,7 @@ from heliocast.training.hydra.job import Job
 
 IDENTITY_DIGITS = 12
 # The data count by their content, wherever they lie.
-PLACE_KEYS = {"data.path", "data.sites", "data.site", "data.nwp"}
+PLACE_KEYS = {"data.path", "data.sites", "data.site", "data.nwp", "data.events"}
 
 # The keys of release 96f5803, which always count. These lists never change.
 FIRST_KEYS = """

@@ -60,8 +60,9 @@ def _content_hash(sites: Sequence[SiteData]) -> str:
         own_step = (site.finer or site).table.drop(columns="metered")
         for table in (site.table.drop(columns="metered"), site.past, own_step):
             digest.update(table.select_dtypes("float").to_numpy().tobytes())
-        if site.nwp is not None:
-            digest.update(pd.util.hash_pandas_object(site.nwp, index=False).to_numpy().tobytes())
+        for rows in (site.nwp, site.events):
+            if rows is not None:
+                digest.update(pd.util.hash_pandas_object(rows, index=False).to_numpy().tobytes())
         # A site table can hold these, where no setting shows them.
         if site.source.delay or site.target.is_power:
             digest.update(f"{site.source.delay} {site.source.pv}".encode())

@@ -24,6 +24,8 @@ FLAGS = (
     "noisy",
     "interpolated",
     "stuck",
+    "event",
+    "curtailed",
 )
 GOOD = FLAGS.index("")
 MISSING = FLAGS.index("missing")
@@ -37,6 +39,8 @@ CLOCK = FLAGS.index("clock")
 NOISY = FLAGS.index("noisy")
 INTERPOLATED = FLAGS.index("interpolated")
 STUCK = FLAGS.index("stuck")
+EVENT = FLAGS.index("event")
+CURTAILED = FLAGS.index("curtailed")
 # On a meter these tell of the plant, not of the meter: the values are true, and stay inputs.
 STATE_FLAGS = (OUTAGE, SCALE)
 

@@ -11,7 +11,14 @@ from heliocast.core.source import Source
 from heliocast.core.sun import Site
 from heliocast.core.target import GHI, POWER, peak_of
 from heliocast.data.checks import messages
-from heliocast.data.checks.flags import CONFLICT, FLAGS, GOOD, MISSING, flag_codes
+from heliocast.data.checks.days import by_days
+from heliocast.data.checks.explained import (
+    SHAPE_FLAGS,
+    explain,
+    often_curtailed,
+    report_curtailment,
+)
+from heliocast.data.checks.flags import CONFLICT, CURTAILED, FLAGS, GOOD, MISSING, flag_codes
 from heliocast.data.checks.inputs import implausible
 from heliocast.data.checks.sensor_faults import combined, judge, unread
 from heliocast.data.checks.timing import describe_shifts
@@ -60,6 +67,7 @@ def check_series(
     saved: Station | None,
     window: Window,
     findings: Findings,
+    events: pd.DataFrame | None = None,
 ) -> SiteData:
     """The series with its flags, at the step that was asked for.
 
@@ -67,20 +75,29 @@ def check_series(
         placed: Its `spec.timezone` is None if the timestamps carried offsets.
         source: The keys that a model is to keep, as in `Station`.
         saved: What a model has kept of this site, if one is reading it.
+        events: The plant's, as `read_events` gives them.
     """
     spec = placed.spec
     series = _padded(placed, window)
-    raw = series.columns["value"]
     sun = daylight(site, series.edges)
+    readings = series.columns["value"]
+    if spec.power:
+        series = _explained(series, sun, events, spec.curtailed, window, findings)
+    raw = series.columns["value"]
     is_modelled = placed.layout.format in MODELLED_FORMATS
     health = judge(raw, sun, series.edges, site, bool(spec.power), _saved_peaks(saved), is_modelled)
+
+    days = health.sensor.days
+    if is_often_curtailed := often_curtailed(readings, series.flag):
+        days = by_days(readings, sun, series.edges, site)
+        health = replace(health, faults=[f for f in health.faults if f.flag not in SHAPE_FLAGS])
 
     if window.live and saved:  # the settings were checked at training
         clock_is_judged = bool(health.shifted_days.any())
     else:
         site_is_stated = "longitude" not in spec.typed and saved is None
         clock_is_judged = check_settings(
-            health.sensor.days, site, spec, placed.layout.own_step, findings, site_is_stated
+            days, site, spec, placed.layout.own_step, findings, site_is_stated
         )
     # Under wrong settings the sensor is not to blame, and the data page should show its values.
     sensor_faults = [] if findings.wrong_settings else health.faults
@@ -92,10 +109,12 @@ def check_series(
     series.columns["metered"] = series.columns["value"]
     if spec.power:
         series.columns["metered"] = np.where(unread(health.limits + sensor_faults), np.nan, raw)
+    if (counted := series.columns.get("counted")) is not None:
+        series.columns["counted"] = np.where(np.isnan(counted), series.columns["metered"], counted)
     series = replace(series, flag=flag)
 
     shifts = None
-    if clock_is_judged:
+    if clock_is_judged and not is_often_curtailed:
         shifts = describe_shifts(health.sensor.days, spec, health.shifted_days)
     faults = _report_faults(series, sun, site, shifts, findings)
 
@@ -112,6 +131,28 @@ def check_series(
         return at_own_step
     averaged = _averaged(series, sun, placed.grid, window)
     return replace(_site_data(averaged, station, faults, findings), finer=at_own_step)
+
+
+def _explained(
+    series: PaddedSeries,
+    sun: Daylight,
+    events: pd.DataFrame | None,
+    condition: str | None,
+    window: Window,
+    findings: Findings,
+) -> PaddedSeries:
+    """With the plant's usual output as `value`, and the readings that differ as `counted`."""
+    columns = dict(series.columns)
+    readings = columns["value"]
+    curtailed = (series.flag == CURTAILED) | (columns.pop("curtailed", 0) > 0)
+    if events is None and not condition and not curtailed.any():
+        return series
+    if condition and not window.live:
+        report_curtailment(condition, readings, curtailed, findings)
+    explained = explain(readings, series.edges, sun.dark, curtailed, events)
+    columns["value"] = explained.usual
+    columns["counted"] = np.where(explained.changed, readings, np.nan)
+    return replace(series, columns=columns, flag=np.maximum(series.flag, explained.flag))
 
 
 def _saved_peaks(saved: Station | None) -> PeakHistory:
@@ -159,7 +200,7 @@ def _report_faults(
 
     further = {}
     for column, values in series.columns.items():
-        if column in ("value", "observed", "metered"):
+        if column in ("value", "observed", "metered", "counted"):
             continue
         name = column.removeprefix(PAST)
         further[name] = values = values[rows]  # a view, so the series itself gets the gaps
@@ -209,6 +250,8 @@ def _site_data(
         },
         copy=False,
     )
+    if "counted" in columns:
+        table["counted"] = columns["counted"][rows]
     clear_sky_ahead = None
     if "clear_sky" in columns:
         table["clear_sky"] = columns["clear_sky"][rows]

@@ -12,6 +12,7 @@ import pandas as pd
 from heliocast.core.errors import HeliocastError
 from heliocast.core.sun import CLEAR_SKY_MODELS
 from heliocast.data.findings import Findings, listing, quote
+from heliocast.data.measurements.curtailment import parse_condition
 from heliocast.data.read_spec import ReadSpec, Statements
 from heliocast.data.site_data import Layout
 from heliocast.data.sources import require_one_target
@@ -55,7 +56,7 @@ class Samples:
     Attributes:
         spec: How the table was read, with all that was detected filled in.
         layout: What else was learned of it.
-        values: `timestamp` in UTC, `value`, perhaps `clear_sky` and `flag`, and `past:NAME`.
+        values: `timestamp` in UTC, `value`, perhaps `clear_sky`, `curtailed`, `flag`, `past:NAME`.
         units: The unit of each column that is still to be converted to W/m² or kW.
         zone: The time zone of the timestamps, or None if they carry offsets.
         length: The length of an interval, where the table gives both its ends.
@@ -125,6 +126,8 @@ def read_samples(document: Document, spec: ReadSpec, findings: Findings) -> Samp
     instants, zone = _instants(document, timestamps, spec, findings)
     target = "power" if spec.power else "ghi"
     value_cells = {key: cells[n] for key, n in columns.items()}
+    if spec.curtailed and "curtailed" in value_cells:
+        value_cells["curtailed"] = parse_condition(spec.curtailed).holds(value_cells["curtailed"])
     values, decimal = read_values(value_cells, target, spec.saved_layout, findings)
     values = _with_gaps(values, [key for key in further if key not in columns], spec.saved_layout)
     values["timestamp"] = pd.Series(instants, copy=False)
@@ -231,7 +234,7 @@ def _weather_columns(document: Document) -> tuple[str, ...]:
 def _further_columns(
     document: Document, spec: ReadSpec, findings: Findings
 ) -> dict[str, int | None]:
-    """The columns of `data.clear_sky` and `data.past`. A live file goes on without one: None."""
+    """The columns of `data.clear_sky`, `.past` and `.curtailed`; None if a live file lacks one."""
     table = document.table
     saved_names = spec.saved_layout.columns if spec.saved_layout else {}
     columns: dict[str, int | None] = {}
@@ -256,6 +259,15 @@ def _further_columns(
                     findings.warn(
                         f"The column {quote(wanted)} of data.past is absent: it is a gap."
                     )
+    if spec.curtailed:
+        wanted = parse_condition(spec.curtailed).column
+        if document.provider is not CLEAN or wanted in table.names:  # its flags say the same
+            columns["curtailed"] = find("curtailed", wanted, "data.curtailed")
+            if columns["curtailed"] is None:
+                findings.warn(
+                    f"The column {quote(wanted)} of data.curtailed is absent, so hours in which "
+                    "the plant was held back look like cloud."
+                )
     if document.provider is CLEAN:
         columns["flag"] = find_named(table, "flag", "data.path")
     return columns
@@ -294,6 +306,8 @@ def _for_clean_table(table: Table, spec: ReadSpec) -> ReadSpec:
 def _require_consistent(spec: ReadSpec) -> None:
     """These settings may come from a saved model and from the command line, and meet only here."""
     require_one_target(spec.ghi, spec.power)
+    if spec.curtailed and not spec.power:
+        raise HeliocastError("data.curtailed is for a plant's meter. Name one with data.power.")
     if spec.ignore_offset and not spec.timezone:
         raise HeliocastError(
             "data.ignore_offset=true needs the zone that the clock really follows. "

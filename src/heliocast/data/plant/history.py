@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import DAY, HOUR, MINUTE
+from heliocast.data.checks.flags import CURTAILED, FLAGS
 from heliocast.data.plant import state
 from heliocast.data.plant.curve_fit import PlantFit, fit_plant
 from heliocast.data.plant.physics import MAX_PART, sky_over
@@ -28,6 +29,8 @@ CLEAREST_DAYS_INDEX = 1.06  # the days that the curve follows are brighter than 
 MIN_KNOWN_DAYS = 7
 MAX_OUTAGE_INDEX = 0.03
 MIN_GROWTH = 0.05  # a curve that moves by less from one day to the next has only met new weather
+MAX_CURTAILED_SHARE = 0.4  # of the recent days, at a time of day that the curve is to learn from
+CURTAILMENT_HALF_LIFE = 20  # days
 
 # What a timeline keeps of the plant for each row.
 PLANT = np.dtype(
@@ -144,11 +147,15 @@ class PlantHistory:
         meter = self._meter
         today = day - meter.first_day
         window = slice(max(today - FIT_DAYS, 0), today + 1)
-        power = meter.power[window]
+        power = _without_censored_slots(meter.power[window], meter.curtailed[window])
         output = meter.output[window]
 
         fit = fit_plant(power[:-1], output[:-1], meter.prior)
         curve = self._curve(fit, output)
+        if fit and meter.curtailed[window][:-1].any():
+            # A curve that has seen only mornings and evenings is unsure, however many they were.
+            seen_share = (curve * np.isfinite(power))[:-1].sum() / curve[:-1].sum()
+            fit = replace(fit, days=fit.days * seen_share**2)
         readings = self._readings(power, curve, window, fit)
         change = Change()
         levels = None
@@ -233,6 +240,7 @@ class PlantHistory:
         return MeterDays(
             first_day=first_day,
             power=power,
+            curtailed=by_slot((table["flag"] == FLAGS[CURTAILED]) & table["metered"].isna()) > 0,
             output=output.reshape(*power.shape, -1),
             prior=prior / prior.sum(),
             clear_ghi=clear_ghi,
@@ -253,6 +261,7 @@ class MeterDays:
 
     first_day: int
     power: np.ndarray
+    curtailed: np.ndarray
     output: np.ndarray
     prior: np.ndarray
     clear_ghi: np.ndarray
@@ -265,6 +274,19 @@ def usual_plant(row_count: int) -> np.ndarray:
     plant["newest_size"] = 1
     plant["curve_size"] = 1
     return plant
+
+
+def _without_censored_slots(power: np.ndarray, curtailed: np.ndarray) -> np.ndarray:
+    """Without the times of day at which the plant was often held back, but for their zeros.
+
+    What is left of those is from dull days alone, and would pass for shade or a smaller plant. The
+    arrays have the shape (days, slots), and the last day is not over yet.
+    """
+    if not curtailed[:-1].any():
+        return power
+    weights = 0.5 ** (np.arange(len(power) - 1)[::-1] / CURTAILMENT_HALF_LIFE)
+    is_censored = np.average(curtailed[:-1], axis=0, weights=weights) > MAX_CURTAILED_SHARE
+    return np.where(is_censored & (power > 0), np.nan, power)
 
 
 def _forecast_ghi(measurements: SiteData) -> pd.Series:

@@ -57,6 +57,8 @@ FLAG_COLOURS = {
     "impossible": "#d7191c",
     "interpolated": "#3b6fe0",
     "stuck": "#f59e0b",
+    "event": "#5fb7d4",
+    "curtailed": "#f3e08a",
 }
 
 

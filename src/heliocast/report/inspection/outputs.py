@@ -23,7 +23,11 @@ def clean_table(measurements: SiteData) -> pd.DataFrame:
     Its columns are `start`, `end`, `ghi` or `power`, and `flag`, followed by those that
     `data.clear_sky` and `data.past` name.
     """
-    table = measurements.table.drop(columns=["observed", "metered"])
+    table = measurements.table
+    if "counted" in table:  # the meter's own readings, which must not be explained twice
+        is_explained = table["counted"].notna() & (table["counted"] != table["metered"])
+        table = table.assign(value=table["value"].mask(is_explained, table["counted"]))
+    table = table.drop(columns=["observed", "metered", "counted"], errors="ignore")
     table = table.rename(columns={"value": measurements.target.name})
     return table.join(measurements.past.drop(columns=list(table), errors="ignore"))
 
@@ -80,7 +84,9 @@ def _site_row(given: Source, resolved: Source, folder: Path) -> dict[str, str]:
     # they say of themselves, and a saved key would override that.
     source = given
     if Path(str(given.path)).is_file():
-        source = replace(resolved, step=given.step, path=given.path, nwp=given.nwp)
+        source = replace(
+            resolved, step=given.step, **{key: getattr(given, key) for key in PATH_KEYS}
+        )
     values = {key: getattr(source, key) for key in ("name", *SOURCE_KEYS)}
     values |= {key: getattr(given.pv, key.removeprefix("pv.")) for key in PV_KEYS}
     values.update(latitude=resolved.latitude, longitude=resolved.longitude)

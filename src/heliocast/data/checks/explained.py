@@ -1,0 +1,88 @@
+"""Takes out of a meter's readings what its owner has explained, before they are checked.
+
+Models and the checks then see what the plant usually gives. A reading from a part of the plant is
+scaled up to the whole. One that was held back by an unknown amount is a gap with its own flag.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from heliocast.data.checks.flags import CLOCK, CURTAILED, EVENT, GOOD, SCALE
+from heliocast.data.events import effect_of
+from heliocast.data.findings import Findings
+from heliocast.data.site_data import HINDSIGHT
+
+MIN_SCALED_SHARE = 0.25  # of the plant; a smaller part says too little of the whole
+AT_LIMIT = 0.95  # of an event's limit; a higher reading was probably held back by it
+MAX_CURTAILED_SHARE = 0.9  # of the rows with production; more suggest a wrong condition
+MIN_BLURRING_SHARE = 0.05  # of those rows
+SHAPE_FLAGS = (CLOCK, SCALE)  # they rest on the shape and the height of whole sunny days
+
+
+class Explained(NamedTuple):
+    """Arrays of shape (rows,).
+
+    Attributes:
+        usual: What the whole plant would have given unhindered, in kW, or NaN if that is unknown.
+        flag: `CURTAILED` or `EVENT` for a row that is not to be learned from, else `GOOD`.
+        changed: Where `usual` is not the reading.
+    """
+
+    usual: np.ndarray
+    flag: np.ndarray
+    changed: np.ndarray
+
+
+def explain(
+    readings: np.ndarray,
+    edges: pd.DatetimeIndex,
+    dark: np.ndarray,
+    curtailed: np.ndarray,
+    events: pd.DataFrame | None,
+) -> Explained:
+    """Apply `data.curtailed` and `data.events` to the readings, in kW.
+
+    Args:
+        edges: Of the intervals, shape (rows + 1,).
+        dark, curtailed: Masks of the night, and of the rows that were held back.
+    """
+    is_read = np.isfinite(readings) & ~dark
+    flag = np.where(is_read & curtailed, CURTAILED, GOOD).astype(np.int8)
+    if events is None:
+        return Explained(np.where(flag == GOOD, readings, np.nan), flag, flag != GOOD)
+
+    instants = edges.tz_convert(None).to_numpy()
+    start = instants[:-1]
+    end = instants[1:]
+    effect = effect_of(events, start, end)
+    at_limit = readings >= AT_LIMIT * effect.limit
+    flag[is_read & at_limit] = CURTAILED
+    flag[is_read & (effect.available < MIN_SCALED_SHARE)] = EVENT
+    scaled_up = readings / effect.available.clip(MIN_SCALED_SHARE)
+    usual = np.where(flag == GOOD, np.where(dark, readings, scaled_up), np.nan)
+    changed = (flag != GOOD) | (is_read & (effect.available < 1))
+
+    # What was reported a little later cannot change an input, but keeps a row from being learned.
+    in_hindsight = effect_of(events, start, end, end + HINDSIGHT.to_timedelta64())
+    flag[is_read & in_hindsight.applies & ~effect.applies & (flag == GOOD)] = EVENT
+    return Explained(usual, flag, changed)
+
+
+def often_curtailed(readings: np.ndarray, flag: np.ndarray) -> bool:
+    """Whether so many sunny hours are gaps that the rest would seem to have `SHAPE_FLAGS`."""
+    return bool((flag == CURTAILED).sum() > MIN_BLURRING_SHARE * (readings > 0).sum())
+
+
+def report_curtailment(
+    condition: str, readings: np.ndarray, curtailed: np.ndarray, findings: Findings
+) -> None:
+    """Say how much `data.curtailed` has marked, with a warning if that is nothing or nearly all."""
+    producing = readings > 0
+    share = curtailed[producing].mean() if producing.any() else 0
+    sentence = f"data.curtailed={condition} holds in {share:.0%} of the rows with production."
+    if 0 < share <= MAX_CURTAILED_SHARE:
+        findings.note(f"{sentence} They are not learned as cloud, and not scored.")
+    else:
+        findings.warn(f"{sentence} Check the condition, which may be like soc>=99.")

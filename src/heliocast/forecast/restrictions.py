@@ -1,0 +1,62 @@
+"""Holds forecasts to what the plant may deliver: its inverter's limit, and `data.events`.
+
+Models forecast what the whole plant could give, and this comes last.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from heliocast.data.events import effect_of
+from heliocast.features.issue_times import future_rows
+from heliocast.features.task import Task
+from heliocast.features.timeline import Timeline
+
+
+def restricted_ahead(
+    values: np.ndarray, timeline: Timeline, task: Task, issue_rows: np.ndarray
+) -> np.ndarray:
+    """Forecasts of shape (issue times, leads, outputs), under what is known at each issue time."""
+    values = np.minimum(values, timeline.limit[issue_rows - task.delay, None, None])
+    for site, events in timeline.events.items():
+        here = timeline.site[issue_rows] == site
+        future = future_rows(task, issue_rows[here])
+        issue_times = timeline.end[issue_rows[here], None]
+        effect = effect_of(events, timeline.start[future], timeline.end[future], issue_times)
+        values[here] = effect.on(values[here])
+    return values
+
+
+def restricted_past(
+    values: np.ndarray, timeline: Timeline, task: Task, rows: np.ndarray
+) -> np.ndarray:
+    """The same for estimates of `rows` that are over, of shape (rows, outputs)."""
+    values = np.minimum(values, timeline.limit[(rows - task.delay).clip(0), None])
+    for site, events in timeline.events.items():
+        here = timeline.site[rows] == site
+        effect = effect_of(events, timeline.start[rows[here]], timeline.end[rows[here]])
+        values[here] = effect.on(values[here])
+    return values
+
+
+def for_scoring(timeline: Timeline) -> Timeline:
+    """With `observed` as the meter read it during events, for which the forecast is restricted.
+
+    A row that `data.curtailed` marks has no observation, since its forecast is not.
+    """
+    if not (timeline.events or timeline.curtailed.any()):
+        return timeline
+    observed = np.where(timeline.curtailed, np.nan, timeline.observed)
+    for site, events in timeline.events.items():
+        rows = np.flatnonzero((timeline.site == site) & ~timeline.dark)
+        ever = events["known_at"].max().to_datetime64()
+        effect = effect_of(events, timeline.start[rows], timeline.end[rows], ever)
+        during = rows[effect.applies]
+        observed[during] = timeline.counted[during]
+    return replace(timeline, observed=observed)
+
+
+def without_events(timeline: Timeline) -> Timeline:
+    """The plant as models learn it, whole and unhindered."""
+    counted = np.where(timeline.curtailed, timeline.observed, timeline.metered)
+    return replace(timeline, counted=counted, events={})
