@@ -88,8 +88,9 @@ class Outputs:
         files = self.files
         zone = self.timezone or "UTC"
         issued = [counted_from_today(forecast, self.timezone) for forecast in issued]
-        forecasts = [each for each in issued if not each.setup.plants]
         portfolios = [each for each in issued if each.setup.plants]
+        # `data.site` may name totals alone, which then take the sites' place.
+        forecasts = [each for each in issued if not each.setup.plants] or portfolios
         table = in_timezone(_joined([forecast.table for forecast in forecasts]), zone)
         text = None
         if self.format:
@@ -115,7 +116,7 @@ class Outputs:
         elif "out" in files:
             _write_table(table, files["out"])
         else:
-            with_intervals = "archive" not in files
+            with_intervals = not files.keys() & {"archive", *PORTFOLIO_KEYS}
             texts = [_printed(each, zone, with_intervals, is_pretrained) for each in issued]
             print("\n\n".join(texts))
 

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from heliocast.cli.outputs import Outputs
+from heliocast.cli.outputs import PORTFOLIO_KEYS, Outputs
 from heliocast.cli.words import help_text, parse_words, section
 from heliocast.core.clock import parse_at
 from heliocast.core.errors import HeliocastError
@@ -32,6 +32,8 @@ KEYS: dict[str, Key | str] = {
     "out": "write a .csv, .json or .parquet file, or - for standard output (default: print it)",
     "format": "evcc, emhass or json: write that JSON feed in place of the table",
     "totals": "write each day's energy to a .csv, .json or .parquet file",
+    "portfolio_out": "write the total of a model with portfolio= to a .csv, .json or .parquet file",
+    "portfolio_totals": "write that total's energy on each day to such a file",
     "plot": "draw the forecast in a .png, .svg or .pdf file",
     "archive": "add the forecast to this SQLite file, which heliocast report can score",
     "timezone": "the zone of the timestamps that are written (default: UTC), and of at=",
@@ -68,8 +70,10 @@ def run(words: Sequence[str]) -> int:
     outputs.require_room_for(len(names))
     if not named_sites(keys) and (others := [n for n in site_rows(keys) if n not in names]):
         log.warning("Warning: left out, as the model was not trained on them: %s.", listing(others))
+    several = len(names) > 1
+    names += _groups_to_add(forecaster, keys, values)
     forecasts = _issue(forecaster, names, keys, at)
-    outputs.write(forecasts, several=len(names) > 1, is_pretrained=not values.get("run"))
+    outputs.write(forecasts, several=several, is_pretrained=not values.get("run"))
     return EXIT_SOME_FAILED if len(forecasts) < len(names) else 0
 
 
@@ -86,6 +90,23 @@ def choose_forecaster(values: Mapping[str, Any]) -> Forecaster:
             "Leave that key out, or train again with it."
         )
     return load(values["run"], values.get("plugin"))
+
+
+def _groups_to_add(
+    forecaster: Forecaster, keys: Mapping[str, Any], values: Mapping[str, Any]
+) -> list[str]:
+    """The groups whose totals go with the sites: all if no site is named, or if a key asks."""
+    named = named_sites(keys)
+    asking = [key for key in PORTFOLIO_KEYS if values.get(key)]
+    if named and not asking:
+        return []
+    groups = [] if keys.get("path") else list(forecaster.portfolios(keys))
+    if asking and not groups:
+        raise HeliocastError(
+            f"{asking[0]} needs a run that was trained with portfolio=, and its plants' table as "
+            "data.sites, without data.path."
+        )
+    return [] if set(named) & set(groups) else groups
 
 
 def _issue(

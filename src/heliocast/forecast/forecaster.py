@@ -115,7 +115,8 @@ class Forecaster:
         """
         try:
             groups = self.portfolios(keys)
-            fleet = self._fleet(keys, [name for name in names if name not in groups], at, now)
+            sites = [site for name in names for site in groups.get(name, [name])]
+            fleet = self._fleet(keys, list(dict.fromkeys(sites)), at, now)
         except HeliocastError as error:  # in the site table, which all of them need
             yield from ((name, error) for name in names)
             return
@@ -138,7 +139,12 @@ class Forecaster:
         frame: pd.DataFrame | None = None,
         nwp_frame: pd.DataFrame | None = None,
     ) -> Forecast:
-        """The forecast of the one site that the keys name. A mistake raises `HeliocastError`."""
+        """The forecast of the one site or total that the keys name. A mistake raises."""
+        if frame is None and (group := self._named_group(keys)):
+            [(_, total)] = self.issue(keys, [group], at, now)
+            if isinstance(total, Exception):
+                raise total
+            return total
         reader = self.reader(keys, frame, nwp_frame)
         if self.engine is None:
             # Imported here, since it needs torch, which many trained models do not.
@@ -225,6 +231,13 @@ class Forecaster:
             f"This model was not trained on data.site={names[0]}. "
             + did_you_mean(names[0], self.stations)
         )
+
+    def _named_group(self, keys: Keys) -> str | None:
+        """The group that `data.site` names in place of a site, if it does."""
+        names = named_sites(keys)
+        if len(names) != 1 or names[0] in self.stations or keys.get("path"):
+            return None
+        return names[0] if names[0] in self.portfolios(keys) else None
 
     def _fleet(
         self,

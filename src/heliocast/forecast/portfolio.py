@@ -34,7 +34,10 @@ MIN_SPREAD = 0.01  # of a plant, as a share of its forecast
 ROWS_BEFORE_MERGING = 1_000_000
 
 # What becomes of the columns of the plants' tables. The quantiles are added up too.
-ADDED = ("forecast", "observed", "reference", "clear_sky", "peak", "nwp", "measured", "remaining")
+ADDED = (
+    *("forecast", "observed", "metered", "reference", "clear_sky", "peak", "nwp"),
+    *("measured", "remaining"),
+)
 AVERAGED = ("zenith", "capacity")  # weighted by the plants' peaks
 BASIS_FLAGS = {f"basis {flag.name}": flag.value for flag in Basis}
 HIGHEST = ("fallback", "whole", "nwp_age_minutes", "data_age_minutes", *BASIS_FLAGS)

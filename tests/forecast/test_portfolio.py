@@ -1,0 +1,96 @@
+"""`portfolio=`: the total in a backtest and live, and its range when plants come and go."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from fleets import REGIONS, meters, write_fleet
+from runs import QUICK
+
+import heliocast
+from heliocast.cli.main import main
+
+TEST_START = pd.Timestamp("2023-06-10T00:00Z")
+AT = pd.Timestamp("2023-06-20T09:00Z")
+DAYS = 130
+VALUES = ["forecast", "q10", "q90"]
+
+
+def train(sites, portfolio, **settings):
+    settings = {"quantiles": [0.1, 0.9], "horizon": "3h", "portfolio": portfolio} | settings
+    settings |= QUICK | {"split.test_start": TEST_START.isoformat()}
+    return heliocast.train(None, "ar", settings=settings, folder=sites.parent / "run", sites=sites)
+
+
+def total_of(run, name="portfolio"):
+    return pd.read_parquet(run.folder / f"{name}.parquet")
+
+
+def coverage(rows):
+    return rows["observed"].between(rows["q10"], rows["q90"]).mean()
+
+
+def predict(run, sites, *words):
+    return main(["predict", f"run={run.folder}", f"data.sites={sites}", f"at={AT}", *words])
+
+
+@pytest.fixture(scope="module")
+def sites(tmp_path_factory):
+    return write_fleet(tmp_path_factory.mktemp("fleet"), meters(DAYS))
+
+
+@pytest.fixture(scope="module")
+def run(sites):
+    return train(sites, "all", nearby="100km")
+
+
+def test_the_total_is_the_plants_sum_and_its_range_is_its_own(run):
+    keys = ["issue_time", "end"]
+    total = total_of(run).query("scored").set_index(keys)
+    summed = run.forecasts.groupby(keys)[[*VALUES, "observed"]].sum().loc[total.index]
+    np.testing.assert_allclose(total[["forecast", "observed"]], summed[["forecast", "observed"]])
+    assert list(total_of(run)) == [*run.forecasts, "plants"]
+    assert coverage(summed) > 0.88
+    assert total.groupby("lead_minutes").apply(coverage).between(0.74, 0.86).all()
+
+
+def test_each_group_has_a_total_by_day(tmp_path):
+    sites = write_fleet(tmp_path, meters(DAYS))
+    run = train(sites, "region", horizon="tomorrow", issue_at="11:00")
+    total = total_of(run, "portfolio_totals").astype({"site": str}).set_index(["site", "day"])
+    plants = total_of(run, "totals")
+    summed = plants.groupby([plants["site"].map(REGIONS), "day"])["forecast"].sum()
+    np.testing.assert_allclose(total["forecast"], summed[total.index])
+    assert total.groupby("site")["plants"].max().to_dict() == {"east": 3, "west": 2}
+    assert 0.65 < coverage(total.dropna(subset="observed")) < 0.95
+
+
+def test_predict_repeats_the_backtest_and_archives_what_was_bid(run, sites, tmp_path):
+    out, days, archive = (tmp_path / name for name in ("total.parquet", "days.csv", "bids.db"))
+    words = [f"portfolio_out={out}", f"portfolio_totals={days}", f"archive={archive}"]
+    assert predict(run, sites, *words, f"out={tmp_path / 'plants.csv'}") == 0
+
+    expected = total_of(run).query("issue_time == @AT")[VALUES]
+    bid = heliocast.read_archive(archive).query("site == 'all'")
+    by_name = run.forecaster.forecast(sites=sites, site="all", at=AT)
+    for table in (pd.read_parquet(out), bid, by_name):
+        np.testing.assert_allclose(table[VALUES], expected, atol=0.01)
+    plants = pd.read_csv(tmp_path / "plants.csv").groupby("end")["forecast"].sum()
+    np.testing.assert_allclose(plants, expected["forecast"], atol=0.01)
+
+
+def test_a_total_that_cannot_be_given_is_refused(run, sites, tmp_path, capsys):
+    words = ["data.site=a", f"data.path={sites.parent / 'a.csv'}"]
+    assert predict(run, sites, *words, f"portfolio_out={tmp_path / 'total.csv'}") == 2
+    assert "without data.path" in capsys.readouterr().err
+    with pytest.raises(heliocast.HeliocastError, match="region"):
+        train(sites, "regoin")
+
+
+def test_a_plant_that_cannot_be_read_stays_in_the_total(run, tmp_path, capsys):
+    sites = write_fleet(tmp_path, meters(DAYS), d={"path": "gone.csv"})
+    assert predict(run, sites, f"portfolio_out={tmp_path / 'total.csv'}") == 3
+    assert "The data of d cannot be read" in capsys.readouterr().err
+    total = pd.read_csv(tmp_path / "total.csv")
+    whole = total_of(run).query("issue_time == @AT")
+    assert set(total["plants"]) == {5}
+    assert (total["q90"] - total["q10"]).iloc[0] > (whole["q90"] - whole["q10"]).iloc[0]
