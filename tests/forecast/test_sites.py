@@ -92,7 +92,8 @@ def test_feeds_give_the_tables_power_in_watts(predict, tmp_path):
     np.testing.assert_allclose(evcc["value"], 1000 * table["power_kw"], atol=0.2)
     assert predict(*words, "format=emhass", f"out={tmp_path / 'e.json'}")[1] == ""
     emhass = json.loads((tmp_path / "e.json").read_text())["pv_power_forecast"]
-    assert emhass == dict(zip(table["start"], evcc["value"], strict=True))
+    series = dict(zip(table["start"], evcc["value"], strict=True))
+    assert emhass == series | {table["end"].iloc[-1]: 0}
     assert predict("format=evcc", *ROOF)[0] == 2
     assert [each["site"] for each in json.loads(predict("format=json", "out=-")[1])] == NAMES
 

@@ -40,7 +40,8 @@ def test_the_forms_of_a_power_model(issue):
     assert [row["value"] for row in evcc] == watts
     assert list(evcc[0]) == ["start", "end", "value"]
     assert evcc[0]["start"] == "2023-06-01T10:00:00+00:00"
-    assert emhass == {"pv_power_forecast": {row["start"]: row["value"] for row in evcc}}
+    series = {row["start"]: row["value"] for row in evcc}
+    assert emhass == {"pv_power_forecast": series | {"2023-06-03T10:00:00+00:00": 0}}
 
 
 def test_ghi_needs_a_plant_and_night_is_included(issue, ghi_runs):

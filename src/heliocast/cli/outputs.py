@@ -18,6 +18,7 @@ from heliocast.core.quantiles import quantile_levels
 from heliocast.core.target import shown_unit
 from heliocast.data.tables.files import would_read
 from heliocast.forecast.outlook import beyond_horizon, counted_from_today, outlook, range_columns
+from heliocast.forecast.resolution import at_resolution, parse_resolution
 from heliocast.forecast.result import Forecast, in_timezone
 from heliocast.service.archive import Archive
 from heliocast.service.feeds import FORMATS, feed
@@ -44,12 +45,14 @@ class Outputs:
         piped: Whether the forecast goes to standard output, for another program.
         format: The JSON feed to write in place of the table, if any.
         timezone: The zone of the timestamps that are written, if it is not UTC.
+        resolution: The step of the rows, if it is not the model's. An archive keeps the model's.
     """
 
     files: dict[str, Path]
     piped: bool
     format: str | None
     timezone: str | None
+    resolution: pd.Timedelta | None = None
 
     @classmethod
     def parse(cls, values: Mapping[str, Any], inputs: Sequence[str]) -> "Outputs":
@@ -67,7 +70,8 @@ class Outputs:
         if len({path.resolve() for path in files.values()}) < len(files):
             raise HeliocastError(f"Give each of {', '.join(files)} a file of its own.")
         require_timezone(values.get("timezone") or "UTC", "timezone")
-        return cls(files, piped, form, values.get("timezone") or None)
+        resolution = parse_resolution(values.get("resolution") or None)
+        return cls(files, piped, form, values.get("timezone") or None, resolution)
 
     def require_room_for(self, sites: int) -> None:
         """Refuse outputs that cannot hold so many sites."""
@@ -88,13 +92,15 @@ class Outputs:
         files = self.files
         zone = self.timezone or "UTC"
         issued = [counted_from_today(forecast, self.timezone) for forecast in issued]
-        portfolios = [each for each in issued if each.setup.plants]
         # `data.site` may name totals alone, which then take the sites' place.
-        forecasts = [each for each in issued if not each.setup.plants] or portfolios
+        sites = [each for each in issued if not each.setup.plants] or issued
+        shown = [at_resolution(each, self.resolution, _plants(each, sites)) for each in issued]
+        portfolios = [each for each in shown if each.setup.plants]
+        forecasts = [each for each in shown if not each.setup.plants] or portfolios
         table = in_timezone(_joined([forecast.table for forecast in forecasts]), zone)
         text = None
         if self.format:
-            feeds = [feed(forecast, self.format, zone) for forecast in forecasts]
+            feeds = [feed(each, self.format, zone, resolution=self.resolution) for each in sites]
             text = _json(feeds if several else feeds[0])
         if "archive" in files:
             Archive(files["archive"], create=True).add(issued)
@@ -117,7 +123,7 @@ class Outputs:
             _write_table(table, files["out"])
         else:
             with_intervals = not files.keys() & {"archive", *PORTFOLIO_KEYS}
-            texts = [_printed(each, zone, with_intervals, is_pretrained) for each in issued]
+            texts = [_printed(each, zone, with_intervals, is_pretrained) for each in shown]
             print("\n\n".join(texts))
 
 
@@ -132,6 +138,11 @@ def _output_path(key: str, name: str, endings: Sequence[str], inputs: Sequence[s
             "Name a file elsewhere."
         )
     return path
+
+
+def _plants(total: Forecast, sites: Sequence[Forecast]) -> list[Forecast]:
+    """Those of the sites that a portfolio's total adds up."""
+    return [each for each in sites if each.site.name in total.setup.plants]
 
 
 def _joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:

@@ -31,6 +31,7 @@ KEYS: dict[str, Key | str] = {
     "at": "issue at this time, or now (default: as soon as the last measurement is in hand)",
     "out": "write a .csv, .json or .parquet file, or - for standard output (default: print it)",
     "format": "evcc, emhass or json: write that JSON feed in place of the table",
+    "resolution": "the step of the rows that are written, such as 15min (default: the model's)",
     "totals": "write each day's energy to a .csv, .json or .parquet file",
     "portfolio_out": "write the total of a model with portfolio= to a .csv, .json or .parquet file",
     "portfolio_totals": "write that total's energy on each day to such a file",

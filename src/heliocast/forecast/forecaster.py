@@ -26,6 +26,7 @@ from heliocast.forecast.engine import Engine, Provenance
 from heliocast.forecast.fleet import Fleet
 from heliocast.forecast.live import IssueTime, gather_inputs, issue_forecast, read_latest
 from heliocast.forecast.portfolio import plant_groups
+from heliocast.forecast.resolution import at_resolution, parse_resolution
 from heliocast.forecast.result import Forecast, ForecastWarning, Setup
 from heliocast.forecast.storage import load_engine
 from heliocast.models.registry import import_plugin, users_code
@@ -74,6 +75,7 @@ class Forecaster:
         *,
         at: IssueTime = None,
         pv: Keys | None = None,
+        resolution: str | pd.Timedelta | None = None,
         **keys: Any,
     ) -> pd.DataFrame:
         """One site's forecast table, as `heliocast predict` writes it.
@@ -83,6 +85,7 @@ class Forecaster:
             at: The issue time, or "now". Default: the end of the last complete interval, plus
                 `data.delay`.
             pv: The `pv.*` keys without their prefix, for plant power.
+            resolution: The step of the rows, such as `15min`. Default: the model's.
             keys: `data.*` keys without their prefix, such as `site`. They win over saved ones.
                 `nwp` takes weather forecast runs, as a path or a frame.
 
@@ -91,10 +94,11 @@ class Forecaster:
             plain values: `model_id`; `warnings`, a list of `{"kind", "message"}`; and `totals`, a
             list with a record for each local day, in kWh/m² or kWh.
         """
+        step = parse_resolution(resolution)
         nwp_frame = keys.pop("nwp") if isinstance(keys.get("nwp"), pd.DataFrame) else None
         frame, keys = frame_and_keys(data, keys)
         keys["pv"] = plant_keys(pv)
-        forecast = self.issue_one(keys, at, frame=frame, nwp_frame=nwp_frame)
+        forecast = at_resolution(self.issue_one(keys, at, frame=frame, nwp_frame=nwp_frame), step)
         log_notes_and_warnings(forecast)
         totals = forecast.totals.drop(columns=["run", "model", "site", "issue_time", "observed"])
         forecast.table.attrs = {

@@ -18,6 +18,7 @@ from heliocast.core.quantiles import quantile_levels
 from heliocast.core.sun import Site, solar_position, sun_table
 from heliocast.forecast.result import Forecast
 
+RESOLUTIONS = "a number of minutes that divides a day, such as 5min, 15min, 1h or 1d"
 MAX_PIECE = 15 * MINUTE
 MAX_ROWS = 20_000
 MIN_INDEX = 0.01  # of the highest, so that the range of a forecast of zero follows the sun too
@@ -33,10 +34,7 @@ def parse_resolution(value: Any) -> pd.Timedelta | None:
         return None
     step = parse_duration(value, "resolution")
     if step % MINUTE or DAY % step:
-        raise HeliocastError(
-            f"resolution={format_duration(step)} does not divide a day into whole minutes. Choose "
-            "one that does, such as 5min, 15min, 1h or 1d."
-        )
+        raise HeliocastError(f"resolution={format_duration(step)} must be {RESOLUTIONS}.")
     return step
 
 

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from starlette.datastructures import Headers, MutableHeaders
+from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
@@ -24,6 +25,8 @@ log = logging.getLogger(__name__)
 
 TOKEN_VARIABLE = "HELIOCAST_TOKEN"
 MIN_TOKEN_LENGTH = 16
+# Their clients can send the token only in the address, so the server must log no addresses.
+SOLCAST_ROUTES = "/rooftop_sites"
 HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": "default-src 'none'; img-src data:; style-src 'unsafe-inline'",
@@ -55,12 +58,13 @@ class Access:
         if self.token and len(self.token) < MIN_TOKEN_LENGTH:
             log.warning("Warning: so short a %s is easy to guess.", TOKEN_VARIABLE)
 
-    def refusal(self, headers: Headers) -> Response | None:
-        """The reply that refuses a request with these headers, or None if it may pass."""
+    def refusal(self, request: Request) -> Response | None:
+        """The reply that refuses this request, or None if it may pass."""
+        headers = request.headers
         # A web page can make a browser call 127.0.0.1 under the page's own name (DNS rebinding).
         if is_loopback(self.host) and not is_loopback(_requested_host(headers)):
             return _refuse(400, "The Host header must be localhost or a loopback address.")
-        if self.token and not hmac.compare_digest(_offered_token(headers), self.token.encode()):
+        if self.token and not hmac.compare_digest(_offered_token(request), self.token.encode()):
             reply = _refuse(401, "Give the token as 'Authorization: Bearer', or as the password.")
             reply.headers["WWW-Authenticate"] = 'Basic realm="Heliocast", charset="UTF-8"'
             return reply
@@ -81,7 +85,7 @@ class Guard:
 
         respond = self.app
         if scope["type"] != "lifespan":
-            respond = self.access.refusal(Headers(scope=scope)) or self.app
+            respond = self.access.refusal(Request(scope)) or self.app
         await respond(scope, receive, send_with_headers)
 
 
@@ -101,9 +105,12 @@ def _requested_host(headers: Headers) -> str:
     return match["ipv6"] or match["name"]
 
 
-def _offered_token(headers: Headers) -> bytes:
-    """A bearer token, or the password that a browser has asked its user for."""
-    scheme, _, value = headers.get("authorization", "").partition(" ")
+def _offered_token(request: Request) -> bytes:
+    """A bearer token, the password that a browser has asked its user for, or Solcast's key."""
+    is_solcasts = f"{request.scope['path']}/".startswith(f"{SOLCAST_ROUTES}/")
+    if is_solcasts and "api_key" in request.query_params:
+        return request.query_params["api_key"].encode()
+    scheme, _, value = request.headers.get("authorization", "").partition(" ")
     if scheme.lower() == "bearer":
         return value.strip().encode("latin-1")
     if scheme.lower() != "basic":

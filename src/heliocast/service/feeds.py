@@ -1,21 +1,35 @@
-"""A forecast as plain JSON values: Heliocast's own form, and those that evcc and EMHASS take."""
+"""A forecast as plain JSON values: Heliocast's own form, and those that other programs take.
+
+evcc, EMHASS and Solcast's clients plan batteries and cars on these. Each has habits that would turn
+a right forecast into a wrong plan, and its function says which.
+"""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
-from heliocast.core.clock import DAY
+from heliocast.core.clock import HOUR, MINUTE, format_duration
 from heliocast.core.errors import HeliocastError, require_choice
+from heliocast.core.source import Source
+from heliocast.forecast.resolution import at_resolution, clock_edges
 from heliocast.forecast.result import Forecast
+from heliocast.service.plant_power import WATTS_PER_KW, at_step, power_ahead, power_so_far
 
 FORMATS = ("json", "evcc", "emhass")
 DECIMALS = 4
-WATTS_PER_KW = 1000
+EVCC_SLOT = 15 * MINUTE
+SOLCAST_PERIOD = 30 * MINUTE
 
 
 def feed(
-    forecast: Forecast, form: str = "json", timezone: str = "UTC", earlier: Forecast | None = None
+    forecast: Forecast,
+    form: str = "json",
+    timezone: str = "UTC",
+    earlier: Forecast | None = None,
+    resolution: pd.Timedelta | None = None,
+    plants: Sequence[Forecast] = (),
 ) -> Any:
     """What `json.dumps` turns into that form.
 
@@ -24,34 +38,27 @@ def feed(
         timezone: The zone in which times are written. They always carry their offset.
         earlier: The forecast before this one. With `horizon=tomorrow` it has the rest of today,
             which `evcc` and `emhass` need as well.
+        resolution, plants: As in `at_resolution`.
     """
     require_choice("format", form, FORMATS)
-    if form == "json":
-        return {
-            "site": forecast.site.name,
-            "issue_time": forecast.issue_time.tz_convert(timezone).isoformat(),
-            "unit": forecast.setup.station.target.unit,
-            "model_id": forecast.model_id,
-            "warnings": [warning.message for warning in forecast.warnings],
-            "totals": records(forecast.totals, timezone),
-            "forecast": records(forecast.table, timezone),
-        }
-    power = _watts(forecast)
-    if earlier is not None and has_power(earlier):
-        before = _watts(earlier)
-        gap = (before["end"] > forecast.issue_time) & (before["end"] <= power["start"].iloc[0])
-        power = pd.concat([before[gap], power])
-    rows = records(power, timezone)
     if form == "evcc":
-        return rows
-    return {"pv_power_forecast": {row["start"]: row["value"] for row in rows}}
+        return _evcc(forecast, earlier, resolution, timezone)
+    if form == "emhass":
+        return _emhass(forecast, earlier, resolution, timezone)
+    return {
+        "site": forecast.site.name,
+        "issue_time": forecast.issue_time.tz_convert(timezone).isoformat(),
+        "unit": forecast.target.unit,
+        "model_id": forecast.model_id,
+        "warnings": [warning.message for warning in forecast.warnings],
+        "totals": records(forecast.totals, timezone),
+        "forecast": records(at_resolution(forecast, resolution, plants).table, timezone),
+    }
 
 
-def has_power(forecast: Forecast) -> bool:
-    """Whether it is from a power model, or from one of GHI with `pv.*`."""
-    if forecast.setup.station.target.is_power or "power_kw" in forecast.table:
-        return True
-    return forecast.table.empty and bool(forecast.setup.station.source.pv)
+def emhass_end(content: dict[str, Any]) -> pd.Timestamp:
+    """When an `emhass` feed runs out."""
+    return pd.Timestamp(list(content["pv_power_forecast"])[-1])
 
 
 def records(table: pd.DataFrame, timezone: str = "UTC") -> list[dict[str, Any]]:
@@ -68,24 +75,119 @@ def _plain(column: pd.Series, timezone: str) -> list[Any]:
     return column.tolist()
 
 
-def _watts(forecast: Forecast) -> pd.DataFrame:
-    """`start`, `end` and `value` for the whole horizon, with zero outside a model's `hours`.
-
-    EMHASS holds each value until the next, so a night that is left out would not be dark.
-    """
-    if not has_power(forecast):
+def _evcc(
+    forecast: Forecast, earlier: Forecast | None, step: pd.Timedelta | None, timezone: str
+) -> list[dict[str, Any]]:
+    """Only whole quarters of an hour: evcc would count a shorter row as a quarter."""
+    if step and step % EVCC_SLOT:
         raise HeliocastError(
-            "evcc and EMHASS take a plant's power, and this is a forecast of irradiance. Add "
-            "pv.kwp, pv.tilt and pv.azimuth, or train on the plant's meter with data.power."
+            f"evcc takes multiples of 15 minutes, and not resolution={format_duration(step)}. "
+            "Leave that out, or choose 15min, 30min or 1h."
         )
-    table, task = forecast.table, forecast.setup.task
-    edges = forecast.grid.edges(0, task.leads)
-    kilowatts = table.set_index("end")["power_kw" if "power_kw" in table else "forecast"]
-    watts = kilowatts.reindex(edges[1:], fill_value=0).to_numpy(float) * WATTS_PER_KW
-    power = pd.DataFrame({"start": edges[:-1], "end": edges[1:], "value": watts.round(1)})
-    if task.tomorrow:
-        middles = (edges[:-1] + task.step / 2).tz_convert(forecast.timezone).tz_localize(None)
-        days = middles.normalize()
-        asked = days[edges[1:].isin(table["end"])]
-        return power[days == (asked[0] if len(asked) else days[0] + DAY)]
+    is_on_slots = forecast.issue_time == forecast.issue_time.floor(EVCC_SLOT)
+    if forecast.setup.task.step % EVCC_SLOT or not is_on_slots:
+        step = step or EVCC_SLOT
+    power = _power_to_plan_on(forecast, earlier, step, forecast.timezone)
+    return records(_in_watts(power), timezone)
+
+
+def _emhass(
+    forecast: Forecast, earlier: Forecast | None, step: pd.Timedelta | None, timezone: str
+) -> dict[str, Any]:
+    """It ends in zero: EMHASS holds the last value to the end of its own horizon.
+
+    EMHASS first averages to its own step, of up to an hour. So zero must have an hour to itself.
+    """
+    power = _power_to_plan_on(forecast, earlier, step, forecast.timezone)
+    watts = {row["start"]: row["value"] for row in records(_in_watts(power), timezone)}
+    end = power["end"].iloc[-1]
+    whole_hour = clock_edges(end, end, HOUR, forecast.timezone)[-1]
+    for instant in (end, whole_hour):
+        watts[instant.tz_convert(timezone).isoformat()] = 0.0
+    return {"pv_power_forecast": watts}
+
+
+def _in_watts(power: pd.DataFrame) -> pd.DataFrame:
+    return power[["start", "end"]].assign(value=(power["power"] * WATTS_PER_KW).round(1))
+
+
+def _power_to_plan_on(
+    forecast: Forecast, earlier: Forecast | None, step: pd.Timedelta | None, timezone: str
+) -> pd.DataFrame:
+    """`power_ahead` in whole intervals of `step` on that zone's clock, or else of the model's."""
+    power = power_ahead(forecast, earlier)
+    if step is None:
+        _require_hours(forecast, "Train with a finer data.step, or choose resolution=15min.")
+        return power
+    edges = clock_edges(power["start"].iloc[0], power["end"].iloc[-1], step, timezone)
+    power = at_step(power, forecast, step, timezone)
+    power.loc[0, "start"] = edges[0]  # which adds only time that is over
+    power = power[power["end"].isin(edges)]
+    if power.empty:
+        raise HeliocastError(
+            f"The horizon does not reach the end of an interval of {format_duration(step)}. "
+            "Choose a finer resolution, or a longer horizon."
+        )
     return power
+
+
+def _require_hours(forecast: Forecast, advice: str) -> None:
+    if forecast.setup.task.daily:
+        raise HeliocastError(
+            f"This model forecasts whole days, and a plan needs to know the hours. {advice}"
+        )
+
+
+# Solcast's shapes, which Predbat and others read: kW in periods of 30 minutes, named by their end.
+
+
+def solcast_site(name: str, source: Source, forecast: Forecast | None) -> dict[str, Any]:
+    """A record of `/rooftop_sites`. What is not known of the plant is None."""
+    place = forecast.site if forecast else source
+    plant = source.pv
+    peak_kw = forecast.target.peak if forecast and forecast.target.is_power else None
+    dc_kw = sum(plant.kwp) if plant.kwp else None
+    if plant.kwp and plant.tilt and plant.azimuth:
+        dc_kw = sum(plane.kwp for plane in plant.planes)
+    # Solcast counts the azimuth from north too, but anticlockwise: -90 is east.
+    azimuth = 180 - (plant.azimuth[0] + 180) % 360 if plant.azimuth else None
+    return {
+        "resource_id": name,
+        "name": name,
+        "latitude": place.latitude,
+        "longitude": place.longitude,
+        "capacity": plant.inverter_kw or dc_kw or peak_kw,
+        "capacity_dc": dc_kw or plant.inverter_kw or peak_kw,
+        "azimuth": azimuth,
+        "tilt": plant.tilt[0] if plant.tilt else None,
+        "install_date": None,
+        "loss_factor": 1 - plant.loss_fraction,
+        "tags": [],
+    }
+
+
+def solcast_forecasts(forecast: Forecast, earlier: Forecast | None) -> pd.DataFrame:
+    """The periods of the horizon, by their end. Without quantiles the range has no width."""
+    _require_hours(forecast, "Train with a finer data.step.")
+    power = _power_to_plan_on(forecast, earlier, SOLCAST_PERIOD, "UTC")
+    return _solcast_periods(power).assign(
+        pv_estimate10=power["low"].fillna(power["power"]).to_numpy(),
+        pv_estimate90=power["high"].fillna(power["power"]).to_numpy(),
+    )
+
+
+def solcast_actuals(forecast: Forecast) -> pd.DataFrame:
+    """The periods that were wholly measured, by their end, and the latest first."""
+    _require_hours(forecast, "Train with a finer data.step.")
+    power = at_step(power_so_far(forecast), forecast, SOLCAST_PERIOD)
+    return _solcast_periods(power[power["end"] - power["start"] == SOLCAST_PERIOD])[::-1]
+
+
+def _solcast_periods(power: pd.DataFrame) -> pd.DataFrame:
+    ends = pd.DatetimeIndex(power["end"], tz="UTC")
+    columns = {
+        "period_end": ends.strftime("%Y-%m-%dT%H:%M:%S.0000000Z"),
+        "period": "PT30M",
+        "pv_estimate": power["power"].to_numpy(),
+    }
+    return pd.DataFrame(columns, ends)

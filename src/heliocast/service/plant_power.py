@@ -51,8 +51,10 @@ def power_ahead(forecast: Forecast, earlier: Forecast | None = None) -> pd.DataF
 def power_so_far(forecast: Forecast) -> pd.DataFrame:
     """As `power_ahead`, for the measured intervals before the issue time. They have no range."""
     require_power(forecast)
-    recent = forecast.recent.reindex(columns=["start", "end", "measured"]).dropna()
-    recent = recent[recent["end"] <= forecast.issue_time] if len(recent) else recent
+    if forecast.recent.empty:  # the archive does not keep them
+        return _whole_horizon(forecast).iloc[:0]
+    recent = forecast.recent[forecast.recent["end"] <= forecast.issue_time]
+    recent = recent.dropna(subset="measured")
     power = recent["measured"].to_numpy(float)
     if len(recent) and not forecast.target.is_power:
         starts = pd.DatetimeIndex(recent["start"])

@@ -8,23 +8,34 @@ from collections.abc import Callable
 from dataclasses import asdict, replace
 from datetime import date, datetime
 from functools import lru_cache
+from math import ceil
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 from pydantic import BaseModel, ConfigDict
 
-from heliocast.core.clock import MINUTE
+from heliocast.core.clock import HOUR, MINUTE
 from heliocast.core.errors import HeliocastError
 from heliocast.forecast.result import Forecast, ForecastWarning
 from heliocast.service.access import Redactor
-from heliocast.service.feeds import feed, records
+from heliocast.service.feeds import (
+    SOLCAST_PERIOD,
+    emhass_end,
+    feed,
+    records,
+    solcast_actuals,
+    solcast_forecasts,
+    solcast_site,
+)
+from heliocast.service.plant_power import has_power
 from heliocast.service.problems import last_measured, newest_run
 from heliocast.service.schedule import Service, SiteState
 from heliocast.service.scoring import Review
 from heliocast.service.summary import NO_FIGURES, Summarizer
 
 MAX_REDACTED = 1024  # messages that are kept with their paths hidden
+MAX_HOURS = 10_000  # that a client of Solcast's routes may ask for
 
 
 class Reply(BaseModel):
@@ -162,8 +173,33 @@ class RecentScores(Reply):
     """A row for each lead_minutes, and one for all: n, rmse, mae, mbe, skill and so on."""
 
 
+class RooftopSites(Reply):
+    sites: list[dict[str, Any]]
+    """A record for each plant. Its resource_id is its name."""
+    total_records: int
+    """Their number."""
+
+
+class RooftopForecasts(Reply):
+    forecasts: list[dict[str, Any]]
+    """period_end, period, and in kW pv_estimate, pv_estimate10 and pv_estimate90."""
+
+
+class RooftopActuals(Reply):
+    estimated_actuals: list[dict[str, Any]]
+    """period_end, period, and in kW pv_estimate, for the periods that were measured."""
+
+
+class EncodedFeed(NamedTuple):
+    """A reply of the forecast route, the step that was asked for, and when EMHASS's runs out."""
+
+    body: bytes
+    resolution: pd.Timedelta | None
+    end: pd.Timestamp | None
+
+
 class UnavailableError(Exception):
-    """The site has no forecast yet, or its scores cannot be had. The message says why."""
+    """The site has no forecast that reaches to now, or no scores. The message says why."""
 
 
 class Views:
@@ -221,22 +257,67 @@ class Views:
             **({"plants": plants} if plants else {}),
         }
 
-    def forecast(self, state: SiteState, form: str) -> bytes:
-        """As JSON. It is encoded once for all who ask, but for its age."""
+    def forecast(self, name: str, form: str, resolution: pd.Timedelta | None = None) -> bytes:
+        """As JSON. But for its age, it is encoded once for all who ask for the same."""
+        states = self.service.states
+        state = states[name]
+        if form == "evcc" and state.forecast is None:
+            return encoded([])  # after an error at its start, evcc would never ask again
         forecast = self.latest(state)
-        if form not in state.derived:
+        # The model's own step, and the last other one that was asked for.
+        key = f"{form} at a resolution" if resolution else form
+        if key not in state.derived or state.derived[key].resolution != resolution:
             warnings = (
                 ForecastWarning(kind, self.redact(text)) for kind, text in forecast.warnings
             )
-            content = feed(replace(forecast, warnings=tuple(warnings)), form, earlier=state.earlier)
-            state.derived[form] = encoded(content)
+            shown = replace(forecast, warnings=tuple(warnings))
+            plants = [states[plant].forecast for plant in forecast.setup.plants if plant in states]
+            content = feed(shown, form, "UTC", state.earlier, resolution, [*filter(None, plants)])
+            end = emhass_end(content) if form == "emhass" else None
+            state.derived[key] = EncodedFeed(encoded(content), resolution, end)
+        body, _, end = state.derived[key]
+        if end:
+            self._require_ahead(state, end)
         if form != "json":
-            return state.derived[form]
+            return body
         age = {
             "age_minutes": _age_minutes(self.service.now(), forecast.issue_time),
             "stale": self.service.staleness(state) is not None,
         }
-        return state.derived[form].removesuffix(b"}") + b"," + encoded(age).removeprefix(b"{")
+        return body.removesuffix(b"}") + b"," + encoded(age).removeprefix(b"{")
+
+    def rooftop_sites(self) -> dict[str, Any]:
+        """The content of `RooftopSites`. Clients add them up, so no portfolio is among them."""
+        sites = []
+        states = self.service.states
+        for name, source in self.service.sources.items():
+            forecast = states[name].forecast if name in states else None
+            if forecast is None or has_power(forecast):
+                sites.append(solcast_site(name, source, forecast))
+        return {"sites": sites, "total_records": len(sites)}
+
+    def rooftop_forecasts(self, state: SiteState, hours: float | None) -> dict[str, Any]:
+        """The content of `RooftopForecasts`: from the present period on, for so many hours."""
+        if "solcast" not in state.derived:
+            state.derived["solcast"] = solcast_forecasts(self.latest(state), state.earlier)
+        periods = state.derived["solcast"]
+        self._require_ahead(state, periods.index[-1])
+        periods = periods[periods.index > self.service.now()]
+        return {"forecasts": records(periods.head(_solcast_periods_in(hours)))}
+
+    def rooftop_actuals(self, state: SiteState, hours: float | None) -> dict[str, Any]:
+        """The content of `RooftopActuals`, for so many hours back."""
+        if "solcast actuals" not in state.derived:
+            state.derived["solcast actuals"] = solcast_actuals(self.latest(state))
+        periods = state.derived["solcast actuals"]
+        since = self.service.now() - _solcast_periods_in(hours) * SOLCAST_PERIOD
+        return {"estimated_actuals": records(periods[periods.index > since])}
+
+    def _require_ahead(self, state: SiteState, end: pd.Timestamp) -> None:
+        """A planner must not take a feed that has run out for one of darkness."""
+        if end <= self.service.now():
+            cause = self.service.staleness(state) or "The model's horizon is too short."
+            raise UnavailableError(self.redact(f"The last forecast has run out. {cause}"))
 
     def summary(self, name: str, state: SiteState) -> dict[str, Any]:
         """The content of `Summary`. Without a forecast it still tells of the problems."""
@@ -294,6 +375,10 @@ class Views:
 def encoded(content: Any) -> bytes:
     """As compact JSON."""
     return json.dumps(content, separators=(",", ":"), allow_nan=False).encode()
+
+
+def _solcast_periods_in(hours: float | None) -> int:
+    return ceil((hours or MAX_HOURS) * HOUR / SOLCAST_PERIOD)
 
 
 def _input_times(forecast: Forecast | None) -> dict[str, pd.Timestamp | None]:

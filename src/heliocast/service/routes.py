@@ -3,18 +3,24 @@
 from importlib.metadata import version
 from typing import Annotated, Any, Literal
 
+import pandas as pd
 from fastapi import FastAPI, HTTPException, Path, Query, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import HTMLResponse, JSONResponse, Response
 
 from heliocast.core.errors import HeliocastError
+from heliocast.forecast.resolution import RESOLUTIONS, parse_resolution
 from heliocast.report.pages import render
-from heliocast.service.access import Access, Guard
+from heliocast.service.access import SOLCAST_ROUTES, Access, Guard
 from heliocast.service.feeds import FORMATS
 from heliocast.service.replies import (
+    MAX_HOURS,
     Health,
     LatestForecast,
     RecentScores,
+    RooftopActuals,
+    RooftopForecasts,
+    RooftopSites,
     SiteSummary,
     Summary,
     UnavailableError,
@@ -27,6 +33,7 @@ from heliocast.service.status_page import overview_page, site_page
 JSON = "application/json"
 # `:path` lets a site's name hold a slash. It is only ever looked up among the names.
 SITE = "/api/sites/{name:path}"
+ROOFTOP = SOLCAST_ROUTES + "/{name:path}"
 Name = Annotated[str, Path(description="The site's name, as /api/sites gives it.")]
 Format = Annotated[
     Literal["json", "evcc", "emhass"],
@@ -35,6 +42,18 @@ Format = Annotated[
         "{start: value}}. Both are a plant's mean power in W, night included."
     ),
 ]
+Resolution = Annotated[
+    str | None,
+    Query(description="The step of the rows, such as 15min or 1h. The energy stays the same."),
+]
+Hours = Annotated[
+    float | None, Query(gt=0, le=MAX_HOURS, description="How many hours to give. Default: all.")
+]
+# For a query that FastAPI refuses, by the parameter's name.
+MISTAKES = {
+    "format": f"format is one of: {', '.join(FORMATS)}.",
+    "hours": f"hours is a number above 0, and at most {MAX_HOURS:,}.",
+}
 
 
 def build_app(views: Views, access: Access) -> FastAPI:
@@ -104,14 +123,17 @@ def build_app(views: Views, access: Access) -> FastAPI:
         responses=_documented(
             LatestForecast,
             {
-                400: "The format needs power, and the forecast is of irradiance.",
+                400: "The resolution is wrong, or the format needs power at a step below a day.",
                 404: "There is no such site.",
-                503: "It has no forecast yet.",
+                503: "It has no forecast yet (evcc gets an empty list), or EMHASS's has run out.",
             },
         ),
     )
-    async def forecast(name: Name, format: Format = "json") -> Response:
-        return Response(views.forecast(state_of(name), format), media_type=JSON)
+    async def forecast(
+        name: Name, format: Format = "json", resolution: Resolution = None
+    ) -> Response:
+        state_of(name)
+        return Response(views.forecast(name, format, _step(resolution)), media_type=JSON)
 
     @app.get(
         "/api/portfolios/{name:path}/forecast",
@@ -120,10 +142,12 @@ def build_app(views: Views, access: Access) -> FastAPI:
             LatestForecast, {404: "There is no such portfolio.", 503: "It has no forecast yet."}
         ),
     )
-    async def portfolio_forecast(name: Name, format: Format = "json") -> Response:
+    async def portfolio_forecast(
+        name: Name, format: Format = "json", resolution: Resolution = None
+    ) -> Response:
         if name not in service.portfolios:
             raise HTTPException(404, "There is no such portfolio. In /api/sites, each has plants.")
-        return await forecast(name, format)
+        return await forecast(name, format, resolution)
 
     @app.get(
         f"{SITE}/scores",
@@ -136,11 +160,43 @@ def build_app(views: Views, access: Access) -> FastAPI:
     def scores(name: Name) -> Response:
         return Response(encoded(views.scores(state_of(name))), media_type=JSON)
 
+    @app.get(
+        SOLCAST_ROUTES,
+        summary="The plants, as Solcast lists them. These routes take the token as api_key too",
+        responses=_documented(RooftopSites),
+    )
+    async def rooftop_sites() -> Response:
+        return Response(encoded(views.rooftop_sites()), media_type=JSON)
+
+    @app.get(
+        f"{ROOFTOP}/forecasts",
+        summary="A plant's forecast in Solcast's shape",
+        responses=_documented(RooftopForecasts, {503: "It has none yet, or it has run out."}),
+    )
+    async def rooftop_forecasts(name: Name, hours: Hours = None) -> Response:
+        return Response(encoded(views.rooftop_forecasts(state_of(name), hours)), media_type=JSON)
+
+    @app.get(
+        f"{ROOFTOP}/estimated_actuals",
+        summary="A plant's latest measurements in Solcast's shape",
+        responses=_documented(RooftopActuals, {503: "It has no forecast yet."}),
+    )
+    async def rooftop_actuals(name: Name, hours: Hours = None) -> Response:
+        return Response(encoded(views.rooftop_actuals(state_of(name), hours)), media_type=JSON)
+
     @app.get("/docs", response_class=HTMLResponse, include_in_schema=False)
     def docs() -> str:
         return render("status_api.html", schema=app.openapi(), example=service.names[0])
 
     return app
+
+
+def _step(resolution: str | None) -> pd.Timedelta | None:
+    """As `parse_resolution`, with a message that does not repeat what was sent."""
+    try:
+        return parse_resolution(resolution)
+    except HeliocastError:
+        raise HeliocastError(f"resolution must be {RESOLUTIONS}.") from None
 
 
 def _documented(reply: Any, errors: dict[int, str] | None = None) -> dict[int | str, Any]:
@@ -154,7 +210,7 @@ def _handle_errors(app: FastAPI, views: Views) -> None:
 
     async def answer(_: Request, error: Exception) -> Response:
         if isinstance(error, RequestValidationError):
-            return JSONResponse({"detail": f"format is one of: {', '.join(FORMATS)}."}, 422)
+            return JSONResponse({"detail": MISTAKES[error.errors()[0]["loc"][-1]]}, 422)
         if isinstance(error, UnavailableError):
             return JSONResponse({"detail": str(error)}, 503)
         if isinstance(error, HeliocastError):
