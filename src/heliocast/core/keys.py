@@ -51,8 +51,10 @@ def keys_of(record: type, prefix: str) -> dict[str, Key]:
 TASK_KEYS = {
     "horizon": Key("how far ahead, such as 6h, or tomorrow (default: 3h, or one day if daily)"),
     "issue_at": Key("a local clock time, for one forecast a day (default: every step)"),
+    "issue_every": Key("backtest only issue times this far apart, such as 7h, to save time"),
     "hours": Key("keep intervals that end within these local times: ['08:00','17:00']", many=True),
     "quantiles": Key("levels such as [0.1,0.5,0.9], giving q10, q50, q90", "other", many=True),
+    "calibrate": Key("false keeps the model's own quantiles", "flag", default=True),
     "nearby": Key("the run's other sites within this distance are inputs, such as 200km"),
     "portfolio": Key(
         "also forecast the total of the plants: all, or a site table's column of groups", "name"

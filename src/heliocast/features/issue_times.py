@@ -37,6 +37,18 @@ def issue_rows(timeline: Timeline, task: Task, sites: Sequence[Site], period: Pe
     return np.flatnonzero(due)
 
 
+def one_in(every: int, timeline: Timeline, task: Task, issue_rows: np.ndarray) -> np.ndarray:
+    """One in so many of these issue times.
+
+    They are counted from 1970, so that all sites, periods and runs keep the same ones.
+    """
+    if task.daily or task.issue_at is not None:
+        numbers = issue_days(timeline, task, issue_rows)
+    else:
+        numbers = (timeline.end[issue_rows] - np.datetime64(0, "s")) // task.step.to_timedelta64()
+    return issue_rows[numbers % every == 0]
+
+
 def future_rows(task: Task, issue_rows: np.ndarray) -> np.ndarray:
     """The timeline's rows that each forecast is for, shape (issue times, leads)."""
     return issue_rows[:, None] + np.arange(1, task.leads + 1)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,9 @@ class Split:
         refit_period: What the refit that follows will learn from.
         held_out_days: Local days whose measurements are inputs, but no targets.
         stride: Only one in so many of a period's issue times is used.
+        issue_every: The backtest forecasts from one in so many issue times. Calibration takes no
+            larger a share.
+        calibrate: Whether the quantiles are calibrated, or stay the method's own.
     """
 
     timeline: Timeline
@@ -44,6 +48,8 @@ class Split:
     refit_period: Period | None = None
     held_out_days: np.ndarray | None = None
     stride: int = 1
+    issue_every: int = 1
+    calibrate: bool = True
 
     @property
     def is_refit(self) -> bool:
@@ -67,6 +73,10 @@ class Split:
         start = min(self.train_period.start, period.start - self.history * self.task.step)
         timeline = self.timeline.known_within(Period(start, period.end), self.history, self.task)
         return self._stretch(timeline, period)
+
+    def calibration_size(self, issue_times: int) -> int:
+        """How many of so many training issue times calibration may forecast from."""
+        return min(ceil(issue_times * self.stride / self.issue_every), issue_times)
 
     def _stretch(self, timeline: Timeline, period: Period) -> Stretch:
         rows = issue_rows(timeline, self.task, self.sites, period)

@@ -40,6 +40,7 @@ MAX_BLOCK_DAYS = 7
 MIN_BLOCKS = 8
 MAX_ISSUES = 3000  # held-out issue times, for each site and half
 MAX_CELLS = 12_000_000  # held-out numbers, for each half
+TRIAL_ISSUES = 10  # enough to show whether a method has quantiles of its own
 
 # Today's errors are grouped by the share of its clear sky that is still open: up to each of these,
 # or more. The fewer hours are left, the less their errors cancel.
@@ -296,11 +297,24 @@ class Calibrated:
     def fit(self, split: Split, fit_network: FitNetwork, label: str) -> None:
         """Fit the method, and then the shifts of its quantiles."""
         self.method.fit(split, fit_network, label)
-        if self.task.quantiles:
+        if self.task.quantiles and split.calibrate:
             self._fit_shifts(split, fit_network, label)
+        elif self.task.quantiles and split.is_refit:
+            self._warn_without_own_quantiles(split)
         timeline = split.train.store.timeline
         learned_from = timeline.sunlit & np.isfinite(timeline.observed)
         self.totals.state["days"] = np.unique(timeline.day[learned_from])
+
+    def _warn_without_own_quantiles(self, split: Split) -> None:
+        store = split.train.store
+        rows = self._sample(split, store.timeline.sunlit)[-TRIAL_ISSUES:]
+        outputs = _bounded_forecast(self.method, self.task, store, rows)
+        answers = outputs[np.isfinite(outputs).all(axis=2)]
+        if len(answers) and (answers == answers[:, :1]).all():
+            log.warning(
+                "Warning: this model has no quantiles of its own, so with calibrate=false they "
+                "have the spread of climatology. Leave that key out to make them from its errors."
+            )
 
     def _fit_shifts(self, split: Split, fit_network: FitNetwork, label: str) -> None:
         if not split.is_refit:
@@ -354,7 +368,7 @@ class Calibrated:
             method = deepcopy(self.method)
             method.fit(other_half, fit_network, f"{label} calibration {number}")
             usable = _observed_daylight(timeline, days)
-            rows = self._sample(whole.train.issue_rows, usable, len(split.sites))
+            rows = self._sample(whole, usable)
             outputs = _bounded_forecast(method, task, other_half.train.store, rows)
             halves.append((rows, outputs, days))
             self.halves.append((method, days))
@@ -374,12 +388,17 @@ class Calibrated:
             totals.append(_held_out_totals(timeline, sums, self.totals.groups(sums), days))
         return [intervals, _joined(totals)]
 
-    def _sample(self, issue_rows: np.ndarray, usable: np.ndarray, sites: int) -> np.ndarray:
-        """A seeded choice of the issue times whose horizon holds a `usable` row."""
+    def _sample(self, split: Split, usable: np.ndarray) -> np.ndarray:
+        """A seeded choice of the training issue times whose horizon holds a `usable` row."""
         task = self.task
+        issue_rows = split.train.issue_rows
         usable_so_far = np.cumsum(usable)
         rows = issue_rows[usable_so_far[issue_rows + task.leads] > usable_so_far[issue_rows]]
-        size = min(MAX_ISSUES * sites, MAX_CELLS // (task.leads * (1 + len(task.quantiles))))
+        size = min(
+            split.calibration_size(len(rows)),
+            MAX_ISSUES * len(split.sites),
+            MAX_CELLS // (task.leads * (1 + len(task.quantiles))),
+        )
         return np.sort(np.random.default_rng(self.seed).permutation(rows)[:size])
 
 

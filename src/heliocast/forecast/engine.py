@@ -208,7 +208,7 @@ class Engine:
         outputs = self.method.predict(store, issue_rows)
         climatology = self.climatology.predict(store, issue_rows)
         if self.task.quantiles and not self.method.intervals.state:
-            # Calibration had too little daylight: a point forecast borrows climatology's spread.
+            # Without calibration, a point forecast borrows climatology's spread.
             is_point_forecast = (outputs == outputs[..., :1]).all(axis=2, keepdims=True)
             climatology_spread = climatology - climatology[..., :1]
             outputs = outputs + is_point_forecast * climatology_spread

@@ -17,7 +17,7 @@ from heliocast.core.target import peak_of
 from heliocast.data.site_data import SiteData
 from heliocast.evaluate.metrics import ALL
 from heliocast.evaluate.split import Fold, plan_folds
-from heliocast.features.issue_times import future_rows, in_horizon, issue_rows
+from heliocast.features.issue_times import future_rows, in_horizon, issue_rows, one_in
 from heliocast.features.nearby import Neighbour, neighbours_of, with_neighbours
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.split import Split, Stretch
@@ -63,6 +63,8 @@ class Backtest:
         _check_pooling(sites)
         task = parse_task(config, sites)
         self.stride = _stride(config["split"].get("learn_every"), task)
+        self.issue_every = _issue_every(config["issue_every"], task)
+        self.calibrate = config["calibrate"]
         self.max_zenith = config["score"]["max_zenith"]
         self.scores_flagged = config["score"]["flagged"]
         if self.scores_flagged and not sites[0].target.is_power:
@@ -111,7 +113,7 @@ class Backtest:
             engine = deepcopy(self.engine)
             split = self.validated_split(fold)
             self._fit(engine, split, fit_network, f"{MAIN_LABEL} validation fold {number}")
-            self._forecast(engine, split.validation, on_validation, "validation")
+            self._forecast(engine, self._validation(split), on_validation, "validation")
 
         for number, fold in enumerate(self.folds, start=1):
             if len(self.folds) > 1:
@@ -121,7 +123,7 @@ class Backtest:
             self._fit(self.engine, split, fit_network, label)
             # Later folds validate within the test period, so the first one alone may rank settings.
             if number == 1:
-                self._forecast(self.engine, split.validation, on_validation, "validation")
+                self._forecast(self.engine, self._validation(split), on_validation, "validation")
 
             split = replace(split, train_period=fold.history, validation_period=None)
             self._fit(self.engine, split, fit_network, f"{label} refit")
@@ -139,11 +141,14 @@ class Backtest:
             validation_period=fold.validation,
             refit_period=fold.history,
             stride=self.stride,
+            issue_every=self.issue_every,
+            calibrate=self.calibrate,
         )
 
     def test_stretch(self, fold: Fold) -> Stretch:
         """The fold's test period."""
-        return Stretch(FeatureStore(self.timeline, self.engine.task), self._issue_rows(fold.test))
+        store = FeatureStore(self.timeline, self.engine.task)
+        return Stretch(store, self._issue_rows(self.timeline, fold.test))
 
     def pieces(self, stretch: Stretch) -> Iterator[IssueTimes]:
         """The stretch's issue times, in pieces whose forecast tables are small."""
@@ -152,6 +157,13 @@ class Backtest:
             store = FeatureStore(self._as_scored(store.timeline), self.engine.task)
         for rows in self._in_pieces(stretch.issue_rows):
             yield IssueTimes(store, rows)
+
+    def _validation(self, split: Split) -> Stretch | None:
+        """The validation period with the issue times to score: by `issue_every`, if that is set."""
+        if self.issue_every == 1 or not (split.validation and split.validation_period):
+            return split.validation
+        store = split.validation.store
+        return Stretch(store, self._issue_rows(store.timeline, split.validation_period))
 
     def _as_scored(self, timeline: Timeline) -> Timeline:
         """With `score.flagged`, a meter's flagged rows count as observed. No fit sees this."""
@@ -191,23 +203,27 @@ class Backtest:
         at_once = max(CELLS_AT_ONCE // cells_each, 1)
         return np.array_split(rows, max(ceil(len(rows) / at_once), 1))
 
-    def _issue_rows(self, period: Period) -> np.ndarray:
-        return issue_rows(self.timeline, self.engine.task, self.engine.sites, period)
+    def _issue_rows(self, timeline: Timeline, period: Period) -> np.ndarray:
+        task = self.engine.task
+        rows = issue_rows(timeline, task, self.engine.sites, period)
+        return one_in(self.issue_every, timeline, task, rows)
 
     def _check_test_size(self) -> None:
         """Refuse, before any training, a test period with no forecasts or with too many."""
         task = self.engine.task
-        rows = self._issue_rows(self.test_period)
+        rows = self._issue_rows(self.timeline, self.test_period)
         if not len(rows):
+            other_fix = ", or shorten issue_every" if self.issue_every > 1 else ""
             raise HeliocastError(
-                f"No forecast is issued from {self.test_period}. Lengthen the test period."
+                f"No forecast is issued from {self.test_period}. "
+                f"Lengthen the test period{other_fix}."
             )
         require_room(self.engine, len(rows) // len(self.engine.sites))
         size = len(rows) * task.leads * (1 + len(task.quantiles) // QUANTILES_PER_FORECAST)
         if size > MAX_FORECASTS:
             raise HeliocastError(
                 f"That is {size:,} forecasts, and the limit is {MAX_FORECASTS:,}. Shorten horizon "
-                "or split.test_length, choose a coarser data.step, or set issue_at."
+                "or split.test_length, choose a coarser data.step, or set issue_every."
             )
         if not any(
             in_horizon(self.timeline, task, piece, future_rows(task, piece)).any()
@@ -284,13 +300,31 @@ def _stride(learn_every: str | None, task: Task) -> int:
     """`split.learn_every` as a number of issue times."""
     if learn_every is None:
         return 1
-    between_issues = task.step if task.issue_at is None else DAY
-    return ceil(parse_duration(learn_every, "split.learn_every") / between_issues)
+    return ceil(parse_duration(learn_every, "split.learn_every") / _between_issues(task))
+
+
+def _issue_every(duration: str | None, task: Task) -> int:
+    """`issue_every` as a number of issue times."""
+    if duration is None:
+        return 1
+    between = _between_issues(task)
+    count, rest = divmod(parse_duration(duration, "issue_every"), between)
+    if rest:
+        raise HeliocastError(
+            f"issue_every={duration} is not a multiple of the time between forecasts, "
+            f"{format_duration(between)}. Use issue_every={format_duration((count + 1) * between)}."
+        )
+    return count
+
+
+def _between_issues(task: Task) -> pd.Timedelta:
+    return task.step if task.issue_at is None else DAY
 
 
 def _check_keys(job: Job) -> None:
     check("seed", job.config["seed"], int)
     check("score.flagged", job.config["score"]["flagged"], bool)
+    check("calibrate", job.config["calibrate"], bool)
     check("figures", job.config["figures"], bool)
     check("score.max_zenith", job.config["score"]["max_zenith"], Positive)
     if job.config["seed"] > MAX_SEED:

@@ -99,7 +99,8 @@ def calibrate_totals(
         held_out_so_far = np.cumsum(is_held_out)
         reaches_one = held_out_so_far[issue_rows + engine.task.leads] > held_out_so_far[issue_rows]
         times = np.unique(timeline.end[issue_rows[reaches_one]])
-        times = np.random.default_rng(engine.seed).permutation(times)[:MAX_ISSUE_TIMES]
+        size = min(split.calibration_size(len(times)), MAX_ISSUE_TIMES)
+        times = np.random.default_rng(engine.seed).permutation(times)[:size]
         for rows in in_pieces(issue_rows[np.isin(timeline.end[issue_rows], times)]):
             table, totals = half.forecast(store, rows, live=True)
             sums.add(
