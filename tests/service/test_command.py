@@ -97,3 +97,39 @@ def test_a_roof_with_no_meter_is_served_from_its_first_download(tmp_path, monkey
         with serving(words.split()) as client:
             page = client.get("/").text
     assert "All is well" in page and "kWh" in page and "Measured" not in page
+
+
+def first_download(words, tmp_path, monkeypatch):
+    """The request that `heliocast serve` makes of the weather server, and the site's forecast."""
+    seen = []
+
+    def one_cycle(views, *_):
+        for worker in (*views.service.fetchers, views.service):
+            worker.tick()
+        seen.extend(state.forecast for state in views.service.states.values())
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+    monkeypatch.setattr("heliocast.service.server.serve", one_cycle)
+    with serve() as weather:
+        fetching = ["data.nwp=new/", "fetch=open-meteo", f"url={weather.url}", "port=0"]
+        assert main(["serve", *words, *fetching]) == 0
+    return *weather.requests, *seen
+
+
+@pytest.mark.parametrize(("horizon", "days"), [("2d", 4), ("7d", 9)])
+def test_the_download_covers_the_horizon_until_the_next_one(tmp_path, monkeypatch, horizon, days):
+    """Days count from midnight, so a week from 23:00 and three hours more reach into the ninth."""
+    words = f"model=pretrained horizon={horizon} data.latitude=48.1 data.longitude=11.6 wait=0s"
+    request, forecast = first_download(words.split(), tmp_path, monkeypatch)
+    assert int(request["forecast_days"]) == days
+    assert len(forecast.table) == pd.Timedelta(horizon.upper()) / pd.Timedelta("1h")
+    assert forecast.table.query("clear_sky > 50")["nwp"].notna().all()
+
+
+def test_fetching_for_a_model_that_reads_no_weather_gets_a_warning(
+    plants, tmp_path, monkeypatch, capsys
+):
+    words = [f"run={plants / 'run'}", f"data.sites={plants / 'sites.csv'}", "data.site=roof"]
+    first_download(words, tmp_path, monkeypatch)
+    assert "fetch=open-meteo will not improve it" in capsys.readouterr().err

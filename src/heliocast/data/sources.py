@@ -33,6 +33,7 @@ from heliocast.data.tables.units import (
 LABELS = ("start", "middle", "end")
 CHOICES = {"label": LABELS, "date_order": DATE_ORDERS}
 DURATION_KEYS = ("delay", "nwp_delay", "nwp_lead", "nwp_reset")
+MAX_DURATION = 366 * DAY  # of those keys
 # For these keys `[]` means "none", which is not their default. For other keys it means "not given".
 EMPTY_LIST_KEYS = ("nwp_columns",)
 # The keys that describe the column that is forecast.
@@ -156,8 +157,7 @@ def _parse_value(key: str, value: Any) -> Any:
     if key == "step":
         return _parse_step(value)
     if key in DURATION_KEYS:
-        duration = parse_duration(value, f"data.{key}", zero=True)
-        return format_duration(duration) if duration else "0min"
+        return _parse_duration(key, value)
     return _parse_text(key, str(value))
 
 
@@ -180,6 +180,16 @@ def _parse_number(key: str, value: Any, bounds: tuple[float, float]) -> float:
     if key == "scale" and abs(number) < MIN_SCALE:
         raise HeliocastError(f"data.scale={value} would leave nothing. Give a factor such as 1.02.")
     return number
+
+
+def _parse_duration(key: str, value: Any) -> str:
+    duration = parse_duration(value, f"data.{key}", zero=True)
+    if duration > MAX_DURATION:
+        raise HeliocastError(
+            f"data.{key}={value} is beyond the limit of {format_duration(MAX_DURATION)}. "
+            "Check its number and its unit."
+        )
+    return format_duration(duration) if duration else "0min"
 
 
 def _parse_step(value: Any) -> str:
