@@ -1,7 +1,6 @@
 """`heliocast serve`: issue, archive and serve forecasts, unattended."""
 
 import logging
-import os
 import re
 from collections.abc import Sequence
 from contextlib import closing
@@ -67,11 +66,11 @@ def run(words: Sequence[str]) -> int:
     values = _checked(DEFAULTS | {key: value for key, value in parsed.items() if value})
 
     # Imported late, so that --help and a mistyped key answer at once.
-    from heliocast.service.access import TOKEN_VARIABLE, Access
+    from heliocast.service.access import Access
     from heliocast.service.replies import Views
     from heliocast.service.server import listen, serve
 
-    access = Access(values["host"], os.environ.get(TOKEN_VARIABLE, "").strip() or None)
+    access = Access.from_environment(values["host"])
     with closing(listen(access.host, int(values["port"]))) as listener:
         serve(Views(_service(values), values.get("run")), access, listener)
     return 0

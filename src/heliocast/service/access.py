@@ -1,7 +1,7 @@
 """What keeps the service private: who may send it requests, and what its replies must not show.
 
-Any program on this machine may ask, and from elsewhere only one that has the token. No reply shows
-a path on the server.
+Any program on this machine may ask, and from elsewhere only one that has the token. Writing needs a
+token of its own, from anywhere. No reply shows a path on the server.
 """
 
 import base64
@@ -9,10 +9,12 @@ import hmac
 import ipaddress
 import json
 import logging
+import os
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Self
 
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.requests import Request
@@ -24,6 +26,7 @@ from heliocast.core.errors import HeliocastError
 log = logging.getLogger(__name__)
 
 TOKEN_VARIABLE = "HELIOCAST_TOKEN"
+WRITE_TOKEN_VARIABLE = "HELIOCAST_WRITE_TOKEN"
 MIN_TOKEN_LENGTH = 16
 # Their clients can send the token only in the address, so the server must log no addresses.
 SOLCAST_ROUTES = "/rooftop_sites"
@@ -44,10 +47,16 @@ REST_OF_WORD = r"""(?:[^\s'"]*[^\s'".,:;)])?"""  # without the sentence's punctu
 
 @dataclass(frozen=True)
 class Access:
-    """The address to listen on, and the token that requests must carry, if any."""
+    """The address to listen on, and the tokens that requests must carry to read and to write."""
 
     host: str = "127.0.0.1"
-    token: str | None = None
+    token: str | None = field(default=None, repr=False)
+    write_token: str | None = field(default=None, repr=False)
+
+    @classmethod
+    def from_environment(cls, host: str) -> Self:
+        tokens = (os.environ.get(name, "") for name in (TOKEN_VARIABLE, WRITE_TOKEN_VARIABLE))
+        return cls(host, *(token.strip() or None for token in tokens))
 
     def __post_init__(self) -> None:
         if not self.token and not is_loopback(self.host):
@@ -55,8 +64,18 @@ class Access:
                 f"host={self.host} can be reached from other machines, so it needs a token. Put a "
                 f"long random text in the environment variable {TOKEN_VARIABLE}, or leave out host."
             )
-        if self.token and len(self.token) < MIN_TOKEN_LENGTH:
-            log.warning("Warning: so short a %s is easy to guess.", TOKEN_VARIABLE)
+        # A browser that has shown the page sends its password with any web page's request.
+        if self.token and self.token == self.write_token:
+            raise HeliocastError(
+                f"{WRITE_TOKEN_VARIABLE} is the same as {TOKEN_VARIABLE}, so whoever may read "
+                "could write. Give it a random text of its own."
+            )
+        for name, token in {
+            TOKEN_VARIABLE: self.token,
+            WRITE_TOKEN_VARIABLE: self.write_token,
+        }.items():
+            if token and len(token) < MIN_TOKEN_LENGTH:
+                log.warning("Warning: so short a %s is easy to guess.", name)
 
     def refusal(self, request: Request) -> Response | None:
         """The reply that refuses this request, or None if it may pass."""
@@ -64,7 +83,11 @@ class Access:
         # A web page can make a browser call 127.0.0.1 under the page's own name (DNS rebinding).
         if is_loopback(self.host) and not is_loopback(_requested_host(headers)):
             return _refuse(400, "The Host header must be localhost or a loopback address.")
-        if self.token and not hmac.compare_digest(_offered_token(request), self.token.encode()):
+        if self.write_token and request.method == "POST":
+            if _carries(request, self.write_token):
+                return None
+            return _refuse(401, f"Give {WRITE_TOKEN_VARIABLE} as 'Authorization: Bearer'.")
+        if self.token and not _carries(request, self.token):
             reply = _refuse(401, "Give the token as 'Authorization: Bearer', or as the password.")
             reply.headers["WWW-Authenticate"] = 'Basic realm="Heliocast", charset="UTF-8"'
             return reply
@@ -103,6 +126,10 @@ def _requested_host(headers: Headers) -> str:
     if match is None:
         return ""
     return match["ipv6"] or match["name"]
+
+
+def _carries(request: Request, token: str) -> bool:
+    return hmac.compare_digest(_offered_token(request), token.encode())
 
 
 def _offered_token(request: Request) -> bytes:

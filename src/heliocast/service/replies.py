@@ -173,6 +173,15 @@ class RecentScores(Reply):
     """A row for each lead_minutes, and one for all: n, rmse, mae, mbe, skill and so on."""
 
 
+class Receipt(Reply):
+    new: int
+    """Rows for a time that had none."""
+    repeated: int
+    """Rows that were stored already."""
+    corrected: int
+    """Rows that replaced another value for their time."""
+
+
 class RooftopSites(Reply):
     sites: list[dict[str, Any]]
     """A record for each plant. Its resource_id is its name."""

@@ -1,22 +1,26 @@
-"""The HTTP routes. All of them only read."""
+"""The HTTP routes. All but one only read."""
 
 from importlib.metadata import version
 from typing import Annotated, Any, Literal
 
 import pandas as pd
 from fastapi import FastAPI, HTTPException, Path, Query, Request
+from fastapi.concurrency import run_in_threadpool
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import HTMLResponse, JSONResponse, Response
+from starlette.requests import ClientDisconnect
 
 from heliocast.core.errors import HeliocastError
 from heliocast.forecast.resolution import RESOLUTIONS, parse_resolution
 from heliocast.report.pages import render
 from heliocast.service.access import SOLCAST_ROUTES, Access, Guard
 from heliocast.service.feeds import FORMATS
+from heliocast.service.pushing import MAX_BODY_BYTES, Inbox, PushError
 from heliocast.service.replies import (
     MAX_HOURS,
     Health,
     LatestForecast,
+    Receipt,
     RecentScores,
     RooftopActuals,
     RooftopForecasts,
@@ -184,11 +188,47 @@ def build_app(views: Views, access: Access) -> FastAPI:
     async def rooftop_actuals(name: Name, hours: Hours = None) -> Response:
         return Response(encoded(views.rooftop_actuals(state_of(name), hours)), media_type=JSON)
 
+    if access.write_token:
+        inbox = Inbox(service)
+
+        @app.post(
+            f"{SITE}/measurements",
+            summary="Store [{time, value}], in the site's unit. It needs HELIOCAST_WRITE_TOKEN",
+            responses=_documented(
+                Receipt,
+                {
+                    409: "The site's path is no folder, or its settings would misread the rows.",
+                    413: "There are too many rows.",
+                    422: "A row is wrong. None is stored.",
+                    429: "There are too many requests.",
+                    507: "The rows cannot be written. Send them again.",
+                },
+            ),
+        )
+        async def measurements(name: Name, request: Request) -> Response:
+            state_of(name)
+            inbox.admit(name)
+            counts = await run_in_threadpool(inbox.store, name, await _body(request))
+            return Response(encoded(counts), media_type=JSON)
+
     @app.get("/docs", response_class=HTMLResponse, include_in_schema=False)
     def docs() -> str:
         return render("status_api.html", schema=app.openapi(), example=service.names[0])
 
     return app
+
+
+async def _body(request: Request) -> bytes:
+    """It is refused as soon as it passes the limit, whatever length its header claims."""
+    body = bytearray()
+    try:
+        async for chunk in request.stream():
+            body += chunk
+            if len(body) > MAX_BODY_BYTES:
+                raise PushError(413, f"A request takes {MAX_BODY_BYTES:,} bytes. Send it in parts.")
+    except ClientDisconnect:
+        raise PushError(400, "The request was cut short.") from None
+    return bytes(body)
 
 
 def _step(resolution: str | None) -> pd.Timedelta | None:
@@ -213,9 +253,12 @@ def _handle_errors(app: FastAPI, views: Views) -> None:
             return JSONResponse({"detail": MISTAKES[error.errors()[0]["loc"][-1]]}, 422)
         if isinstance(error, UnavailableError):
             return JSONResponse({"detail": str(error)}, 503)
+        if isinstance(error, PushError):
+            wait = {"Retry-After": "60"} if error.status == 429 else None
+            return JSONResponse({"detail": views.redact(str(error))}, error.status, wait)
         if isinstance(error, HeliocastError):
             return JSONResponse({"detail": views.redact(str(error))}, 400)
         return JSONResponse({"detail": INTERNAL_FAULT}, 500)
 
-    for kind in (RequestValidationError, UnavailableError, HeliocastError, Exception):
+    for kind in (RequestValidationError, UnavailableError, PushError, HeliocastError, Exception):
         app.add_exception_handler(kind, answer)
