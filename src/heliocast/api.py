@@ -94,7 +94,7 @@ def read(path: str | Path | None = None, *, pv: Keys | None = None, **keys: Any)
 
 def train(
     data: pd.DataFrame | pd.Series | str | Path | None = None,
-    model: str | type[Model] = "lstm",
+    model: str | type[Model] | None = None,
     *,
     settings: Keys | None = None,
     callbacks: Sequence["Callback"] = (),
@@ -109,7 +109,8 @@ def train(
         data: A path, a frame from `read`, or any frame or series with timestamps in its index or in
             a column. Values are in W/m² unless `unit` says otherwise, and `power` names the column
             of a plant's meter. Default: the demo data, or the table `sites`.
-        model: The model's name, or a subclass of `Model` or `Network`.
+        model: The model's name, or a subclass of `Model` or `Network`. Default: `lstm`, or the
+            model that the setting `init_from` names.
         settings: Other keys of the command, such as `{"horizon": "6h", "model.window": 8}`. A key
             that the config lacks starts with `+`, and a `_target_` may be the class itself.
         callbacks: Lightning callbacks, which each fit of a network gets.
@@ -125,7 +126,7 @@ def train(
 
     place = as_path("folder", folder) if folder else None
     frame, typed = frame_and_settings(data, settings, pv, keys)
-    job = job_for({"model": model, **typed}, config_dir)
+    job = job_for(typed if model is None else {"model": model, **typed}, config_dir)
     callback_objects = _checked_callbacks(callbacks)
     sites = sites_in(frame, job)
     place = place or _new_folder(job.config["name"])

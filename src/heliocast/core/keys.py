@@ -78,6 +78,8 @@ RUN_KEYS = {
         "the run or model that a report compares with (default: CLIPER)", "name"
     ),
     "module._target_": Key("a subclass of heliocast.ForecastModule, which trains each network"),
+    "init_from": Key("a run whose model is fine-tuned, or with model.epochs=0 backtested", "name"),
+    "plugin": Key("with init_from: the module that defines a saved model of your own", "name"),
     "seed": Key("the seed of training, and of a sample", "number", default=0),
     "name": Key("the run's name in tables, charts and TensorBoard (default: its settings)", "name"),
     "sample": Key("with -m, run this many jobs, drawn at random from the grid", "number"),
@@ -90,5 +92,6 @@ GROUPS = ("model", "experiment", "grid", "callbacks", "logger")
 SITE_KEY = re.compile(r"data\.(path|sites?|latitude|longitude|altitude|(local_)?timezone)")
 # Keys that cannot change a result.
 INCIDENTAL_KEY = re.compile(
-    r"name|sample|figures|score\.(rank_by|reference)|logger(\..*)?|trainer\.enable_progress_bar"
+    r"name|sample|figures|plugin|score\.(rank_by|reference)|logger(\..*)?"
+    r"|trainer\.enable_progress_bar"
 )

@@ -84,7 +84,7 @@ class Batch:
     @property
     def site(self) -> np.ndarray:
         """The site's number in a pooled run, shape (issue times,)."""
-        return self.timeline.site[self.last_rows]
+        return self._view.site_numbers[self.timeline.site[self.last_rows]]
 
     @property
     def days(self) -> float:

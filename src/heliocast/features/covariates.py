@@ -71,7 +71,7 @@ class Covariates:
         values = np.nan_to_num(timeline.inputs.reindex(columns=names).to_numpy(np.float32))
         return Features(tuple(name.removeprefix("nearby:") for name in names), values)
 
-    def nwp(self, runs: Runs) -> Features:
+    def nwp(self, runs: Runs, site_numbers: np.ndarray) -> Features:
         """Each run entry's variables, as ranks among the site's training values.
 
         Ranks tame skewed variables such as rain, and values from seasons that training lacked.
@@ -79,8 +79,9 @@ class Covariates:
         names = [str(name) for name in self.state.get("nwp_names", [])]
         values = runs.variables.reindex(columns=names).to_numpy(float)
         table = np.zeros(values.shape, dtype=np.float32)
+        learned_as = site_numbers[runs.site]
         for site, by_variable in enumerate(self.state.get("nwp_quantiles", [])):
-            here = np.flatnonzero(runs.site == site)
+            here = np.flatnonzero(learned_as == site)
             for column, quantiles in enumerate(by_variable):
                 # Equal quantiles, such as those of no rain, share the mean of their ranks.
                 knots, knot_of_rank = np.unique(quantiles, return_inverse=True)

@@ -98,6 +98,12 @@ class Preprocessor:
         if self.keys.covariates:
             self.covariates.fit(timeline)
 
+    def as_learned(self, sites: np.ndarray) -> np.ndarray:
+        """These sites' numbers as the models know them, which differ only with `init_from`."""
+        if "site_numbers" in self.state:
+            return self.state["site_numbers"][sites]
+        return sites
+
     def view(self, store: FeatureStore) -> View:
         """The store's timeline as this preprocessor's models see it. It is made once."""
         if self not in store.views:
@@ -111,6 +117,7 @@ class Preprocessor:
                 self.lags,
                 float(self.state["mean_index"]),
                 float(self.state["mean_value"]),
+                self.as_learned(np.arange(store.timeline.site.max(initial=0) + 1)),
             )
         return store.views[self]
 

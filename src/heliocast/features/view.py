@@ -57,6 +57,7 @@ class View:
         lags: The number of past kept intervals that it reads.
         mean_index: The training mean of the clear-sky index, which fills long gaps.
         mean_value: The training mean of the transformed target, which fills what is left.
+        site_numbers: For each of the timeline's sites, the number that the model knows it by.
     """
 
     timeline: Timeline
@@ -68,6 +69,7 @@ class View:
     lags: int
     mean_index: float
     mean_value: float
+    site_numbers: np.ndarray
 
     @cached_property
     def reach(self) -> int:
@@ -139,7 +141,7 @@ class View:
     @cached_property
     def nwp_variables(self) -> Features:
         """A row for each entry of the timeline's runs."""
-        return self.covariates.nwp(self.timeline.runs)
+        return self.covariates.nwp(self.timeline.runs, self.site_numbers)
 
     @cached_property
     def track_record(self) -> Features:

@@ -290,13 +290,24 @@ class Calibrated:
         self.totals = DailyConformal(task)
         self._held_out: list[HeldOut] = []  # of intervals and of totals, kept for the refit
         self.halves: list[tuple[Method, np.ndarray]] = []  # each copy, and the days that it lacks
+        self._is_kept = False
 
     def pipelines(self) -> Iterator[Pipeline]:
         return self.method.pipelines()
 
+    def keep_calibration(self, saved: "Calibrated", site_numbers: np.ndarray) -> None:
+        """Take a saved model's shifts for good. Each site gets those of its number there."""
+        for own, start in ((self.intervals, saved.intervals), (self.totals, saved.totals)):
+            own.state = dict(start.state)
+            if "shifts" in own.state:
+                own.state["shifts"] = own.state["shifts"][site_numbers]
+        self._is_kept = True
+
     def fit(self, split: Split, fit_network: FitNetwork, label: str) -> None:
         """Fit the method, and then the shifts of its quantiles."""
         self.method.fit(split, fit_network, label)
+        if self._is_kept:
+            return
         if self.task.quantiles and split.calibrate:
             self._fit_shifts(split, fit_network, label)
         elif self.task.quantiles and split.is_refit:

@@ -8,15 +8,17 @@ The backtest and the live forecast both go through it. It needs neither Lightnin
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import HOUR, Period
+from heliocast.core.sun import Site
 from heliocast.data.plant.history import CURVE_MEMORY
 from heliocast.data.site_data import FLAG_MEMORY, SiteData, Station
 from heliocast.features.issue_times import future_rows
+from heliocast.features.nearby import distances
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.split import Split
 from heliocast.features.task import Task
@@ -45,6 +47,16 @@ class Forecasts(NamedTuple):
     totals: pd.DataFrame
 
 
+class Seen(TypedDict):
+    """A site, and the period of its data that a model has seen, as ISO times in UTC."""
+
+    name: str
+    latitude: float
+    longitude: float
+    start: str
+    end: str
+
+
 @dataclass
 class Provenance:
     """Where a saved model came from. A model of format 1 has only its `id`.
@@ -54,6 +66,8 @@ class Provenance:
         trained_from, trained_until: The period that it learned from, as ISO times in UTC.
         validation: Its scores on the validation period, over all sites and leads.
         code: The hashes of the user's own modules, as they were in training.
+        validated_until: The end of its validation period, which a refit also learns from.
+        inherited: With `init_from`, what the models that it descends from have seen.
     """
 
     id: str = ""
@@ -61,6 +75,8 @@ class Provenance:
     trained_until: str | None = None
     validation: dict[str, float | None] = field(default_factory=dict)
     code: list[str] = field(default_factory=list)
+    validated_until: str | None = None
+    inherited: list[Seen] = field(default_factory=list)
 
 
 class Engine:
@@ -153,6 +169,11 @@ class Engine:
         for number, pipeline in enumerate(self.pipelines()):
             parts |= {f"{number}.{name}": part for name, part in pipeline.parts().items()}
         return parts
+
+    def stand_in(self, site: Site) -> int:
+        """The number of the nearest site that it knows. Of several in one place, the namesake's."""
+        has_other_name = [known.name != site.name for known in self.sites]
+        return int(np.lexsort((has_other_name, distances(site, self.sites)))[0])
 
     def timeline(self, measurements: SiteData, period: Period, number: int) -> Timeline:
         """The timeline of site `number`, for forecasts that are issued within `period`."""

@@ -5,6 +5,7 @@ here. It is handed to the caller as a `NetworkFit`, so that forecasting never im
 """
 
 from collections.abc import Callable, Iterator, Mapping
+from copy import deepcopy
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, Protocol, cast
 
@@ -124,6 +125,7 @@ class Pipeline:
         lags = self.models[0].lags
         self.preprocessor = Preprocessor(self.keys, self.task, lags, steps_of_models, stepwise)
         self.state: State = {}
+        self.start: dict[str, State] = {}  # with `init_from`, the state of each of its parts
         if lags > MAX_LAGS or self.history > MAX_HISTORY:
             raise HeliocastError(
                 f"The model would read {self.history:,} past intervals, which is too many. "
@@ -149,6 +151,15 @@ class Pipeline:
             if fitted:
                 model.restore()
 
+    def start_from(self, saved: "Pipeline", site_numbers: np.ndarray) -> None:
+        """Take what `saved` has learned in place of any later fit, but for gradient descent.
+
+        Args:
+            site_numbers: For each site of this run, the saved model's site that stands in for it.
+        """
+        self.start = {name: dict(part.state) for name, part in saved.parts().items()}
+        self.start["preprocessor"]["site_numbers"] = saved.preprocessor.as_learned(site_numbers)
+
     def fit(self, split: Split, fit_network: FitNetwork, label: str) -> None:
         if split.is_refit and not self.keys.refit:
             return
@@ -157,16 +168,22 @@ class Pipeline:
 
     def prepare(self, split: Split, label: str) -> list[NetworkFit]:
         """Fit all that needs no gradient descent, and give the networks that are left to train."""
-        self.preprocessor.fit(split.train.store.timeline)
+        if self.start:
+            for name, part in self.parts().items():
+                part.state = deepcopy(self.start[name])
+            self.restore()
+        else:
+            self.preprocessor.fit(split.train.store.timeline)
         train = self.preprocessor.examples(*split.train)
         learns = self.models[0].learns
         if self.reads_nwp and learns:
             train = [with_missing_runs(batch) for batch in train]
 
-        fitted = np.array([len(batch) >= MIN_EXAMPLES or not learns for batch in train])
-        for number in np.flatnonzero(fitted):
-            self.models[number].fit(train[number])
-        self.state = {"fitted": fitted}
+        if not self.start:
+            fitted = np.array([len(batch) >= MIN_EXAMPLES or not learns for batch in train])
+            for number in np.flatnonzero(fitted):
+                self.models[number].fit(train[number])
+            self.state = {"fitted": fitted}
         if not self.models[0].by_gradient:
             return []
 
@@ -179,7 +196,7 @@ class Pipeline:
         networks = cast("list[Network]", self.models)
         return [
             NetworkFit(networks[number], split, train[number], validation[number], labels[number])
-            for number in np.flatnonzero(fitted)
+            for number in np.flatnonzero(self.state["fitted"])
             if len(train[number])
         ]
 

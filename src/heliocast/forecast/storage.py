@@ -72,16 +72,7 @@ def save_engine(engine: Engine, folder: Path) -> None:
 
 def load_engine(path: str | Path) -> Engine:
     """The saved model in a run's folder, or in a copy of its `model` folder."""
-    if not isinstance(path, str | Path):
-        raise HeliocastError(f"Give the folder of a run, not {path!r}.")
-    path = as_path("run", path)
-    folder = path / "model" if (path / "model").is_dir() else path
-    if not (folder / MANIFEST).is_file() and not any(folder.glob("arrays-*.npz")):
-        raise HeliocastError(
-            f"There is no saved model in {path}. Set run= to the folder of a finished run, "
-            "or to a copy of its model folder."
-        )
-    content, state = _read(folder)
+    content, state = _read(_model_folder(path, "run"))
     engine = Engine(
         run=content["run"],
         model=content["model"],
@@ -100,6 +91,24 @@ def load_engine(path: str | Path) -> Engine:
     for pipeline in engine.pipelines():
         pipeline.restore()
     return engine
+
+
+def read_manifest(path: str | Path, key: str) -> Content:
+    """A saved model's `model.json`, checked. `key` is the one that named its folder."""
+    return _read(_model_folder(path, key))[0]
+
+
+def _model_folder(path: str | Path, key: str) -> Path:
+    if not isinstance(path, str | Path):
+        raise HeliocastError(f"Give the folder of a run, not {path!r}.")
+    path = as_path(key, path)
+    folder = path / "model" if (path / "model").is_dir() else path
+    if not (folder / MANIFEST).is_file() and not any(folder.glob("arrays-*.npz")):
+        raise HeliocastError(
+            f"There is no saved model in {path}. Set {key}= to the folder of a finished run, "
+            "or to a copy of its model folder."
+        )
+    return folder
 
 
 def _days_of_training(provenance: Provenance) -> np.ndarray:

@@ -71,13 +71,17 @@ def job_for(settings: Keys, config_dir: str | Path | None) -> "Job":
         raise HeliocastError(f"Give a subclass of heliocast.Model or a name, not {model!r}.")
 
     target = plain.pop("model")
-    words = [f"model={BARE_MODEL}"]
+    words = [] if plain.get("init_from") else [f"model={BARE_MODEL}"]
     for key, value in plain.items():
         if key.lstrip("+").startswith("model."):  # no file lists the fields of the class
             words.append(f"++{key.lstrip('+')}={literal(value)}")
         else:
             words.append(override(key, value))
     job = compose_job(words, config_dir or None)
+    if plain.get("init_from"):
+        if job.config["model"].get("_target_") != target:
+            raise HeliocastError(f"init_from names a model that is no {target}. Leave model out.")
+        return job
     model_keys = {key: value for key, value in job.config["model"].items() if key != "kind"}
     config = job.config | {"model": model_keys | {"_target_": target}}
     name = job.name

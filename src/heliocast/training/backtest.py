@@ -26,6 +26,8 @@ from heliocast.features.timeline import Timeline, join_timelines
 from heliocast.forecast.engine import Engine, Forecasts
 from heliocast.forecast.pipeline import FitNetwork
 from heliocast.forecast.portfolio import PlantSums
+from heliocast.forecast.storage import load_engine
+from heliocast.training import transfer
 from heliocast.training.hydra.job import Job
 from heliocast.training.portfolio import assign_groups, calibrate_totals, require_room
 
@@ -61,6 +63,9 @@ class Backtest:
         config = job.config
         _check_keys(job)
         _check_pooling(sites)
+        saved = load_engine(config["init_from"]) if config.get("init_from") else None
+        if saved:
+            sites = transfer.as_read_by(saved, sites)
         task = parse_task(config, sites)
         self.stride = _stride(config["split"].get("learn_every"), task)
         self.issue_every = _issue_every(config["issue_every"], task)
@@ -86,6 +91,11 @@ class Backtest:
 
         assign_groups(self.engine, config, sites)
         self.portfolio: dict[str, list[Forecasts]] = {}
+        if saved:
+            transfer.start_from(saved, self.engine, sites, self.calibrate)
+            if self.has_test_period:
+                transfer.require_unseen(saved, self.engine.sites, self.test_period)
+            transfer.warn_if_validation_was_seen(self.engine, first.validation)
 
         start = min(fold.train.start for fold in (*first.earlier, first))
         period = Period(start, self.test_period.end)

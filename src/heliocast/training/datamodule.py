@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from lightning import LightningDataModule
 
-from heliocast.core.clock import Period
 from heliocast.core.errors import HeliocastError
+from heliocast.evaluate.split import Fold
 from heliocast.forecast.engine import Engine
 from heliocast.forecast.pipeline import NetworkFit
 from heliocast.models.base import Model
@@ -42,13 +42,13 @@ class Origin:
         job: Its settings.
         data_identity: The `identity` of its `SolarDataModule`.
         engine: All that forecasts around its network: transforms, fallbacks and the reference.
-        train_period: What it learns from.
+        fold: The periods that it learns from and is validated on.
     """
 
     job: Job
     data_identity: str
     engine: Engine
-    train_period: Period
+    fold: Fold
 
 
 class SolarDataModule(LightningDataModule):
@@ -121,8 +121,7 @@ class SolarDataModule(LightningDataModule):
                 )
         job = job_for({**self.settings, **(settings or {}), "model": model}, self.config_dir)
         backtest = self._prepare(job)
-        period = backtest.folds[0].train
-        return Origin(job, self.identity, backtest.engine, period)
+        return Origin(job, self.identity, backtest.engine, backtest.folds[0])
 
     def _prepare(self, job: Job) -> Backtest:
         """Fit the job's transforms and references on the training period, and serve its network."""

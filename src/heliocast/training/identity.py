@@ -67,6 +67,10 @@ def identity(job: Job, data: object) -> str:
     model = _counted_model_settings(job.config["model"])
     flat = flatten(job.config | {"model": model})
     settings = {key: value for key, value in flat.items() if _counts(key, value)}
+    if start := job.config.get("init_from"):  # it counts by its content too
+        from heliocast.forecast.storage import read_manifest  # slow to import
+
+        settings["init_from"] = read_manifest(start, "init_from")["checksum"]
     code = users_code([model, job.config.get("callbacks"), job.config.get("module")], skip=())
     content = json.dumps([{"model": job.model, **settings}, model, code, data], sort_keys=True)
     return hashlib.sha256(content.encode()).hexdigest()[:IDENTITY_DIGITS]

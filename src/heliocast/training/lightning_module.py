@@ -19,17 +19,17 @@ from torch import Tensor
 
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import as_path
-from heliocast.forecast.engine import Forecasts, Provenance
+from heliocast.forecast.engine import Forecasts
 from heliocast.forecast.storage import save_engine
 from heliocast.models.base import Model
 from heliocast.models.network import Inputs, Network
-from heliocast.models.registry import users_code
 from heliocast.training.arguments import Keys
 from heliocast.training.backtest import MAIN_LABEL, IssueTimes
 from heliocast.training.datamodule import Origin, SolarDataModule
 from heliocast.training.examples import TensorBatch
 from heliocast.training.optimization import ForecastLoss, optimizer_and_schedule
 from heliocast.training.results import Results, pooled_scores
+from heliocast.training.transfer import provenance_of
 
 
 @dataclass
@@ -118,11 +118,8 @@ class ForecastModule(LightningModule):
     def save(self, folder: str | Path) -> None:
         """Write the model as it is now, for `heliocast.load` and `heliocast predict`."""
         origin = self._origin_with_weights()
-        origin.engine.provenance = Provenance(
-            trained_from=origin.train_period.start.isoformat(),
-            trained_until=origin.train_period.end.isoformat(),
-            code=users_code(origin.engine.settings),
-        )
+        fold = origin.fold
+        origin.engine.provenance = provenance_of(origin.engine, fold.train, fold.validation.end, {})
         if self.global_rank == 0:
             save_engine(origin.engine, as_path("folder", folder))
 

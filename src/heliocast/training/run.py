@@ -15,9 +15,7 @@ from heliocast.core.clock import format_duration
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import atomic, csv_text, write_text
 from heliocast.data.site_data import SiteData
-from heliocast.forecast.engine import Provenance
 from heliocast.forecast.storage import save_engine
-from heliocast.models.registry import users_code
 from heliocast.training.backtest import Backtest
 from heliocast.training.callbacks import quiet_lightning
 from heliocast.training.hydra.job import Job
@@ -29,6 +27,7 @@ from heliocast.training.results import Scores, TestResults, ValidationResults, p
 from heliocast.training.run_data import RunData
 from heliocast.training.tensorboard import example_days, write_board
 from heliocast.training.trainer import NetworkTrainer, torch_threads
+from heliocast.training.transfer import is_fine_tuned, provenance_of
 
 log = logging.getLogger(__name__)
 
@@ -132,7 +131,12 @@ class PreparedRun:
     def _announce_periods(self) -> None:
         fold = self.backtest.folds[0]
         validated_until = f"{fold.validation.end:%Y-%m-%d %H:%M} UTC"
-        log.info("Training on %s, and validating up to %s.", fold.train, validated_until)
+        start = self.job.config.get("init_from")
+        if start and not is_fine_tuned(self.engine):
+            log.info("Backtesting the model in %s as it is, as no epoch is trained.", start)
+        else:
+            verb = f"Fine-tuning the model in {start}" if start else "Training"
+            log.info("%s on %s, and validating up to %s.", verb, fold.train, validated_until)
         if self.backtest.has_test_period:
             log.info("Testing on %s.", self.backtest.test_period)
 
@@ -140,11 +144,8 @@ class PreparedRun:
         fold = self.backtest.folds[-1]
         refitted = any(pipeline.keys.refit for pipeline in self.engine.method.pipelines())
         learned_from = fold.history if refitted else fold.train
-        self.engine.provenance = Provenance(
-            trained_from=learned_from.start.isoformat(),
-            trained_until=learned_from.end.isoformat(),
-            validation=validation_scores,
-            code=users_code(self.engine.settings),
+        self.engine.provenance = provenance_of(
+            self.engine, learned_from, fold.validation.end, validation_scores
         )
         save_engine(self.engine, self.folder / "model")
 

@@ -50,8 +50,11 @@ UNREADABLE = (OSError, UnicodeDecodeError)  # of a config file
 
 # Keys that other Hydra and Lightning projects have, and what takes their place here.
 UNREAD_KEY_ADVICE = {
-    "ckpt_path": "To resume a run, repeat its command with hydra.run.dir=ITS_FOLDER.",
-    "optimizer": "How a network learns is set by its model.* keys, which --cfg job prints.",
+    "ckpt_path": "Start from a run with init_from=ITS_FOLDER, or resume it with hydra.run.dir.",
+    "optimizer": "Name one as in model.optimizer._target_=torch.optim.SGD.",
+    "scheduler": "Name one in model.scheduler._target_.",
+    "criterion": "Name one as in model.criterion._target_=torch.nn.L1Loss.",
+    "loss": "Name one as in model.criterion._target_=torch.nn.L1Loss.",
 }
 
 _hydra_lock = Lock()

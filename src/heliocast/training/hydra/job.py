@@ -99,12 +99,20 @@ def make_job(
         settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         _check_shape(settings)
         _check_values(settings)
-        if settings["model"].get("kind") == "blend":
-            blend = settings["model"]
-            blend_keys = _blend_keys(blend, typed)
-            settings["model"] = with_members(blend, _given_model_keys(typed, hydra), compose_model)
+        composed = settings["model"]
+        if composed.get("kind") == "blend":
+            blend_keys = _blend_keys(composed, typed)
+            given = _given_model_keys(typed, hydra)
+            settings["model"] = with_members(composed, given, compose_model)
     _import_users_modules(settings, hydra)
     model = str(hydra.runtime.choices.model).rpartition("/")[2]
+    if settings["init_from"] is not None:
+        # Only now, since no module that a saved model names may be imported.
+        from heliocast.training.hydra.saved_settings import take_saved_settings  # slow to import
+
+        given = {key.partition(".")[0] for key in _given_model_keys(typed, hydra)}
+        values = {key: (composed | settings["model"]).get(key) for key in given}
+        model = take_saved_settings(settings, model if "model" in typed else None, values)
     name = settings["name"]
     shown = [key for key in typed if key in swept or not (name or ROUTINE_KEY.fullmatch(key))]
     return Job(short_name(name, model, typed, shown), model, settings, blend_keys)
@@ -222,6 +230,8 @@ def _config_folders(hydra: DictConfig) -> list[Path]:
 def _import_users_modules(settings: dict[str, Any], hydra: DictConfig) -> None:
     """Import the modules that a `_target_` names, which may lie in the user's config folder."""
     folders = [folder for folder in _config_folders(hydra) if folder != CONFIG_DIR]
+    if settings["plugin"] is not None:
+        import_plugin(str(settings["plugin"]), folders)
     sections = [settings.get(key) for key in ("model", "module", *INSTANTIATED)]
     # Naming one of torch's losses or optimisers shows no trust in the rest of its module.
     not_for_training = set(target_modules(sections, skip=TRAINING_CLASSES))
