@@ -22,7 +22,7 @@ COMMANDS = {
     "predict": "issue a forecast from the latest measurements",
     "report": "compare runs on their common rows",
     "serve": "forecast unattended, with an archive, a status page and feeds",
-    "fetch": "download weather forecasts, or the benchmark's measurements",
+    "fetch": "download weather forecasts, or measurements from Home Assistant or SURFRAD",
 }
 EXIT_MISTAKE = 2
 EXIT_INTERRUPTED = 130

@@ -33,9 +33,9 @@ KEYS: dict[str, Key | str] = {
     "wait": Key("how long after each step the logger has written its row", default="30s"),
     "retrain_every": "retrain this often, such as 30d, and take the new model if it is no worse",
     "thin_after": "from this age on, such as 60d, keep only four forecasts a day in the archive",
-    "fetch": "open-meteo, to download weather forecasts into the folder that data.nwp names",
-    "fetch_every": Key("how often to download them", default="3h"),
-    "url": "with fetch: another server to ask, such as your own Open-Meteo",
+    "fetch": "what to keep downloading: open-meteo into data.nwp, home-assistant, or both as [a,b]",
+    "fetch_every": Key("how often to download weather forecasts", default="3h"),
+    "url": "with fetch=open-meteo: another server to ask, such as your own",
     **PV_KEYS,
     "horizon": "with model=pretrained: how far ahead",
     "quantiles": "with model=pretrained: levels such as [0.1,0.5,0.9]",
@@ -55,7 +55,7 @@ HELP = help_text(
 )
 MAX_PORT = 65535
 DURATIONS = ("wait", "retrain_every", "fetch_every", "thin_after")
-FETCHERS = ("open-meteo",)
+FETCHERS = ("home-assistant", "open-meteo")
 # What Home Assistant's sensors need of `pretrained`: the week, and a range.
 HOME_TASK = {"nwp_horizon": "7d", "quantiles": [0.1, 0.9]}
 
@@ -105,8 +105,10 @@ def _service(values: dict[str, Any]) -> "Service":
     from heliocast.data.fetch.client import Clock
     from heliocast.data.reader import plant_keys
     from heliocast.service.archive import Archive
+    from heliocast.service.fetching import HomeFetcher
     from heliocast.service.retraining import Retrainer
     from heliocast.service.schedule import Service
+    from heliocast.service.server import interruptible_sleep
 
     keys = section(values, "data") | {"pv": plant_keys(section(values, "pv"))}
     forecaster = _forecaster(values)
@@ -118,6 +120,9 @@ def _service(values: dict[str, Any]) -> "Service":
     service = Service(
         forecaster, keys, archive, Clock().now, values["wait"], retrainer, values.get("thin_after")
     )
+    if "home-assistant" in values["fetch"]:
+        clock = Clock(service.now, interruptible_sleep(service))
+        service.fetchers.append(HomeFetcher(service.sources, clock))
     if "open-meteo" in values["fetch"]:
         service.fetchers.append(_weather_fetcher(service, values))
     return service

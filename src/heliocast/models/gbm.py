@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-import lightgbm
 import numpy as np
 
 from heliocast.core.clock import DAY, HOUR
@@ -21,6 +20,14 @@ from heliocast.features.context import context_history
 from heliocast.features.nwp import ESSENTIALS, MIN_SEASONAL_DAYS, affordable
 from heliocast.models.base import Model
 from heliocast.models.examples import sample
+
+try:
+    import lightgbm
+except OSError as error:  # its wheels do not bring OpenMP with them
+    raise HeliocastError(
+        "LightGBM cannot be loaded, most likely for lack of OpenMP. On macOS run `brew install "
+        f"libomp`, and on Debian `apt install libgomp1`. The cause: {error}"
+    ) from None
 
 FLOOR = 1.0  # per mille of the peak, as in the log-ratio scores
 HELD_OUT = 0.15  # the last share of the examples, on which the number of trees is chosen

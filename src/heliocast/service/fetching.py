@@ -7,9 +7,10 @@ from typing import NamedTuple, Protocol
 
 import pandas as pd
 
-from heliocast.core.clock import MINUTE
+from heliocast.core.clock import HOUR, MINUTE
 from heliocast.core.errors import HeliocastError
 from heliocast.core.source import Source
+from heliocast.data.fetch import home_assistant, home_folder
 from heliocast.data.fetch.client import Clock
 from heliocast.data.fetch.open_meteo import DEFAULT_DAYS, OpenMeteo
 from heliocast.data.weather.fetched_folder import issue_time_of
@@ -18,6 +19,9 @@ from heliocast.service.problems import Problem
 log = logging.getLogger(__name__)
 
 RETRY_AFTER = 15 * MINUTE
+# Home Assistant starts on an interval's statistics 10 s after its end, and `wait` is 30 s.
+STATISTICS_READY_AFTER = pd.Timedelta(seconds=20)
+RETRY_TOKEN_AFTER = HOUR  # each refusal is a notification there, and counts towards a ban
 
 
 class Fetcher(Protocol):
@@ -150,3 +154,69 @@ def _plan_downloads(sources: Mapping[str, Source]) -> tuple[dict[Path, Download]
             continue
         downloads[folder] = download._replace(sites=(*download.sites, name))
     return downloads, mistakes
+
+
+class HomeFetcher:
+    """A `Fetcher` for the sites whose folders `fetch source=home-assistant` has prepared.
+
+    It asks every five minutes, just after Home Assistant has made its statistics.
+    """
+
+    def __init__(self, sources: Mapping[str, Source], clock: Clock) -> None:
+        self.clock = clock
+        self.problems: dict[str, Problem] = {}
+        self._due: dict[str, pd.Timestamp] = {}
+        self.follow(sources)
+        if not self._folders:
+            raise HeliocastError(
+                "fetch=home-assistant needs a folder to fill. Run heliocast fetch "
+                "source=home-assistant out=home/ once, and serve data.sites=home/sites.csv."
+            )
+        home_assistant.read_token()
+        self._awaited = set(self._folders)
+
+    def tick(self) -> None:
+        for name, folder in self._folders.items():
+            now = self.clock.now()
+            due = self._due.get(name, now)
+            clock_was_set_back = due > now + RETRY_TOKEN_AFTER
+            if due <= now or clock_was_set_back:
+                self._fetch(name, folder, now)
+
+    def follow(self, sources: Mapping[str, Source]) -> None:
+        folders = {name: Path(each.path).parent for name, each in sources.items() if each.path}
+        self._folders = {
+            name: folder
+            for name, folder in folders.items()
+            if (folder / home_folder.SETTINGS).exists()
+        }
+        self.problems = {
+            name: each for name, each in self.problems.items() if name in self._folders
+        }
+
+    def is_awaited(self, name: str) -> bool:
+        return name in self._awaited
+
+    def _fetch(self, name: str, folder: Path, now: pd.Timestamp) -> None:
+        step = home_assistant.FINE.step
+        self._due[name] = (now - STATISTICS_READY_AFTER).floor(step) + step + STATISTICS_READY_AFTER
+        problem = None
+        try:
+            # Read each time, since the command may have changed the address or the sensors.
+            home = home_folder.read_home(folder)
+            if home is None:
+                raise HeliocastError(f"{folder / home_folder.SETTINGS} is gone. Fetch again.")
+            with home_assistant.HomeAssistant(home.url, self.clock) as server:
+                if silent := server.fetch(folder, home):
+                    problem = Problem("silent_sensor", home_assistant.silence_warning(silent), now)
+        except HeliocastError as error:
+            message = "The measurements could not be fetched from Home Assistant."
+            problem = Problem("fetch_measurements", message, now, str(error))
+            if isinstance(error, home_assistant.TokenError):
+                self._due[name] = now + RETRY_TOKEN_AFTER
+
+        if problem and str(problem) != str(self.problems.get(name)):
+            log.warning("Warning, %s: %s", name, problem)
+        others = {site: each for site, each in self.problems.items() if site != name}
+        self.problems = others | ({name: problem} if problem else {})
+        self._awaited = self._awaited - {name}

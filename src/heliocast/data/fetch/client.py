@@ -1,7 +1,7 @@
 """The HTTP client for downloads, with timeouts, retries and rate limits.
 
-`Client.get` returns a reply's body, or raises an error that says what to do. The API key never
-appears in a message or a log.
+`Client.get` returns a reply's body, or raises an error that says what to do. An API key or a
+token never appears in a message or a log.
 """
 
 import json
@@ -129,15 +129,21 @@ class Client:
     Args:
         limits: The client waits, so as to keep within each of these.
         api_key: It is sent as the parameter `apikey`.
+        bearer: A token, which is sent in the header `Authorization`.
     """
 
-    def __init__(self, clock: Clock, limits: Sequence[Limit] = (), api_key: str = "") -> None:
+    def __init__(
+        self, clock: Clock, limits: Sequence[Limit] = (), api_key: str = "", bearer: str = ""
+    ) -> None:
         self.clock = clock
         self._limits = limits
         self._api_key = api_key
+        self._secret = api_key or bearer
         self._sent: list[pd.Timestamp] = []
         # A redirect could carry the key to another host.
-        self._http = _open_connection(follow_redirects=not api_key)
+        self._http = _open_connection(follow_redirects=not self._secret)
+        if bearer:
+            self._http.headers["Authorization"] = f"Bearer {bearer}"
 
     def __enter__(self) -> Self:
         return self
@@ -145,8 +151,13 @@ class Client:
     def __exit__(self, *exception: object) -> None:
         self._http.close()
 
-    def get(self, url: httpx.URL, parameters: Mapping[str, Any] | None = None) -> bytes:
-        """The body of a successful reply. A busy or silent server is asked a few more times."""
+    def get(
+        self, url: httpx.URL, parameters: Mapping[str, Any] | None = None, content: Any = None
+    ) -> bytes:
+        """The body of a successful reply. A busy or silent server is asked a few more times.
+
+        Any `content` is posted as JSON, for a server that takes its questions in that way.
+        """
         host = url.netloc.decode()
         query = dict(parameters or {})
         if self._api_key:
@@ -154,7 +165,7 @@ class Client:
         for attempt in count():
             self._wait_for_rate_limits()
             try:
-                response, body = self._request(url, query)
+                response, body = self._request(url, query, content)
             except httpx.HTTPError as error:
                 cause = self.fit_to_show(str(error)) or type(error).__name__
                 if attempt >= len(OFFLINE_WAITS):
@@ -171,11 +182,14 @@ class Client:
             self.clock.sleep(wait)
         return body
 
-    def _request(self, url: httpx.URL, query: Mapping[str, Any]) -> tuple[httpx.Response, bytes]:
+    def _request(
+        self, url: httpx.URL, query: Mapping[str, Any], content: Any
+    ) -> tuple[httpx.Response, bytes]:
         """One attempt, which is given up if the reply is too long or too slow."""
         deadline = time.monotonic() + MAX_TRANSFER_SECONDS
         body = bytearray()
-        with self._http.stream("GET", url, params=query) as response:
+        method = "GET" if content is None else "POST"
+        with self._http.stream(method, url, params=query, json=content) as response:
             for chunk in response.iter_bytes():
                 body += chunk
                 if len(body) > MAX_REPLY_BYTES or time.monotonic() > deadline:
@@ -236,9 +250,9 @@ class Client:
         self._sent.append(self.clock.now())
 
     def fit_to_show(self, text: str) -> str:
-        """A server's words for a message: short, printable and without the API key."""
-        if self._api_key:
-            text = text.replace(self._api_key, "***").replace(quote_plus(self._api_key), "***")
+        """A server's words for a message: short, printable and without the key or token."""
+        if self._secret:
+            text = text.replace(self._secret, "***").replace(quote_plus(self._secret), "***")
         return "".join(filter(str.isprintable, text))[:MAX_REASON].rstrip(".")
 
 
