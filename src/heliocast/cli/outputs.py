@@ -30,7 +30,7 @@ PORTFOLIO_KEYS = ("portfolio_out", "portfolio_totals")
 ENDINGS |= dict.fromkeys(PORTFOLIO_KEYS, TABLES)
 NOT_PRINTED = [
     *("run", "model", "site", "issue_time", "start", "observed", "reference", "scored", "zenith"),
-    *("unit", "peak", "nwp_age_minutes", "plants"),
+    *("unit", "peak", "nwp_age_minutes", "metered", "plants"),
 ]
 MAX_PRINTED_QUANTILES = 5
 MAX_PLOTTED_SITES = 12

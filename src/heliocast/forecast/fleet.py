@@ -4,6 +4,7 @@ A `Fleet` stands for one moment. It reads each site's files at most once, and on
 needed, and issues all forecasts for that same moment.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from copy import copy
@@ -49,6 +50,14 @@ NEW_PLANT = (
     "The model was not trained on this plant, and forecasts it as it would {nearest}. "
     "Train again once it has some weeks of measurements."
 )
+# What a total says of its plants, by the kind of warning. Their own forecasts say more.
+TOTAL_WARNINGS = {
+    "left_out": "The total leaves out {}, for which there is no forecast.",
+    "unread": "The data of {} cannot be read, so the total holds an estimate.",
+    "fallback": "The forecast of {} falls back on something simpler, so the total is less sure.",
+    "outage": "There is an outage at {}, or has lately been one. The total allows for that.",
+    "new_plant": "The total holds {}, on which the model was not trained.",
+}
 
 
 class Fleet:
@@ -229,25 +238,26 @@ def _added_up(
     measured = [each.recent.set_index("end")["measured"] for each in in_step]
     recent["measured"] = recent["end"].map(pd.concat(measured, axis=1).sum(axis=1, skipna=False))
 
-    falling_back = [each.site.name for each in in_step if each.table["fallback"].any()]
-    named = {
-        "left_out": (left_out, "The total leaves out {}, for which there is no forecast."),
-        "unread": (unread, "The data of {} cannot be read, so the total holds an estimate."),
-        "fallback": (
-            [name for name in falling_back if name not in unread],
-            "The forecast of {} falls back on something simpler, so the total is less sure.",
-        ),
-    }
-    warnings = [
-        ForecastWarning(kind, message.format(listing(names)))
-        for kind, (names, message) in named.items()
-        if names
-    ]
-    warnings += [each for each in first.warnings if each.kind == "old_issue"]
+    warnings = _total_warnings(in_step, unread, left_out)
     setup = replace(first.setup, station=_group_station(group, in_step), plants=plants)
-    return Forecast(
-        setup, first.issue_time, table, totals, tuple(warnings), (), recent, first.asked_at
-    )
+    return Forecast(setup, first.issue_time, table, totals, warnings, (), recent, first.asked_at)
+
+
+def _total_warnings(
+    forecasts: Sequence[Forecast], unread: Sequence[str], left_out: Sequence[str]
+) -> tuple[ForecastWarning, ...]:
+    """A warning for each kind of trouble, which names the plants that have it."""
+    plants_with = defaultdict(list, left_out=list(left_out), unread=list(unread))
+    for forecast in forecasts:
+        if forecast.site.name not in unread:
+            for kind in {warning.kind for warning in forecast.warnings}:
+                plants_with[kind].append(forecast.site.name)
+    warnings = [
+        ForecastWarning(kind, message.format(listing(plants_with[kind])))
+        for kind, message in TOTAL_WARNINGS.items()
+        if plants_with[kind]
+    ]
+    return (*warnings, *(each for each in forecasts[0].warnings if each.kind == "old_issue"))
 
 
 def _group_station(group: str, forecasts: Sequence[Forecast]) -> Station:

@@ -231,9 +231,15 @@ class Forecaster:
         if self.engine.portfolio.key and names[0] in site_rows(keys):
             step = format_duration(self.engine.task.step)
             return Reader.for_keys(keys, frame, nwp_frame).with_keys(step=step)
+        groups = dict.fromkeys(self.engine.portfolio.groups.values())
+        if names[0] in groups:
+            raise HeliocastError(
+                f"data.site={names[0]} is a total. Name the table of its plants with data.sites, "
+                "and give no other measurements."
+            )
         raise HeliocastError(
             f"This model was not trained on data.site={names[0]}. "
-            + did_you_mean(names[0], self.stations)
+            + did_you_mean(names[0], [*self.stations, *groups])
         )
 
     def _named_group(self, keys: Keys) -> str | None:

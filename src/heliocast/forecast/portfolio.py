@@ -34,10 +34,7 @@ MIN_SPREAD = 0.01  # of a plant, as a share of its forecast
 ROWS_BEFORE_MERGING = 1_000_000
 
 # What becomes of the columns of the plants' tables. The quantiles are added up too.
-ADDED = (
-    *("forecast", "observed", "metered", "reference", "clear_sky", "peak", "nwp"),
-    *("measured", "remaining"),
-)
+ADDED = ("forecast", "observed", "reference", "clear_sky", "peak", "nwp", "measured", "remaining")
 AVERAGED = ("zenith", "capacity")  # weighted by the plants' peaks
 BASIS_FLAGS = {f"basis {flag.name}": flag.value for flag in Basis}
 HIGHEST = ("fallback", "whole", "nwp_age_minutes", "data_age_minutes", *BASIS_FLAGS)
@@ -129,6 +126,8 @@ class GroupSums:
         terms["site"] = table["site"].map(self.groups).astype(names)
         terms |= {name: table[name] for name in (*ADDED, *HIGHEST, *quantiles) if name in table}
         terms |= {name: table[name] * table["peak"] for name in AVERAGED if name in table}
+        if "metered" in table:  # a plant has none under a low sun, where its group may count
+            terms["metered"] = table["metered"].fillna(table["observed"])
         terms["plants"] = pd.Series(1, table.index)
         if "basis" in table:
             codes = table["basis"].astype(pd.CategoricalDtype(list(BASES))).cat.codes
@@ -221,6 +220,7 @@ class Portfolio:
             intervals[name] /= intervals["peak"]
         sun_is_high = self.task.daily | (intervals["zenith"] < max_zenith)
         intervals["scored"] = intervals["observed"].notna() & sun_is_high
+        intervals["metered"] = intervals["metered"].where(sun_is_high)
         if "basis" in sums.intervals.example:
             codes = intervals[list(BASIS_FLAGS)].sum(axis=1)
             intervals["basis"] = pd.Categorical.from_codes(np.asarray(codes), pd.Index(BASES))

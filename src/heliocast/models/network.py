@@ -220,6 +220,7 @@ class Network(Model):
             past += view.context.moves.names
         if self.day_of_year:
             recent += ["sine of day of year", "cosine of day of year"]
+        recent += [f"nearby {name}" for name in batch.nearby.names]
         ahead = self.state.get("ahead", self._ahead(batch).names)
         return {"past": past, "recent": recent, "ahead": [str(name) for name in ahead]}
 

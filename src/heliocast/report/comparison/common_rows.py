@@ -149,7 +149,10 @@ class RowKeys:
         """The site that a table without a site column must mean."""
         named = [site for site in self.timezones if site] or [DEFAULT_NAMES["site"]]
         if len(named) > 1:
-            raise HeliocastError(f"it needs a site column, naming one of {listed(named)}.")
+            raise HeliocastError(
+                f"it needs a site column, naming one of {listed(named)}. "
+                "If it is the plants' total, give portfolio=true."
+            )
         return named[0]
 
 
