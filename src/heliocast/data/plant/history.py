@@ -221,7 +221,7 @@ class PlantHistory:
         rows = range(first_row, first_row + day_count * self.rows_per_day)
 
         def by_slot(values: pd.Series) -> np.ndarray:
-            values = values.reset_index(drop=True).reindex(rows)
+            values = values.astype(float).reset_index(drop=True).reindex(rows)
             means = values.groupby(np.arange(len(rows)) // self.rows_per_slot).mean()
             return means.to_numpy(float).reshape(day_count, -1)
 
