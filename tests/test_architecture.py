@@ -36,7 +36,9 @@ def test_all_that_is_imported_is_declared():
         return name.lower().replace("_", "-")
 
     project = tomllib.loads(Path(__file__).parents[1].joinpath("pyproject.toml").read_text())
-    declared = {plain(re.split("[<>=]", line)[0]) for line in project["project"]["dependencies"]}
+    extra = project["project"]["optional-dependencies"]["chronos"]
+    lines = project["project"]["dependencies"] + extra
+    declared = {plain(re.split("[<>=]", line)[0]) for line in lines}
     tops = {name.split(".")[0] for path in PACKAGE.rglob("*.py") for name in imports(path)}
     distributions = packages_distributions()
     for top in tops - sys.stdlib_module_names - {"heliocast"}:

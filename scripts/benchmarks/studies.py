@@ -69,6 +69,17 @@ def line(figure: str, values: Iterable[float], digits: int, target: str = "") ->
     return {"figure": figure, "value": text, "target": target}
 
 
+def scored_rows(runs: dict[str, pd.DataFrame]) -> dict:
+    """How many test rows each lead has, and all together. They are the same for every run."""
+    counts = score_of(runs, "n").drop(columns=["rank", "validation"]).iloc[0]
+    at_leads = counts.drop("all")
+    return line(
+        "Scored test rows: fewest and most at a lead, all",
+        [at_leads.min(), at_leads.max(), counts["all"]],
+        0,
+    )
+
+
 def ranking_lines(
     title: str, ranking: pd.DataFrame, leads: list[str], digits: int, factor: float = 1
 ) -> list[dict]:
@@ -89,18 +100,23 @@ def marikkar(shared: Path) -> list[dict]:
         *ranking_lines("temixco RMSE", score_of(runs, "rmse"), leads, 1),
         *ranking_lines("temixco MAE", score_of(runs, "mae"), leads, 1),
         *ranking_lines("temixco MAPE %", score_of(runs, "mape"), leads, 1, factor=100),
-        line("Scored test rows at 10, 30, 60", score_of(runs, "n").iloc[0][leads], 0),
+        scored_rows(runs),
     ]
 
 
 def hans_klages(shared: Path) -> list[dict]:
     weeks = [
-        Study(shared, "hans_klages", site).sweep("rmse", f"split.test_start={start}")
+        Study(shared, "hans_klages", site).sweep_metrics(f"split.test_start={start}")
         for site, start in product(STATIONS, TEST_WEEKS)
     ]
-    means = pd.concat(weeks).groupby(level=0).mean().sort_values("validation")
+    errors = pd.concat(score_of(runs, "rmse") for runs in weeks)
+    means = errors.groupby(level=0).mean().sort_values("validation")
     means["rank"] = means["validation"].rank()
-    return ranking_lines("SURFRAD mean RMSE of 21 weeks", means, SURFRAD_LEADS, 1)
+    counts = sum(score_of(runs, "n").loc["persistence", SURFRAD_LEADS] for runs in weeks)
+    return [
+        *ranking_lines("SURFRAD mean RMSE of 21 weeks", means, SURFRAD_LEADS, 1),
+        line("Scored test rows at 15, 60, 180", counts, 0),
+    ]
 
 
 def hans_klages_grids(shared: Path) -> list[dict]:
@@ -129,11 +145,13 @@ def hans_klages_grids(shared: Path) -> list[dict]:
 
 
 def lauret(shared: Path) -> list[dict]:
-    ranking = Study(shared, "lauret", "saint-pierre").sweep("nrmse")
+    runs = Study(shared, "lauret", "saint-pierre").sweep_metrics()
+    ranking = score_of(runs, "nrmse")
     leads = [str(60 * hours) for hours in range(1, 7)]
     ratios = ranking.loc[["mlp", "gp", "svr"], leads[1:]] / ranking.loc["persistence", leads[1:]]
     return [
         *ranking_lines("saint-pierre nRMSE %", ranking, leads, 2, factor=100),
+        scored_rows(runs),
         line("The worst of mlp, gp, svr over persistence, 2 to 6 h", ratios.max(), 2, "below 1"),
     ]
 
@@ -148,10 +166,20 @@ def kamarianakis(shared: Path) -> list[dict]:
     gain = 100 * (1 - others.loc["gbm", "all"] / chosen.min())
     return [
         *ranking_lines("temixco lnq_r, grid=weeks", weeks, ["all"], 4),
-        line("Scored test rows", [score_of(runs, "n")["all"].iloc[0]], 0),
+        scored_rows(runs),
         *ranking_lines("temixco lnq_r, estimators", estimators, ["all"], 4),
         *ranking_lines("temixco lnq_r, other models", others, ["all"], 4),
         line("gbm below the best of the three at their chosen weeks, %", [gain], 1, "at least 3"),
+    ]
+
+
+def kamarianakis_intervals(shared: Path) -> list[dict]:
+    """The profile's 10-90 % range: by quantile regression, as in the paper, and calibrated."""
+    study = Study(shared, "kamarianakis", "temixco", "split.test_start=2021-01-01")
+    runs = study.sweep_metrics("model=sdp", "quantiles=[0.1,0.9]", "calibrate=false,true")
+    return [
+        *ranking_lines("temixco coverage %", score_of(runs, "coverage"), ["all"], 1, factor=100),
+        *ranking_lines("temixco width", score_of(runs, "width"), ["900", "1140", "1440", "all"], 0),
     ]
 
 
@@ -163,11 +191,13 @@ def ariga_zheng_lstm(shared: Path) -> list[dict]:
 
 def ariga_zheng(shared: Path) -> list[dict]:
     study = Study(shared, "ariga_zheng", "tokyo")
-    windows = study.sweep("mae_kwh_m2", "grid=windows")
+    runs = study.sweep_metrics("grid=windows")
+    windows = score_of(runs, "mae_kwh_m2")
     baselines = "model=moving_average,exponential_smoothing", "model.covariates=false"
     one_day = windows["all"].filter(regex="(lasso|svr) .* window=1$").sort_index().to_numpy()
     return [
         *ranking_lines("tokyo MAE in kWh/m², grid=windows", windows, ["all"], 3),
+        scored_rows(runs),
         *ranking_lines("tokyo MAE in kWh/m²", study.sweep("mae_kwh_m2", *baselines), ["all"], 3),
         line("ARX over AR at 1 day: lasso, svr", one_day[1::2] / one_day[::2], 3, "below 1"),
     ]
@@ -176,6 +206,6 @@ def ariga_zheng(shared: Path) -> list[dict]:
 def run(shared: Path) -> list[dict]:
     parts = (
         *(marikkar, hans_klages, hans_klages_grids, lauret),
-        *(kamarianakis, ariga_zheng_lstm, ariga_zheng),
+        *(kamarianakis, kamarianakis_intervals, ariga_zheng_lstm, ariga_zheng),
     )
     return [row for part in parts for row in part(shared)]

@@ -9,8 +9,8 @@ from heliocast.training.hydra.overrides import literal
 from heliocast.training.run import run_job
 
 ALL_MODELS = sorted(path.stem for path in (CONFIG_DIR / "model").glob("*.yaml"))
-# The other two need more than measurements: weather forecasts, and a user's module.
-MODELS = [name for name in ALL_MODELS if name not in ("nwp", "network")]
+# The others need more than measurements: weather forecasts, a user's module, and a download.
+MODELS = [name for name in ALL_MODELS if name not in ("nwp", "network", "chronos")]
 QUICK = {"figures": False, "trainer.enable_progress_bar": False, "trainer.max_epochs": 2}
 
 

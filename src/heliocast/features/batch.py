@@ -157,6 +157,15 @@ class Batch:
         forecast = self.transform(index * self.timeline.clear_sky[future])
         return joined(Features.of({"forecast": forecast}), rest)
 
+    def past_nwp(self, window: int) -> np.ndarray:
+        """The forecast that was in hand as each past interval began, or NaN: (issue times, window).
+
+        It is in the model's units, without a closing `difference`.
+        """
+        rows, reachable = self._rows(np.arange(window)[::-1])
+        reachable &= ~self.without_nwp[:, None]
+        return np.where(reachable, self._view.past_nwp[rows], np.nan)
+
     def trust_in_runs(self, lead_days: np.ndarray) -> np.ndarray:
         """How well earlier runs held at these leads, from 0 to 1: (issue times, lead_days)."""
         by_day = self._view.trust_in_runs[self.last_rows]

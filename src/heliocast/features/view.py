@@ -95,6 +95,13 @@ class View:
         return self.chain.forward(self.timeline.measured, self.timeline)
 
     @cached_property
+    def past_nwp(self) -> np.ndarray:
+        """The same for the weather forecast that was in hand as each interval began."""
+        if not self.task.nwp:
+            return np.full(len(self.timeline), np.nan)
+        return self.chain.forward(self.timeline.latest_nwp, self.timeline)
+
+    @cached_property
     def level(self) -> np.ndarray:
         """The transformed input, with gaps filled by the last clear-sky index."""
         timeline = self.timeline

@@ -103,7 +103,8 @@ class Pipeline:
             if getattr(self.keys, key) != value:
                 raise HeliocastError(f"This model works only with model.{key} as it is by default.")
 
-        has_nwp = task.nwp and (self.keys.covariates or not model_type.learns)
+        nwp_is_optional = model_type.learns or model_type.nwp_is_optional
+        has_nwp = task.nwp and (self.keys.covariates or not nwp_is_optional)
         self.task = replace(self.keys.with_night(task), nwp=has_nwp)
         self.reads_nwp = has_nwp and model_type.reads_nwp
         self.recursive = self.keys.strategy == "recursive" and not model_type.sequential

@@ -36,6 +36,9 @@ class Model:
     shares_inputs: ClassVar[bool] = False
     # False for one that can forecast without any training example.
     learns: ClassVar[bool] = True
+    # True for one that does not learn, and yet leaves out the weather forecast with
+    # `model.covariates=false`, as all that learn do.
+    nwp_is_optional: ClassVar[bool] = False
     # True for one that leans on the latest measurement. As that grows old, a fallback takes over.
     fades: ClassVar[bool] = True
     # True for one that steps through the next kept intervals itself, not through clock leads.
