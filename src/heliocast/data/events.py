@@ -131,12 +131,14 @@ def read_events(
         return None
     events = pd.concat(tables, ignore_index=True)
     sites = events.pop("site")
-    events = events[sites.map(fold).isin(["", fold(site.name)])]
-    if events.empty:
+    is_own = sites.map(fold).isin(["", fold(site.name)])
+    if not is_own.all():
         findings.note(
-            f"{KEY} has no row for the site {quote(site.name)}, only for "
-            f"{listing(map(quote, sites), 5)}. data.site sets the site's name."
+            f"{KEY} has {is_own.sum():,} rows for the site {quote(site.name)}. The others are for "
+            f"{listing(map(quote, sites[~is_own]), 5)}. data.site sets the site's name."
         )
+    events = events[is_own]
+    if events.empty:
         return None
     explains_from = events["known_at"]
     if now is not None:

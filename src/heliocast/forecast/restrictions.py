@@ -3,11 +3,12 @@
 Models forecast what the whole plant could give, and this comes last.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from heliocast.data.events import effect_of
+from heliocast.data.events import Effect, effect_of
 from heliocast.features.issue_times import future_rows
 from heliocast.features.task import Task
 from heliocast.features.timeline import Timeline
@@ -18,13 +19,28 @@ def restricted_ahead(
 ) -> np.ndarray:
     """Forecasts of shape (issue times, leads, outputs), under what is known at each issue time."""
     values = np.minimum(values, timeline.limit[issue_rows - task.delay, None, None])
+    for here, effect in _effects_ahead(timeline, task, issue_rows):
+        values[here] = effect.on(values[here])
+    return values
+
+
+def available_ahead(timeline: Timeline, task: Task, issue_rows: np.ndarray) -> np.ndarray:
+    """The share of the plant that the known events leave working, shape (issue times, leads)."""
+    available = np.ones((len(issue_rows), task.leads))
+    for here, effect in _effects_ahead(timeline, task, issue_rows):
+        available[here] = effect.available
+    return available
+
+
+def _effects_ahead(
+    timeline: Timeline, task: Task, issue_rows: np.ndarray
+) -> Iterator[tuple[np.ndarray, Effect]]:
+    """For each site with events: a mask of its issue times, and the effect on their leads."""
     for site, events in timeline.events.items():
         here = timeline.site[issue_rows] == site
         future = future_rows(task, issue_rows[here])
         issue_times = timeline.end[issue_rows[here], None]
-        effect = effect_of(events, timeline.start[future], timeline.end[future], issue_times)
-        values[here] = effect.on(values[here])
-    return values
+        yield here, effect_of(events, timeline.start[future], timeline.end[future], issue_times)
 
 
 def restricted_past(
