@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from failing import meter
+from loading import load
 from synthetic import MUNICH, site_keys, weather
 
 import heliocast
@@ -129,3 +130,25 @@ def test_a_limit_is_learned_from_the_past_and_lifted_when_it_is_passed():
     assert np.isinf(learned[third_above:]).all()
     pd.testing.assert_series_equal(learned[:"2023-04-30"], limits(clipped)[:"2023-04-30"])
     assert (limits(clipped, pv={"inverter_kw": 1.5}) == 1.5).all()
+
+
+def test_a_real_plants_limit_of_30_kw_is_learned(shared):
+    (source,) = resolve_sources({"sites": shared / "data/plants/sites.csv", "site": "clipped"})
+    data = Reader(source).read()
+    assert power_limit(data, pd.RangeIndex(len(data.table)))[-1] == pytest.approx(30, abs=0.05)
+
+
+def test_curtailment_that_takes_out_most_days_gets_a_warning():
+    home = meter(weather(days=20))
+    home["held"] = home["time"].dt.hour.between(11, 14)
+    for step in ("1h", "1d"):
+        data = load(home, curtailed="held", step=step, power="power", unit="kW")
+        assert any("takes out" in warning for warning in data.warnings) == (step == "1d")
+
+
+def test_the_rows_of_other_sites_are_named(tmp_path):
+    path = tmp_path / "events.csv"
+    path.write_text("site,start,end,available\nmunich,2023-06-13,,0\nmunch,2023-06-20,,0\n")
+    findings = Findings()
+    assert len(read_events(Source(events=str(path)), MUNICH, None, findings)) == 1
+    assert "The others are for 'munch'" in " ".join(findings.notes)

@@ -18,6 +18,7 @@ MIN_SCALED_SHARE = 0.25  # of the plant; a smaller part says too little of the w
 AT_LIMIT = 0.95  # of an event's limit; a higher reading was probably held back by it
 MAX_CURTAILED_SHARE = 0.9  # of the rows with production; more suggest a wrong condition
 MIN_BLURRING_SHARE = 0.05  # of those rows
+MAX_CURTAILED_DAYS = 0.2  # a share; with more, the days that are left are the dull ones
 SHAPE_FLAGS = (CLOCK, SCALE)  # they rest on the shape and the height of whole sunny days
 
 
@@ -86,3 +87,13 @@ def report_curtailment(
         findings.note(f"{sentence} They are not learned as cloud, and not scored.")
     else:
         findings.warn(f"{sentence} Check the condition, which may be like soc>=99.")
+
+
+def warn_of_curtailed_days(flag: np.ndarray, findings: Findings) -> None:
+    """At a step of a day, an hour of curtailment takes out its whole day."""
+    share = (flag == CURTAILED).mean()
+    if share > MAX_CURTAILED_DAYS:
+        findings.warn(
+            f"data.curtailed takes out {share:.0%} of the days, so the forecast will be too low. "
+            "Use data.step=1h, whose totals give each day's energy."
+        )

@@ -17,6 +17,7 @@ from heliocast.data.checks.explained import (
     explain,
     often_curtailed,
     report_curtailment,
+    warn_of_curtailed_days,
 )
 from heliocast.data.checks.flags import CONFLICT, CURTAILED, FLAGS, GOOD, MISSING, flag_codes
 from heliocast.data.checks.inputs import implausible
@@ -130,6 +131,8 @@ def check_series(
     if placed.grid.step == series.step:
         return at_own_step
     averaged = _averaged(series, sun, placed.grid, window)
+    if spec.curtailed and averaged.step >= DAY:
+        warn_of_curtailed_days(averaged.flag[averaged.unpadded], findings)
     return replace(_site_data(averaged, station, faults, findings), finer=at_own_step)
 
 
