@@ -10,6 +10,8 @@ from weather_runs import forecast_runs
 
 import heliocast
 from heliocast.core.errors import HeliocastError
+from heliocast.data.weather.fetched_folder import run_path, write_run
+from heliocast.forecast.forecaster import Forecaster
 from heliocast.forecast.storage import load_engine, save_engine
 from heliocast.service import candidate
 
@@ -204,3 +206,17 @@ def test_the_shipped_model_gives_way_to_a_better_one_of_the_site(tmp_path):
     assert service.review("roof").scores["n"].iloc[-1] > 0
     longer = start_service(task | {"horizon": "24h"}, *arguments[1:])
     assert longer.forecaster_for("roof").engine is None
+
+
+def test_a_sites_model_reads_a_bounded_history(tmp_path, monkeypatch):
+    monkeypatch.setattr(candidate, "MAX_SITE_HISTORY", pd.Timedelta("20D"))
+    monkeypatch.setattr(candidate, "MAX_SITE_RUNS", 10)
+    (tmp_path / "nwp").mkdir()
+    for issued, run in forecast_runs(start="2023-04-01", days=15).groupby("issue_time"):
+        write_run(run_path(tmp_path / "nwp", issued, "run"), run[["time", "ghi"]], issued, issued)
+    keys = {"sites": write_sites(tmp_path, ["roof"], start="2023-03-01", days=50, nwp="nwp")}
+    order = SimpleNamespace(run=None, keys=keys, time=issued)
+    site = candidate._read_history(Forecaster(None), order, "roof")
+    assert site.table["end"].iloc[0] == issued - pd.Timedelta("20D")
+    every_third = pd.date_range(end=issued, periods=10, freq="36h")
+    assert list(site.nwp["issue_time"].unique()) == list(every_third)

@@ -32,11 +32,13 @@ class Window:
             the sun again.
         until: Samples that end after this are left out.
         keep: So are those that lie more than this before the last sample that is left.
+        max_runs: Of a folder of fetched weather runs, at most so many are read, evenly spread.
     """
 
     live: bool = False
     until: pd.Timestamp | None = None
     keep: pd.Timedelta | None = None
+    max_runs: int | None = None
 
 
 @dataclass(frozen=True)

@@ -64,11 +64,11 @@ def read_latest(
     return data, instant
 
 
-def read_history(reader: Reader, until: pd.Timestamp) -> SiteData:
-    """All the site's measurements and weather forecasts, at the step of its live forecasts."""
+def read_history(reader: Reader, window: Window) -> SiteData:
+    """The site's measurements and weather forecasts, at the step of its live forecasts."""
     reader = reader.with_keys(past=None)
-    step = _read_at_shipped_step(reader, until, NETWORK_MEMORY).step
-    return reader.with_keys(step=format_duration(step)).read(Window(live=True, until=until))
+    step = _read_at_shipped_step(reader, window.until, NETWORK_MEMORY).step
+    return reader.with_keys(step=format_duration(step)).read(window)
 
 
 def engine_for(

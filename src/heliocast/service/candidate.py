@@ -56,7 +56,10 @@ FOLDER_NAME = re.compile(r"\d{8}T\d{6}Z")
 # What a site that began with `pretrained` is given, and the days of history that this takes.
 SITE_MODEL = ("model=blend", "model.members=[pretrained,gbm,mlp]", "name=site-model")
 MIN_SITE_DAYS = 60
-MAX_SITE_EXAMPLES = 300_000  # issue times by leads, which keeps its training within a small machine
+# These keep its training within a small machine, however long the service has run.
+MAX_SITE_HISTORY = 731 * DAY
+MAX_SITE_RUNS = 1000  # downloads of the weather forecast
+MAX_SITE_EXAMPLES = 300_000  # issue times by leads
 NEAR_LEADS = 2 * DAY  # gains further ahead cannot make up for a loss within this time
 
 
@@ -86,7 +89,7 @@ def retrain(order: RetrainingOrder) -> None:
     sites = []
     for name in in_use:
         try:
-            site = _read_history(in_use[name], {**order.keys, "site": name}, order.time)
+            site = _read_history(in_use[name], order, name)
             is_new = order.run is None or name not in in_use[name].stations
             too_little = _too_little_history(site) if is_new else None
         except NoRowsError:
@@ -200,14 +203,17 @@ def _near_error(scores: pd.DataFrame) -> float:
     return float((near["n"] * near["rmse"] ** 2).sum())
 
 
-def _read_history(model: Forecaster, keys: Mapping[str, Any], until: pd.Timestamp) -> SiteData:
-    """All of a site's measurements and weather forecasts, read as its model reads them."""
-    reader = model.reader(keys)
+def _read_history(model: Forecaster, order: RetrainingOrder, name: str) -> SiteData:
+    """A site's measurements and weather forecasts, read as its model reads them."""
+    reader = model.reader({**order.keys, "site": name})
+    window = Window(live=True, until=order.time)
+    if order.run is None:
+        window = replace(window, keep=MAX_SITE_HISTORY, max_runs=MAX_SITE_RUNS)
     if model.engine:
-        return reader.read(Window(live=True, until=until), weather=model.engine.task.nwp)
+        return reader.read(window, weather=model.engine.task.nwp)
     if not reader.has_measurements:
         raise NoRowsError
-    return read_history(reader, until)
+    return read_history(reader, window)
 
 
 def _engine_at(model: Forecaster, site: SiteData) -> Engine:

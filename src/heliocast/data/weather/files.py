@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from math import ceil
 from pathlib import Path
 
 import pandas as pd
@@ -41,11 +42,13 @@ class RunWindow:
     Attributes:
         since: Intervals that end before this are left out.
         until: Runs that are available only after this are left out.
+        max_runs: Of the fetched runs, at most so many are read, evenly spread.
     """
 
     live: bool = False
     since: pd.Timestamp | None = None
     until: pd.Timestamp | None = None
+    max_runs: int | None = None
 
 
 def read_files(source: Source, site: Site, window: RunWindow, findings: Findings) -> list[RunRows]:
@@ -110,13 +113,23 @@ def _relevant_files(path: str, window: RunWindow) -> list[Path]:
     if window.until is not None:
         last = window.until.floor("us").to_pydatetime()
     try:
-        return list_files(path, WEATHER_KEYS, may_matter)
+        return _thinned(list_files(path, WEATHER_KEYS, may_matter), window.max_runs)
     except NoFilesError:
         named = Path(path)
         folder = named.parent if set(named.name) & set("*?") else named
         if window.live and os.path.isdir(folder):  # noqa: PTH112 (it never raises)
             return []
         raise
+
+
+def _thinned(files: list[Path], max_runs: int | None) -> list[Path]:
+    """Without enough of the fetched runs to leave `max_runs`. The newest always stays."""
+    if max_runs is None:
+        return files
+    newest_first = sorted(filter(archive.issue_time_of, files), reverse=True)
+    stride = max(1, ceil(len(newest_first) / max_runs))
+    left_out = set(newest_first) - set(newest_first[::stride])
+    return [file for file in files if file not in left_out]
 
 
 def _read_joined(

@@ -51,7 +51,7 @@ def load_runs(
     """
     latest = measurements.table["end"].iloc[-1] if scope.until is None else scope.until
     since = None if scope.keep is None else latest - scope.keep
-    window = RunWindow(scope.live, since, scope.until)
+    window = RunWindow(scope.live, since, scope.until, scope.max_runs)
     runs = read_runs(source, measurements.site, measurements.grid, window, findings, frame)
     if scope.live and scope.until is None and len(runs):
         _warn_if_stale(runs, latest, findings)
