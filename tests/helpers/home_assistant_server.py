@@ -37,12 +37,15 @@ def two_inverters(now, days, config=MUNICH):
     middles = starts + pd.Timedelta("150s")
     sun = solarposition.ephemeris(middles, config["latitude"], config["longitude"])
     height = np.cos(np.radians(sun["zenith"].to_numpy())).clip(0)
-    sky = np.random.default_rng(0).uniform(0.5, 1.2, days + 1).clip(max=1)
-    sky = sky[np.arange(len(starts)) // 288]
+    direct = np.exp(-0.14 / height.clip(0.01))
+    hours = np.arange(len(starts)) // 12
+    by_day = np.random.default_rng(0).uniform(0.5, 1.4, days + 1)
+    by_hour = np.random.default_rng(1).uniform(-0.3, 0.3, 24 * (days + 1))
+    sky = (by_day[hours // 24] + by_hour[hours]).clip(max=1)
     power = {}
     for name, kwp, azimuth in [("sensor.east", 4, 110), ("sensor.west", 3, 250)]:
         facing = irradiance.aoi_projection(30, azimuth, sun["zenith"], sun["azimuth"]).clip(0)
-        power[name] = kwp * sky * height**0.4 * (0.1 + 0.8 * facing.to_numpy())
+        power[name] = kwp * sky * (0.1 * height + 0.8 * direct * facing.to_numpy() * (height > 0))
     return pd.DataFrame(power, starts)
 
 

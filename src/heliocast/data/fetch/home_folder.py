@@ -4,6 +4,7 @@
     home-assistant.json   the address and the sensors, for the next download. It holds no token.
     hourly/2026-06.csv    the plant's mean power, in a file for each month
     5min/2026-06.csv      the same at five minutes
+    nwp/                  for the weather forecasts, which the service fetches
 
 Each step has a folder of its own, because hours are all that Home Assistant keeps for good.
 """
@@ -22,6 +23,7 @@ SITE_TABLE = "sites.csv"
 SETTINGS = "home-assistant.json"
 HOURLY = "hourly"
 FINE = "5min"
+WEATHER = "nwp"
 POWER = "power (kW)"
 MONTH_FILES = "[0-9][0-9][0-9][0-9]-[0-9][0-9].csv"
 TIME_FORMAT = "%Y-%m-%dT%H:%M:%SZ"
@@ -73,9 +75,11 @@ def write_home(folder: Path, home: Home, site: Site) -> None:
         "local_timezone": site.local_timezone,
         "power": POWER,
         "curtailed": home.curtailed,
-        "nwp": "nwp/",
+        "nwp": f"{WEATHER}/",
     }
     write_text(folder / SITE_TABLE, csv_text(pd.DataFrame([row]).dropna(axis="columns")))
+    if not (folder / WEATHER).exists():
+        (folder / WEATHER).mkdir()  # a live forecast takes an empty folder, but not a missing one
 
 
 def last_start(series: Path) -> pd.Timestamp | None:
