@@ -326,6 +326,16 @@ def main(python: Path, stack: ExitStack) -> None:
         check_figures(real, client, entry)
     check_unavailable(real, "the service is down", "unreachable")
 
+    sites = pd.read_csv("home/sites.csv")
+    pd.concat([sites, sites.assign(name="old/barn")]).to_csv("home/two.csv", index=False)
+    with service("data.sites=home/two.csv", "archive=two.db"):
+        _, added = real.flow({"url": SERVICE_URL, "token": SERVICE_TOKEN}, {"site": "old/barn"})
+        is_there = "sensor.heliocast_old_barn_energy_today" in real.states()
+        check("of several sites, one can be chosen", is_there, added)
+        route = f"{real.url}/api/config/config_entries/entry/{added['result']['entry_id']}"
+        httpx.delete(route, headers={"Authorization": f"Bearer {real.token}"}, timeout=60)
+        check("and removed", not any("barn" in name for name in real.states()))
+
     # An archive whose only forecast is hours old, and then no way to make a new one.
     with service("archive=old.db", "wait=1h"):
         pass

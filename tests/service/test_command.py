@@ -29,7 +29,7 @@ def test_three_commands_lead_to_the_status_page(tmp_path, monkeypatch):
     export = pd.DataFrame({"Time": local, "AC power (W)": (1000 * rows["power"]).round()})
     export.to_csv("inverter.csv", sep=";", index=False)
 
-    lines = block_with(ROOT / "README.md", "heliocast serve").splitlines()
+    lines = block_with(ROOT / "README.md", "heliocast inspect").splitlines()
     inspect, train, start = (shlex.split(line)[1:] for line in lines)
     assert main(inspect) == main(train) == 0
     with serving(start) as client:
