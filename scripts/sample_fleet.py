@@ -1,6 +1,6 @@
 """Write a made-up fleet into `fleet/`, for the operator's guide: `python scripts/sample_fleet.py`.
 
-Six plants lie under clouds that drift east, and their meters run up to now. `vendor.csv` is a
+Four plants lie under clouds that drift east, and their meters run up to now. `vendor.csv` is a
 made-up forecast of their total, in MW.
 """
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 FOLDER = Path("fleet")
 ZONE = "Asia/Taipei"
-DAYS = 120
+DAYS = 90
 STEP = "30min"
 LATITUDE = 23.3
 # From west to east, 15 km apart: the longitude, and the peak in kW.
@@ -24,8 +24,6 @@ PLANTS = {
     "saltpan": (120.25, 9000),
     "airfield": (120.40, 6000),
     "orchard": (120.55, 2500),
-    "quarry": (120.70, 7000),
-    "ridge": (120.85, 3500),
 }
 
 

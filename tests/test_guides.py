@@ -16,6 +16,8 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # Less training for the longest commands, by their last word. No figure is compared.
 SHORTER = {
     "hydra.run.dir=model": "model.epochs=1",
+    "hydra.run.dir=outputs/intraday": "model.epochs=1",
+    "hydra.run.dir=outputs/bids": "model.epochs=1",
     "hydra.run.dir=outputs/plant": "model.trees=10",
     "hydra.sweep.dir=outputs/ablation": "model.epochs=2",
 }
@@ -32,7 +34,7 @@ def type_in(line, weather_url):
         words.append(SHORTER[words[-1]])
     if any(word.endswith("=open-meteo") for word in words):
         words.append(f"url={weather_url}")
-    if words[0] == "scripts/samples.py":
+    if words[0].startswith("scripts/"):
         runpy.run_path(str(ROOT / words[0]), run_name="__main__")
     elif words[0] == "serve":
         with serving(words) as client:
@@ -43,7 +45,7 @@ def type_in(line, weather_url):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGTERM")
-@pytest.mark.parametrize("reader", ["researcher", "analyst", "owner"])
+@pytest.mark.parametrize("reader", ["researcher", "analyst", "owner", "fleet"])
 def test_a_guide_prints_what_it_shows(reader, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "scripts")

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from benchmarks.surfrad import QUIET, figure, slashed
+from benchmarks.taiwan import LEADS, MAX_ZENITH, score
 
 import heliocast
 
 LEVELS = np.array([0.1, 0.5, 0.9])
 QUANTILES = ["q10", "q50", "q90"]
-LEADS = [10, 60, 180]
-MAX_ZENITH = 85
+MAX_DOWN_CAPACITY = 0.5  # of its usual output, which a farm that is down is expected to give
 TAIWAN = {"horizon": "3h", "split.test_start": "2025-10-23", "nearby": "200km"}
 GEFCOM = {"issue_at": "10:00", "horizon": "24h", "split.test_start": "2013-07-01"}
 
@@ -25,7 +25,7 @@ def run(shared: Path) -> list[dict]:
 def taiwan(shared: Path) -> list[dict]:
     with TemporaryDirectory() as folder:
         train(shared / "data/taiwan", TAIWAN, Path(folder))
-        return score_taiwan(shared / "data/taiwan", Path(folder))
+        return score_taiwan(shared, Path(folder))
 
 
 def gefcom(shared: Path) -> list[dict]:
@@ -46,39 +46,42 @@ def train(data: Path, protocol: dict[str, Any], folder: Path) -> None:
     heliocast.train(model="lstm", settings=settings, folder=folder, sites=data / "sites.csv")
 
 
-def score_taiwan(data: Path, folder: Path) -> list[dict]:
-    """On the rows that the files mark `ok`, with the sun up at the issue time and at the target."""
-    peaks = pd.read_csv(data / "about.csv", index_col="name")["peak_kw"]
+def score_taiwan(shared: Path, folder: Path) -> list[dict]:
+    """The farms and their total, against the files' own values."""
     at_leads = [("lead_minutes", "in", LEADS)]
     table = pd.read_parquet(folder / "forecasts.parquet", filters=at_leads)
-    errors = []
-    power = {}
-    is_ok = {}
-    for name, rows in table.groupby("site", observed=True):
-        file = pd.read_csv(data / f"{name}.csv.gz", index_col="time", parse_dates=True)
-        zenith = rows.drop_duplicates("end").set_index("end")["zenith"].reindex(file.index)
-        power[name] = file["power"].where(zenith < MAX_ZENITH)
-        is_ok[name] = (file["ok"] == 1) & (zenith < MAX_ZENITH)
-        usable = file.index[is_ok[name]]
-        chosen = rows[rows["issue_time"].isin(usable) & rows["end"].isin(usable)]
-        error = 100 * (chosen["forecast"] - chosen["end"].map(file["power"])) / peaks[name]
-        errors.append(np.sqrt((error**2).groupby(chosen["lead_minutes"]).mean()))
-    rmse = slashed(pd.concat(errors, axis=1).mean(axis=1), 2)
-    figures = [figure("Taiwan: RMSE, % of the peak", rmse, "at most 7.15 / 11.25 / 14.6")]
+    sound_rmse = slashed(score(shared, table), 2)
+    rmse = slashed(score(shared, table, only_ok=False), 2)
+    figures = [
+        figure("Taiwan: RMSE on the rows marked ok, %", sound_rmse, "at most 7.15 / 11.25 / 14.6"),
+        figure("Taiwan: RMSE on every row with a value, %", rmse),
+    ]
+
+    files = {
+        name: pd.read_csv(shared / f"data/taiwan/{name}.csv.gz", index_col="time", parse_dates=True)
+        for name in table["site"].unique()
+    }
+    meters = pd.concat(files, axis=1, sort=True)
+    power = meters.xs("power", axis=1, level=1).sum(axis=1, skipna=False)
+    all_ok = meters.index[meters.xs("ok", axis=1, level=1).eq(1).all(axis=1)]
+    down = table[table["capacity"] < MAX_DOWN_CAPACITY]
 
     total = with_sums(folder / "portfolio.parquet", folder / "forecasts.parquet", "end", at_leads)
-    all_ok = pd.DataFrame(is_ok).eq(True).all(axis=1)
-    usable = all_ok.index[all_ok]
-    metered = total.assign(observed=total["end"].map(pd.DataFrame(power).sum(axis=1, skipna=False)))
+    total = total[total["zenith"] < MAX_ZENITH]
+    rows = total.assign(observed=total["end"].map(power)).dropna(subset="observed")
     choices = {
-        "every farm ok": metered[total["issue_time"].isin(usable) & total["end"].isin(usable)],
-        "the run's scored rows": total[total["scored"]],
-        "whatever the meters read": metered.dropna(subset="observed"),
+        "every farm ok": rows[rows["issue_time"].isin(all_ok) & rows["end"].isin(all_ok)],
+        "a farm falls back": rows[rows["fallback"]],
+        "a farm is down": rows[rows["issue_time"].isin(down["issue_time"])],
     }
-    for label, rows in choices.items():
-        by_lead = [each for _, each in rows.groupby("lead_minutes")]
-        figures += ranges(f"Taiwan, {label}", by_lead, "76 to 84")
+    figures += ranges("Taiwan, all rows", by_lead(rows), "76 to 84")
+    for label, chosen in choices.items():
+        figures += ranges(f"Taiwan, {label}", by_lead(chosen))
     return figures
+
+
+def by_lead(rows: pd.DataFrame) -> list[pd.DataFrame]:
+    return [each for _, each in rows.groupby("lead_minutes")]
 
 
 def with_sums(total: Path, plants: Path, key: str, filters: Any = None) -> pd.DataFrame:

@@ -94,3 +94,32 @@ def test_a_plant_that_cannot_be_read_stays_in_the_total(run, tmp_path, capsys):
     whole = total_of(run).query("issue_time == @AT")
     assert set(total["plants"]) == {5}
     assert (total["q90"] - total["q10"]).iloc[0] > (whole["q90"] - whole["q10"]).iloc[0]
+
+
+def test_the_range_holds_while_plants_are_silent_or_down(tmp_path):
+    frames = meters(DAYS + 50)
+    time = frames["a"]["time"]
+    test_day = (time - TEST_START).dt.days
+    is_silent = (test_day >= 0) & (test_day % 12).between(0, 3)
+    is_down = (test_day >= 0) & (test_day % 12).between(6, 9)
+    frames["b"].loc[is_down, "power"] = 0
+    truth = pd.concat(frames.values()).groupby("time")["power"].sum()
+    frames["d"] = frames["d"][~is_silent]
+
+    total = total_of(train(write_fleet(tmp_path, frames), "all", horizon="2h"))
+    total = total.assign(observed=total["end"].map(truth)).query("zenith < 85")
+    for case in (is_silent, is_down):
+        assert 0.72 < coverage(total[total["issue_time"].isin(time[case])]) < 0.88
+
+
+def test_a_total_names_the_plants_that_are_down_or_new(tmp_path):
+    frames = meters(days=81)
+    old_plants = {name: frames[name] for name in "abc"}
+    run = train(write_fleet(tmp_path / "old", old_plants), "all", horizon="1h")
+    frames["b"].loc[frames["b"]["time"] > AT - pd.Timedelta("2D"), "power"] = 0
+    total = run.forecaster.forecast(sites=write_fleet(tmp_path, frames), site="all", at=AT)
+    warnings = {each["kind"]: each["message"] for each in total.attrs["warnings"]}
+    assert list(warnings) == ["outage", "new_plant"]
+    assert "at b," in warnings["outage"] and "d, e" in warnings["new_plant"]
+    with pytest.raises(heliocast.HeliocastError, match=r"is a total.*data\.sites"):
+        run.forecaster.forecast(site="all")

@@ -37,33 +37,36 @@ def train(sites, model, **settings):
     return heliocast.train(None, model, settings=settings, folder=folder, sites=sites)
 
 
+def with_total(run):
+    total = pd.read_parquet(run.folder / "portfolio.parquet")
+    return pd.concat([run.forecasts, total], ignore_index=True)
+
+
 def issued_at(table, site, time=CUT):
     return table.loc[(table["site"] == site) & (table["issue_time"] == time), VALUES].to_numpy()
 
 
 @pytest.mark.parametrize("model", MODELS)
 def test_no_later_value_of_any_site_matters_and_live_repeats_the_backtest(model, tmp_path):
-    settings = MODELS[model] | {"quantiles": [0.1, 0.9]}
+    settings = MODELS[model] | {"quantiles": [0.1, 0.9], "portfolio": "all"}
     frames = three_plants()
     run = train(with_delays(tmp_path / "whole", frames), model, **settings)
 
     for name, frame in frames.items():
         frame.loc[frame["time"] > CUT - pd.Timedelta(DELAYS[name]), "power"] *= 0.5
     sites = with_delays(tmp_path / "altered", frames)
-    again = train(sites, model, **settings).forecasts
-    known = run.forecasts["issue_time"] <= CUT
-    np.testing.assert_allclose(
-        again.loc[known, VALUES], run.forecasts.loc[known, VALUES], atol=1e-6
-    )
+    backtest = with_total(run)
+    again = with_total(train(sites, model, **settings))
+    known = backtest["issue_time"] <= CUT
+    np.testing.assert_allclose(again.loc[known, VALUES], backtest.loc[known, VALUES], atol=1e-6)
 
-    expected = issued_at(run.forecasts, "c")
-    live = run.forecaster.forecast(sites=sites, site="c", at=CUT)
-    np.testing.assert_allclose(live[VALUES], expected, atol=1e-3)
+    for name, live in run.forecaster.issue({"sites": sites}, [*DELAYS, "all"], CUT):
+        np.testing.assert_allclose(live.table[VALUES], issued_at(backtest, name), atol=1e-3)
 
     # The run's delay is that of its slowest site, but a neighbour counts as of its own.
     frames["a"].loc[frames["a"]["time"] == CUT, "power"] *= 0.2
     live = run.forecaster.forecast(sites=with_delays(tmp_path / "cloud", frames), site="c", at=CUT)
-    assert model == "gbm" or not np.allclose(live[VALUES], expected, atol=1e-3)
+    assert model == "gbm" or not np.allclose(live[VALUES], issued_at(backtest, "c"), atol=1e-3)
 
 
 @pytest.fixture(scope="module")
