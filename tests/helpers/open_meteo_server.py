@@ -3,7 +3,7 @@
 import json
 import threading
 from collections import deque
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, urlsplit
 
@@ -24,6 +24,7 @@ CONSTANTS = {
     "precipitation": (0.2, "mm"),
 }
 SILENCE = "silence"
+DRIP = "drip"  # a reply that comes a byte at a time, and never ends
 
 
 class Server(ThreadingHTTPServer):
@@ -65,6 +66,13 @@ class Handler(BaseHTTPRequestHandler):
         answer = self.server.answer(address.path, query)
         if answer == SILENCE:
             self.server.closing.wait(5)
+            return
+        if answer == DRIP:
+            self.send_response(200)
+            self.end_headers()
+            with suppress(OSError):
+                while not self.server.closing.wait(0.01):
+                    self.wfile.write(b" ")
             return
         status, body, headers = answer
         content = body if isinstance(body, bytes) else json.dumps(body).encode()

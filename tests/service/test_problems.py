@@ -52,6 +52,19 @@ def test_what_needs_no_action_is_no_problem(served, change):
     assert service.status("roof").state == "ok"
 
 
+@pytest.mark.parametrize(("hours", "kinds"), [([4, 19], []), (range(8, 15), ["no_nwp"])])
+def test_missing_weather_is_a_problem_at_midday_but_not_in_twilight(tmp_path, hours, kinds):
+    runs = forecast_runs(start="2023-05-30", days=3, every="24h", hours=72)
+    is_lost = (runs["time"] > NOON) & runs["time"].dt.hour.isin(hours)
+    runs[~is_lost].to_parquet(tmp_path / "runs.parquet")
+    columns = {"nwp": "runs.parquet", "nwp_delay": "5h", "nwp_label": "end"}
+    keys = {"sites": write_sites(tmp_path, ["roof"], start="2023-05-10", days=30, **columns)}
+    service = start_service({}, keys, tmp_path / "live.db", Dial("2023-06-01 10:00"))
+    service.tick()
+    assert service.states["roof"].forecast.table["fallback"].any()
+    assert list(problems(service, "roof")) == kinds
+
+
 def test_a_stopped_logger_is_a_problem_from_its_last_row_until_it_is_back(served):
     service, rewrite = served
     rewrite(lambda rows: rows[rows["time"] <= NOON - 3 * HOUR])

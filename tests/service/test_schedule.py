@@ -2,11 +2,11 @@ from dataclasses import replace
 
 import pandas as pd
 from open_meteo_server import error, serve
-from operation import QUIET, Dial, start_service
+from operation import QUIET, Dial, start_service, write_sites
 from synthetic import site_keys, weather
 
 import heliocast
-from heliocast.forecast.forecaster import pretrained
+from heliocast.forecast.forecaster import Forecaster, pretrained
 from heliocast.service.archive import Archive
 from heliocast.service.fetching import WeatherFetcher
 from heliocast.service.replies import Views
@@ -69,6 +69,28 @@ def test_weather_is_fetched_on_schedule_and_credited(plants, tmp_path):
         server.now += HOUR / 4
         fetcher.tick()
         assert not fetcher.problems and len(list(keys["nwp"].glob("*.csv"))) == 3
+
+
+def test_a_long_first_cycle_serves_each_site_as_it_comes_and_can_be_stopped(tmp_path, monkeypatch):
+    table = pd.read_csv(write_sites(tmp_path, ["roof"], start="2023-05-20", days=20))
+    table.loc[[0] * 100].assign(name=[f"roof{n}" for n in range(100)]).to_csv(
+        tmp_path / "sites.csv", index=False
+    )
+    keys = {"sites": tmp_path / "sites.csv"}
+    service = start_service({}, keys, tmp_path / "live.db", Dial("2023-06-01 10:00"))
+    issue_one, served = Forecaster.issue_one, []
+
+    def watched(*arguments, **keywords):
+        served.append(sum(service.status(name).state != "stale" for name in service.names))
+        if len(served) == 3:
+            service.stopping.set()
+        return issue_one(*arguments, **keywords)
+
+    monkeypatch.setattr(Forecaster, "issue_one", watched)
+    monkeypatch.setattr("heliocast.service.schedule.PUBLISH_SECONDS", 0)
+    service.tick()
+    assert served == [0, 1, 2]
+    assert service.archive.latest("roof2") and not service.archive.latest("roof3")
 
 
 def test_services_on_one_archive_serve_their_own_forecasts(plants, tmp_path):

@@ -5,7 +5,7 @@ import sys
 import pandas as pd
 import pytest
 from loading import load
-from open_meteo_server import SILENCE, error, reply
+from open_meteo_server import DRIP, SILENCE, error, reply
 from synthetic import weather
 
 from heliocast.cli.main import main
@@ -205,6 +205,7 @@ def test_backs_off_as_the_server_asks(server, tmp_path):
         ([error(429, "Limit", Retry_After=3600)], "Fetch again in 60 minutes"),
         ([error(503, "Overloaded")] * 6, "503: Overloaded. Fetch again later"),
         ([SILENCE] * 3, "No reply from 127.0.0.1"),
+        ([DRIP], "does not end"),
         ([(200, b'{"hourly": {"ti', {"Content-Length": 900})] * 3, "No reply from"),
         ([(200, b"<html>Log in to this network</html>", {})], "not an Open-Meteo forecast"),
         ([(200, [1, 2], {})], "not an Open-Meteo forecast"),
@@ -216,6 +217,8 @@ def test_a_failure_leaves_the_archive_as_it_was(server, tmp_path, monkeypatch, s
     before = snapshot(tmp_path)
     if SILENCE in script:
         monkeypatch.setattr(client, "TIMEOUT", 0.05)
+    if DRIP in script:
+        monkeypatch.setattr(client, "MAX_TRANSFER_SECONDS", 0.05)
     server.script += script
     with pytest.raises(HeliocastError, match=message):
         latest(server, tmp_path)
