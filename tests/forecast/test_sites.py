@@ -71,10 +71,13 @@ def test_with_no_forecast_at_all_nothing_is_written(predict, tmp_path):
     assert not (tmp_path / "f.csv").exists()
 
 
-def test_a_site_that_is_new_to_the_model_is_left_out_unless_it_is_named(predict):
-    code, out, err = predict(new={})
-    assert code == 0 and "not trained on them: new" in err and out.count("issued") == 3
-    assert predict("data.site=[a,new]", new={})[0] == 3
+def test_a_new_site_is_forecast_with_a_warning_unless_it_is_of_the_other_kind(run, predict):
+    new = {"path": run.parent / "a.csv"}
+    code, out, err = predict(new=new, plant=new | {"power": "ghi"})
+    assert code == 0 and out.count("issued") == 4
+    assert "new: The model was not trained on this site" in err
+    assert "not trained on them: plant" in err
+    assert predict("data.site=[a,absent]")[0] == 3
 
 
 def test_only_some_sites_may_have_a_plant(predict):

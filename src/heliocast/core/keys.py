@@ -64,6 +64,7 @@ SPLIT_KEYS = {
     "split.test_start": Key("a local date, or an instant with an offset (default: the last 30 %)"),
     "split.test_end": Key("the same, exclusive (default: the end of the data)"),
     "split.test_length": Key("a duration, in place of one of those; 0d learns from all the data"),
+    "split.test_sites": Key("test on these sites, and learn from the others", "name", many=True),
     "split.train_length": Key("learn from this much history (default: all of it)"),
     "split.validation_length": Key("validate on this much (default: the history's last 20 %)"),
     "split.validation_folds": Key("cross-validate on this many time-ordered folds", "number"),

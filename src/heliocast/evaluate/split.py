@@ -30,6 +30,7 @@ WHOLE_DAYS_FROM = 10 * DAY  # a period this long is cut at a local midnight
 MAX_REFITS = 1000
 MAX_VALIDATION_FOLDS = 100
 FIRST_LIGHT = 20.0  # W/m². A plant's first light is any power at all.
+TEST_PERIOD_KEYS = ("test_start", "test_end", "test_length")
 NO_TIME = pd.Timedelta(0)
 INSTANT = pd.Timedelta(microseconds=1)
 
@@ -85,7 +86,10 @@ class _Lengths:
 
 
 def plan_folds(
-    keys: Mapping[str, Any], sites: Sequence[SiteData], delay: pd.Timedelta = NO_TIME
+    keys: Mapping[str, Any],
+    sites: Sequence[SiteData],
+    delay: pd.Timedelta = NO_TIME,
+    held_out: Sequence[SiteData] = (),
 ) -> list[Fold]:
     """The periods of each fit: one fold, or one for each `split.refit_every` of the test period.
 
@@ -94,20 +98,30 @@ def plan_folds(
         sites: The data of the sites that are trained together.
         delay: How late measurements arrive. A fit learns only from what has arrived by its first
             issue time.
+        held_out: The sites that are only tested on: on all their data, unless a period is set.
     """
     lengths = _Lengths.from_keys(keys)
     zone = sites[0].site.local_timezone
     data = Period(
-        min(_midnight_before(_first_light(site), zone) for site in sites),
+        min(_midnight_before(first_light(site), zone) for site in sites),
         max(site.table["end"].iloc[-1] for site in sites),
     )
 
-    if lengths.test == NO_TIME:
+    if held_out and all(keys.get(name) is None for name in TEST_PERIOD_KEYS):
+        _require_history(sites, data, data.end, lengths.train)
+        folds = [_fold(data, _whole_of(held_out, lengths), lengths, zone)]
+    elif lengths.test == NO_TIME:
+        if held_out:
+            raise HeliocastError(
+                "split.test_length=0d leaves nothing to test at split.test_sites. Leave it out."
+            )
         end = _end_without_test(keys, data, zone)
         _require_history(sites, data, end, lengths.train)
         folds = [_fold(Period(data.start, end), Period(end, end), lengths, zone)]
     else:
-        test = _test_period(keys, lengths.test, sites, data, zone)
+        if held_out:
+            data = Period(data.start, max(site.table["end"].iloc[-1] for site in held_out))
+        test = _test_period(keys, lengths.test, [*sites, *held_out], data, zone)
         _require_history(sites, data, test.start - delay, lengths.train)
         starts = _refit_times(test, lengths.refit_every)
         end = test.end
@@ -159,6 +173,17 @@ def _test_period(
             "Set split.test_start within them, and before split.test_end."
         )
     return Period(start, end)
+
+
+def _whole_of(held_out: Sequence[SiteData], lengths: _Lengths) -> Period:
+    """All the issue times of these sites."""
+    if lengths.refit_every:
+        raise HeliocastError(
+            "split.refit_every needs a test period that follows the training. Set "
+            "split.test_start beside split.test_sites."
+        )
+    start = min(site.table["start"].iloc[0] for site in held_out)
+    return Period(start, max(site.table["end"].iloc[-1] for site in held_out) + INSTANT)
 
 
 def _end_without_test(keys: Mapping[str, Any], data: Period, zone: str) -> pd.Timestamp:
@@ -266,7 +291,7 @@ def _midnight_before(instant: pd.Timestamp, zone: str) -> pd.Timestamp:
     return Grid(instant, DAY, zone).edges(0, 0)[0]
 
 
-def _first_light(site: SiteData) -> pd.Timestamp:
+def first_light(site: SiteData) -> pd.Timestamp:
     """The start of the first interval in daylight, whether or not the file has rows for nights."""
     threshold = 0 if site.target.is_power else FIRST_LIGHT
     is_lit = (site.table["value"] > threshold).to_numpy()

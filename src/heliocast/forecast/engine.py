@@ -7,6 +7,7 @@ The backtest and the live forecast both go through it. It needs neither Lightnin
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypedDict
 
@@ -14,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import HOUR, Period
+from heliocast.core.errors import HeliocastError
 from heliocast.core.sun import Site
 from heliocast.data.plant.history import CURVE_MEMORY
 from heliocast.data.site_data import FLAG_MEMORY, SiteData, Station
@@ -158,6 +160,15 @@ class Engine:
             for each in self.method.pipelines()
         )
 
+    @property
+    def past_names(self) -> set[str]:
+        """The `data.past` columns that the method has learned from."""
+        return {
+            str(name).partition("=")[0]  # a column of text has an input for each category
+            for pipeline in self.method.pipelines()
+            for name in pipeline.preprocessor.covariates.state.get("names", ())
+        }
+
     def pipelines(self) -> Iterator[Pipeline]:
         """The method's pipelines and the simple ones. Saved models depend on this order."""
         yield from (self.climatology, self.reference, *self.method.pipelines(), *self.weather_only)
@@ -174,6 +185,28 @@ class Engine:
         """The number of the nearest site that it knows. Of several in one place, the namesake's."""
         has_other_name = [known.name != site.name for known in self.sites]
         return int(np.lexsort((has_other_name, distances(site, self.sites)))[0])
+
+    def serving(self, station: Station | None) -> "Engine":
+        """The engine, or for a site that is new to it, a copy with that in its stand-in's place.
+
+        Models count in shares of a site's own clear sky and peak, so they serve any site. What is
+        fitted for each site, such as the climatology and the calibration, is then the stand-in's.
+        """
+        if station is None or any(site.name == station.site.name for site in self.sites):
+            return self
+        target = self.stations[0].target
+        if station.target.is_power != target.is_power:
+            kind = "a meter's power" if target.is_power else "irradiance"
+            raise HeliocastError(
+                f"This model forecasts {kind}, and the data of {station.site.name} is of the other "
+                "kind. Check data.power and data.ghi."
+            )
+        stations = list(self.stations)
+        stations[self.stand_in(station.site)] = station
+        engine = copy(self)
+        engine.stations = stations
+        engine.sites = [each.site for each in stations]
+        return engine
 
     def timeline(self, measurements: SiteData, period: Period, number: int) -> Timeline:
         """The timeline of site `number`, for forecasts that are issued within `period`."""

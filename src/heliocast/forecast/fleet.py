@@ -7,7 +7,6 @@ needed, and issues all forecasts for that same moment.
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import TypeVar
@@ -23,7 +22,6 @@ from heliocast.data.reader import Reader
 from heliocast.data.site_data import SiteData, Station
 from heliocast.features.nearby import (
     Neighbour,
-    distances,
     has_reported,
     neighbours_of,
     with_neighbours,
@@ -46,17 +44,13 @@ NO_NEIGHBOURS = (
     "No site within {km:g} km has a recent measurement, so this forecast does without them. "
     "They are read from the site table that data.sites names."
 )
-NEW_PLANT = (
-    "The model was not trained on this plant, and forecasts it as it would {nearest}. "
-    "Train again once it has some weeks of measurements."
-)
 # What a total says of its plants, by the kind of warning. Their own forecasts say more.
 TOTAL_WARNINGS = {
     "left_out": "The total leaves out {}, for which there is no forecast.",
     "unread": "The data of {} cannot be read, so the total holds an estimate.",
     "fallback": "The forecast of {} falls back on something simpler, so the total is less sure.",
     "outage": "There is an outage at {}, or has lately been one. The total allows for that.",
-    "new_plant": "The total holds {}, on which the model was not trained.",
+    "new_site": "The total holds {}, on which the model was not trained.",
 }
 
 
@@ -140,12 +134,9 @@ class Fleet:
     def _inputs(self, name: str, issue_time: pd.Timestamp | None) -> SiteInputs:
         """The site's inputs as of that issue time, or with None as of its own."""
         reader, data, _ = self._once(self._read, name)
-        engine = engine_serving(self.engine, data)
-        inputs = gather_inputs(engine, reader, data, self.at, self.now, self._asked_at, issue_time)
-        if name in self.stations:
-            return inputs
-        message = NEW_PLANT.format(nearest=self.engine.sites[inputs.number].name)
-        return replace(inputs, warnings=(ForecastWarning("new_plant", message), *inputs.warnings))
+        return gather_inputs(
+            self.engine, reader, data, self.at, self.now, self._asked_at, issue_time
+        )
 
     def _issue(self, name: str) -> Forecast:
         return issue_forecast(self._with_neighbours(self._once(self._inputs, name, None)))
@@ -187,24 +178,6 @@ class Fleet:
             return issue(self.reader_of(name))
         except Exception:
             return issue(Reader(Source(name=name), self.stations[name]))
-
-
-def engine_serving(engine: Engine, data: SiteData) -> Engine:
-    """The engine, or for a plant that is new to it, a copy with that in the nearest one's place.
-
-    Models count in shares of a plant's own peak and clear-sky curve, so they serve any plant.
-    """
-    if any(site.name == data.site.name for site in engine.sites):
-        return engine
-    if not data.target.is_power:
-        raise HeliocastError("This model forecasts a meter's power. Name one with data.power.")
-    nearest = int(distances(data.site, engine.sites).argmin())
-    stations = list(engine.stations)
-    stations[nearest] = data.station
-    engine = copy(engine)
-    engine.stations = stations
-    engine.sites = [station.site for station in stations]
-    return engine
 
 
 def _added_up(

@@ -18,7 +18,7 @@ import pandas as pd
 from heliocast.core.clock import format_duration, parse_duration
 from heliocast.core.errors import HeliocastError, did_you_mean
 from heliocast.data.findings import listing
-from heliocast.data.frames import FrameOrPath, frame_and_keys
+from heliocast.data.frames import FrameOrPath, frame_and_keys, origin_of
 from heliocast.data.reader import Reader, is_other_than_demo, named_sites, plant_keys, site_rows
 from heliocast.data.weather.fetched_folder import attribution
 from heliocast.features.task import TOMORROW
@@ -195,11 +195,11 @@ class Forecaster:
         """The sites that the keys name, if any. Of a whole site table, those that it can serve."""
         if named := named_sites(keys):
             return named
-        in_table = list(site_rows(keys))
-        if self.engine is None or not in_table:
-            return in_table
-        if known := [name for name in in_table if name in self.stations]:
-            return in_table if self.engine.portfolio.key else known  # a total needs new plants too
+        rows = site_rows(keys)
+        if self.engine is None or not rows:
+            return list(rows)
+        if served := [name for name, row in rows.items() if self._serves(name, row, keys)]:
+            return served
         raise HeliocastError(
             f"This model was trained on {listing(self.stations)}, and {keys['sites']} has no such "
             "name. Name the site table that it was trained with."
@@ -221,26 +221,49 @@ class Forecaster:
         """The reader of the one site that the keys name."""
         if self.engine is None:
             return Reader.for_keys(keys, frame, nwp_frame)
-        names = self.site_names(keys) or list(self.stations)
+        names = self.site_names(keys)
+        is_located = keys.get("latitude") is not None or (frame is not None and origin_of(frame))
+        if self.is_pooled and is_located and not names:
+            names = [str(Reader.for_keys(keys, frame).settings.name)]
+        names = names or list(self.stations)
         if len(names) > 1:
             raise HeliocastError(
                 f"This model serves several sites. Set data.site to one of: {listing(names)}."
             )
         if names[0] in self.stations:
             return Reader.for_station(self.stations[names[0]], keys, frame, nwp_frame)
-        if self.engine.portfolio.key and names[0] in site_rows(keys):
-            step = format_duration(self.engine.task.step)
-            return Reader.for_keys(keys, frame, nwp_frame).with_keys(step=step)
+        if self.is_pooled and (is_located or names[0] in site_rows(keys)):
+            return self._new_site_reader(Reader.for_keys(keys, frame, nwp_frame))
         groups = dict.fromkeys(self.engine.portfolio.groups.values())
         if names[0] in groups:
             raise HeliocastError(
                 f"data.site={names[0]} is a total. Name the table of its plants with data.sites, "
                 "and give no other measurements."
             )
-        raise HeliocastError(
-            f"This model was not trained on data.site={names[0]}. "
-            + did_you_mean(names[0], [*self.stations, *groups])
-        )
+        advice = did_you_mean(names[0], [*self.stations, *groups])
+        if self.is_pooled:
+            advice += " For a new site, give data.latitude and data.longitude."
+        raise HeliocastError(f"This model was not trained on data.site={names[0]}. {advice}")
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether it was trained for several sites, and so also serves those that are new to it."""
+        return len(self.stations) > 1 or bool(self.engine and self.engine.portfolio.key)
+
+    def _serves(self, name: str, row: Keys, keys: Keys) -> bool:
+        """Whether a site table's row is a site of the model, or a new one of the same kind."""
+        assert self.engine
+        if name in self.stations or self.engine.portfolio.key:  # a total must miss no plant
+            return True
+        is_power = bool(keys.get("power") or row.get("power"))
+        return self.is_pooled and is_power == self.engine.stations[0].target.is_power
+
+    def _new_site_reader(self, reader: Reader) -> Reader:
+        """At the model's step, and with its clear-sky model unless another is named."""
+        assert self.engine
+        uses_bird = all(each.source.clear_sky == "bird" for each in self.engine.stations)
+        clear_sky = reader.source.clear_sky or ("bird" if uses_bird else None)
+        return reader.with_keys(step=format_duration(self.engine.task.step), clear_sky=clear_sky)
 
     def _named_group(self, keys: Keys) -> str | None:
         """The group that `data.site` names in place of a site, if it does."""

@@ -11,12 +11,13 @@ from heliocast.core.errors import HeliocastError
 from heliocast.core.plant import Plant, orientation_warning
 from heliocast.data.checks.flags import CURTAILED, EVENT, FLAGS
 from heliocast.data.demo import find_demo
+from heliocast.data.findings import listing
 from heliocast.data.reader import Reader
 from heliocast.data.site_data import FLAG_MEMORY, NO_FILE, SiteData, Window
 from heliocast.data.tables.table import NoRowsError
 from heliocast.data.weather.runs import no_runs
 from heliocast.features.issue_times import daily_issue_times
-from heliocast.features.nearby import Neighbour
+from heliocast.features.nearby import Neighbour, distances
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.timeline import Timeline
 from heliocast.forecast.energy import with_plant_power
@@ -28,6 +29,10 @@ from heliocast.forecast.warnings import forecast_warnings, reading_warnings
 # An instant, its text, or "now". With None, the measurements decide.
 IssueTime = str | pd.Timestamp | None
 
+NEW_SITE = (
+    "The model was not trained on this site, and forecasts it as it would {nearest}, {km:,.0f} km "
+    "away. Train again with it, once it has some weeks of measurements."
+)
 MAX_DAILY_ISSUE_AGE = 2 * DAY  # of a forecast that is issued once a day, with room to spare
 DEMO_HOUR = 10 * HOUR  # the local time at which a forecast for the demo site is issued
 PLANT_WEATHER_REACH = 2 * DAY  # back from the issue time, for the air temperature of today's energy
@@ -66,9 +71,11 @@ def read_latest(
     engine: Engine, reader: Reader, at: IssueTime
 ) -> tuple[SiteData, pd.Timestamp | None]:
     """The measurements that a trained model needs, and `at` as an instant."""
-    site = reader.saved.site if reader.saved else engine.sites[0]
-    instant = parse_at(at, site.local_timezone)
     keep = engine.memory + 2 * engine.task.step + MAX_DAILY_ISSUE_AGE
+    site = reader.saved.site if reader.saved else engine.sites[0]
+    if reader.saved is None and isinstance(at, str):  # only its file may tell a new site's zone
+        site = reader.read(Window(live=True, keep=keep), weather=False).site
+    instant = parse_at(at, site.local_timezone)
     try:
         return reader.read(Window(live=True, until=instant, keep=keep), weather=False), instant
     except NoRowsError:  # as when a log has just been started anew
@@ -97,8 +104,9 @@ def gather_inputs(
         asked_at, issue_time: These times, where other sites have a say in them.
     """
     task = engine.task
+    warnings = _new_site_warnings(engine, data)
+    engine = engine.serving(data.station)
     number = [site.name for site in engine.sites].index(data.site.name)
-    warnings: list[ForecastWarning] = []
     notes: list[str] = []
     plant = _described_plant(data, warnings)
     own_time = at or default_time(engine, data, notes)
@@ -166,6 +174,16 @@ def issue_forecast(inputs: SiteInputs) -> Forecast:
     if inputs.plant:
         forecast = with_plant_power(forecast, inputs.plant, inputs.runs, data.events)
     return replace(forecast, table=_in_column_order(forecast.table), warnings=tuple(warnings))
+
+
+def _new_site_warnings(engine: Engine, data: SiteData) -> list[ForecastWarning]:
+    if any(site.name == data.site.name for site in engine.sites):
+        return []
+    nearest = engine.sites[engine.stand_in(data.site)]
+    message = NEW_SITE.format(nearest=nearest.name, km=distances(data.site, [nearest])[0])
+    if missing := engine.past_names - {str(name).partition("=")[0] for name in data.past}:
+        message += f" It reads {listing(sorted(missing))} too, which data.past does not name."
+    return [ForecastWarning("new_site", message)]
 
 
 def _expected_delay(engine: Engine, data: SiteData) -> pd.Timedelta:

@@ -37,7 +37,6 @@ from heliocast.features.nearby import Neighbour, with_neighbours
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.task import Task
 from heliocast.forecast.engine import Engine
-from heliocast.forecast.fleet import engine_serving
 from heliocast.forecast.forecaster import Forecaster, load
 from heliocast.forecast.pretrained import read_history, shipped_engine
 from heliocast.forecast.storage import load_engine
@@ -135,6 +134,7 @@ def _attempt(
         "test_start": None,
         "test_end": trial.start.isoformat(),
         "test_length": "0d",
+        "test_sites": None,
         "refit_every": None,
     }
     job.config.update(logger=None, figures=False)
@@ -169,7 +169,7 @@ def trial_scores(
     scorer = Scorer()
     neighbours = {engine: _as_neighbours(engine, sites, period) for engine in set(engines)}
     for in_use, site in zip(engines, sites, strict=True):
-        engine = engine_serving(in_use, site)
+        engine = in_use.serving(site.station)
         own = _as_neighbour(engine, site, period)
         [timeline] = with_neighbours([own], neighbours[in_use], engine.task)
         store = FeatureStore(timeline, engine.task)

@@ -26,7 +26,7 @@ MAX_WEATHER_AGE = 2 * DAY
 
 # Kinds of warning that are never a problem by themselves. They tell of the past, or follow from
 # something that is judged on its own.
-NOTES = ("data", "nwp", "short_history", "coarse_data", "fallback", "gap", "season", "new_plant")
+NOTES = ("data", "nwp", "short_history", "coarse_data", "fallback", "gap", "season", "new_site")
 # The sentence for each kind of fault in a sensor.
 FAULTS = {
     "outage": "The {sensor} has read next to nothing since {since}. Check the inverter, or for "

@@ -1,7 +1,7 @@
 """The backtest: fit an engine on the past and forecast what follows, fold by fold."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from math import ceil
@@ -13,14 +13,14 @@ import pandas as pd
 from heliocast.core.clock import DAY, Period, format_duration, parse_duration
 from heliocast.core.errors import HeliocastError
 from heliocast.core.settings import Positive, check
-from heliocast.core.target import peak_of
-from heliocast.data.site_data import SiteData
+from heliocast.core.sun import Site
+from heliocast.data.site_data import SiteData, Station
 from heliocast.evaluate.metrics import ALL
 from heliocast.evaluate.split import Fold, plan_folds
 from heliocast.features.issue_times import future_rows, in_horizon, issue_rows, one_in
 from heliocast.features.nearby import Neighbour, neighbours_of, with_neighbours
 from heliocast.features.preprocessor import FeatureStore
-from heliocast.features.split import Split, Stretch
+from heliocast.features.split import Split
 from heliocast.features.task import Task, parse_task
 from heliocast.features.timeline import Timeline, join_timelines
 from heliocast.forecast.engine import Engine, Forecasts
@@ -28,6 +28,7 @@ from heliocast.forecast.pipeline import FitNetwork
 from heliocast.forecast.portfolio import PlantSums
 from heliocast.forecast.storage import load_engine
 from heliocast.training import transfer
+from heliocast.training.held_out import Tested, held_out_timeline, hold_out, with_peak_as_of
 from heliocast.training.hydra.job import Job
 from heliocast.training.portfolio import assign_groups, calibrate_totals, require_room
 
@@ -44,10 +45,22 @@ MAX_SHARE_WITHOUT_CLEAR_SKY = 0.5  # of a site's daylight
 
 
 class IssueTimes(NamedTuple):
-    """Some issue times that are forecast in one go, as rows of the store's timeline."""
+    """Some issue times that are forecast in one go, as rows of the store's timeline.
+
+    Attributes:
+        new_site: The timeline's one site, if that is held out.
+    """
 
     store: FeatureStore
     rows: np.ndarray
+    new_site: Station | None = None
+
+    def forecast(self, engine: Engine, max_zenith: float) -> Forecasts:
+        forecasts = engine.serving(self.new_site).forecast(self.store, self.rows, max_zenith)
+        if self.new_site:  # the learned sites are no part of its tables
+            for table in forecasts:
+                table["site"] = table["site"].cat.set_categories([self.new_site.site.name])
+        return forecasts
 
 
 class Backtest:
@@ -56,6 +69,7 @@ class Backtest:
     Attributes:
         engine: Unfitted at first. `run` leaves it as the last fold has fitted it.
         folds: One, or with `split.refit_every` one for each stretch of the test period.
+        tested: The timeline of the engine's sites, or one for each of `split.test_sites`.
         portfolio: With that key, the totals that `run` has forecast, for `validation` and `test`.
     """
 
@@ -77,7 +91,9 @@ class Backtest:
                 "score.flagged scores a plant's outages, and this run forecasts irradiance, whose "
                 "flagged values are wrong. Leave it out, or name a meter's column with data.power."
             )
-        self.folds = plan_folds(config["split"], sites, task.delay * task.step)
+        sites, held_out = hold_out(config, sites)
+        self.held_out = [data.site for data in held_out]
+        self.folds = plan_folds(config["split"], sites, task.delay * task.step, held_out)
         first = self.folds[0]
         self.test_period = Period(first.test.start, self.folds[-1].test.end)
         self.engine = Engine(
@@ -86,7 +102,7 @@ class Backtest:
             settings=config["model"],
             task=task,
             seed=config["seed"],
-            stations=[_with_peak_as_of(site, first.history.end).station for site in sites],
+            stations=[with_peak_as_of(site, first.history.end).station for site in sites],
         )
 
         assign_groups(self.engine, config, sites)
@@ -94,12 +110,15 @@ class Backtest:
         if saved:
             transfer.start_from(saved, self.engine, sites, self.calibrate)
             if self.has_test_period:
-                transfer.require_unseen(saved, self.engine.sites, self.test_period)
+                transfer.require_unseen(saved, self.test_sites, self.test_period)
             transfer.warn_if_validation_was_seen(self.engine, first.validation)
 
         start = min(fold.train.start for fold in (*first.earlier, first))
-        period = Period(start, self.test_period.end)
-        self.timeline = pooled_timeline(self.engine, sites, period)
+        end = self.folds[-1].history.end if held_out else self.test_period.end
+        self.timeline = pooled_timeline(self.engine, sites, Period(start, end))
+        self.tested = [
+            held_out_timeline(self.engine, data, self.test_period, sites) for data in held_out
+        ] or [Tested(self.timeline, self.test_period)]
         _check_nearby(self.engine)
         self._check_windows(first.history.end - min(site.grid.anchor for site in sites))
         if self.has_test_period:
@@ -109,6 +128,10 @@ class Backtest:
     @property
     def has_test_period(self) -> bool:
         return self.test_period.start < self.test_period.end
+
+    @property
+    def test_sites(self) -> list[Site]:
+        return self.held_out or self.engine.sites
 
     def run(
         self,
@@ -138,7 +161,7 @@ class Backtest:
             split = replace(split, train_period=fold.history, validation_period=None)
             self._fit(self.engine, split, fit_network, f"{label} refit")
             del split  # with its copies of the data
-            self._forecast(self.engine, self.test_stretch(fold), on_test, "test")
+            self._forecast(self.engine, self.test_times(fold.test), on_test, "test")
 
     def validated_split(self, fold: Fold) -> Split:
         """The fold's training and validation periods."""
@@ -155,25 +178,29 @@ class Backtest:
             calibrate=self.calibrate,
         )
 
-    def test_stretch(self, fold: Fold) -> Stretch:
-        """The fold's test period."""
-        store = FeatureStore(self.timeline, self.engine.task)
-        return Stretch(store, self._issue_rows(self.timeline, fold.test))
+    def test_times(self, period: Period) -> Iterator[IssueTimes]:
+        """The issue times within this part of the test period, for each timeline that is tested."""
+        for timeline, own, new_site in self.tested:
+            shared = Period(max(period.start, own.start), min(period.end, own.end))
+            rows = self._issue_rows(timeline, shared, new_site)
+            yield IssueTimes(FeatureStore(timeline, self.engine.task), rows, new_site)
 
-    def pieces(self, stretch: Stretch) -> Iterator[IssueTimes]:
-        """The stretch's issue times, in pieces whose forecast tables are small."""
-        store = stretch.store
-        if self.scores_flagged:
-            store = FeatureStore(self._as_scored(store.timeline), self.engine.task)
-        for rows in self._in_pieces(stretch.issue_rows):
-            yield IssueTimes(store, rows)
+    def pieces(self, issue_times: Iterable[IssueTimes]) -> Iterator[IssueTimes]:
+        """The issue times, in pieces whose forecast tables are small."""
+        for store, all_rows, new_site in issue_times:
+            scored = store
+            if self.scores_flagged:
+                scored = FeatureStore(self._as_scored(store.timeline), self.engine.task)
+            for rows in self._in_pieces(all_rows):
+                yield IssueTimes(scored, rows, new_site)
 
-    def _validation(self, split: Split) -> Stretch | None:
-        """The validation period with the issue times to score: by `issue_every`, if that is set."""
-        if self.issue_every == 1 or not (split.validation and split.validation_period):
-            return split.validation
-        store = split.validation.store
-        return Stretch(store, self._issue_rows(store.timeline, split.validation_period))
+    def _validation(self, split: Split) -> list[IssueTimes]:
+        """The validation period's issue times to score: by `issue_every`, if that is set."""
+        assert split.validation and split.validation_period
+        store, rows = split.validation
+        if self.issue_every > 1:
+            rows = self._issue_rows(store.timeline, split.validation_period)
+        return [IssueTimes(store, rows)]
 
     def _as_scored(self, timeline: Timeline) -> Timeline:
         """With `score.flagged`, a meter's flagged rows count as observed. No fit sees this."""
@@ -190,15 +217,13 @@ class Backtest:
     def _forecast(
         self,
         engine: Engine,
-        stretch: Stretch | None,
+        issue_times: Iterable[IssueTimes],
         receive: Callable[[Forecasts], None],
         split_name: str,
     ) -> None:
-        if stretch is None:
-            return
         sums = PlantSums(engine.portfolio.groups)
-        for piece in self.pieces(stretch):
-            forecasts = engine.forecast(piece.store, piece.rows, self.max_zenith)
+        for piece in self.pieces(issue_times):
+            forecasts = piece.forecast(engine, self.max_zenith)
             receive(forecasts)
             if engine.portfolio.key:
                 sums.add(*forecasts)
@@ -213,31 +238,34 @@ class Backtest:
         at_once = max(CELLS_AT_ONCE // cells_each, 1)
         return np.array_split(rows, max(ceil(len(rows) / at_once), 1))
 
-    def _issue_rows(self, timeline: Timeline, period: Period) -> np.ndarray:
+    def _issue_rows(
+        self, timeline: Timeline, period: Period, new_site: Station | None = None
+    ) -> np.ndarray:
         task = self.engine.task
-        rows = issue_rows(timeline, task, self.engine.sites, period)
+        rows = issue_rows(timeline, task, self.engine.serving(new_site).sites, period)
         return one_in(self.issue_every, timeline, task, rows)
 
     def _check_test_size(self) -> None:
         """Refuse, before any training, a test period with no forecasts or with too many."""
         task = self.engine.task
-        rows = self._issue_rows(self.timeline, self.test_period)
-        if not len(rows):
+        tested = list(self.test_times(self.test_period))
+        count = sum(len(each.rows) for each in tested)
+        if not count:
             other_fix = ", or shorten issue_every" if self.issue_every > 1 else ""
             raise HeliocastError(
                 f"No forecast is issued from {self.test_period}. "
                 f"Lengthen the test period{other_fix}."
             )
-        require_room(self.engine, len(rows) // len(self.engine.sites))
-        size = len(rows) * task.leads * (1 + len(task.quantiles) // QUANTILES_PER_FORECAST)
+        require_room(self.engine, count // len(self.engine.sites))
+        size = count * task.leads * (1 + len(task.quantiles) // QUANTILES_PER_FORECAST)
         if size > MAX_FORECASTS:
             raise HeliocastError(
                 f"That is {size:,} forecasts, and the limit is {MAX_FORECASTS:,}. Shorten horizon "
                 "or split.test_length, choose a coarser data.step, or set issue_every."
             )
         if not any(
-            in_horizon(self.timeline, task, piece, future_rows(task, piece)).any()
-            for piece in self._in_pieces(rows)
+            in_horizon(store.timeline, task, rows, future_rows(task, rows)).any()
+            for store, rows, _ in self.pieces(tested)
         ):
             raise HeliocastError(
                 "No forecast reaches an interval within hours. Lengthen horizon, or move issue_at."
@@ -245,25 +273,32 @@ class Backtest:
 
     def _check_test_measurements(self) -> None:
         """Refuse a test period in which nothing can be scored, and warn of such a site."""
-        timeline = self._as_scored(self.timeline)
-        daylight = timeline.sunlit & timeline.rows_within(self.test_period)
-        if daylight.any() and np.isnan(timeline.observed[daylight]).all():
+        observed = {}  # by site, in the test period's daylight
+        lacks_clear_sky = {}
+        for timeline, period, new_site in self.tested:
+            daylight = timeline.sunlit & timeline.rows_within(period)
+            values = self._as_scored(timeline).observed
+            sites = self.engine.serving(new_site).sites
+            for number in np.unique(timeline.site[daylight]):
+                rows = daylight & (timeline.site == number)
+                observed[sites[number].name] = np.isfinite(values[rows]).any()
+                lacks_clear_sky[sites[number].name] = timeline.clear_sky_missing[rows].mean()
+            if new_site and period.start == period.end:
+                observed[new_site.site.name] = False
+        if observed and not any(observed.values()):
             raise HeliocastError(
                 f"Every daylight value from {self.test_period} is missing, stuck or otherwise "
                 "flagged, so nothing can be scored. heliocast inspect shows the flags; move the "
                 "test period with split.test_start and split.test_end."
             )
-        for number, site in enumerate(self.engine.sites):
-            rows = daylight & (timeline.site == number)
-            if not rows.any():
-                continue
-            if np.isnan(timeline.observed[rows]).all():
-                log.warning("Warning, %s: nothing can be scored in the test period.", site.name)
-            elif timeline.clear_sky_missing[rows].mean() > MAX_SHARE_WITHOUT_CLEAR_SKY:
+        for name, is_observed in observed.items():
+            if not is_observed:
+                log.warning("Warning, %s: nothing can be scored in the test period.", name)
+            elif lacks_clear_sky[name] > MAX_SHARE_WITHOUT_CLEAR_SKY:
                 log.warning(
                     "Warning, %s: the data.clear_sky column is mostly empty or near zero, so "
                     "Ineichen's clear sky is used. It must be in the same unit as GHI.",
-                    site.name,
+                    name,
                 )
 
     def _check_windows(self, history: pd.Timedelta) -> None:
@@ -359,11 +394,3 @@ def _check_pooling(sites: Sequence[SiteData]) -> None:
         raise HeliocastError(
             f"The name {ALL} is kept for pooled scores. Set another: data.site=NAME."
         )
-
-
-def _with_peak_as_of(site: SiteData, end: pd.Timestamp) -> SiteData:
-    """The site, with a plant's peak taken from what was measured by `end`."""
-    if not site.target.is_power:
-        return site
-    peak = peak_of(site.table.loc[site.table["end"] <= end, "value"].to_numpy())
-    return replace(site, target=replace(site.target, peak=peak))

@@ -171,7 +171,7 @@ class SolarDataModule(LightningDataModule):
         backtest = self._backtest or self._prepare(job_for(self.settings, self.config_dir))
         if not backtest.has_test_period:
             raise HeliocastError("There is no test period. Set split.test_length above 0d.")
-        return IssueLoader(list(backtest.pieces(backtest.test_stretch(backtest.folds[0]))))
+        return IssueLoader(list(backtest.pieces(backtest.test_times(backtest.test_period))))
 
     def predict_dataloader(self) -> "IssueLoader":
         return self.test_dataloader()

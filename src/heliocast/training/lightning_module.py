@@ -126,7 +126,7 @@ class ForecastModule(LightningModule):
     def _forecast(self, batch: IssueTimes) -> Forecasts:
         origin = self._origin_with_weights()
         max_zenith = origin.job.config["score"]["max_zenith"]
-        return origin.engine.forecast(batch.store, batch.rows, max_zenith)
+        return batch.forecast(origin.engine, max_zenith)
 
     def _origin_with_weights(self) -> Origin:
         """The origin, once its engine has been given the network's present weights."""

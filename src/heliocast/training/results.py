@@ -9,10 +9,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from heliocast.core.sun import Site
 from heliocast.evaluate.metrics import ALL, Scorer, scored_rows
 from heliocast.evaluate.summary import fallback_note
 from heliocast.evaluate.totals import score_totals
-from heliocast.forecast.engine import Engine, Forecasts
+from heliocast.features.task import Task
+from heliocast.forecast.engine import Forecasts
 
 log = logging.getLogger(__name__)
 
@@ -87,9 +89,10 @@ class ValidationResults(Results):
 class TestResults(Results):
     """Also writes the forecast table to `file`, and keeps a sample of it for a picture."""
 
-    def __init__(self, engine: Engine, file: BinaryIO) -> None:
+    def __init__(self, task: Task, pictured: Site, file: BinaryIO) -> None:
         super().__init__("test")
-        self.engine = engine
+        self.task = task
+        self.pictured = pictured
         self.file = file
         self._writer: pq.ParquetWriter | None = None
         self._sample: list[pd.DataFrame] = []
@@ -104,9 +107,9 @@ class TestResults(Results):
         self._sample.append(self._rows_to_plot(table))
 
     def _rows_to_plot(self, table: pd.DataFrame) -> pd.DataFrame:
-        """The first site's. If every step issues a forecast, only the first and last lead."""
-        task = self.engine.task
-        kept = (table["site"] == self.engine.sites[0].name).to_numpy()
+        """The `pictured` site's. If every step issues a forecast, only the first and last lead."""
+        task = self.task
+        kept = (table["site"] == self.pictured.name).to_numpy()
         if task.issue_at is None and not task.daily:
             first_and_last = np.array([1, task.leads]) * task.step_seconds / 60
             kept = kept & np.isin(table["lead_minutes"], first_and_last)

@@ -14,7 +14,9 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from heliocast.core.clock import format_duration
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import atomic, csv_text, write_text
+from heliocast.data.findings import listing
 from heliocast.data.site_data import SiteData
+from heliocast.features.nearby import distances
 from heliocast.forecast.storage import save_engine
 from heliocast.training.backtest import Backtest
 from heliocast.training.callbacks import quiet_lightning
@@ -76,7 +78,7 @@ class PreparedRun:
         self.trainer.check(self.models)
         self.record = Record(self.job, folder)
         self.record.content |= {
-            "sites": [asdict(site) for site in self.engine.sites],
+            "sites": [asdict(site) for site in self.backtest.test_sites],
             **group_record(self.engine),
             "step": format_duration(self.engine.task.step),
             "unit": data.sites[0].target.unit,
@@ -95,7 +97,7 @@ class PreparedRun:
             # An earlier run's forecasts are replaced only once the new model has been saved.
             with atomic(self.folder / "forecasts.parquet") as scratch, scratch.open("wb") as file:
                 validation = ValidationResults()
-                test = TestResults(self.engine, file)
+                test = TestResults(self.engine.task, self.backtest.test_sites[0], file)
                 with self.record.timing("fit_and_forecast"), closing(test):
                     self.backtest.run(self.trainer.fit, validation.add, test.add)
                 metrics = _join_metrics(validation, test)
@@ -139,6 +141,12 @@ class PreparedRun:
             log.info("%s on %s, and validating up to %s.", verb, fold.train, validated_until)
         if self.backtest.has_test_period:
             log.info("Testing on %s.", self.backtest.test_period)
+        if held_out := self.backtest.held_out:
+            log.info(
+                "The test sites are held out: %s. The nearest is %.0f km from a learned one.",
+                listing(site.name for site in held_out),
+                min(distances(site, self.engine.sites).min() for site in held_out),
+            )
 
     def _save_model(self, validation_scores: Scores) -> None:
         fold = self.backtest.folds[-1]
@@ -164,7 +172,7 @@ class PreparedRun:
             if isinstance(logger, TensorBoardLogger):
                 picture = None
                 if self.job.config["figures"] and test.rows:
-                    picture = example_days(test.sample, self.engine.sites[0])
+                    picture = example_days(test.sample, test.pictured)
                 write_board(Path(logger.log_dir), settings, metrics, picture)
                 continue
             logger.log_hyperparams(settings)

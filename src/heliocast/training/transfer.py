@@ -159,11 +159,7 @@ def _require_same_task(saved: Task, task: Task) -> None:
 
 def _warn_of_missing_inputs(saved: Engine, sites: Sequence[SiteData]) -> None:
     """A model takes an input that it is not given for an ordinary value, and errs more."""
-    read = {
-        str(name).partition("=")[0]
-        for pipeline in saved.method.pipelines()
-        for name in pipeline.preprocessor.covariates.state.get("names", ())
-    }
+    read = saved.past_names
     given = {str(name).partition("=")[0] for site in sites for name in site.past}
     if missing := sorted(read - given):
         log.warning(

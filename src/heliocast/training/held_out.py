@@ -1,0 +1,94 @@
+"""`split.test_sites`: sites that a run is tested on, and learns nothing from.
+
+Each is forecast as `predict` would forecast a site that is new to the model: see `Engine.serving`.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from heliocast.core.clock import DAY, Period
+from heliocast.core.errors import HeliocastError, did_you_mean
+from heliocast.core.target import peak_of
+from heliocast.data.site_data import SiteData, Station
+from heliocast.data.sources import as_names
+from heliocast.evaluate.split import INSTANT, first_light
+from heliocast.features.nearby import Neighbour, neighbours_of, with_neighbours
+from heliocast.features.timeline import Timeline
+from heliocast.forecast.engine import Engine
+
+# Forecasts count in shares of a plant's peak, which must be known before they are issued.
+PEAK_KNOWN_AFTER = 7 * DAY
+
+
+class Tested(NamedTuple):
+    """A timeline on which the model is tested.
+
+    Attributes:
+        period: The issue times that it has rows for.
+        new_site: Its one site if that is held out. Otherwise it has all the engine's sites.
+    """
+
+    timeline: Timeline
+    period: Period
+    new_site: Station | None = None
+
+
+def hold_out(
+    config: Mapping[str, Any], sites: Sequence[SiteData]
+) -> tuple[Sequence[SiteData], Sequence[SiteData]]:
+    """The sites to learn from, and those that `split.test_sites` names."""
+    typed = config["split"].get("test_sites")
+    if typed is None:
+        return sites, []
+    names = as_names(typed)
+    known = [data.site.name for data in sites]
+    for name in names:
+        if name not in known:
+            raise HeliocastError(
+                f"split.test_sites names {name}, which is no site of this run. It must be in "
+                f"data.sites, and in data.site if that is set. {did_you_mean(name, known)}"
+            )
+    learned = [data for data in sites if data.site.name not in names]
+    if not (learned and names):
+        raise HeliocastError(
+            "split.test_sites must name some of the run's sites, and leave others to learn from."
+        )
+    if config.get("portfolio") is not None:
+        raise HeliocastError(
+            "A portfolio's total needs all its plants. Leave out portfolio or split.test_sites."
+        )
+    return learned, [data for data in sites if data.site.name in names]
+
+
+def held_out_timeline(
+    engine: Engine, data: SiteData, test: Period, learned: Sequence[SiteData]
+) -> Tested:
+    """A held-out site within the test period. Its neighbours are among the `learned` sites."""
+    start = max(test.start, data.table["start"].iloc[0])
+    if data.target.is_power:
+        start = max(start, first_light(data) + PEAK_KNOWN_AFTER)
+    end = min(test.end, data.table["end"].iloc[-1] + INSTANT)
+    period = Period(start, max(start, end))
+
+    station = with_peak_as_of(data, start).station
+    timeline = engine.serving(station).timeline(data, period, engine.stand_in(data.site))
+    nearby = neighbours_of(data.site, engine.sites, engine.task)
+    neighbours = [
+        Neighbour(other.site, engine.timeline(other, period, number), other.delay)
+        for number, other in enumerate(learned)
+        if other.site in nearby
+    ]
+    own = Neighbour(data.site, timeline, data.delay)
+    [timeline] = with_neighbours([own], neighbours, engine.task)
+    return Tested(timeline, period, station)
+
+
+def with_peak_as_of(site: SiteData, end: pd.Timestamp) -> SiteData:
+    """The site, with a plant's peak taken from what was measured by `end`."""
+    if not site.target.is_power:
+        return site
+    peak = peak_of(site.table.loc[site.table["end"] <= end, "value"].to_numpy())
+    return replace(site, target=replace(site.target, peak=peak))
