@@ -119,7 +119,7 @@ def test_a_total_names_the_plants_that_are_down_or_new(tmp_path):
     frames["b"].loc[frames["b"]["time"] > AT - pd.Timedelta("2D"), "power"] = 0
     total = run.forecaster.forecast(sites=write_fleet(tmp_path, frames), site="all", at=AT)
     warnings = {each["kind"]: each["message"] for each in total.attrs["warnings"]}
-    assert list(warnings) == ["outage", "new_plant"]
-    assert "at b," in warnings["outage"] and "d, e" in warnings["new_plant"]
+    assert list(warnings) == ["outage", "new_site"]
+    assert "at b," in warnings["outage"] and "d, e" in warnings["new_site"]
     with pytest.raises(heliocast.HeliocastError, match=r"is a total.*data\.sites"):
         run.forecaster.forecast(site="all")

@@ -131,11 +131,14 @@ def test_an_unreadable_file_is_not_called_too_early_to_score(served, tmp_path):
     assert client.get("/api/sites").json()[0]["state"] == "warning"
 
 
-def test_a_row_that_the_model_does_not_know_gets_one_notice(served, tmp_path):
+def test_a_new_row_is_served_and_one_of_the_other_kind_gets_a_notice(served, tmp_path):
     service, _ = served
-    write_sites(tmp_path, [*service.names, "shed"], start="2023-03-01", days=120)
+    sites = write_sites(tmp_path, [*service.names, "barn", "shed"], start="2023-03-01", days=120)
+    table = pd.read_csv(sites)
+    table.assign(power=table["power"].where(table["name"] != "shed")).to_csv(sites, index=False)
     service.tick()
     client = client_of(service)
+    assert "not trained on this site" in client.get("/api/sites/barn/forecast").text
     health = client.get("/health").raise_for_status().json()
     assert len(health["notices"]) == 1 and "shed" in health["notices"][0]
     assert client.get("/").text.count("not trained on shed") == 1
