@@ -1,17 +1,22 @@
 """The status page in a browser, on a phone and on a desktop."""
 
+import html
+import re
 import threading
 
 import pandas as pd
 import pytest
 import uvicorn
 from browser import open_page
-from operation import Dial, start_service
+from operation import Dial, meter, start_service
+from synthetic import site_keys
+from weather_runs import forecast_runs
 
 from heliocast.service.access import Access
 from heliocast.service.replies import Views
 from heliocast.service.routes import build_app
 from heliocast.service.server import listen
+from heliocast.service.status_page import site_page
 
 OVERFLOWS = "document.documentElement.scrollWidth > window.innerWidth"
 
@@ -54,7 +59,8 @@ def test_an_owner_sees_the_energy_and_what_is_wrong(served, plants):
 
         totals = pd.read_parquet(plants / "run/totals.parquet")
         day = totals[(totals["site"] == name) & (totals["day"] == "2023-05-31")].iloc[0]
-        assert f"measured {day['observed']:.1f} kWh" in page.get_attribute(".bars div", "title")
+        cells = page.locator("#past td").all_inner_texts()
+        assert (cells[0], cells[2]) == ("31 May", f"{day['observed']:.1f}")
         for width in (1280, 390):
             page.set_viewport_size({"width": width, "height": 800})
             assert not page.evaluate(OVERFLOWS)
@@ -68,3 +74,59 @@ def test_an_owner_sees_the_energy_and_what_is_wrong(served, plants):
         assert not page.evaluate(OVERFLOWS)
         assert "/api/sites/{name}/scores" in page.inner_text("main")
         assert not problems
+
+        assert page.goto(f"{address}?site=unknown").status == 404
+        page.get_by_text("roof", exact=True).click()
+        assert page.inner_text("h1") == "roof"
+
+
+def words(service):
+    """The text of the only site's page."""
+    [(name, state)] = service.states.items()
+    page = site_page(Views(service), name, state).partition("<main>")[2]
+    return " ".join(html.unescape(re.sub("<[^>]+>", " ", page)).split())
+
+
+def test_a_home_sees_its_week_and_a_problem_come_and_go(tmp_path):
+    readings = meter("2023-05-22", days=12)
+    readings[readings["time"] <= "2023-06-01 08:00Z"].to_csv(tmp_path / "m.csv", index=False)
+    forecast_runs("2023-05-30", 3, "24h", hours=200).to_csv(tmp_path / "nwp.csv", index=False)
+    keys = {"path": tmp_path / "m.csv", "power": "power", "unit": "kW", **site_keys()}
+    keys |= {"nwp": tmp_path / "nwp.csv", "nwp_delay": "1h"}
+    task = {"nwp_horizon": "7d", "quantiles": [0.1, 0.9]}
+    service = start_service(task, keys, tmp_path / "a.db", Dial("2023-06-01 12:00"))
+    service.tick()
+
+    text = words(service)
+    assert "No readings have come since Thu 01 Jun, 10:00" in text and "Check the logger" in text
+    assert "uses the weather forecast of Thu 01 Jun, 02:00." in text
+    assert re.search(r"Sat 03 [\d.]+ [\d.]+ to [\d.]+ Sun 04 .* Wed 07", text)
+    today = r"Today (\S+) kWh likely \S+ to \S+ (\S+) measured (\S+) estimated (\S+) to come"
+    total, *parts = map(float, re.search(today, text).groups())
+    so_far = readings.set_index("time")["power"]["2023-06-01 00:00Z":"2023-06-01 08:00Z"].sum()
+    assert parts[0] == pytest.approx(so_far, abs=0.06)
+    assert sum(parts) == pytest.approx(total, abs=0.2)
+
+    readings.to_csv(tmp_path / "m.csv", index=False)
+    service.now.time += pd.Timedelta("1h")
+    service.tick()
+    text = words(service)
+    assert "All is well" in text and "estimated" not in text
+    assert "Cleared on Thu 01 Jun, 15:00 The notice was: “No readings have come" in text
+
+
+def test_the_record_counts_the_days_on_which_the_range_held(plants, tmp_path):
+    keys = {"sites": plants / "sites.csv", "site": "roof"}
+    service = start_service(plants / "run", keys, tmp_path / "a.db", Dial("2023-05-20 10:01"))
+    for _ in range(10):
+        service.now.time += pd.Timedelta("1D")
+        service.tick()
+
+    totals = pd.read_parquet(plants / "run/totals.parquet").query("site == 'roof'")
+    issues = pd.date_range("2023-05-21 10:00Z", "2023-05-28 10:00Z")
+    days = totals[totals["issue_time"].isin(issues) & (totals["days_ahead"] == 1)]
+    held = days["observed"].between(days["q10"], days["q90"]).sum()
+    text = words(service)
+    assert 0 < held < 8 and f"range held on {held} of 8 days" in text
+    assert "uses no weather forecast" in text
+    assert not re.search(r"rmse|skill|\d h \d+ min", text, re.IGNORECASE)

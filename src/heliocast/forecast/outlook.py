@@ -90,7 +90,7 @@ def outlook(forecast: Forecast) -> list[str]:
     lines = [_day_line(row, today) for _, row in totals.iterrows()]
     if f"{today:%Y-%m-%d}" not in set(totals["day"]) and (so_far := _so_far(forecast, today)):
         unit = shown_unit(forecast.target.energy_unit)
-        lines.insert(0, f"Today so far: {_amount(so_far)} {unit}")
+        lines.insert(0, f"Today so far: {amount_text(so_far)} {unit}")
     if totals.empty and len(forecast.table):
         lines.append(_horizon_line(forecast))
     return lines
@@ -131,10 +131,10 @@ def _day_line(total: pd.Series, today: pd.Timestamp) -> str:
         value = total["forecast"]
         unit = shown_unit(total["unit"])
         column_of = "{}".format
-    line = f"{name}, {total['day']}: {_amount(value)} {unit}"
+    line = f"{name}, {total['day']}: {amount_text(value)} {unit}"
     if not (quantiles := range_columns(total)):
         return line
-    low, high = (_amount(total[column_of(each)], like=value) for each in quantiles)
+    low, high = (amount_text(total[column_of(each)], like=value) for each in quantiles)
     percent = " to ".join(each.removeprefix("q") for each in quantiles)
     return line if low == high else f"{line} ({percent} %: {low} to {high})"
 
@@ -158,7 +158,7 @@ def _horizon_line(forecast: Forecast) -> str:
         energy = _energy(table, "forecast") * forecast.target.energy_factor
         unit = forecast.target.energy_unit
     hours_ahead = (table["end"].iloc[-1] - forecast.issue_time) / HOUR
-    return f"Next {hours_ahead:.3g} h: {_amount(energy)} {shown_unit(unit)}"
+    return f"Next {hours_ahead:.3g} h: {amount_text(energy)} {shown_unit(unit)}"
 
 
 def _energy(intervals: pd.DataFrame, column: str) -> float:
@@ -167,7 +167,7 @@ def _energy(intervals: pd.DataFrame, column: str) -> float:
     return float((intervals[column] * hours.to_numpy()).sum())
 
 
-def _amount(value: float, like: float = 0) -> str:
+def amount_text(value: float, like: float = 0) -> str:
     """To the three digits of `like`, or of the value itself, and at most two decimals."""
     size = abs(like or value)
     decimals = int(np.clip(2 - floor(log10(size)), 0, 2)) if size else 0

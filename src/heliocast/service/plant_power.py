@@ -55,12 +55,18 @@ def power_so_far(forecast: Forecast) -> pd.DataFrame:
         return _whole_horizon(forecast).iloc[:0]
     recent = forecast.recent[forecast.recent["end"] <= forecast.issue_time]
     recent = recent.dropna(subset="measured")
-    power = recent["measured"].to_numpy(float)
-    if len(recent) and not forecast.target.is_power:
-        starts = pd.DatetimeIndex(recent["start"])
-        sky = sky_over(forecast.site, starts, pd.DatetimeIndex(recent["end"]))
-        power = ac_power(forecast.setup.station.source.pv, sky, power)
+    power = in_kw(forecast, recent, "measured")
     return recent[["start", "end"]].assign(power=power, low=np.nan, high=np.nan)
+
+
+def in_kw(forecast: Forecast, intervals: pd.DataFrame, column: str) -> np.ndarray:
+    """A column in the forecast's own unit, as the power of its plant."""
+    values = intervals[column].to_numpy(float)
+    if intervals.empty or forecast.target.is_power:
+        return values
+    starts = pd.DatetimeIndex(intervals["start"])
+    sky = sky_over(forecast.site, starts, pd.DatetimeIndex(intervals["end"]))
+    return ac_power(forecast.setup.station.source.pv, sky, values)
 
 
 def at_step(

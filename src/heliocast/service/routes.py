@@ -85,11 +85,13 @@ def build_app(views: Views, access: Access) -> FastAPI:
     @app.get("/", response_class=HTMLResponse, summary="The status page")
     def status(
         site: Annotated[str | None, Query(description="One site of several.")] = None,
-    ) -> str:
+    ) -> HTMLResponse:
         if site is None and len(service.names) > 1:
-            return overview_page(views)
+            return HTMLResponse(overview_page(views))
         name = service.names[0] if site is None else site
-        return site_page(views, name, state_of(name))
+        if name not in service.states:
+            return HTMLResponse(overview_page(views, is_misnamed=True), 404)
+        return HTMLResponse(site_page(views, name, service.states[name]))
 
     @app.head("/health", include_in_schema=False)
     @app.get(

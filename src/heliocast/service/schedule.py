@@ -501,11 +501,13 @@ def _no_forecast(state: SiteState, is_stale: bool, now: pd.Timestamp) -> Problem
     """The problem of a site whose forecast is overdue, or whose last attempt failed."""
     if state.forecast is None and not state.error:
         return Problem("starting", "The first forecast is on its way.", now)
+    advice = " Check the site's files and settings." if state.error else ""
     if state.forecast is None:
-        return Problem("no_forecast", "There is no forecast yet.", now, state.error or "")
+        return Problem("no_forecast", f"There is no forecast yet.{advice}", now, state.error or "")
     issued = local_time(state.forecast.issue_time, state.forecast.timezone)
     since = state.forecast.next_issue if is_stale else now
-    return Problem("no_forecast", f"The last forecast is from {issued}.", since, state.error or "")
+    message = f"The last forecast is from {issued}.{advice}"
+    return Problem("no_forecast", message, since, state.error or "")
 
 
 def _site_names(forecaster: Forecaster, keys: Mapping[str, Any]) -> list[str]:

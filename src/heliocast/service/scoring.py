@@ -25,6 +25,7 @@ from heliocast.evaluate.metrics import ALL, MAX_ZENITH, score_table, scored_rows
 from heliocast.evaluate.significance import DayBootstrap
 from heliocast.features.task import Task
 from heliocast.forecast.engine import Provenance
+from heliocast.forecast.outlook import range_columns
 from heliocast.forecast.result import Forecast, Setup
 from heliocast.forecast.totals import MAX_UNMEASURED
 from heliocast.report.comparison.contenders import GivenTable
@@ -198,7 +199,8 @@ class Review:
     Attributes:
         measured: `start`, `end` and `observed` of the period's intervals.
         scores: A row for each lead, and a pooled one under `all`. Empty if nothing was scored.
-        days: By local date, the `observed` energy and its last `forecast` from the day before.
+        days: By local date, the `observed` energy and its last `forecast` from the day before,
+            whose range is `low` to `high`.
     """
 
     since: pd.Timestamp
@@ -263,9 +265,12 @@ def _energy_by_day(totals: pd.DataFrame, measured: SiteData, recent: pd.DataFram
     if totals.empty:
         return pd.DataFrame()
     days_ahead = 0 if measured.step >= DAY else 1  # a daily model issues as the day begins
-    forecast = totals[totals["days_ahead"] == days_ahead].groupby("day")["forecast"].last()
-    observed = _measured_energy(measured, recent)
-    return pd.DataFrame({"forecast": forecast, "observed": observed}).dropna()
+    issued = totals[totals["days_ahead"] == days_ahead].dropna(subset="forecast")
+    last = issued.drop_duplicates("day", keep="last").set_index("day").sort_index()
+    days = last[["forecast"]].assign(low=np.nan, high=np.nan)
+    if ends := range_columns(last):
+        days[["low", "high"]] = last[list(ends)]
+    return days.assign(observed=_measured_energy(measured, recent)).dropna(subset="observed")
 
 
 def _measured_energy(measured: SiteData, recent: pd.DataFrame) -> pd.Series:

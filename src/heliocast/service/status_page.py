@@ -1,98 +1,317 @@
 """The status page: each site's energy, chart, record and problems, in an owner's words.
 
-This file works out what the templates `status*.html` show. The chart is drawn in percent of its
-box, so that its text does not shrink with it on a phone.
+This file works out what the templates `status*.html` show. Every time is on the site's clock.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
-from math import ceil, floor, log10
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from heliocast.core.clock import DAY, HOUR, MINUTE, to_utc, to_wall
-from heliocast.core.quantiles import quantile_levels
-from heliocast.core.target import shown_unit
+from heliocast.core.clock import DAY, HOUR, MINUTE
+from heliocast.core.target import POWER, Target, shown_unit
+from heliocast.data.site_data import NO_FILE
 from heliocast.data.weather.fetched_folder import Credit, attribution
 from heliocast.evaluate.metrics import ALL
-from heliocast.evaluate.summary import lead_text, quantity_text, thinned
+from heliocast.evaluate.summary import lead_text, quantity_text
+from heliocast.forecast.outlook import amount_text, range_columns
 from heliocast.forecast.result import Forecast
 from heliocast.report.pages import render
+from heliocast.service.plant_power import daily_energy, has_power, in_kw
+from heliocast.service.problems import Problem, local_time, newest_run
 from heliocast.service.replies import UnavailableError, Views
-from heliocast.service.retraining import describe
+from heliocast.service.retraining import OUTCOMES, describe
 from heliocast.service.schedule import SiteState
 from heliocast.service.scoring import Review
+from heliocast.service.status_chart import StatusChart, draw_chart
+from heliocast.service.summary import range_levels
 
-MAX_LEADS = 6
-MAX_BARS = 14
 STATE_ORDER = ("stale", "warning", "ok")
-MAX_LEVELS = 4
-MAX_TICKS = 7
-TICK_HOURS = (1, 2, 3, 6, 12, 24, 48, 96, 168)
+MAX_DAYS_AHEAD = 7  # after today
+MAX_PAST_DAYS = 7
+MAX_CLEARED = 5
+MIN_PART = 0.005  # of today's energy, for a part of it to be worth naming
+# The leads whose errors are shown, of those that a model has.
+LEADS = {
+    15 * MINUTE: "15 minutes",
+    HOUR: "1 hour",
+    3 * HOUR: "3 hours",
+    DAY: "1 day",
+    2 * DAY: "2 days",
+    7 * DAY: "7 days",
+}
 
 
 @dataclass(frozen=True)
-class DayTile:
-    """A day's tile. `value` and `spread` are empty where the forecast has none."""
+class Day:
+    """A day's energy. What is not known is NaN.
+
+    Attributes:
+        low, high: The ends of its range.
+        measured: What the meter has counted of it.
+        parts: For today: how much is measured, estimated and still to come, by those words.
+    """
 
     name: str
-    value: str = ""
-    unit: str = ""
-    spread: str = ""
-    chance: float | None = None
+    energy: float = np.nan
+    low: float = np.nan
+    high: float = np.nan
+    measured: float = np.nan
+    parts: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def is_forecast(self) -> bool:
+        return not np.isnan(self.energy)
+
+    @property
+    def spread(self) -> str:
+        """Such as `22.0 to 38.1`, or empty without a range."""
+        if np.isnan(self.low + self.high):
+            return ""
+        low, high = (amount_text(end, like=self.high) for end in (self.low, self.high))
+        return "" if low == high else f"{low} to {high}"
+
+    @property
+    def most(self) -> float:
+        """The highest of its figures, for the scale of a bar."""
+        return float(np.nanmax([0, self.energy, self.high, self.measured]))
+
+    @property
+    def range_held(self) -> bool:
+        return self.low <= self.measured <= self.high
 
 
-def overview_page(views: Views) -> str:
-    """Every site in a line, those with problems first."""
-    now, sites = views.service.now(), []
-    for name, state in views.service.states.items():
-        sites.append(views.site(name, state) | {"days": _day_tiles(state, now)})
+def overview_page(views: Views, is_misnamed: bool = False) -> str:
+    """Every site in a line, those with problems first.
+
+    Args:
+        is_misnamed: Whether it stands in for the page of a site that does not exist.
+    """
+    states = views.service.states
+    sites = []
+    for name, state in states.items():
+        days = _days(state, views.service.now())[:2]
+        unit = state.forecast and shown_unit(_shown_target(state.forecast).energy_unit)
+        sites.append(views.site(name, state) | {"days": days, "unit": unit})
     sites.sort(key=lambda site: STATE_ORDER.index(site["state"]))
     sites.sort(key=lambda site: "plants" not in site)  # the totals lead
-    credits = {_credit(views, name, state) for name, state in views.service.states.items()}
     return render(
-        "status_sites.html", sites=sites, notices=views.notices(), credits=filter(None, credits)
+        "status_sites.html",
+        sites=sites,
+        is_misnamed=is_misnamed,
+        notices=views.notices(),
+        credits=filter(None, {_credit(views, name, state) for name, state in states.items()}),
+        amount=amount_text,
     )
 
 
 def site_page(views: Views, name: str, state: SiteState) -> str:
     """One site's page, as HTML."""
-    service, forecast, now = views.service, state.forecast, views.service.now()
     recent = None
     with suppress(UnavailableError):  # first, since what it finds is part of the site's state
         recent = views.review(state)
     site = views.site(name, state)
-    context: dict[str, Any] = {
-        "site": site,
-        "notices": views.notices() if len(service.names) == 1 else [],
-        "several": len(service.names) > 1,
-        "credits": filter(None, [_credit(views, name, state)]),
-        "forecast": None,
+    is_one_of_several = len(views.service.names) > 1
+    return render(
+        "status.html",
+        site=site,
+        problems=_problems(views, name, state),
+        forecast=state.forecast and _forecast(views, state, site, recent),
+        notices=[] if is_one_of_several else views.notices(),
+        several=is_one_of_several,
+        credits=filter(None, [_credit(views, name, state)]),
+        amount=amount_text,
+    )
+
+
+def _forecast(
+    views: Views, state: SiteState, site: dict[str, Any], recent: Review | None
+) -> dict[str, Any]:
+    """All that the page says of a site that has a forecast. `recent` is None if that failed."""
+    forecast = views.latest(state)
+    now = views.service.now()
+    task = forecast.setup.task
+    horizon = task.leads * task.step
+    today, *later = _days(state, now)
+    levels = range_levels(forecast)
+    if "chart" not in state.derived and recent:
+        state.derived["chart"] = _chart(state, forecast, recent)
+    return {
+        "issued": local_time(forecast.issue_time, forecast.timezone),
+        "age": _age_text(site["forecast_age_minutes"]),
+        "timezone": forecast.timezone,
+        "days": [replace(today, parts=_parts_of_today(views, state, today, now)), *later],
+        "unit": shown_unit(_shown_target(forecast).energy_unit),
+        "range_percent": levels and round(100 * (levels[1] - levels[0])),
+        "weather": _weather(forecast),
+        "horizon": lead_text(horizon / MINUTE),
+        "is_short": horizon < 2 * DAY and not task.tomorrow,
+        "quantity": quantity_text(_shown_target(forecast).unit),
+        "chart": state.derived.get("chart") or _chart(state, forecast, Review(now)),
+        "has_meter": forecast.setup.station.layout != NO_FILE,
+        "is_reviewed": recent is not None,
+        "record": recent and _record(forecast, recent),
+        "details": _details(views, forecast, site),
     }
-    if forecast:
-        if "chart" not in state.derived and recent:
-            state.derived["chart"] = _chart(state, forecast, recent)
-        zone, task = forecast.timezone, forecast.setup.task
-        context["forecast"] = {
-            "issued": f"{forecast.issue_time.tz_convert(zone):%a %d %b, %H:%M}",
-            "age": age_text(site["forecast_age_minutes"]),
-            "timezone": zone,
-            "days": _day_tiles(state, now),
-            "horizon": lead_text(task.leads * task.step / MINUTE),
-            "is_short": task.leads * task.step < 2 * DAY and not task.tomorrow,
-            "has_quantiles": len(task.quantiles) > 1,
-            "quantity": quantity_text(forecast.setup.station.target.unit),
-            "chart": state.derived.get("chart") or _chart(state, forecast, Review(now)),
-            "is_reviewed": recent is not None,
-            "record": recent and _record(forecast, recent),
-            "details": _details(views, forecast, site),
+
+
+def _problems(views: Views, name: str, state: SiteState) -> dict[str, list[dict[str, str]]]:
+    """The `lasting` problems and those that have `cleared`, with their times."""
+    source = views.service.sources.get(name)
+    timezone = (source and source.local_timezone) or "UTC"
+    if state.forecast:
+        timezone = state.forecast.timezone
+
+    def clock(instant: pd.Timestamp) -> str:
+        return local_time(instant, timezone) + (" UTC" if timezone == "UTC" else "")
+
+    def described(problem: Problem) -> dict[str, str]:
+        message = views.redact(problem.message)
+        tells_when = local_time(problem.since, timezone) in message or problem.kind == "starting"
+        return {
+            "message": message,
+            "event": message.partition(". ")[0].removesuffix("."),  # without the advice
+            "detail": views.redact(problem.detail),
+            "since": "" if tells_when else clock(problem.since),
+            "cleared": clock(problem.cleared) if problem.cleared else "",
         }
-    return render("status.html", **context)
+
+    status = views.service.status(name)
+    cleared = [problem for problem in status.cleared if problem.kind != "starting"]
+    return {
+        "lasting": [described(problem) for problem in status.problems],
+        "cleared": [described(problem) for problem in cleared[:MAX_CLEARED]],
+    }
 
 
-def age_text(minutes: float) -> str:
+def _shown_target(forecast: Forecast) -> Target:
+    return POWER if has_power(forecast) else forecast.target
+
+
+def _days(state: SiteState, now: pd.Timestamp) -> list[Day]:
+    """Today, tomorrow and the week, by the clock: an old forecast is never shown as today's."""
+    if state.forecast is None:
+        return []
+    today = now.tz_convert(state.forecast.timezone).date()
+    key = f"days from {today}"
+    if key not in state.derived:
+        dates = pd.date_range(today, periods=1 + MAX_DAYS_AHEAD)
+        energy = daily_energy(state.forecast, state.earlier).reindex(dates.strftime("%Y-%m-%d"))
+        names = ["Today", "Tomorrow", *dates[2:].strftime("%a %d")]
+        days = [Day(name, *row) for name, row in zip(names, energy.to_numpy(), strict=True)]
+        state.derived[key] = days[:2] + [day for day in days[2:] if day.is_forecast]
+    return state.derived[key]
+
+
+def _parts_of_today(
+    views: Views, state: SiteState, today: Day, now: pd.Timestamp
+) -> dict[str, float]:
+    """The hours that are over and have no reading, or none yet, are the estimated part."""
+    if not today.is_forecast:
+        return {}
+    measured = np.nan_to_num(today.measured)
+    parts = {"measured": measured, "estimated": today.energy - measured}
+    if has_power(views.latest(state)):
+        parts["to come"] = views.summarizer(state).remaining(now)[0]
+        parts["estimated"] -= parts["to come"]
+    return {name: part for name, part in parts.items() if part > MIN_PART * today.energy}
+
+
+def _weather(forecast: Forecast) -> dict[str, str] | None:
+    """When the weather forecast in use was `issued`, and `until` when, if it ends too soon."""
+    issued = newest_run(forecast)
+    if issued is None:
+        return None
+    table = forecast.table
+    end = table.loc[table["nwp"].notna(), "end"].max()
+    dates = table["start"].dt.tz_convert(forecast.timezone).dt.strftime("%Y-%m-%d")
+    is_shown = dates.isin(forecast.totals["day"])
+    ends_too_soon = table.loc[is_shown & (table["end"] > end), "clear_sky"].any()
+    return {
+        "issued": local_time(issued, forecast.timezone),
+        "until": local_time(end, forecast.timezone) if ends_too_soon else "",
+    }
+
+
+def _chart(state: SiteState, forecast: Forecast, recent: Review) -> StatusChart | None:
+    """In kW wherever there is a plant."""
+    table = forecast.table
+    if table.empty:
+        return None
+    if state.earlier:
+        before = state.earlier.table
+        rest = (before["end"] > forecast.issue_time) & (before["end"] <= table["start"].iloc[0])
+        table = pd.concat([before[rest], table], ignore_index=True)
+    measured = _readings(forecast, recent)
+    if "power_kw" in table:
+        in_power = {name: table[f"power_{name}_kw"] for name in range_columns(table) or ()}
+        clear_sky = in_kw(forecast, table, "clear_sky")
+        table = table.assign(forecast=table["power_kw"], clear_sky=clear_sky, **in_power)
+        measured = measured.assign(observed=in_kw(forecast, measured, "observed"))
+    return draw_chart(measured, table, forecast.issue_time, forecast.timezone)
+
+
+def _readings(forecast: Forecast, recent: Review) -> pd.DataFrame:
+    """`start`, `end` and `observed`. A review leaves out an outage, which an owner must see."""
+    tables = [recent.measured]
+    if len(forecast.recent):  # its nights are zero with or without a meter
+        by_day = forecast.recent[forecast.recent["clear_sky"] > 0]
+        tables.append(by_day.rename(columns={"measured": "observed"}))
+    readings = pd.concat(tables).reindex(columns=["start", "end", "observed"]).dropna()
+    return readings.drop_duplicates("end", keep="last").sort_values("end")
+
+
+def _record(forecast: Forecast, recent: Review) -> dict[str, Any] | None:
+    """How the last weeks' forecasts did."""
+    if recent.scores.empty:
+        return None
+    days = [
+        Day(f"{pd.Timestamp(str(date)):%d %b}", *row[["forecast", "low", "high", "observed"]])
+        for date, row in recent.days[::-1].iterrows()
+    ]
+    with_range = [day for day in days if day.spread]
+    scores = recent.scores[(recent.scores["n"] > 0) & (recent.scores["lead_minutes"] != ALL)]
+    misses = dict(zip(scores["lead_minutes"].astype(float) * MINUTE, scores["mae"], strict=True))
+    if forecast.setup.task.issue_at is not None:  # then a lead is only a time of day
+        misses = {}
+    return {
+        "days": days[:MAX_PAST_DAYS],
+        "day_count": len(days),
+        "miss": np.mean([abs(day.energy - day.measured) for day in days]) if days else None,
+        "mean": np.mean([day.measured for day in days]) if days else None,
+        "ranges": len(with_range),
+        "ranges_held": sum(day.range_held for day in with_range),
+        "energy_unit": shown_unit(forecast.target.energy_unit),
+        "unit": shown_unit(forecast.target.unit),
+        "misses": {name: misses[lead] for lead, name in LEADS.items() if lead in misses},
+        "skill_percent": recent.skill and round(100 * recent.skill.live),
+    }
+
+
+def _details(views: Views, forecast: Forecast, site: dict[str, Any]) -> dict[str, str]:
+    def date(instant: Any) -> str:
+        return f"{pd.Timestamp(instant).tz_convert(forecast.timezone):%d %b %Y}"
+
+    details = {}
+    if site["data_age_minutes"] is not None:
+        details["Last reading"] = _age_text(site["data_age_minutes"])
+    details["Model"] = f"{forecast.setup.run} {forecast.model_id}"
+    if site["trained_until"]:
+        details["Learned up to"] = date(site["trained_until"])
+    if retrainer := views.service.retrainer:
+        now = views.service.now()
+        if last := retrainer.last(site["name"], now):
+            has_scores = last.outcome in ("taken", "rejected")  # the log has them
+            outcome = OUTCOMES[last.outcome] if has_scores else describe(last)
+            details["Last retraining"] = f"{date(last.time)}. {outcome}"
+        due = retrainer.due(site["name"], now)
+        details["Next retraining"] = date(due) if due > now else "under way"
+    return {label: views.redact(text) for label, text in details.items()}
+
+
+def _age_text(minutes: float) -> str:
     """Such as `5 min ago` or `3 days ago`."""
     if minutes < 1:
         return "just now"
@@ -101,192 +320,8 @@ def age_text(minutes: float) -> str:
     return f"{minutes / 60:.0f} hours ago" if minutes < 2880 else f"{minutes / 1440:.0f} days ago"
 
 
-def _number(value: float) -> str:
-    """With as many decimals as suit its size."""
-    if abs(value) >= 100:
-        return f"{value:,.0f}"
-    return f"{value:.1f}" if abs(value) >= 2 else f"{value:.2f}"
-
-
-def _percent(fraction: float) -> str:
-    return "–" if pd.isna(fraction) else f"{round(100 * fraction)} %"
-
-
-def _day_tiles(state: SiteState, now: pd.Timestamp) -> list[DayTile]:
-    """Today and tomorrow by the clock, so that an old forecast is never shown as today's."""
-    if state.forecast is None:
-        return []
-    today = now.tz_convert(state.forecast.timezone).tz_localize(None).normalize()
-    if (key := f"days from {today}") not in state.derived:
-        totals = [each.totals for each in (state.forecast, state.earlier) if each]
-        dates = {"Today": today, "Tomorrow": today + DAY}
-        state.derived[key] = [
-            _day_tile(name, f"{day:%Y-%m-%d}", totals) for name, day in dates.items()
-        ]
-    return state.derived[key]
-
-
-def _day_tile(name: str, day: str, tables: list[pd.DataFrame]) -> DayTile:
-    totals = next((table for table in tables if (table["day"] == day).any()), None)
-    if totals is None:
-        return DayTile(name)
-    row, has_plant = totals[totals["day"] == day].iloc[0], "energy_kwh" in totals
-    value = row["energy_kwh" if has_plant else "forecast"]
-    unit = "kWh" if has_plant else shown_unit(row["unit"])
-    if pd.isna(value):
-        return DayTile(name)
-    if band := band_columns(totals):
-        low, high = (_number(row[f"energy_{q}_kwh" if has_plant else q]) for q in band[:2])
-        if low != high and "nan" not in (low, high):
-            return DayTile(name, _number(value), unit, f"{low} to {high}", band[2])
-    return DayTile(name, _number(value), unit)
-
-
-def _chart(state: SiteState, forecast: Forecast, recent: Review) -> Any:
-    table = forecast.table
-    if table.empty:
-        return None
-    if state.earlier:
-        before = state.earlier.table
-        rest = (before["end"] > forecast.issue_time) & (before["end"] <= table["start"].iloc[0])
-        table = pd.concat([before[rest], table], ignore_index=True)
-    return draw_chart(recent.measured, table, forecast.issue_time, forecast.timezone)
-
-
-def _record(forecast: Forecast, recent: Review) -> dict[str, Any] | None:
-    """How the last weeks' forecasts did."""
-    if recent.scores.empty:
-        return None
-    scores, target = recent.scores[recent.scores["n"] > 0], forecast.setup.station.target
-    by_lead = scores[scores["lead_minutes"] != ALL]
-    days, bars = recent.days.tail(MAX_BARS), []
-    for day, row in days.iterrows():
-        heights = (100 * row / (days.to_numpy().max() or 1)).round(1)
-        bars.append({"date": pd.Timestamp(str(day)), "height": heights, "text": row.map(_number)})
-    miss = (days["forecast"] - days["observed"]).abs().mean() if bars else 0
-    return {
-        "skill": recent.skill,
-        "unit": shown_unit(target.unit),
-        "energy_unit": shown_unit(target.energy_unit),
-        "bars": bars,
-        "miss": _number(miss),
-        "mean": _number(days["observed"].mean()) if bars else "",
-        "leads": [
-            (lead_text(row["lead_minutes"]), _number(row["mae"]), _percent(row["skill"]))
-            for _, row in by_lead.iloc[thinned(len(by_lead), MAX_LEADS)].iterrows()
-        ],
-    }
-
-
-def _details(views: Views, forecast: Forecast, site: dict[str, Any]) -> dict[str, str]:
-    ages = {"Last measurement": "data_age_minutes", "Weather forecast": "nwp_age_minutes"}
-    details = {label: age_text(site[key]) for label, key in ages.items() if site[key] is not None}
-    details["Model"] = f"{forecast.setup.run} {forecast.model_id}"
-    if until := site["trained_until"]:
-        details["Learned up to"] = f"{pd.Timestamp(until).tz_convert(forecast.timezone):%d %b %Y}"
-    if retrainer := views.service.retrainer:
-        now = views.service.now()
-        if last := retrainer.last(site["name"], now):
-            details["Last retraining"] = f"{last.time:%d %b %Y}. {describe(last)}"
-        due = retrainer.due(site["name"], now)
-        details["Next retraining"] = f"{due:%d %b %Y}" if due > now else "under way"
-    return {label: views.redact(text) for label, text in details.items()}
-
-
 def _credit(views: Views, name: str, state: SiteState) -> Credit | None:
     if "credit" not in state.derived:
         source = views.service.sources.get(name)
         state.derived["credit"] = attribution(source.nwp if source else None)
     return state.derived["credit"]
-
-
-class Tick(NamedTuple):
-    """A label on one of the chart's axes, and its position in percent."""
-
-    position: float
-    label: str
-
-
-@dataclass(frozen=True)
-class StatusChart:
-    """The first four are SVG paths in a box of 100 by 100. `issue` is the issue time's place."""
-
-    measured: str
-    forecast: str
-    band: str
-    clear_sky: str
-    issue: float
-    times: list[Tick]
-    levels: list[Tick]
-
-
-def band_columns(table: pd.DataFrame) -> tuple[str, str, float] | None:
-    """The two quantile columns that are nearest to 10 and 90 %, and the share between them."""
-    levels = quantile_levels(table.columns)
-    low, high = (
-        min(levels, key=lambda name: abs(levels[name] - aim), default="") for aim in (0.1, 0.9)
-    )
-    return (low, high, levels[high] - levels[low]) if low != high else None
-
-
-def draw_chart(
-    measured: pd.DataFrame, forecast: pd.DataFrame, issue_time: pd.Timestamp, timezone: str
-) -> StatusChart:
-    """`measured` has `start`, `end` and `observed`, and `forecast` is a forecast table."""
-    step = forecast["end"].iloc[0] - forecast["start"].iloc[0]
-    ahead = min(forecast["end"].iloc[-1] - issue_time, max(3 * DAY, 14 * step))
-    first, last = issue_time - max(12 * HOUR, ahead / 2, 7 * step), issue_time + ahead
-    forecast = forecast[forecast["end"] <= last]
-    if len(measured):
-        measured = measured[(measured["start"] >= first) & (measured["end"] <= last)]
-    band = band_columns(forecast)
-    highest = [forecast[["forecast", "clear_sky", *(band or ())[:2]]].to_numpy(float).ravel()]
-    highest += [measured["observed"].to_numpy(float)] if len(measured) else []
-    levels = _value_ticks(float(np.nanmax(np.concatenate(highest), initial=0)))
-
-    def points(table: pd.DataFrame, column: str) -> list[list[str]]:
-        """Runs of points at the intervals' middles, which a gap in time or values breaks."""
-        if table.empty or (table := table[table[column].notna()]).empty:
-            return []
-        x = 100 * (table["start"] + (table["end"] - table["start"]) / 2 - first) / (last - first)
-        y = 100 * (1 - table[column].clip(lower=0) / levels[-1])
-        texts = np.array([f"{a:.2f},{b:.1f}" for a, b in zip(x, y, strict=True)])
-        gaps = np.flatnonzero(table["start"].array[1:] != table["end"].array[:-1]) + 1
-        return [run.tolist() for run in np.split(texts, gaps)]
-
-    def line(table: pd.DataFrame, column: str) -> str:
-        # The first point comes twice, so that a lone one shows as a dot.
-        return "".join(f"M{run[0]} {' '.join(run)}" for run in points(table, column))
-
-    edges = zip(*(points(forecast, name) for name in band[:2]), strict=False) if band else ()
-    return StatusChart(
-        measured=line(measured, "observed"),
-        forecast=line(forecast, "forecast"),
-        band="".join(f"M{' '.join(low + high[::-1])}Z" for low, high in edges),
-        clear_sky=line(forecast, "clear_sky"),
-        issue=round(100 * (issue_time - first) / (last - first), 2),
-        times=_time_ticks(first, last, timezone),
-        levels=[Tick(round(100 * level / levels[-1], 2), f"{level:g}") for level in levels],
-    )
-
-
-def _value_ticks(highest: float) -> list[float]:
-    """Round numbers from zero to at least `highest`."""
-    highest = highest or 1
-    power = 10.0 ** floor(log10(highest / MAX_LEVELS))
-    gap = next(power * each for each in (1, 2, 2.5, 5, 10) if power * each * MAX_LEVELS >= highest)
-    return [gap * number for number in range(ceil(highest / gap) + 1)]
-
-
-def _time_ticks(first: pd.Timestamp, last: pd.Timestamp, timezone: str) -> list[Tick]:
-    """Local clock times, and the day's name at midnight."""
-    hours = next((n for n in TICK_HOURS if (last - first) / (n * HOUR) <= MAX_TICKS), 168)
-    start, end = to_wall(pd.DatetimeIndex([first, last]), timezone)
-    walls = pd.date_range(start.normalize(), end, freq=hours * HOUR)
-    places = 100 * (to_utc(walls, timezone) - first) / (last - first)
-    day = "%a" if hours < 24 else "%d %b"
-    return [
-        Tick(round(place, 2), wall.strftime("%H:%M" if wall.hour else day))
-        for wall, place in zip(walls, places, strict=True)
-        if 2 <= place <= 97
-    ]
