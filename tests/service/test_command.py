@@ -35,6 +35,7 @@ def test_three_commands_lead_to_the_status_page(tmp_path, monkeypatch):
     with serving(start) as client:
         page, health = client.get("/").text, client.get("/health")
         forecast = client.get("/api/sites/inverter/forecast").json()
+        summary = client.get("/api/sites/inverter/summary").json()
     assert health.status_code == 200
     assert re.search(
         r"Tomorrow</span>\s*<b>[\d.]+ <small>kWh</small></b>\s*<span[^>]*>likely", page
@@ -42,8 +43,12 @@ def test_three_commands_lead_to_the_status_page(tmp_path, monkeypatch):
     assert Archive("forecasts.db").latest("inverter").model_id == forecast["model_id"]
 
     sensor = yaml.safe_load(block_with(MANUAL, "platform: rest"))["sensor"][0]
-    tomorrow = jinja2.Template(sensor["value_template"]).render(value_json=forecast)
-    assert float(tomorrow) == forecast["totals"][1]["forecast"] > 0
+    assert sensor["resource"].endswith("/summary")
+    tomorrow = jinja2.Template(sensor["value_template"]).render(value_json=summary)
+    assert float(tomorrow) == summary["days"][1]["kwh"] > 0
+    is_available = jinja2.Template(sensor["availability"]).render
+    assert is_available(value_json=summary) == "True"
+    assert is_available(value_json=summary | {"stale": True}) == "False"
 
 
 @pytest.mark.parametrize(
