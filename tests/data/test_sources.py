@@ -141,6 +141,7 @@ def test_every_key_survives_a_site_table(tmp_path):
         **{"nwp_time": ["d", "t"], "nwp_issue_time": "run", "nwp_timezone": "UTC"},
         **{"nwp_label": "accumulated", "nwp_unit": "J/m2"},
         **{"nwp_reset": "6h", "nwp_where": "point=1"},
+        **{"events": tmp_path / "events.csv", "curtailed": "charge>=99"},
     }
     assert set(SOURCE_KEYS) - set(keys) == {"ghi"}
     plant = {"kwp": [4, 2.5], "tilt": 30, "azimuth": [90, 270], "losses": 0.1, "inverter_kw": 5}

@@ -39,7 +39,7 @@ def test_horizon_and_quantiles_only_select():
 
 
 def test_the_backtest_scores_what_predict_gives_and_fine_tuning_helps(tmp_path):
-    frame = weather(days=80, memory=0.6)
+    frame = weather(days=80, memory=0.3)  # clouds more fickle than the shipped model knows
     table = train(tmp_path / "shipped", frame, "pretrained", split__test_start="2023-05-08")
     live = heliocast.pretrained().forecast(frame, at=AT, **site_keys())
     np.testing.assert_allclose(

@@ -77,7 +77,9 @@ def test_a_held_out_plant_has_its_neighbours_and_no_later_peak(tmp_path):
 
     frames["c"].loc[frames["c"]["time"] > "2023-04-15", "power"] *= 1.2
     changed = forecasts(tmp_path / "second", frames)
-    before, after = (each.forecasts.query("issue_time < '2023-04-15 00:00Z'") for each in (run, changed))
+    before, after = (
+        each.forecasts.query("issue_time < '2023-04-15 00:00Z'") for each in (run, changed)
+    )
     pd.testing.assert_frame_equal(before[["forecast", "peak"]], after[["forecast", "peak"]])
 
 

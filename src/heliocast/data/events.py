@@ -163,7 +163,7 @@ def _documents(content: bytes, findings: Findings) -> list[Document]:
 def _read_table(document: Document, source: Source, site: Site, findings: Findings) -> pd.DataFrame:
     """The events of one table, for any site. No row is passed over: a mistake is refused."""
     table = document.table
-    positions = {}
+    positions: dict[str, int] = {}
     for position, heading in enumerate(table.names):
         name = words(heading).removesuffix(" utc").replace(" ", "_")
         if name in COLUMNS:

@@ -45,9 +45,9 @@ def with_plant_power(
     energy_names = ["energy_kwh", *(f"energy_{name}_kwh" for name in quantiles)]
     # Scripts may count columns, so the plant's stay next to `days_ahead`.
     parts = [
-        totals.loc[:, :"days_ahead"],  # type: ignore[misc]
+        totals.loc[:, :"days_ahead"],
         pd.DataFrame(energy, totals.index, energy_names, float),
-        totals.loc[:, "measured":],  # type: ignore[misc]
+        totals.loc[:, "measured":],
     ]
     return replace(
         forecast,

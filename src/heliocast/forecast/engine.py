@@ -183,7 +183,7 @@ class Engine:
 
     def stand_in(self, site: Site) -> int:
         """The number of the nearest site that it knows. Of several in one place, the namesake's."""
-        has_other_name = [known.name != site.name for known in self.sites]
+        has_other_name = np.array([known.name != site.name for known in self.sites])
         return int(np.lexsort((has_other_name, distances(site, self.sites)))[0])
 
     def serving(self, station: Station | None) -> "Engine":

@@ -229,9 +229,9 @@ class Portfolio:
     def _table(self, rows: pd.DataFrame, sums: GroupSums) -> pd.DataFrame:
         """The summed `rows` as users get them: labelled, and with calibrated quantiles."""
         rows = rows.reset_index(drop=True)
-        columns = dict(rows.items())
+        columns: dict[Any, Any] = dict(rows.items())
         for name in LABELS:
-            label = sums.example[name].astype(str).tolist()
+            label = pd.Index(sums.example[name].astype(str))
             columns[name] = pd.Categorical.from_codes(np.zeros(len(rows), np.int8), label)
         if self.task.quantiles:
             quantiles = self._quantiles(rows, sums.kind)

@@ -67,11 +67,11 @@ def at_resolution(
     if "power_kw" in table:
         power = ["power_kw", *(f"power_{name}_kw" for name in quantiles)]
         result[power] = pieces.means(pieces.spread(table[power], limit_kw))
-    for name in table.columns.intersection(OTHER_MEANS):
+    for name in table.columns.intersection(list(OTHER_MEANS)):
         result[[name]] = pieces.means(pieces.spread(table[[name]], limit))
     for name in table.columns.intersection(["capacity", "fallback"]):
         means = pieces.means(table[[name]].to_numpy(float)[pieces.row])
-        result[name] = means[:, 0].astype(table[name].dtype)
+        result[name] = means[:, 0].astype(table[name].to_numpy().dtype)
 
     middles = pd.DatetimeIndex(result["start"] + (result["end"] - result["start"]) / 2)
     result["zenith"] = solar_position(forecast.site, middles)["zenith"].to_numpy()

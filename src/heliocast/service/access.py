@@ -161,7 +161,7 @@ class Redactor:
     """
 
     def __init__(self, known: Iterable[str | Path | None]) -> None:
-        texts = set()
+        texts: set[str] = set()
         for path in map(Path, filter(None, known)):
             absolute = path.expanduser().absolute()
             texts.update(map(str, [absolute, *absolute.parents[:-1]]))

@@ -22,7 +22,7 @@ STEP = 5 * MINUTE  # the power now is the mean over so long
 DECIMALS = 3
 FIGURES = ("today_kwh", "remaining_kwh", "tomorrow_kwh", "power_now_w", "next_hour_kwh")
 UNKNOWN = np.full(3, np.nan)  # a figure is its value, and the low and high ends of its range
-NO_FIGURES = {
+NO_FIGURES: dict[str, Any] = {
     **dict.fromkeys([*FIGURES, "peak_time", "range_levels"]),
     "ranges": dict.fromkeys(FIGURES),
     "days": [],
@@ -86,7 +86,8 @@ class Summarizer:
         if np.isnan(total[0]):
             return UNKNOWN
         summed = self._energy(now, to_utc(today + DAY, self._timezone)[0])
-        unmeasured = total[0] - np.nan_to_num(self._days.loc[f"{today[0]:%Y-%m-%d}", "measured"])
+        measured = self._days["measured"].fillna(0)[f"{today[0]:%Y-%m-%d}"]
+        unmeasured = total[0] - measured
         share = min(summed[0] / unmeasured, 1) if unmeasured > 0 else 0
         days_spread = total - total[0]
         bounds = np.sort([share * days_spread, days_spread], axis=0)

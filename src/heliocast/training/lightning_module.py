@@ -233,7 +233,7 @@ class KeepBestEpoch(Callback):
         self.judges_start = module.model.has_weights or module.best_epoch.number is not None
         if self.judges_start:
             # Lightning's sanity check validates before training. Make it take all the batches.
-            trainer.num_sanity_val_steps = inf  # type: ignore[assignment]
+            trainer.num_sanity_val_steps = inf
         module.best_epoch = BestEpoch()  # a checkpoint is loaded after this
 
     def on_train_epoch_start(self, trainer: Trainer, module: Any) -> None:

@@ -77,7 +77,7 @@ def meter(values, site=MUNICH, step="1h", start="2023-01-01T00:00Z", peak=1.0, *
     step = pd.Timedelta(step)
     edges = Grid(pd.Timestamp(start), step, site.local_timezone).edges(0, len(values))
     table = pd.DataFrame(
-        {"start": edges[:-1], "end": edges[1:], "value": values, "metered": values}
+        {"start": edges[:-1], "end": edges[1:], "value": values, "metered": values, "flag": ""}
     )
     layout = Layout("csv", {}, None, False)
     target = replace(POWER, peak=peak)

@@ -179,8 +179,8 @@ def track_state(readings: Readings, is_light: np.ndarray, slot_hours: float) -> 
 
     belief = np.tile(chain.prior, (day_count, 1))
     kept = np.empty((day_count, slot_count, len(chain.level)), np.float32)
-    for step, any_light in enumerate(is_light.any(axis=1)):
-        if any_light:
+    for step in range(len(is_light)):
+        if is_light[step].any():
             updated = (belief @ transition) * np.exp(weight[step, :, None] * table[kind[step]])
             updated /= updated.sum(axis=1, keepdims=True)
             belief = np.where(is_light[step, :, None], updated, belief)
