@@ -55,15 +55,21 @@ class PlantFit:
     days: float
 
 
-def fit_plant(power: np.ndarray, output: np.ndarray, prior: np.ndarray) -> PlantFit | None:
+def fit_plant(
+    power: np.ndarray, output: np.ndarray, prior: np.ndarray, is_light: np.ndarray
+) -> PlantFit | None:
     """The plant as of the last day, or None if there was too little production to tell.
 
     Args:
         power: The meter in kW, NaN where unknown, shape (days, slots), the oldest day first.
-        output: The clear-sky output of 1 kWp on each plane, shape (days, slots, planes).
+        output: The clear-sky output of 1 kWp on each plane, shape (planes, days, slots).
         prior: The share of each plane that is expected, shape (planes,), with a sum of 1.
+        is_light: The slots in which the sun is up on any of the days. The others need no work.
     """
-    expected = output @ prior
+    daylight = _span_of(is_light)
+    power = power[:, daylight]
+    output = output[..., daylight].reshape(len(prior), -1)
+    expected = (prior @ output).reshape(power.shape)
     known = np.isfinite(power) & (expected > 0)
     known &= (known & (power > 0)).any(axis=1, keepdims=True)  # a day of zeros is an outage
     coverage = (expected * known).sum(axis=1) / expected.sum(axis=1).clip(1e-9)
@@ -79,9 +85,17 @@ def fit_plant(power: np.ndarray, output: np.ndarray, prior: np.ndarray) -> Plant
     if (unclipped_weights * power).any():
         weights = unclipped_weights
     kwp = _plane_weights(power.clip(max=top), output, weights, prior)
-    modelled = np.minimum(output @ kwp, limit)
-    gain, level = _gain(power, modelled, _weights(power, modelled, known))
+    modelled = np.minimum(kwp @ output, limit).reshape(power.shape)
+    slot_gain, evidence = np.zeros((2, len(is_light)))
+    weights = _weights(power, modelled, known)
+    slot_gain[daylight], evidence[daylight] = _slot_gains(power, modelled, weights)
+    gain, level = _smoothed(slot_gain, evidence)
     return PlantFit(kwp, gain, level, limit, coverage.sum())
+
+
+def _span_of(mask: np.ndarray) -> slice:
+    """From the first position where the mask holds to the last, or all if it never does."""
+    return slice(mask.argmax(), len(mask) - mask[::-1].argmax())
 
 
 def _top_and_limit(values: np.ndarray) -> tuple[float, float]:
@@ -109,10 +123,12 @@ def _weights(power: np.ndarray, modelled: np.ndarray, known: np.ndarray) -> np.n
 def _plane_weights(
     power: np.ndarray, output: np.ndarray, weights: np.ndarray, prior: np.ndarray
 ) -> np.ndarray:
-    """Non-negative least squares, with a penalty on any departure from the prior's shares."""
-    design = output.reshape(-1, len(prior))
-    weighted = design.T * weights.ravel()
-    gram = weighted @ design
+    """Non-negative least squares, with a penalty on any departure from the prior's shares.
+
+    `output` has a row for each plane, and a column for each value of `power`.
+    """
+    weighted = output * weights.ravel()
+    gram = weighted @ output.T
     identity = np.eye(len(prior))
     departure = identity - prior[:, None]
     penalty = PLANE_SHRINKAGE * departure.T @ departure + RIDGE * identity
@@ -121,16 +137,20 @@ def _plane_weights(
     return nnls(root.T, np.linalg.solve(root, weighted @ power.ravel()), maxiter=1000)[0]
 
 
-def _gain(power: np.ndarray, modelled: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
-    """A high quantile of power over the model at each time of day, smoothed; and its mean."""
-    evidence = (modelled * weights).sum(axis=0)
-    seen = evidence > 0
-    ratios = power[:, seen] / modelled[:, seen].clip(1e-12)
-    slot_gain = _weighted_quantile(ratios, weights[:, seen], GAIN_QUANTILE).clip(0, MAX_GAIN)
-    total = np.zeros(len(seen))
-    total[seen] = evidence[seen] * slot_gain
+def _slot_gains(
+    power: np.ndarray, modelled: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each time of day, a high quantile of power over the model, and the evidence for it."""
+    ratios = power / modelled.clip(1e-12)
+    gains = _weighted_quantile(ratios, weights, GAIN_QUANTILE).clip(0, MAX_GAIN)
+    return gains, (modelled * weights).sum(axis=0)
+
+
+def _smoothed(slot_gain: np.ndarray, evidence: np.ndarray) -> tuple[np.ndarray, float]:
+    """The gains of a whole day, smoothed and drawn toward their mean; and that mean."""
+    total = evidence * slot_gain
     level = total.sum() / evidence.sum()
-    width_slots = SMOOTHING_MINUTES * len(seen) / 1440
+    width_slots = SMOOTHING_MINUTES * len(total) / 1440
     total, evidence = gaussian_filter1d(np.array([total, evidence]), width_slots, mode="wrap")
     pull = GAIN_SHRINKAGE * evidence.max()
     return (total + pull * level) / (evidence + pull), level

@@ -148,9 +148,10 @@ class PlantHistory:
         today = day - meter.first_day
         window = slice(max(today - FIT_DAYS, 0), today + 1)
         power = _without_censored_slots(meter.power[window], meter.curtailed[window])
-        output = meter.output[window]
+        output = meter.output[:, window]
+        is_light = meter.clear_ghi[window].any(axis=0)
 
-        fit = fit_plant(power[:-1], output[:-1], meter.prior)
+        fit = fit_plant(power[:-1], output[:, :-1], meter.prior, is_light)
         curve = self._curve(fit, output)
         if fit and meter.curtailed[window][:-1].any():
             # A curve that has seen only mornings and evenings is unsure, however many they were.
@@ -170,12 +171,12 @@ class PlantHistory:
                 change = Change(factor, len(levels) - changes[-1])
             power = power * np.r_[levels[-1] / levels, 1][:, None]
             power[np.r_[changes - 1, changes]] = np.nan  # the hour of a change is not known
-            fit = fit_plant(power[:-1], output[:-1], meter.prior)
+            fit = fit_plant(power[:-1], output[:, :-1], meter.prior, is_light)
             curve = self._curve(fit, output)
             readings = self._readings(power, curve, window, fit)
 
         energy = curve[-1].sum()
-        energy_before = self._curve(previous, output[-1]).sum()
+        energy_before = self._curve(previous, output[:, -1:]).sum()
         growth = 1.0
         if min(energy, energy_before) > 0 and abs(energy / energy_before - 1) > MIN_GROWTH:
             growth = energy / energy_before
@@ -187,9 +188,10 @@ class PlantHistory:
 
     def _curve(self, fit: PlantFit | None, output: np.ndarray) -> np.ndarray:
         """Clear-sky power in kW from the planes' `output`. With no fit, that of a usual plant."""
+        by_day = output.swapaxes(0, 1)
         if fit is None:
-            return output @ self._meter.prior * KWP_PER_PEAK * self.measurements.target.peak
-        return np.minimum(output @ fit.kwp * fit.gain, fit.limit)
+            return self._meter.prior @ by_day * KWP_PER_PEAK * self.measurements.target.peak
+        return np.minimum(fit.kwp @ by_day * fit.gain, fit.limit)
 
     def _readings(
         self, power: np.ndarray, curve: np.ndarray, window: slice, fit: PlantFit | None
@@ -241,7 +243,7 @@ class PlantHistory:
             first_day=first_day,
             power=power,
             curtailed=by_slot((table["flag"] == FLAGS[CURTAILED]) & table["metered"].isna()) > 0,
-            output=output.reshape(*power.shape, -1),
+            output=output.T.copy().reshape(-1, *power.shape),
             prior=prior / prior.sum(),
             clear_ghi=clear_ghi,
             forecast_class=state.forecast_classes(forecast_index / CLEAREST_DAYS_INDEX),

@@ -107,7 +107,9 @@ def weigh(
     full_curve = FULL_CURVE_SHARE * curve.max(axis=1, keepdims=True)
     height = np.minimum(curve / full_curve.clip(1e-9), clear_ghi / FULL_CLEAR_GHI)
     weight = np.where(np.isnan(power), 0, height.clip(0, 1) ** 2)
-    bins = INDEX_EDGES.searchsorted(power / curve.clip(1e-9))
+    counts = weight > 0
+    bins = np.zeros(power.shape, int)
+    bins[counts] = INDEX_EDGES.searchsorted(power[counts] / curve[counts])
     return Readings(forecast_class * (len(INDEX_EDGES) + 1) + bins, weight)
 
 
@@ -122,11 +124,10 @@ def lasting_levels(readings: Readings, slot_hours: float) -> np.ndarray | None:
     """
     table = _log_likelihoods(slot_hours)
     day_count = len(readings.kind)
-    cells = readings.kind + len(table) * np.arange(day_count)[:, None]
+    table = table[readings.kind.min() : readings.kind.max() + 1]
+    cells = readings.kind - readings.kind.min() + len(table) * np.arange(day_count)[:, None]
     counts = np.bincount(cells.ravel(), readings.weight.ravel(), day_count * len(table))
-    counts = counts.reshape(day_count, -1)
-    occurs = counts.any(axis=0)
-    by_day = counts[:, occurs] @ table[occurs]
+    by_day = counts.reshape(day_count, -1) @ table
     if_dimmed = np.maximum.accumulate(by_day, axis=1) - MAX_DIM_DAY
     if_brightened = by_day.max(axis=1, keepdims=True) - MAX_BRIGHT_DAY
     evidence = np.maximum(by_day, np.maximum(if_dimmed, if_brightened))[:, len(DOWN_LEVELS) :]
@@ -142,15 +143,12 @@ def lasting_levels(readings: Readings, slot_hours: float) -> np.ndarray | None:
     is_change = np.maximum(factors, 1 / factors) >= MIN_LASTING_CHANGE
     costs = np.where(is_change, CHANGE_COST, np.inf)
     np.fill_diagonal(costs, 0)
-    scores = np.zeros(len(WORKING_LEVELS))
-    came_from = []
-    for day_evidence in evidence:
-        options = scores - costs
-        came_from.append(options.argmax(axis=1))
-        scores = options.max(axis=1) + day_evidence
-    course = [scores.argmax()]
-    for earlier in came_from[:0:-1]:
-        course.append(earlier[course[-1]])
+    scores = evidence.copy()  # of the best course that ends on each day at each level
+    for day in range(1, day_count):
+        scores[day] += (scores[day - 1, :, None] - costs).max(axis=0)
+    course = [scores[-1].argmax()]
+    for earlier in scores[-2::-1]:
+        course.append((earlier - costs[course[-1]]).argmax())
     if len(set(course)) == 1:
         return None
     return WORKING_LEVELS[course[::-1]]
