@@ -27,6 +27,7 @@ END = pd.Timestamp("2024-01-01T00:00Z")
 # A new site's sensor and sky are seldom level with the clear-sky model.
 GAINS = (0.9, 1.0, 1.1)
 RECIPE = {"epochs": 4, "batch_size": 512, "learning_rate": 0.005, "weight_decay": 0.2}
+RECIPE |= {"max_examples": None}
 
 
 def variant(station: SiteData, name: str, factor: float | np.ndarray) -> SiteData:

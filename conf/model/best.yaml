@@ -1,8 +1,12 @@
 # The most accurate recipe: three architectures and boosted trees, whose errors differ the most.
 kind: blend
 epochs: 12
+max_examples: 250000
 members:
-  - {model: lstm, epochs: "${model.epochs}", patience: "${model.epochs}"}
+  - model: lstm
+    epochs: ${model.epochs}
+    patience: ${model.epochs}
+    max_examples: ${model.max_examples}
   - model: lstm
     window: 16
     lstm_units: 32
@@ -12,6 +16,7 @@ members:
     learning_rate: 0.005
     epochs: ${model.epochs}
     patience: ${model.epochs}
+    max_examples: ${model.max_examples}
   - model: cnn
     window: 16
     conv_layers: 2
@@ -20,6 +25,7 @@ members:
     learning_rate: 0.005
     epochs: ${model.epochs}
     patience: ${model.epochs}
+    max_examples: ${model.max_examples}
   - model: mlp
     window: 12
     dense_layers: 3
@@ -28,6 +34,7 @@ members:
     learning_rate: 0.004
     epochs: ${model.epochs}
     patience: ${model.epochs}
+    max_examples: ${model.max_examples}
   - {model: gbm}
 weights: [1.5, 1, 1, 1, 2]
 # Learning quantiles beside the mean sharpens the mean as well.

@@ -12,6 +12,7 @@ activation: silu
 dropout: 0.05
 loss: irradiance
 epochs: 6
+max_examples: 100000
 batch_size: auto
 learning_rate: 0.008
 weight_decay: 0.2

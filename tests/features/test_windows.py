@@ -67,7 +67,7 @@ def test_dropping_the_night_joins_evening_to_morning():
 
 def test_no_window_reaches_another_site():
     first = timeline_of(weather(seed=1))
-    joined = join_timelines([first, timeline_of(weather(), 1)])
+    joined = join_timelines([first, timeline_of(weather(), 1)], 2)
     rows = np.flatnonzero(TIMELINE.covered)
     batch = make_batch(view_of(joined, night="drop"), rows + len(first), LEADS)
     alone = make_batch(view_of(night="drop"), rows, LEADS)

@@ -172,6 +172,16 @@ def test_a_later_model_key_counts_only_away_from_its_default(shipped, monkeypatc
     assert changed(dropout=0.1) == before != changed(dropout=0.2)
 
 
+@pytest.mark.parametrize("words", ["model=lstm", "model=best", "model=mlp experiment=lauret"])
+def test_the_cap_on_examples_counts_only_away_from_the_models_own(shipped, words):
+    job = shipped.job(words.split())
+    before = identity(job, "data")
+    assert identity(shipped.job([*words.split(), "model.max_examples=9"]), "data") != before
+    for network in job.config["model"].get("members", [job.config["model"]])[:4]:
+        del network["max_examples"]
+    assert identity(job, "data") == before
+
+
 @pytest.mark.parametrize(
     ("words", "expected"),
     [

@@ -250,10 +250,10 @@ def test_a_fit_gives_the_same_weights_after_it_has_been_pickled(monkeypatch):
     expected = run(model__epochs=1).network.state_dict()
     fit_here = NetworkTrainer.fit
 
-    def fit_a_copy(trainer, fit):
+    def fit_a_copy(trainer, fit, is_alone):
         trainer, copy = pickle.loads(pickle.dumps((trainer, fit)))
-        fit_here(trainer, copy)
-        fit.network.keep(copy.network.module.state_dict())
+        fit_here(trainer, copy, is_alone)
+        vars(fit.model).update(vars(copy.model))
 
     monkeypatch.setattr(NetworkTrainer, "fit", fit_a_copy)
     torch.testing.assert_close(run(model__epochs=1).network.state_dict(), expected)

@@ -9,7 +9,9 @@ from heliocast.training.trainer import NetworkTrainer
 
 def test_pooled_one_step_validation_examples_are_no_training_examples(tmp_path, monkeypatch):
     fits = []
-    monkeypatch.setattr(NetworkTrainer, "fit", lambda _, fit: fits.append(fit))
+    monkeypatch.setattr(
+        NetworkTrainer, "fit", lambda _, fit, is_alone: fits.append(fit) or fit.start()
+    )
     sites = MUNICH, LYON, Site("bern", 46.9, 7.4, 540.0, "Europe/Zurich")
     Layout(sites).train(tmp_path, "mlp", settings={"model.strategy": "recursive"})
     fit = fits[0]

@@ -10,6 +10,7 @@ model:
   dense_units: 32
   dropout: 0.4
   epochs: 15
+  max_examples: null
   batch_size: 64
   learning_rate: 0.005
   patience: null  # a fold that chose its own best epoch would flatter its score

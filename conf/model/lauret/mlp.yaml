@@ -8,6 +8,7 @@ model:
   dropout: 0.0
   loss: transformed
   epochs: 30
+  max_examples: null
   batch_size: 128
   learning_rate: 0.02
   weight_decay: 0.01

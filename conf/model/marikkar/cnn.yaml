@@ -14,6 +14,7 @@ model:
   dropout: 0.0
   loss: transformed
   epochs: 10
+  max_examples: null
   batch_size: 256
   learning_rate: 0.005
   weight_decay: 0.0

@@ -12,6 +12,7 @@ model:
   dropout: 0.0
   loss: transformed
   epochs: 50
+  max_examples: null
   batch_size: 512
   learning_rate: 0.005
   weight_decay: 0.0

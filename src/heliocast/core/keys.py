@@ -82,6 +82,7 @@ RUN_KEYS = {
     "init_from": Key("a run whose model is fine-tuned, or with model.epochs=0 backtested", "name"),
     "plugin": Key("with init_from: the module that defines a saved model of your own", "name"),
     "seed": Key("the seed of training, and of a sample", "number", default=0),
+    "jobs": Key("processes for fits and sites (default: the idle cores, for long work)", "number"),
     "name": Key("the run's name in tables, charts and TensorBoard (default: its settings)", "name"),
     "sample": Key("with -m, run this many jobs, drawn at random from the grid", "number"),
     "figures": Key("false leaves the example days out of TensorBoard", "flag", default=True),
@@ -93,6 +94,6 @@ GROUPS = ("model", "experiment", "grid", "callbacks", "logger")
 SITE_KEY = re.compile(r"data\.(path|sites?|latitude|longitude|altitude|(local_)?timezone)")
 # Keys that cannot change a result.
 INCIDENTAL_KEY = re.compile(
-    r"name|sample|figures|plugin|score\.(rank_by|reference)|logger(\..*)?"
+    r"name|sample|figures|jobs|plugin|score\.(rank_by|reference)|logger(\..*)?"
     r"|trainer\.enable_progress_bar"
 )

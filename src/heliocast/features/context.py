@@ -5,6 +5,7 @@ each feature to about unit scale. Saved models depend on these features, their s
 order, so a change needs a new setting.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from math import ceil
 
@@ -75,27 +76,55 @@ def known_days(task: Task) -> range:
 
 
 class Context:
-    """Features with a row for each row of a timeline."""
+    """Features with a row for each row of a timeline. Each is made when it is first read."""
+
+    def __init__(self, timeline: Timeline, task: Task) -> None:
+        self.timeline = timeline
+        self.task = task
+
+    @cached_property
+    def moves(self) -> Features:
+        return self._joined(BlockContext.moves)
+
+    @cached_property
+    def recent(self) -> Features:
+        return self._joined(BlockContext.recent)
+
+    @cached_property
+    def ahead(self) -> Features:
+        return self._joined(BlockContext.ahead)
+
+    def _joined(self, features_of: Callable[["BlockContext"], Features]) -> Features:
+        """The features of all blocks. Making them takes several times the memory that they do."""
+        for rows, block in self.timeline.blocks():
+            part = features_of(BlockContext(block, self.task))
+            if rows.start == 0:
+                values = np.empty((len(self.timeline), len(part.names)), dtype=np.float32)
+            values[rows] = part.values
+        return Features(part.names, values)
+
+
+class BlockContext:
+    """Works out those features for a few sites."""
 
     def __init__(self, timeline: Timeline, task: Task) -> None:
         self.timeline = timeline
         self.task = task
         self._rows_per_day = task.steps_in(DAY)
 
-    @cached_property
     def moves(self) -> Features:
         """Whether the clear-sky index is known at each row, and how it moved."""
         move = self._move
         known = np.isfinite(self.timeline.index)
         return Features.of({"known": known, "move": 5 * move, "move size": log_size(move)})
 
-    @cached_property
     def recent(self) -> Features:
         """The level, variability and extremes of the index up to each row, and the sun then."""
         timeline = self.timeline
         windows = window_rows(self.task)
         index = timeline.index
         move = self._move
+        moves = self.moves()
         sun = timeline.clear_sky / PER_MILLE  # bright intervals weigh more
         means = running_means(index, sun, windows)
         variability = running_means(np.abs(move), sun, windows)
@@ -109,7 +138,7 @@ class Context:
             {
                 "last index": centred(carry_forward(index, self._rows_per_day, np.nan)),
                 **{f"mean {name}": centred(mean) for name, mean in means.items()},
-                **{name: self.moves[name] for name in self.moves.names},
+                **{name: moves[name] for name in moves.names},
                 "move sign": np.tanh(30 * move),
                 "move change": log_size(move - shifted(move, 1)),
                 "from clear": log_size(index - 1),
@@ -126,7 +155,6 @@ class Context:
             }
         )
 
-    @cached_property
     def ahead(self) -> Features:
         """The sun at each row, and the index at its time of day on days known at any lead."""
         days = known_days(self.task)

@@ -70,7 +70,7 @@ class Split:
         """The validation period, with the earlier rows that its first forecasts look back on."""
         if (period := self.validation_period) is None:
             return None
-        start = min(self.train_period.start, period.start - self.history * self.task.step)
+        start = period.start - self.history * self.task.step
         timeline = self.timeline.known_within(Period(start, period.end), self.history, self.task)
         return self._stretch(timeline, period)
 

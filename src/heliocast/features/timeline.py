@@ -4,7 +4,7 @@ It has a row for each interval of each site, and everything that a model sees is
 The target, irradiance or power, is in thousandths of its peak ("per mille"): for GHI, W/m².
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -31,6 +31,7 @@ from heliocast.features.running import age_of_last
 from heliocast.features.runs import Runs, build_runs, join_runs, offsets_around
 from heliocast.features.task import Task
 
+BLOCK_ROWS = 80_000  # from which a block of a fleet's timeline takes no further site
 SPARE_ROWS = 2  # at each end of a cut, because local days differ in length
 # Where the modelled clear sky is bright, a data.clear_sky value far below it is a placeholder.
 BRIGHT_CLEAR_SKY = 100  # W/m²
@@ -111,6 +112,21 @@ class Timeline(KnownAhead):
         end = period.end.to_datetime64()
         return (self.start >= start) & (self.end <= end)
 
+    def blocks(self) -> Iterator[tuple[slice, "Timeline"]]:
+        """The timeline in parts of whole sites, each with its rows. They share its arrays.
+
+        Work that is done part by part needs no more memory for a fleet than for a few sites.
+        """
+        site_ends = [*(np.flatnonzero(np.diff(self.site)) + 1), len(self)]
+        first = 0
+        for end in site_ends:
+            if end - first >= BLOCK_ROWS or end == len(self):
+                yield slice(first, end), self._cut(slice(first, end))
+                first = end
+
+    def _cut(self, rows: slice | np.ndarray) -> "Timeline":
+        return replace(self, **{name: getattr(self, name)[rows] for name in ROW_FIELDS})
+
     def known_within(self, period: Period, history: int, task: Task) -> "Timeline":
         """The period as it looked at its end, with nothing measured outside it.
 
@@ -121,8 +137,7 @@ class Timeline(KnownAhead):
             period.start - (history + SPARE_ROWS) * self.step,
             period.end + (_rows_ahead(task) + SPARE_ROWS) * self.step,
         )
-        kept = self.rows_within(padded)
-        cut = replace(self, **{name: getattr(self, name)[kept] for name in ROW_FIELDS})
+        cut = self._cut(self.rows_within(padded))
         within = cut.rows_within(period)
         # Hindsight on the last days would draw on what came after them.
         has_hindsight = cut.end <= (period.end - HINDSIGHT).to_datetime64()
@@ -231,21 +246,38 @@ def build_timeline(
     )
 
 
-def join_timelines(timelines: Sequence[Timeline]) -> Timeline:
-    """Several sites' timelines as one, each site's rows after those of the one before."""
-    if len(timelines) == 1:
-        return timelines[0]
-    names = list(dict.fromkeys(str(name) for timeline in timelines for name in timeline.inputs))
-    inputs = pd.concat([named_inputs(each.inputs, names) for each in timelines], ignore_index=True)
-    arrays: dict[str, Any] = {
-        name: np.concatenate([getattr(timeline, name) for timeline in timelines])
-        for name in set(ROW_FIELDS) - {"inputs", "slot"}
-    }
-    *first_rows, length = np.cumsum([0, *map(len, timelines)]).tolist()
-    runs = join_runs([timeline.runs for timeline in timelines], first_rows)
-    events = {site: table for timeline in timelines for site, table in timeline.events.items()}
-    slot = np.arange(length)
-    return replace(timelines[0], inputs=inputs, slot=slot, runs=runs, events=events, **arrays)
+def join_timelines(timelines: Iterable[Timeline], count: int) -> Timeline:
+    """`count` sites' timelines for one period as one, each site's rows after the last one's.
+
+    Each is copied as it comes, so that a fleet is never in memory twice.
+    """
+    if count == 1:
+        [only] = timelines
+        return only
+    arrays: dict[str, Any] = {}
+    inputs = []
+    runs = []
+    events = {}
+    edges = [0]
+    for timeline in timelines:
+        edges.append(edges[-1] + len(timeline))
+        for name in set(ROW_FIELDS) - {"inputs", "slot"}:
+            values = getattr(timeline, name)
+            if name not in arrays:
+                arrays[name] = np.empty(count * (len(timeline) + SPARE_ROWS), values.dtype)
+            arrays[name][edges[-2] : edges[-1]] = values
+        inputs.append(timeline.inputs)
+        runs.append(timeline.runs)
+        events |= timeline.events
+    names = list(dict.fromkeys(str(name) for table in inputs for name in table))
+    return replace(
+        timeline,
+        inputs=pd.concat([named_inputs(table, names) for table in inputs], ignore_index=True),
+        slot=np.arange(edges[-1]),
+        runs=join_runs(runs, edges[:-1]),
+        events=events,
+        **{name: array[: edges[-1]] for name, array in arrays.items()},
+    )
 
 
 def named_inputs(inputs: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:

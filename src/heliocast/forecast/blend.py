@@ -11,7 +11,7 @@ from heliocast.core.settings import Positive, check
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.split import Split
 from heliocast.features.task import Task
-from heliocast.forecast.pipeline import FitNetwork, Method, Pipeline
+from heliocast.forecast.pipeline import Method, ModelFit, Pipeline
 
 SEED_STRIDE = 100  # so that the members of runs with neighbouring seeds share no seed
 MIN_LEVELS_FOR_SHAPE = 9  # fewer quantiles cannot show where a distribution is crowded
@@ -39,9 +39,12 @@ class Blend:
         for member in self.members:
             yield from member.pipelines()
 
-    def fit(self, split: Split, fit_network: FitNetwork, label: str) -> None:
-        for number, member in enumerate(self.members, start=1):
-            member.fit(split, fit_network, f"{label} member {number}")
+    def fits(self, split: Split, label: str) -> list[ModelFit]:
+        return [
+            fit
+            for number, member in enumerate(self.members, start=1)
+            for fit in member.fits(split, f"{label} member {number}")
+        ]
 
     def predict(self, store: FeatureStore, issue_rows: np.ndarray) -> np.ndarray:
         """The mean of the members that answer, and the mean spread of those with quantiles.

@@ -20,7 +20,7 @@ from heliocast.features.split import Split
 from heliocast.features.task import Task
 from heliocast.features.timeline import Timeline
 from heliocast.features.transforms import State
-from heliocast.forecast.pipeline import FitNetwork, Method, Pipeline
+from heliocast.forecast.pipeline import Method, Pipeline, RunFits
 from heliocast.forecast.restrictions import restricted_ahead, without_events
 from heliocast.forecast.totals import Totals, add_up, days_reached
 from heliocast.models.climatology import known_or_typical
@@ -303,13 +303,13 @@ class Calibrated:
                 own.state["shifts"] = own.state["shifts"][site_numbers]
         self._is_kept = True
 
-    def fit(self, split: Split, fit_network: FitNetwork, label: str) -> None:
+    def fit(self, split: Split, run_fits: RunFits, label: str) -> None:
         """Fit the method, and then the shifts of its quantiles."""
-        self.method.fit(split, fit_network, label)
+        run_fits(self.method.fits(split, label))
         if self._is_kept:
             return
         if self.task.quantiles and split.calibrate:
-            self._fit_shifts(split, fit_network, label)
+            self._fit_shifts(split, run_fits, label)
         elif self.task.quantiles and split.is_refit:
             self._warn_without_own_quantiles(split)
         timeline = split.train.store.timeline
@@ -327,9 +327,9 @@ class Calibrated:
                 "have the spread of climatology. Leave that key out to make them from its errors."
             )
 
-    def _fit_shifts(self, split: Split, fit_network: FitNetwork, label: str) -> None:
+    def _fit_shifts(self, split: Split, run_fits: RunFits, label: str) -> None:
         if not split.is_refit:
-            self._held_out = self._cross_fit(split, fit_network, label)
+            self._held_out = self._cross_fit(split, run_fits, label)
         intervals, totals = self._held_out
         until = split.train_period.end.to_datetime64()
         self.intervals.fit(intervals, until, len(split.sites), self.task.leads)
@@ -361,7 +361,7 @@ class Calibrated:
             outputs, timeline.clear_sky[future], timeline.site[future], lead
         )
 
-    def _cross_fit(self, split: Split, fit_network: FitNetwork, label: str) -> list[HeldOut]:
+    def _cross_fit(self, split: Split, run_fits: RunFits, label: str) -> list[HeldOut]:
         """Forecast each half of the history with a copy that was fitted on the other half.
 
         Returns:
@@ -372,17 +372,21 @@ class Calibrated:
         whole = replace(split, train_period=period, validation_period=None)
         timeline = whole.train.store.timeline
 
-        halves = []
         self.halves = []
+        stores = []
+        fits = []
         for number, days in enumerate(_two_halves(np.unique(timeline.day), period), start=1):
-            other_half = replace(whole, held_out_days=days)
             method = deepcopy(self.method)
-            method.fit(other_half, fit_network, f"{label} calibration {number}")
-            usable = _observed_daylight(timeline, days)
-            rows = self._sample(whole, usable)
-            outputs = _bounded_forecast(method, task, other_half.train.store, rows)
-            halves.append((rows, outputs, days))
+            other_half = replace(whole, held_out_days=days)
+            fits += method.fits(other_half, f"{label} calibration {number}")
+            stores.append(other_half.train.store)
             self.halves.append((method, days))
+        run_fits(fits)
+
+        halves = []
+        for (method, days), store in zip(self.halves, stores, strict=True):
+            rows = self._sample(whole, _observed_daylight(timeline, days))
+            halves.append((rows, _bounded_forecast(method, task, store, rows), days))
         intervals = _joined([_held_out_intervals(timeline, task, *half) for half in halves])
 
         # Totals add up calibrated intervals, as they will in use.

@@ -6,9 +6,10 @@ The backtest and the live forecast both go through it. It needs neither Lightnin
 """
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
@@ -29,7 +30,7 @@ from heliocast.forecast.blend import build_method
 from heliocast.forecast.calibration import Calibrated
 from heliocast.forecast.capacity import Capacity
 from heliocast.forecast.fallback import Basis, freshness, reliance
-from heliocast.forecast.pipeline import FitNetwork, Pipeline
+from heliocast.forecast.pipeline import Pipeline, RunFits
 from heliocast.forecast.portfolio import Portfolio
 from heliocast.forecast.restrictions import for_scoring, restricted_ahead
 from heliocast.forecast.tables import FinalForecast, TableBuilder
@@ -210,15 +211,22 @@ class Engine:
 
     def timeline(self, measurements: SiteData, period: Period, number: int) -> Timeline:
         """The timeline of site `number`, for forecasts that are issued within `period`."""
+        return self.timeline_task(measurements, period, number)()
+
+    def timeline_task(
+        self, measurements: SiteData, period: Period, number: int
+    ) -> Callable[[], Timeline]:
+        """What builds that timeline. It holds no model, so a worker runs it without torch."""
         station = self.stations[number]
         as_trained = replace(measurements, site=station.site, target=station.target)
-        return build_timeline(as_trained, period, self.history, self.task, number)
+        return partial(build_timeline, as_trained, period, self.history, self.task, number)
 
-    def fit(self, split: Split, fit_network: FitNetwork, label: str) -> None:
+    def fit(self, split: Split, run_fits: RunFits, label: str) -> None:
         """Fit the simple models and the method on the split's training period."""
         for pipeline in (self.climatology, self.reference, *self.weather_only):
-            pipeline.fit(split, fit_network, label)
-        self.method.fit(split, fit_network, label)
+            for fit in pipeline.fits(split, label):
+                fit.start()
+        self.method.fit(split, run_fits, label)
         if split.is_refit and not all(each.state["fitted"].any() for each in self.pipelines()):
             log.warning("There is too little daylight to learn from: the fallback forecasts.")
 

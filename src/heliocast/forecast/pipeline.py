@@ -1,10 +1,10 @@
 """A pipeline joins a preprocessor to its models: it takes a timeline, and gives target values.
 
-`Method` is the interface that it shares with blends and with calibration. A network is not trained
-here. It is handed to the caller as a `NetworkFit`, so that forecasting never imports Lightning.
+`Method` is the interface that it shares with blends. A model is not fitted here. It is handed to
+the caller as a `ModelFit`, so that fits can run side by side and forecasting never needs Lightning.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, Protocol, cast
@@ -41,38 +41,59 @@ COMMON_KEYS = {field.name for field in fields(CommonKeys)}
 
 
 @dataclass(frozen=True, eq=False)
-class NetworkFit:
-    """One network and the examples to train it on. It can be pickled, and done in any process.
+class ModelFit:
+    """One model and the examples to fit it on. It can be pickled, and done in any process.
 
     Attributes:
-        network: Training starts from the weights that it has, and leaves the fitted ones in it.
-        split: The periods that the examples come from.
         train: The examples to learn from.
-        validation: Those that choose the best epoch, or None if the split has no such period.
+        validation: Those that choose a network's best epoch, or None without such a period.
+        stores: The data that those come from, under `train` and `validation`.
         label: The name of the loss curves, such as `loss member 2`. It is unique in a run.
-        reference: CLIPER, fitted. The curves give the network's loss as a share of its loss.
+        is_refit: Whether the model has been fitted and validated on less data.
+        is_saved: Whether it comes from `init_from`, so that only gradient descent moves it on.
+        reference: CLIPER, fitted. The curves give a network's loss as a share of its loss.
     """
 
-    network: "Network"
-    split: Split
+    model: Model
     train: Batch
     validation: Batch | None
+    stores: dict[str, FeatureStore]
     label: str
+    is_refit: bool
+    is_saved: bool
     reference: "Pipeline | None" = None
 
+    @property
+    def network(self) -> "Network":
+        return cast("Network", self.model)
 
-FitNetwork = Callable[[NetworkFit], None]
+    @property
+    def needs_descent(self) -> bool:
+        """Whether a Trainer must go on from `start`."""
+        return self.model.by_gradient and len(self.train) > 0
+
+    def start(self) -> None:
+        """Fit all that needs no gradient descent, which for most models is everything."""
+        if self.is_saved:
+            return
+        earlier = dict(self.model.state)
+        self.model.fit(self.train)
+        if self.is_refit:
+            self.model.continue_from(earlier, len(self.train))
+
+
+# Does fits that do not depend on each other, and leaves the result in each one's model.
+RunFits = Callable[[Sequence[ModelFit]], None]
 
 
 class Method(Protocol):
-    """Whatever forecasts: a pipeline, a blend of methods, or either with calibration."""
+    """Whatever forecasts: a pipeline, or a blend of methods."""
 
-    def fit(self, split: Split, fit_network: FitNetwork, label: str) -> None:
-        """Learn from the split's training period.
+    def fits(self, split: Split, label: str) -> list[ModelFit]:
+        """Fit the transforms on the split's training period, and give the models' fits to do.
 
         Args:
             split: The data. `split.is_refit` says that the method has been fitted before.
-            fit_network: Trains a network by gradient descent.
             label: The name of this fit. A method that has several parts adds to it for each.
         """
 
@@ -161,14 +182,9 @@ class Pipeline:
         self.start = {name: dict(part.state) for name, part in saved.parts().items()}
         self.start["preprocessor"]["site_numbers"] = saved.preprocessor.as_learned(site_numbers)
 
-    def fit(self, split: Split, fit_network: FitNetwork, label: str) -> None:
+    def fits(self, split: Split, label: str) -> list[ModelFit]:
         if split.is_refit and not self.keys.refit:
-            return
-        for network_fit in self.prepare(split, label):
-            fit_network(network_fit)
-
-    def prepare(self, split: Split, label: str) -> list[NetworkFit]:
-        """Fit all that needs no gradient descent, and give the networks that are left to train."""
+            return []
         if self.start:
             for name, part in self.parts().items():
                 part.state = deepcopy(self.start[name])
@@ -182,23 +198,27 @@ class Pipeline:
 
         if not self.start:
             fitted = np.array([len(batch) >= MIN_EXAMPLES or not learns for batch in train])
-            for number in np.flatnonzero(fitted):
-                self.models[number].fit(train[number])
             self.state = {"fitted": fitted}
-        if not self.models[0].by_gradient:
-            return []
 
+        stores = {"train": split.train.store}
         validation: list[Any] = [None] * len(train)
-        if split.validation:
+        if split.validation and self.models[0].by_gradient:
+            stores["validation"] = split.validation.store
             validation = self.preprocessor.examples(*split.validation)
         labels = [label]
         if len(self.models) > 1:
             labels = [f"{label} lead {number + 1}" for number in range(len(self.models))]
-        networks = cast("list[Network]", self.models)
         return [
-            NetworkFit(networks[number], split, train[number], validation[number], labels[number])
+            ModelFit(
+                model=self.models[number],
+                train=train[number],
+                validation=validation[number],
+                stores=stores,
+                label=labels[number],
+                is_refit=split.is_refit,
+                is_saved=bool(self.start),
+            )
             for number in np.flatnonzero(self.state["fitted"])
-            if len(train[number])
         ]
 
     def predict(self, store: FeatureStore, issue_rows: np.ndarray) -> np.ndarray:

@@ -69,6 +69,9 @@ class Model:
     def fit(self, batch: Batch) -> None:
         """Learn from all the training examples. A refit calls this again, with more of them."""
 
+    def continue_from(self, earlier: State, examples: int) -> None:
+        """After a refit's `fit` on so many examples, take what is of use from the earlier state."""
+
     def restore(self) -> None:
         """Build from a loaded `state` whatever else `predict` needs."""
 

@@ -19,6 +19,7 @@ from heliocast.features.inside import INSIDE
 from heliocast.features.known_ahead import INDEX_SPREAD, TYPICAL_INDEX
 from heliocast.features.named import Features, joined
 from heliocast.features.nwp import affordable, fading
+from heliocast.features.transforms import State
 from heliocast.models.base import Model
 
 WEIGHTS = "weights."  # the prefix of the module's weights in `state`
@@ -74,6 +75,7 @@ class Network(Model):
 
     window: Count = 8
     epochs: int = 6
+    max_examples: Count | None = None  # in one epoch, which draws its own
     batch_size: Count | Literal["auto"] = "auto"
     learning_rate: Positive = 0.008
     weight_decay: float = 0.0
@@ -92,6 +94,7 @@ class Network(Model):
     by_site: bool = True  # pooled sites are told apart
     module: nn.Module = field(init=False, repr=False)
     refit_epochs: int | None = field(default=None, init=False, repr=False)  # chosen on validation
+    is_warm: bool = field(default=False, init=False, repr=False)  # see `continue_from`
     decay_factor: float = field(default=1.0, init=False, repr=False)
 
     reads_nwp = True
@@ -127,16 +130,21 @@ class Network(Model):
         """Whether its weights were learned or given, and are no random start."""
         return any(name.startswith(WEIGHTS) for name in self.state)
 
+    def epoch_size(self, examples: int) -> int:
+        """How many of so many examples one epoch learns from."""
+        return min(examples, self.max_examples or examples)
+
     def batch_size_for(self, examples: int) -> int:
         """`auto` gives a short history enough steps to learn in, and a long one quick epochs."""
         if self.batch_size == "auto":
-            return int(np.clip(examples // STEPS_AN_EPOCH, *AUTO_BATCH_SIZES))
+            return int(np.clip(self.epoch_size(examples) // STEPS_AN_EPOCH, *AUTO_BATCH_SIZES))
         return self.batch_size
 
     def fit(self, batch: Batch) -> None:
         """Size the network, and leave its weights at their seeded start."""
         sites = batch.timeline.site.max() + 1 if self.by_site else np.int32(1)
         self.state = {"sites": np.array(sites)}
+        self.is_warm = False
         days = batch.days
         if batch.timeline.is_power or self.task.nwp:
             times_in_a_year = max(DAYS_PER_YEAR / max(days, 1), 1)
@@ -157,6 +165,19 @@ class Network(Model):
                 f"The module of {type(self).__name__} gave the shape {given}. Give a tensor of "
                 f"shape (batch, shape.leads, shape.outputs), here {expected}."
             )
+
+    def continue_from(self, earlier: State, examples: int) -> None:
+        """Above `max_examples`, take the earlier weights, unless more data has brought more inputs.
+
+        Below it a new start costs little, and does not learn the older examples twice.
+        """
+        has_same_inputs = all(
+            np.array_equal(value, earlier.get(name, ())) for name, value in self.state.items()
+        )
+        if self.epoch_size(examples) < examples and has_same_inputs:
+            self.state = dict(earlier)
+            self.is_warm = self.has_weights
+            self.restore()
 
     def keep(self, weights: dict[str, Tensor]) -> None:
         """Take these as the fitted weights."""

@@ -1,5 +1,6 @@
 """The backtest: fit an engine on the past and forecast what follows, fold by fold."""
 
+import gc
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import deepcopy
@@ -14,6 +15,7 @@ from heliocast.core.clock import DAY, Period, format_duration, parse_duration
 from heliocast.core.errors import HeliocastError
 from heliocast.core.settings import Positive, check
 from heliocast.core.sun import Site
+from heliocast.core.workers import Workers
 from heliocast.data.site_data import SiteData, Station
 from heliocast.evaluate.metrics import ALL
 from heliocast.evaluate.split import Fold, plan_folds
@@ -24,7 +26,7 @@ from heliocast.features.split import Split
 from heliocast.features.task import Task, parse_task
 from heliocast.features.timeline import Timeline, join_timelines
 from heliocast.forecast.engine import Engine, Forecasts
-from heliocast.forecast.pipeline import FitNetwork
+from heliocast.forecast.pipeline import ModelFit, RunFits
 from heliocast.forecast.portfolio import PlantSums
 from heliocast.forecast.storage import load_engine
 from heliocast.training import transfer
@@ -41,6 +43,7 @@ QUANTILES_PER_FORECAST = 4  # so many take as much room as a row without any
 CELLS_AT_ONCE = 6_000_000  # numbers in memory while a piece of the table is made
 CELLS_PER_ROW = 14
 CELLS_PER_QUANTILE = 3
+ROWS_WORTH_FREEING = 200_000  # of the timeline
 MAX_SHARE_WITHOUT_CLEAR_SKY = 0.5  # of a site's daylight
 
 
@@ -115,7 +118,7 @@ class Backtest:
 
         start = min(fold.train.start for fold in (*first.earlier, first))
         end = self.folds[-1].history.end if held_out else self.test_period.end
-        self.timeline = pooled_timeline(self.engine, sites, Period(start, end))
+        self.timeline = pooled_timeline(self.engine, sites, Period(start, end), config["jobs"])
         self.tested = [
             held_out_timeline(self.engine, data, self.test_period, sites) for data in held_out
         ] or [Tested(self.timeline, self.test_period)]
@@ -135,7 +138,7 @@ class Backtest:
 
     def run(
         self,
-        fit_network: FitNetwork,
+        run_fits: RunFits,
         on_validation: Callable[[Forecasts], None],
         on_test: Callable[[Forecasts], None],
     ) -> None:
@@ -145,7 +148,7 @@ class Backtest:
             # An unfitted copy, since a fit keeps the settings that the one before it has tuned.
             engine = deepcopy(self.engine)
             split = self.validated_split(fold)
-            self._fit(engine, split, fit_network, f"{MAIN_LABEL} validation fold {number}")
+            self._fit(engine, split, run_fits, f"{MAIN_LABEL} validation fold {number}")
             self._forecast(engine, self._validation(split), on_validation, "validation")
 
         for number, fold in enumerate(self.folds, start=1):
@@ -153,14 +156,16 @@ class Backtest:
                 log.info("Fit %d of %d, for %s.", number, len(self.folds), fold.test)
             label = MAIN_LABEL if number == 1 else f"{MAIN_LABEL} fold {number}"
             split = self.validated_split(fold)
-            self._fit(self.engine, split, fit_network, label)
+            self._fit(self.engine, split, run_fits, label)
             # Later folds validate within the test period, so the first one alone may rank settings.
             if number == 1:
                 self._forecast(self.engine, self._validation(split), on_validation, "validation")
 
             split = replace(split, train_period=fold.history, validation_period=None)
-            self._fit(self.engine, split, fit_network, f"{label} refit")
-            del split  # with its copies of the data
+            self._free_copies()
+            self._fit(self.engine, split, run_fits, f"{label} refit")
+            del split
+            self._free_copies()
             self._forecast(self.engine, self.test_times(fold.test), on_test, "test")
 
     def validated_split(self, fold: Fold) -> Split:
@@ -188,11 +193,11 @@ class Backtest:
     def pieces(self, issue_times: Iterable[IssueTimes]) -> Iterator[IssueTimes]:
         """The issue times, in pieces whose forecast tables are small."""
         for store, all_rows, new_site in issue_times:
-            scored = store
-            if self.scores_flagged:
-                scored = FeatureStore(self._as_scored(store.timeline), self.engine.task)
-            for rows in self._in_pieces(all_rows):
-                yield IssueTimes(scored, rows, new_site)
+            for block_rows, block in store.timeline.blocks():
+                in_block = (all_rows >= block_rows.start) & (all_rows < block_rows.stop)
+                scored = FeatureStore(self._as_scored(block), self.engine.task)
+                for rows in self._in_pieces(all_rows[in_block] - block_rows.start):
+                    yield IssueTimes(scored, rows, new_site)
 
     def _validation(self, split: Split) -> list[IssueTimes]:
         """The validation period's issue times to score: by `issue_every`, if that is set."""
@@ -209,10 +214,19 @@ class Backtest:
         observed = np.where(timeline.flagged, timeline.metered, timeline.observed)
         return replace(timeline, observed=observed)
 
-    def _fit(self, engine: Engine, split: Split, fit_network: FitNetwork, label: str) -> None:
+    def _fit(self, engine: Engine, split: Split, run_fits: RunFits, label: str) -> None:
         """Fit the engine. Its networks' curves are measured against its reference."""
-        engine.fit(split, lambda fit: fit_network(replace(fit, reference=engine.reference)), label)
+
+        def run_with_reference(fits: Sequence[ModelFit]) -> None:
+            run_fits([replace(fit, reference=engine.reference) for fit in fits])
+
+        engine.fit(split, run_with_reference, label)
         calibrate_totals(engine, split, self._in_pieces)
+
+    def _free_copies(self) -> None:
+        """Free a past fit's copies of a fleet's data, which a Trainer's reference cycles hold."""
+        if len(self.timeline) > ROWS_WORTH_FREEING:
+            gc.collect()
 
     def _forecast(
         self,
@@ -312,15 +326,16 @@ class Backtest:
                 )
 
 
-def pooled_timeline(engine: Engine, sites: Sequence[SiteData], period: Period) -> Timeline:
-    """One timeline of these sites of the engine, each with the others as its neighbours."""
-    numbers = {site.name: number for number, site in enumerate(engine.sites)}
-    fleet = []
-    for data in sorted(sites, key=lambda data: numbers[data.site.name]):
-        number = numbers[data.site.name]
-        timeline = engine.timeline(data, period, number)
-        fleet.append(Neighbour(engine.sites[number], timeline, data.delay))
-    return join_timelines(list(with_neighbours(fleet, fleet, engine.task)))
+def pooled_timeline(
+    engine: Engine, sites: Sequence[SiteData], period: Period, jobs: int | None
+) -> Timeline:
+    """One timeline of the engine's sites, each with the others as its neighbours."""
+    tasks = [engine.timeline_task(data, period, number) for number, data in enumerate(sites)]
+    timelines = Workers(jobs).run(tasks)
+    if engine.task.nearby_km:
+        fleet = list(map(Neighbour, engine.sites, list(timelines), [data.delay for data in sites]))
+        timelines = with_neighbours(fleet, fleet, engine.task)
+    return join_timelines(timelines, len(sites))
 
 
 def _check_nearby(engine: Engine) -> None:

@@ -12,7 +12,7 @@ from lightning import LightningDataModule
 from heliocast.core.errors import HeliocastError
 from heliocast.evaluate.split import Fold
 from heliocast.forecast.engine import Engine
-from heliocast.forecast.pipeline import NetworkFit
+from heliocast.forecast.pipeline import ModelFit
 from heliocast.models.base import Model
 from heliocast.training.arguments import Data, Keys, frame_and_settings, job_for, sites_in
 from heliocast.training.backtest import MAIN_LABEL, Backtest, IssueTimes
@@ -68,7 +68,7 @@ class SolarDataModule(LightningDataModule):
 
     def __init__(
         self,
-        data: Data | NetworkFit = None,
+        data: Data | ModelFit = None,
         *,
         settings: Keys | None = None,
         config_dir: str | Path | None = None,
@@ -79,7 +79,7 @@ class SolarDataModule(LightningDataModule):
         self._job: Job | None = None
         self._backtest: Backtest | None = None
         self._examples: FitExamples | None = None
-        if isinstance(data, NetworkFit):  # one of a run's fits, whose data are prepared already
+        if isinstance(data, ModelFit):  # one of a run's fits, whose data are prepared already
             self._examples = FitExamples(data)
             return
 
@@ -94,7 +94,9 @@ class SolarDataModule(LightningDataModule):
         shared = {key: value for key, value in self.settings.items() if not _is_model_key(key)}
         job = job_for(shared, config_dir)
         sites = sites_in(frame, job)
-        self.run_data = RunData(sites) if sites else RunData.load(job.source_keys)
+        self.run_data = (
+            RunData(sites) if sites else RunData.load(job.source_keys, job.config["jobs"])
+        )
         self.run_data.announce()
         self.identity = identity(job, self.run_data.hash)
 
@@ -137,7 +139,10 @@ class SolarDataModule(LightningDataModule):
                 f"{job.name} is not that. Train it with heliocast.train."
             )
         split = backtest.validated_split(backtest.folds[0])
-        fits = [fit for each in engine.pipelines() for fit in each.prepare(split, MAIN_LABEL)]
+        fits = [fit for each in engine.pipelines() for fit in each.fits(split, MAIN_LABEL)]
+        for fit in fits:
+            fit.start()
+        fits = [fit for fit in fits if fit.needs_descent]
         if not fits:
             raise HeliocastError("There is too little daylight to learn from. Give a longer file.")
         self._job = job

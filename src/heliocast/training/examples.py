@@ -16,12 +16,13 @@ from torch import Tensor
 
 from heliocast.features.batch import Batch, make_batch
 from heliocast.features.preprocessor import FeatureStore
-from heliocast.forecast.pipeline import NetworkFit, Pipeline, checked_predict
+from heliocast.forecast.pipeline import ModelFit, Pipeline, checked_predict
 from heliocast.models.network import Inputs, Network
 
 MAX_EXAMPLES_AT_ONCE = 4096
 CELLS_AT_ONCE = 1_000_000  # numbers in the inputs that are gathered in one call
 CELLS_KEPT = 40_000_000  # up to this, inputs are gathered once, and not again in every epoch
+VALIDATED_SHARE = 0.25  # of model.max_examples: validation examples enough to rank the epochs
 
 
 class TensorBatch(NamedTuple):
@@ -85,9 +86,7 @@ class Examples:
         """
         levels = self.network.levels
         most = CELLS_AT_ONCE // (self.batch.leads * (1 + len(levels))) + 1
-        batch = self.batch
-        if len(batch) > most:
-            batch = batch[np.sort(np.random.default_rng(0).choice(len(batch), most, replace=False))]
+        batch = _at_most(most, self.batch)
 
         its_batch = make_batch(reference.preprocessor.view(store), batch.last_rows, batch.steps)
         its_values = its_batch.untransform(checked_predict(reference.models[0], its_batch))
@@ -130,12 +129,15 @@ class Examples:
 class FitExamples:
     """The `train` and `validation` examples of one fit. A refit has no `validation`."""
 
-    def __init__(self, fit: NetworkFit) -> None:
+    def __init__(self, fit: ModelFit) -> None:
         self.fit = fit
         self.train = Examples(fit.network, fit.train, fit.train)
         self.validation = None
         if fit.validation:
-            self.validation = Examples(fit.network, fit.validation, fit.train)
+            batch = fit.validation
+            if most := fit.network.max_examples:
+                batch = _at_most(ceil(VALIDATED_SHARE * most), batch)
+            self.validation = Examples(fit.network, batch, fit.train)
 
     def feature_names(self) -> dict[str, list[str]]:
         """For each of the network's inputs, the names along its last axis."""
@@ -150,13 +152,13 @@ class FitExamples:
 
     def reference_forecasts(self) -> dict[str, tuple[Tensor, TensorBatch]]:
         """The reference's outputs and their targets, for `train` and for `validation`."""
-        split = self.fit.split
+        stores = self.fit.stores
         reference = self.fit.reference
         if reference is None:
             return {}
-        forecasts = {"train": self.train.forecast_by(reference, split.train.store)}
-        if self.validation and split.validation:
-            forecasts["validation"] = self.validation.forecast_by(reference, split.validation.store)
+        forecasts = {"train": self.train.forecast_by(reference, stores["train"])}
+        if self.validation:
+            forecasts["validation"] = self.validation.forecast_by(reference, stores["validation"])
         return forecasts
 
 
@@ -177,6 +179,8 @@ class ValidationLoader:
 class TrainLoader:
     """The examples in a seeded order for each epoch. Every process takes its own equal share.
 
+    An epoch ends after `model.max_examples`, so each sees another part of a long history.
+
     Args:
         trainer: It tells the epoch and the process. Without one, each pass is the next epoch.
     """
@@ -190,7 +194,7 @@ class TrainLoader:
         if trainer:
             self.rank = trainer.global_rank
             self.processes = trainer.world_size
-        self.share = len(examples) // self.processes
+        self.share = examples.network.epoch_size(len(examples)) // self.processes
         self.passes = 0
 
     def __len__(self) -> int:
@@ -207,3 +211,10 @@ class TrainLoader:
         several = max(self.examples.at_once // self.batch_size, 1)
         for first in range(0, len(batches), several):
             yield from self.examples.batches(batches[first : first + several])
+
+
+def _at_most(count: int, batch: Batch) -> Batch:
+    """The batch, or a fixed random choice of so many of its examples."""
+    if len(batch) <= count:
+        return batch
+    return batch[np.sort(np.random.default_rng(0).choice(len(batch), count, replace=False))]

@@ -11,7 +11,13 @@ from typing import Any
 
 from heliocast.core.keys import INCIDENTAL_KEY
 from heliocast.models.registry import users_code
-from heliocast.training.hydra.defaults import TRAIN_KEYS, flatten, model_defaults
+from heliocast.training.hydra.defaults import (
+    CONFIG_DIR,
+    TRAIN_KEYS,
+    flatten,
+    model_defaults,
+    read_yaml,
+)
 from heliocast.training.hydra.job import Job
 
 IDENTITY_DIGITS = 12
@@ -31,7 +37,7 @@ _NETWORK = f"""
     window context day_of_year dense_layers dense_units activation dropout loss weight_decay
     schedule drop_period drop_factor {_TRAINING}
 """
-_LATER_TRAINING = ("lead_weights", "criterion", "optimizer", "scheduler")
+_LATER_TRAINING = ("lead_weights", "criterion", "optimizer", "scheduler", "max_examples")
 FIRST_MODEL_KEYS = {
     "ar": f"loss window intercept day_of_year solver {_TRAINING}",
     "arima": "p d q max_examples",
@@ -64,7 +70,7 @@ def identity(job: Job, data: object) -> str:
     Args:
         data: The hash of the data, or whatever stands for data that could not be read.
     """
-    model = _counted_model_settings(job.config["model"])
+    model = _counted_model_settings(job.config["model"], _own_cap(job))
     flat = flatten(job.config | {"model": model})
     settings = {key: value for key, value in flat.items() if _counts(key, value)}
     if start := job.config.get("init_from"):  # it counts by its content too
@@ -84,12 +90,25 @@ def _counts(key: str, value: Any) -> bool:
     return not (is_later_key and value == TRAIN_KEYS[key].default)
 
 
-def _counted_model_settings(model: Mapping[str, Any]) -> dict[str, Any]:
+def _own_cap(job: Job) -> dict[str, Any]:
+    """The `max_examples` that a shipped file, such as `best` or a paper's, gives its networks."""
+    for name in (f"{job.experiment}/{job.model}", job.model):
+        file = CONFIG_DIR / f"model/{name}.yaml"
+        if file.is_file():
+            settings = read_yaml(file)
+            settings = settings.get("model", settings)
+            if "max_examples" in settings:
+                return {"max_examples": settings["max_examples"]}
+    return {}
+
+
+def _counted_model_settings(model: Mapping[str, Any], own_cap: Mapping[str, Any]) -> dict[str, Any]:
     """A model's settings, and its members', without the later keys that are at their defaults."""
     kind = "" if model.get("_target_") else str(model.get("kind"))
     defaults = model_defaults(kind)
     if kind == "own_encoder":  # its file has another name, so its earlier keys have all counted
         defaults = {**defaults, **{key: model_defaults("network")[key] for key in _LATER_TRAINING}}
+    defaults = {**defaults, **own_cap}
     first_keys = f"{_SHARED} {FIRST_MODEL_KEYS.get(kind, '')}".split()
     counted = {
         key: value
@@ -97,5 +116,7 @@ def _counted_model_settings(model: Mapping[str, Any]) -> dict[str, Any]:
         if key in first_keys or key not in defaults or value != defaults[key]
     }
     if kind == "blend":
-        counted["members"] = [_counted_model_settings(member) for member in model["members"]]
+        counted["members"] = [
+            _counted_model_settings(member, own_cap) for member in model["members"]
+        ]
     return counted

@@ -21,6 +21,9 @@ log = logging.getLogger(__name__)
 # The columns that tell one scored row from another, with the types in which they are hashed.
 ROW_IDENTITY = {"issue_time": "M8[us]", "end": "M8[us]", "observed": "f4"}
 HASH_DIGITS = 12
+# Parquet would try a dictionary and statistics on every column, which doubles the time to write.
+REPEATING = ["run", "model", "site", "issue_time", "lead_minutes", "unit", "peak", "basis"]
+SEARCHED = ["site", "issue_time"]
 
 Scores = dict[str, float | None]  # by name, such as `rmse`; None where there is none
 
@@ -102,7 +105,9 @@ class TestResults(Results):
         table = piece.table
         columns = pa.Table.from_pandas(table, preserve_index=False, nthreads=1)
         if self._writer is None:
-            self._writer = pq.ParquetWriter(self.file, columns.schema)
+            self._writer = pq.ParquetWriter(
+                self.file, columns.schema, use_dictionary=REPEATING, write_statistics=SEARCHED
+            )
         self._writer.write_table(columns)
         self._sample.append(self._rows_to_plot(table))
 

@@ -20,6 +20,7 @@ from heliocast.features.nearby import distances
 from heliocast.forecast.storage import save_engine
 from heliocast.training.backtest import Backtest
 from heliocast.training.callbacks import quiet_lightning
+from heliocast.training.fits import Fitter
 from heliocast.training.hydra.job import Job
 from heliocast.training.identity import identity
 from heliocast.training.plausibility import require_plausible_data, require_plausible_scores
@@ -50,7 +51,7 @@ def run_job(
         sites: They take the place of the files that the `data.*` keys name.
         callbacks: Objects that each fit of a network gets.
     """
-    data = RunData(sites) if sites else RunData.load(job.source_keys)
+    data = RunData(sites) if sites else RunData.load(job.source_keys, job.config["jobs"])
     try:
         run = PreparedRun(job, folder, data, callbacks)
     except HeliocastError:
@@ -74,6 +75,7 @@ class PreparedRun:
         self.engine = self.backtest.engine
         self.checkpoints = folder / "checkpoints" / identity(self.job, data.hash)
         self.trainer = NetworkTrainer(self.job, folder, self.checkpoints, callbacks)
+        self.fitter = Fitter(self.job, self.trainer)
         self.models = [pipeline.models[0] for pipeline in self.engine.method.pipelines()]
         self.trainer.check(self.models)
         self.record = Record(self.job, folder)
@@ -93,13 +95,14 @@ class PreparedRun:
             self.data.announce()
             self._announce_periods()
             self.trainer.warn_of_unused_settings(self.models)
+            self.fitter.warn_if_jobs_is_unused()
 
             # An earlier run's forecasts are replaced only once the new model has been saved.
             with atomic(self.folder / "forecasts.parquet") as scratch, scratch.open("wb") as file:
                 validation = ValidationResults()
                 test = TestResults(self.engine.task, self.backtest.test_sites[0], file)
                 with self.record.timing("fit_and_forecast"), closing(test):
-                    self.backtest.run(self.trainer.fit, validation.add, test.add)
+                    self.backtest.run(self.fitter.run, validation.add, test.add)
                 metrics = _join_metrics(validation, test)
                 if not self.backtest.scores_flagged:  # a plant that is down can give any error
                     require_plausible_scores(metrics, self.data.sites)

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from heliocast.core.workers import Workers
 from heliocast.data.reader import Reader
 from heliocast.data.site_data import SiteData
 from heliocast.data.sources import resolve_sources
@@ -31,9 +32,10 @@ class RunData:
         self.hash = _content_hash(sites)
 
     @classmethod
-    def load(cls, keys: Mapping[str, Any]) -> "RunData":
+    def load(cls, keys: Mapping[str, Any], jobs: int | None = None) -> "RunData":
         """Read the files that a job's `source_keys` name."""
-        return cls([Reader(source).read() for source in resolve_sources(keys)])
+        tasks = [Reader(source).read for source in resolve_sources(keys)]
+        return cls(list(Workers(jobs).run(tasks)))
 
     def announce(self) -> None:
         """Log what was found as the files were read. Many sites get a row each in a table."""

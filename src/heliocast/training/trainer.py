@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from functools import cached_property
+from math import ceil
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -24,7 +25,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from heliocast.core.errors import HeliocastError, did_you_mean
 from heliocast.core.settings import Count, check
 from heliocast.core.threads import threads_for
-from heliocast.forecast.pipeline import NetworkFit
+from heliocast.forecast.pipeline import ModelFit
 from heliocast.models.base import Model
 from heliocast.models.network import Network
 from heliocast.models.registry import TRAINING_CLASSES, users_class
@@ -56,6 +57,7 @@ T = TypeVar("T")
 DEFAULT_KEYS = {"accelerator": "cpu", "devices": 1}
 # The Trainer's arguments that a run sets itself, and that are no `trainer.*` keys.
 RESERVED = {"logger", "callbacks", "plugins", "enable_checkpointing", "use_distributed_sampler"}
+WARM_EPOCH_SHARE = 1 / 3  # of the epochs that a refit would need from a random start
 FIND_UNUSED = "_find_unused_parameters_true"  # a suffix of Lightning's names for DDP
 TRAINING_HOOKS = ("training_step", "validation_step", "configure_optimizers")
 # A run's test forecasts come from all its fits together, and not from one module.
@@ -112,6 +114,13 @@ class NetworkTrainer:
         """One set for the whole run, made when it starts."""
         return build_group("logger", self.logger_entries, Logger, self.folder)  # type: ignore[type-abstract]
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it trains on one CPU, with no callbacks and no module of the user's."""
+        has_callbacks = self.callback_entries or self.callback_objects
+        on_one_cpu = DEFAULT_KEYS.items() <= self.keys.items() and "strategy" not in self.keys
+        return on_one_cpu and not has_callbacks and self.module_class is ForecastModule
+
     def check(self, models: Sequence[Model]) -> None:
         """Refuse the training keys of the run's models, if they cannot work."""
         for model in models:
@@ -152,16 +161,28 @@ class NetworkTrainer:
                     hook,
                 )
 
-    def fit(self, fit: NetworkFit) -> None:
+    def fit(self, fit: ModelFit, is_alone: bool) -> None:
+        """Fit the model, and if it is a network, train it.
+
+        Args:
+            is_alone: False for one of several fits, which keeps to one thread wherever it runs.
+        """
+        fit.start()
+        if fit.needs_descent:
+            self._fit_network(fit, is_alone)
+
+    def _fit_network(self, fit: ModelFit, is_alone: bool) -> None:
         """Train the network, and leave the weights of its best epoch in it.
 
         A fit with a validation period also chooses how many epochs the network's later fits run.
         """
         network = fit.network
-        validated = fit.split.validation_period is not None
+        validated = fit.validation is not None
         epochs = self.keys.get("max_epochs", network.epochs)
         if not validated and network.refit_epochs is not None:
             epochs = network.refit_epochs
+        if fit.is_refit and network.is_warm:
+            epochs = ceil(epochs * WARM_EPOCH_SHARE)
         if not epochs:  # the starting weights did best on validation
             return
         self._warn_of_unused_hooks(network)
@@ -172,7 +193,10 @@ class NetworkTrainer:
         if is_sound_checkpoint(finished):
             module.load_state_dict(torch.load(finished, map_location="cpu", weights_only=True))
         else:
-            self._train(module, data, epochs, finished.with_suffix(".ckpt"))
+            weights = sum(parameter.numel() for parameter in module.parameters())
+            work = weights * network.batch_size_for(len(fit.train))
+            with torch_threads(work if is_alone else 0):
+                self._train(module, data, epochs, finished.with_suffix(".ckpt"))
             save_checkpoint(module.state_dict(), finished)
 
         best_epoch = module.best_epoch.number
@@ -187,7 +211,7 @@ class NetworkTrainer:
             is_shown = fit.label == MAIN_LABEL and self.shows_progress
             say = log.info if is_shown else log.debug
             if best_epoch:
-                say("Epoch %d is kept, and later fits run %d.", best_epoch, network.refit_epochs)
+                say("Epoch %d is kept, and new fits run %d.", best_epoch, network.refit_epochs)
             else:
                 say("No epoch did better on validation than the starting weights, which are kept.")
 
@@ -209,10 +233,8 @@ class NetworkTrainer:
             log.info("Resuming from %s.", checkpoint)
             resume_from = checkpoint
 
-        weights = sum(parameter.numel() for parameter in module.parameters())
-        batch_size = module.model.batch_size_for(len(data.examples.train))
         try:
-            with torch_threads(work=weights * batch_size), interruptible(trainer):
+            with interruptible(trainer):
                 trainer.fit(module, data, ckpt_path=resume_from, weights_only=True)
         except (MisconfigurationException, RuntimeError, ValueError) as error:
             typed = self.keys.keys() - {*DEFAULT_KEYS, "max_epochs"}

@@ -50,12 +50,14 @@ class Job:
         model: The name of the model's config.
         config: The resolved config, with a blend's members in full.
         blend_keys: A blend's own keys, which in `config` have gone into its members.
+        experiment: The name of the experiment's config, if there is one.
     """
 
     name: str
     model: str
     config: dict[str, Any]
     blend_keys: dict[str, Any] = field(default_factory=dict)
+    experiment: str | None = None
 
     @property
     def source_keys(self) -> dict[str, Any]:
@@ -115,7 +117,8 @@ def make_job(
         model = take_saved_settings(settings, model if "model" in typed else None, values)
     name = settings["name"]
     shown = [key for key in typed if key in swept or not (name or ROUTINE_KEY.fullmatch(key))]
-    return Job(short_name(name, model, typed, shown), model, settings, blend_keys)
+    experiment = hydra.runtime.choices.get("experiment")
+    return Job(short_name(name, model, typed, shown), model, settings, blend_keys, experiment)
 
 
 def unread_keys(

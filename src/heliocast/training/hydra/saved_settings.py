@@ -18,7 +18,8 @@ Settings = dict[str, Any]
 # The `model.*` keys that say how a network learns. The others say what its weights mean.
 LEARNING_KEYS = (
     *("epochs", "batch_size", "learning_rate", "weight_decay", "dropout", "patience", "refit"),
-    *("schedule", "drop_period", "drop_factor", "loss", "lead_weights", *TRAINING_CLASSES),
+    *("max_examples", "schedule", "drop_period", "drop_factor", "loss", "lead_weights"),
+    *TRAINING_CLASSES,
 )
 
 

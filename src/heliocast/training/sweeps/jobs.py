@@ -190,6 +190,6 @@ def _exempt_libraries_from_collection() -> None:
 def _load(keys: str, sweep_id: str) -> RunData | Exception:
     """The data, or the error, so that a bad file is not read again for each job."""
     try:
-        return RunData.load(json.loads(keys))
+        return RunData.load(json.loads(keys), jobs=1)
     except HeliocastError as error:
         return error

@@ -1,0 +1,167 @@
+"""`jobs`: shares independent tasks, such as a blend's fits, among processes through joblib.
+
+A task's result never depends on where it runs. What it logs in a worker is logged again here.
+"""
+
+import logging
+import os
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
+from contextlib import contextmanager, suppress
+from logging.handlers import QueueHandler
+from pathlib import Path
+from queue import SimpleQueue
+from typing import Any, TypeVar
+
+import psutil
+from joblib import Parallel, cpu_count, delayed
+from joblib.parallel import LokyBackend, get_active_backend
+from threadpoolctl import threadpool_limits
+
+from heliocast.core.errors import HeliocastError
+from heliocast.core.settings import Count, check
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+START_SECONDS = 2.0  # for a worker to import pandas and pvlib
+HANDOVER_SECONDS = 0.5  # to send data to workers that have started already
+WATCH_SECONDS = 0.2  # for how long the cores are watched, to see how many are idle
+IDLE_SECONDS = 120  # without a task, after which a worker ends
+
+
+class Workers:
+    """Runs tasks of one kind, here or in worker processes.
+
+    Args:
+        jobs: The number of processes. With None, tasks are timed as they run here, and the idle
+            cores take over once that would save more time than it costs.
+        start_seconds: What it costs a worker to import the libraries that the tasks need.
+    """
+
+    def __init__(self, jobs: int | None, start_seconds: float = START_SECONDS) -> None:
+        check("jobs", jobs, Count | None)
+        self.jobs = jobs
+        self.start_seconds = start_seconds
+        self._task_seconds = 0.0  # of the last task that ran here
+        self._has_started = False
+
+    def run(
+        self, tasks: Sequence[Callable[[], Any]], elsewhere: Sequence[Callable[[], Any]] = ()
+    ) -> Iterator[Any]:
+        """The result of each task, in order.
+
+        Args:
+            elsewhere: What a worker runs in place of each task, if not the task itself.
+        """
+        if len(tasks) < 2:
+            yield from map(self._run_here, tasks)
+            return
+        # As in a worker, since the number of threads can change how a sum is rounded.
+        with threadpool_limits(1, "blas"):
+            for first, task in enumerate(tasks):
+                processes = self._processes_for(len(tasks) - first)
+                if processes > 1:
+                    self._has_started = True
+                    yield from _run_in_workers((elsewhere or tasks)[first:], processes)
+                    return
+                yield self._run_here(task)
+
+    def _run_here(self, task: Callable[[], T]) -> T:
+        start = time.process_time()
+        result = task()
+        self._task_seconds = time.process_time() - start
+        return result
+
+    def _processes_for(self, tasks: int) -> int:
+        """How many processes should share so many tasks."""
+        if self.jobs:
+            return min(self.jobs, tasks)
+        cost = HANDOVER_SECONDS if self._has_started else self.start_seconds
+
+        def is_worthwhile(processes: int) -> bool:
+            return self._task_seconds * tasks * (1 - 1 / processes) > cost
+
+        processes = min(_allowed_cores(), tasks)
+        if is_worthwhile(processes):
+            processes = min(processes, _idle_cores())
+        return processes if is_worthwhile(processes) else 1
+
+
+def _allowed_cores() -> int:
+    """All, or `OMP_NUM_THREADS`, by which a sweep's launcher gives each job its share."""
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    if limit.isdecimal() and int(limit):
+        return min(int(limit), cpu_count())
+    return cpu_count()
+
+
+def _idle_cores() -> int:
+    """The cores that other programs leave free just now, and at least one."""
+    busy_percent = psutil.cpu_percent(WATCH_SECONDS, percpu=True)
+    return max(round(len(busy_percent) - sum(busy_percent) / 100), 1)
+
+
+def _run_in_workers(tasks: Sequence[Callable[[], T]], processes: int) -> Iterator[T]:
+    """Run the tasks on joblib's own processes, or on a cluster that the caller has set it to."""
+    log.debug("%d tasks go to %d workers.", len(tasks), processes)
+    backend, _ = get_active_backend()
+    # Threads will not do, as they would share torch's random state.
+    if isinstance(backend, LokyBackend) or getattr(backend, "supports_sharedmem", False):
+        backend = LokyBackend(
+            nesting_level=0, inner_max_num_threads=1, idle_worker_timeout=IDLE_SECONDS
+        )
+    parallel = Parallel(processes, backend, return_as="generator", batch_size=1, max_nbytes=None)
+    folder = Path.cwd()
+    try:
+        with warnings.catch_warnings(), _terminating_as_interrupt():
+            # joblib replaces a worker that has grown, as one does that imports torch.
+            warnings.filterwarnings("ignore", "A worker stopped while some jobs")
+            for result, records in parallel(delayed(_logged)(task, folder) for task in tasks):
+                for record in records:
+                    logger = logging.getLogger(record.name)
+                    if logger.isEnabledFor(record.levelno):
+                        logger.handle(record)
+                yield result
+    except BrokenExecutor:
+        log.debug("A worker died.", exc_info=True)
+        raise HeliocastError(
+            "A worker process died, as one does that runs out of memory. Lower jobs, or set jobs=1."
+        ) from None
+
+
+def _logged(task: Callable[[], T], folder: Path) -> tuple[T, list[logging.LogRecord]]:
+    """In a worker: the task's result, and all that it has logged."""
+    with suppress(OSError):  # a cluster's worker may have no such folder
+        os.chdir(folder)  # it may have started in another, for an earlier run
+    logger = logging.getLogger("heliocast")
+    records: SimpleQueue[Any] = SimpleQueue()
+    before = (logger.handlers, logger.propagate, logger.level)
+    logger.handlers = [QueueHandler(records)]
+    logger.propagate = False
+    logger.setLevel(logging.DEBUG)
+    try:
+        with threadpool_limits(1, "blas"):
+            return task(), [records.get() for _ in range(records.qsize())]
+    finally:
+        logger.handlers, logger.propagate, level = before
+        logger.setLevel(level)
+
+
+@contextmanager
+def _terminating_as_interrupt() -> Iterator[None]:
+    """Take SIGTERM as Ctrl-C, so that joblib ends the workers and leaves none running."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
