@@ -7,9 +7,13 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from statistics import median
+from tempfile import TemporaryFile
+from typing import NamedTuple
 
 ROOT = Path(__file__).resolve().parents[2]
 ONE_THREAD = {"OMP_NUM_THREADS": "1"}
+# Without these, glibc hands large arrays back to the system, and a fleet's run pays for that.
+KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": "1000000000", "MALLOC_MMAP_THRESHOLD_": "1000000000"}
 PEERS = ["torch==2.13.0", "statsforecast", "neuralforecast", "pvlib"]
 
 
@@ -46,6 +50,33 @@ def command(*words: object, env: Mapping[str, str] | None = None) -> str:
 def heliocast(*words: object, env: Mapping[str, str] | None = None) -> str:
     """Run `heliocast` as a whole process."""
     return command(sys.executable, "-m", "heliocast", *words, env=env)
+
+
+class Cost(NamedTuple):
+    """What a process took. `gigabytes` is its peak memory."""
+
+    seconds: float
+    cpu_seconds: float
+    gigabytes: float
+
+
+def cost_of(*words: object, env: Mapping[str, str] | None = None) -> Cost:
+    """Run a command to its end with these further variables."""
+    start = time.perf_counter()
+    with TemporaryFile("w+") as output:
+        variables = os.environ | dict(env or {})
+        process = subprocess.Popen([*map(str, words)], stdout=output, stderr=output, env=variables)
+        _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            output.seek(0)
+            raise RuntimeError(f"{' '.join(map(str, words))} failed:\n{output.read()[-3000:]}")
+    cpu_seconds = usage.ru_utime + usage.ru_stime
+    return Cost(time.perf_counter() - start, cpu_seconds, usage.ru_maxrss * 1024 / 1e9)
+
+
+def training_cost(*words: object, env: Mapping[str, str] | None = None) -> Cost:
+    """What `heliocast train` takes as a whole process."""
+    return cost_of(sys.executable, "-m", "heliocast", "train", *words, env=env)
 
 
 def compile_sources(*folders: object) -> None:

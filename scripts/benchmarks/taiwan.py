@@ -1,6 +1,6 @@
 """Sixteen solar farms in Taiwan, pooled, ten minutes to three hours ahead."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -37,8 +37,10 @@ def score(shared: Path, table: pd.DataFrame, only_ok: bool = True) -> pd.Series:
     return by_farm(shared, table, only_ok).mean()
 
 
-def by_farm(shared: Path, table: pd.DataFrame, only_ok: bool = True) -> pd.DataFrame:
-    """Each farm's RMSE in % of its peak, against the file's own values. Columns are `LEADS`.
+def by_farm(
+    shared: Path, table: pd.DataFrame, only_ok: bool = True, leads: Sequence[int] = LEADS
+) -> pd.DataFrame:
+    """Each farm's RMSE in % of its peak, against the file's own values. Columns are `leads`.
 
     A row counts if the sun is up and the file says `ok`, both in the last measured interval and in
     the target. Our own flags have no say.
@@ -50,7 +52,7 @@ def by_farm(shared: Path, table: pd.DataFrame, only_ok: bool = True) -> pd.DataF
     folder = shared / "data/taiwan"
     sites = pd.read_csv(folder / "sites.csv").set_index("name")
     peaks = pd.read_csv(folder / "about.csv").set_index("name")["peak_kw"]
-    at_leads = table[table["lead_minutes"].isin(LEADS)]
+    at_leads = table[table["lead_minutes"].isin(leads)]
     errors = {}
     for name, rows in at_leads.groupby("site", observed=True):
         farm = pd.read_csv(folder / sites.loc[name, "path"], parse_dates=["time"]).set_index("time")
