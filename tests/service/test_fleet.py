@@ -54,7 +54,8 @@ def test_the_total_is_served_and_follows_its_plants(run, tmp_path):
     service.tick()
     assert_adds_up(service, "abcd")
     reply = client.get("/api/portfolios/all/forecast").json()
-    assert (reply["site"], reply["warnings"], reply["forecast"][0]["plants"]) == ("all", [], 4)
+    assert (reply["site"], reply["forecast"][0]["plants"]) == ("all", 4)
+    assert reply["warnings"] == ["The total holds d, on which the model was not trained."]
     listed = {site["name"]: site.get("plants") for site in client.get("/api/sites").json()}
     assert listed == dict.fromkeys("abcd") | {"all": list("abcd")}
     assert client.get("/api/portfolios/a/forecast").status_code == 404
