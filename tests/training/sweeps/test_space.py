@@ -94,7 +94,7 @@ def test_an_experiment_needs_the_flag_or_one_model(study, capsys):
         ("model=cliper +seed=1", "without the +"),
         ("model=cliper pv=10", "pv.KEY"),
         ("model=cliper pv.kwp=4,2.5", "[a,b]"),
-        ("model=cliper plugin=./mine.py", "plugin is not a key"),
+        ("model=cliper plugin=./mine.py", "is not the name of a module"),
         ("model=constant model.diary=${hydra:runtime.output_dir}", "Only callbacks"),
         pytest.param(f"model=cliper {'x' * 300}=1", "is not a key", id="long key"),
         ("model=cliper data.path=~no-such-user/x.csv", "unknown user"),

@@ -30,7 +30,7 @@ PLAIN_NUMBER = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
 NUMBER = re.compile(r"[+−-]?(\d[\d.,'’\u00a0\u202f]*|[.,]\d+)([eE][+-]?\d+)?")
 DECORATION = '^[\'="]+|"$|(?i: ?w/m\\^?2)$'
 UNIT_AFTER_NUMBER = r"\d\s*([kM]?Wh?)\s*$"
-SPACED_THOUSANDS = r"(\d)[ '’](\d\d\d)"
+SPACED_THOUSANDS = r"\b[ '’](\d\d\d)"  # as in 1 325 617
 
 PAST = "past:"  # keeps the user's names apart from ours
 
@@ -56,7 +56,7 @@ def parse_numbers(
     if not texts.str.fullmatch(f"{PLAIN_NUMBER}|").all():
         texts = texts.str.normalize("NFKC").str.replace("−", "-")
         texts = texts.str.replace(DECORATION, "", regex=True)
-        texts = texts.str.replace(SPACED_THOUSANDS, r"\1\2", regex=True)
+        texts = texts.str.replace(SPACED_THOUSANDS, r"\1", regex=True)
     texts, mark = _with_decimal_points(texts, mark)
     readable = texts.str.fullmatch(PLAIN_NUMBER).to_numpy(bool)
     values = texts.where(readable).astype("float64[pyarrow]").to_numpy(float, na_value=np.nan)
