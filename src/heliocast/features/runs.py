@@ -14,7 +14,7 @@ from heliocast.core.clock import HOUR
 from heliocast.data.weather.variables import shape_of
 from heliocast.features.task import Task
 
-SLOT = 2**34  # more seconds than any time has since 1900, so that a slot and a time make one key
+KEYS_PER_SLOT = 2**34  # more seconds than any time has since 1900
 EPOCH = np.datetime64("1900-01-01T00:00:00")
 ONE_SECOND = np.timedelta64(1, "s")
 TIMES = ["issue_time", "available_time", "end"]
@@ -30,15 +30,15 @@ MIN_CLEAR_SKY = 50.0  # W/m²
 class Runs:
     """An entry for each run and interval, in order of the interval's slot and then of arrival.
 
-    A slot is an interval's row in the whole timeline, which a part of it remembers. The last entry
-    is no forecast, and is the one that -1 selects.
+    A slot is an interval's row number in the whole timeline. A slice of the timeline keeps those
+    numbers. The last entry is blank, so that the index -1 means "no run".
 
     Attributes:
-        keys: The slot, and the time from which the entry is known.
+        keys: To search by: slot * `KEYS_PER_SLOT` + the run's arrival, in seconds since 1900.
         issued: The run's issue time.
-        value: The forecast of the target, per mille of its peak.
+        value: The forecast of the target: GHI in W/m², or power in thousandths of the plant's peak.
         ghi, clear_ghi: The forecast and the clear-sky irradiance, in W/m².
-        site: The site's number in the run.
+        site: The site's number among the model's sites.
         variables: The run's other variables.
     """
 
@@ -51,17 +51,20 @@ class Runs:
     variables: pd.DataFrame
 
     def as_of(self, issue_times: np.ndarray, slots: np.ndarray) -> np.ndarray:
-        """For each slot, the entry of the newest run that is in hand at its issue time, or -1.
+        """For each slot, the entry of the newest run that has arrived by `issue_times`, or -1.
 
-        Every forecast reads the runs through this function, so it is the one place that could leak.
+        Every model reads the runs through this function, which keeps later runs from it.
+
+        Args:
+            issue_times: When our own forecasts are issued, in UTC. They broadcast against `slots`.
         """
-        keys = slots * SLOT + (issue_times - EPOCH) // ONE_SECOND
+        keys = slots * KEYS_PER_SLOT + (issue_times - EPOCH) // ONE_SECOND
         entries = self.keys[:-1].searchsorted(keys, "right") - 1
-        return np.where(self.keys[entries] // SLOT == slots, entries, -1)
+        return np.where(self.keys[entries] // KEYS_PER_SLOT == slots, entries, -1)
 
     def available(self, entries: np.ndarray) -> np.ndarray:
         """The time from which each of these entries is known, in UTC."""
-        return EPOCH + self.keys[entries] % SLOT * ONE_SECOND
+        return EPOCH + self.keys[entries] % KEYS_PER_SLOT * ONE_SECOND
 
 
 def offsets_around(task: Task) -> np.ndarray:
@@ -81,7 +84,7 @@ def build_runs(
     Args:
         table: As `SiteData.nwp`.
         sun: The timeline's `end`, `clear_ghi` and `clear_dni`.
-        site: The site's number in the run.
+        site: The site's number among the model's sites.
         to_target: Turns slots and their forecast GHI into the target, where that is not GHI.
     """
     if table is None or table.empty:
@@ -93,7 +96,7 @@ def build_runs(
     # Sort the table's usable rows by interval, and then by arrival.
     usable = np.flatnonzero((sun["end"][slots] == end) & table["ghi"].notna().to_numpy())
     order = usable[np.lexsort((issued[usable], arrival[usable], slots[usable]))]
-    newness = slots[order] * SLOT + (issued[order] - EPOCH) // ONE_SECOND
+    newness = slots[order] * KEYS_PER_SLOT + (issued[order] - EPOCH) // ONE_SECOND
     order = order[newness == np.maximum.accumulate(newness)]  # a late, older run changes nothing
 
     # Drop each entry that a newer run replaces before any forecast reaches its interval.
@@ -105,7 +108,7 @@ def build_runs(
     used = np.delete(order, np.flatnonzero(replaced))
 
     slots = slots[used]
-    keys = slots * SLOT + arrival[used]
+    keys = slots * KEYS_PER_SLOT + arrival[used]
     ghi = table["ghi"].to_numpy(float)[used].clip(0)
     value = to_target(slots, ghi) if to_target else ghi
     variables = _variables(table.drop(columns=[*TIMES, "ghi"]).iloc[used], sun, slots)
@@ -117,7 +120,7 @@ def join_runs(parts: Sequence[Runs], offsets: Sequence[int]) -> Runs:
     """Several sites' runs as one, with each site's slots moved by its offset."""
     columns = []
     for part, offset in zip(parts, offsets, strict=True):
-        keys = part.keys + offset * SLOT
+        keys = part.keys + offset * KEYS_PER_SLOT
         arrays = keys, part.issued, part.value, part.ghi, part.clear_ghi, part.site
         columns.append(tuple(array[:-1] for array in arrays))
     return _assemble(columns, [part.variables.iloc[:-1] for part in parts])
@@ -144,7 +147,7 @@ def _variables(table: pd.DataFrame, sun: dict[str, np.ndarray], slots: np.ndarra
 
 def _assemble(parts: Sequence[tuple[np.ndarray, ...]], variables: list[pd.DataFrame]) -> Runs:
     """`Runs` from each site's arrays, in the order of its fields, plus the entry for no run."""
-    nothing = [-SLOT], [np.datetime64("NaT", "us")], [np.nan], [0.0], [0.0], [0]
+    nothing = [-KEYS_PER_SLOT], [np.datetime64("NaT", "us")], [np.nan], [0.0], [0.0], [0]
     keys, issued, value, ghi, clear, site = map(np.concatenate, zip(*parts, nothing, strict=True))
     table = pd.concat([*variables, pd.DataFrame(index=[0])], ignore_index=True)
     return Runs(keys, issued, value, ghi, clear, site, table)

@@ -1,14 +1,15 @@
 """`portfolio=`: the total of a group of plants, by interval and by day.
 
 The total's forecast is the sum of the plants'. Its quantiles are not the sums of theirs, since
-their errors partly cancel. With a spread `s` for each plant, and one correlation `r` between the
-errors of any two, the total's spread is
+their errors partly cancel. A plant's spread `s` is the root mean square distance of its quantiles
+from its forecast. With one correlation `r` between the errors of any two, the total's spread is
 
     sqrt(r * sum(s)**2 + (1 - r) * sum(s**2))
 
 The summed quantiles are narrowed to that, and then shifted by the total's own errors on held-out
 days. Both `r` and the shifts are learned for each group and lead. Neither depends on which plants
-there are, so the range follows when one is down, is silent or joins.
+there are, so the range still holds when one joins, is down (its meter reads zero) or is silent
+(its meter sends nothing, so that its forecast falls back on a simpler model).
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -126,7 +127,9 @@ class GroupSums:
         terms["site"] = table["site"].map(self.groups).astype(names)
         terms |= {name: table[name] for name in (*ADDED, *HIGHEST, *quantiles) if name in table}
         terms |= {name: table[name] * table["peak"] for name in AVERAGED if name in table}
-        if "metered" in table:  # a plant has none under a low sun, where its group may count
+        if "metered" in table:
+            # `metered` is `observed` with outages kept, and is blank under a low sun. The sun may
+            # be high enough for the group all the same, so fill those blanks.
             terms["metered"] = table["metered"].fillna(table["observed"])
         terms["plants"] = pd.Series(1, table.index)
         if "basis" in table:
@@ -150,7 +153,7 @@ class GroupSums:
         added = [name for name in rows if name not in (*self.kind.keys, *highest)]
         by_key = rows.groupby(list(self.kind.keys), observed=True)
         merged = pd.concat([by_key[added].sum(skipna=False), by_key[highest].max()], axis=1)
-        return merged.copy().reset_index()  # in one block: pandas warns of a hundred
+        return merged.copy().reset_index()  # the copy avoids pandas' fragmentation warning
 
 
 class PlantSums:
@@ -319,7 +322,7 @@ def _correlation(rows: pd.DataFrame) -> np.ndarray:
 
 def _shifts(errors: np.ndarray, levels: tuple[float, ...]) -> np.ndarray:
     """For each level, that quantile of its column of `errors`, shape (rows, quantiles)."""
-    # Weibull's rule ranks a quantile among these errors and the next one.
+    # Weibull's rule takes the rank level * (n + 1), so that coverage holds for a future error.
     pairs = zip(errors.T, levels, strict=True)
     return np.array([np.quantile(column, level, method="weibull") for column, level in pairs])
 

@@ -21,8 +21,11 @@ from heliocast.forecast.result import Forecast
 RESOLUTIONS = "a number of minutes that divides a day, such as 5min, 15min, 1h or 1d"
 MAX_PIECE = 15 * MINUTE
 MAX_ROWS = 20_000
-MIN_INDEX = 0.01  # of the highest, so that the range of a forecast of zero follows the sun too
-DARK_WEIGHT = 1e-15  # of an interval's mean. The dark takes only the energy that fits nowhere else.
+# The least clear-sky index, as a share of the forecast's highest. It keeps the sun's profile for
+# the quantiles where the forecast itself is zero.
+MIN_INDEX = 0.01
+# So small that a piece at night gets energy only if no piece in daylight can take it.
+DARK_WEIGHT = 1e-15
 DECIMALS = 12
 # The columns that hold a mean over the interval, besides the forecast and its quantiles.
 OTHER_MEANS = ("observed", "reference", "clear_sky", "nwp", "metered")
@@ -62,8 +65,8 @@ def at_resolution(
     limit_kw = power_limit(forecast, table)
     limit = limit_kw if forecast.target.is_power else np.inf
     own = ["forecast", *quantiles]
-    shape = sum_of_plants(plants, table, edges)
-    result[own] = pieces.means(pieces.spread(table[own], limit, shape))
+    profile = sum_of_plants(plants, table, edges)
+    result[own] = pieces.means(pieces.spread(table[own], limit, profile))
     if "power_kw" in table:
         power = ["power_kw", *(f"power_{name}_kw" for name in quantiles)]
         result[power] = pieces.means(pieces.spread(table[power], limit_kw))
@@ -105,7 +108,7 @@ def power_limit(forecast: Forecast, intervals: pd.DataFrame) -> np.ndarray:
     """The most kW that the plant can give in each of these intervals, or infinity."""
     plant = forecast.setup.station.source.pv
     limit = plant.inverter_kw or np.inf
-    if "power_kw" in forecast.table:
+    if "power_kw" in forecast.table:  # power modelled from GHI, which the plant's kWp also caps
         limit = plant.limit_kw
     return np.full(len(intervals), limit)
 
@@ -163,21 +166,21 @@ class Pieces:
         )
 
     def spread(
-        self, means: pd.DataFrame, limit: np.ndarray | float, shape: np.ndarray | None = None
+        self, means: pd.DataFrame, limit: np.ndarray | float, profile: np.ndarray | None = None
     ) -> np.ndarray:
         """Each interval's means, shared among its pieces; shape (pieces, columns).
 
-        All columns take one shape, so quantiles that were in order stay so.
+        All columns take one profile in time, so quantiles that were in order stay so.
 
         Args:
             limit: What no piece may pass, for each interval or for all.
-            shape: A weight for each piece. Default: by the sun and the first column.
+            profile: A weight for each piece. Default: by the sun and the first column.
         """
         values = means.to_numpy(float)
-        if shape is None:
-            shape = self._shape(np.nan_to_num(values[:, 0]))
-        mean_shape = self._old_means(shape[:, None])[self.row]
-        weight = shape[:, None] / np.where(mean_shape > 0, mean_shape, 1) + DARK_WEIGHT
+        if profile is None:
+            profile = self._profile(np.nan_to_num(values[:, 0]))
+        mean_profile = self._old_means(profile[:, None])[self.row]
+        weight = profile[:, None] / np.where(mean_profile > 0, mean_profile, 1) + DARK_WEIGHT
         highest = np.maximum(np.reshape(limit, (-1, 1)), values)[self.row]
 
         # What a piece at the limit cannot take goes to the others, which may reach it in turn.
@@ -195,14 +198,14 @@ class Pieces:
         """From shape (pieces, columns) to the means of the new intervals."""
         return self._means(by_piece, self._first_of_new).round(DECIMALS)
 
-    def _shape(self, values: np.ndarray) -> np.ndarray:
-        """The clear sky, times the values' ratio to it, which glides between the intervals."""
+    def _profile(self, values: np.ndarray) -> np.ndarray:
+        """The clear sky, times the values' ratio to it, interpolated between the intervals."""
         middles, sun = self._old_means(np.column_stack([self._middle, self._sun])).T
         values = np.maximum(values, MIN_INDEX * sun * (values.max() or 1) / (sun.max() or 1))
-        # Both sides of the ratio glide by themselves, since the ratio is wild under a low sun.
-        gliding_values = np.interp(self._middle, middles, values)
-        gliding_sun = np.interp(self._middle, middles, sun)
-        return self._sun * gliding_values / np.where(gliding_sun > 0, gliding_sun, 1)
+        # The two are interpolated separately, since their ratio is unstable under a low sun.
+        smooth_values = np.interp(self._middle, middles, values)
+        smooth_sun = np.interp(self._middle, middles, sun)
+        return self._sun * smooth_values / np.where(smooth_sun > 0, smooth_sun, 1)
 
     def _old_means(self, by_piece: np.ndarray) -> np.ndarray:
         return self._means(by_piece, self._first_of_old)

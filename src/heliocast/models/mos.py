@@ -9,9 +9,11 @@ from heliocast.features.batch import Batch
 from heliocast.features.known_ahead import INDEX_SPREAD, TYPICAL_INDEX
 from heliocast.models.base import Model
 
+# The forecast clear-sky index of the target, and that of GHI before, after and over the whole day.
+# Each is centred on `TYPICAL_INDEX` and divided by `INDEX_SPREAD`.
 PREDICTORS = ("index", "ghi index before", "ghi index after", "ghi index of day")
-PRIOR_WEIGHTS = (0.5, 0.1, 0.1, 0.1)  # what a short history is shrunk toward
-PRIOR_EXAMPLES = 30  # the prior counts as so many
+PRIOR_COEFFICIENTS = (0.5, 0.1, 0.1, 0.1)  # what a short history is shrunk toward
+PRIOR_EXAMPLES = 30  # the ridge penalty: the prior weighs as much as this many examples
 MAX_PAIRS = 100_000  # of issue time and lead, to learn from
 KNOTS = np.array([0.2, 0.5, 0.75, 0.9, 1.05])  # forecast indices at which errors are collected
 MIN_ERRORS = 50  # a knot with fewer takes the errors of all
@@ -24,8 +26,8 @@ class Mos(Model):
     """
 
     reads_nwp = True
-    learns = False
-    fades = False
+    learns = False  # with no training example, it forecasts from the prior
+    fades = False  # it reads no measurement, so old ones do it no harm
 
     def fit(self, batch: Batch) -> None:
         stride = len(batch) * batch.leads // MAX_PAIRS + 1
@@ -34,13 +36,13 @@ class Mos(Model):
         known = batch.target_mask & np.isfinite(batch.raw_nwp)
         design = self._design(batch)[known]
         target = batch.target[known]
-        weight = batch.scale[known] ** 2
+        weight = batch.scale[known] ** 2  # to minimise the squared error in W/m², not in the index
         if len(weight):
             weight = weight / weight.mean()
 
         prior = np.zeros(design.shape[1])
         prior[0] = TYPICAL_INDEX
-        prior[1 : len(PREDICTORS) + 1] = INDEX_SPREAD * np.array(PRIOR_WEIGHTS)
+        prior[1 : len(PREDICTORS) + 1] = INDEX_SPREAD * np.array(PRIOR_COEFFICIENTS)
         gram = design.T * weight @ design + PRIOR_EXAMPLES * np.eye(len(prior))
         moments = design.T @ (weight * (target - design @ prior))
         coefficients = prior + np.linalg.solve(gram, moments)

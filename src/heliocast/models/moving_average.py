@@ -1,4 +1,4 @@
-"""`model=moving_average`: the mean of the last values (Ariga and Zheng)."""
+"""`model=moving_average`: the mean of the last values (Ariga and Zheng, in docs/studies.md)."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,10 @@ from heliocast.models.base import Model
 
 @dataclass(kw_only=True, eq=False)
 class MovingAverage(Model):
-    """Forecasts the mean of the last `window` transformed values at every lead."""
+    """Forecasts the mean of the last `window` values at every lead.
+
+    The values are those that `model.transforms` gives, such as the clear-sky index.
+    """
 
     window: Count
 

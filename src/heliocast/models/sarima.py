@@ -1,4 +1,7 @@
-"""`model=sarima`: ARIMA with further terms at lags of whole days (Hans and Klages)."""
+"""`model=sarima`: ARIMA with further terms at lags of whole days (Hans and Klages).
+
+docs/studies.md has the paper's title and protocol.
+"""
 
 from dataclasses import dataclass
 
@@ -17,4 +20,5 @@ class Sarima(Arima):
     @property
     def order(self) -> Order:
         seasonal = self.seasonal_p, self.seasonal_d, self.seasonal_q
-        return Order(self.p, self.d, self.q, *seasonal, daily_season(self.task, "arima"))
+        steps_per_day = daily_season(self.task, instead="arima")
+        return Order(self.p, self.d, self.q, *seasonal, steps_per_day)

@@ -31,13 +31,13 @@ from heliocast.service.problems import Problem
 
 log = logging.getLogger(__name__)
 
-# A longer name could reach any function, by way of the modules that Lightning imports.
+# The only classes that a run's saved config may name. Any other dotted path could run any code.
 TRUSTED_CLASS = re.compile(
     r"lightning\.pytorch\.callbacks\.(\w+\.)?[A-Z]\w+|heliocast\.ForecastModule"
 )
 CONFIG = "config.yaml"
 LOWEST_PRIORITY = 19
-RETRY_AFTER = DAY  # an attempt that compared no two models
+RETRY_AFTER = DAY  # the wait after an attempt that failed or was skipped
 MAX_CLOCK_ERROR = HOUR  # an attempt further in the future was made while the clock was wrong
 OUTCOMES = {
     "taken": "A retrained model was taken.",
@@ -126,7 +126,7 @@ class Retrainer:
     ) -> None:
         self.run = run_folder(run) if run else None
         if self.run:
-            read_config(self.run, plugin)  # to refuse a run that cannot be retrained at once
+            read_config(self.run, plugin)  # fail now if the run cannot be retrained
         self.base = base
         self.base_id = base.provenance.id or _pretrained_id(base.task_keys)
         self.archive = archive
@@ -256,7 +256,7 @@ class Retrainer:
             log.info(describe(outcome))
 
     def _adopt_newest_models(self) -> None:
-        """Give each site the newest model that was taken for it, is whole, and fits its keys."""
+        """Give each site the newest accepted model that loads and suits its data settings."""
         in_use = dict(self._in_use)
         loaded = {model.forecaster.provenance.id: model for model in in_use.values()}
         waiting = list(in_use)
@@ -284,7 +284,11 @@ class Retrainer:
         return ModelInUse(Forecaster(engine), folder)
 
     def _can_serve(self, forecaster: Forecaster, name: str) -> bool:
-        """Whether the model knows the site. `pretrained` allows its place or step to change."""
+        """Whether a retrained model can forecast the site, as the site table now describes it.
+
+        In a service that began with the shipped model, a site's place, step or weather forecast
+        may have changed since the retraining. The model's reader then refuses the site.
+        """
         if self.run or name not in forecaster.stations:
             return name in forecaster.stations
         try:

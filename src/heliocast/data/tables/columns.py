@@ -15,7 +15,7 @@ from heliocast.data.tables.table import SAMPLE_ROWS, Table, kind
 from heliocast.data.tables.timestamps import clock_part, find_zone, parse_clock
 from heliocast.data.tables.units import LIGHT_UNITS, find_unit
 from heliocast.data.tables.vocabulary import (
-    NAMELESS,
+    GENERIC_NAME,
     NOT_GHI,
     bare_name,
     is_ghi_name,
@@ -87,7 +87,7 @@ def find_ghi(table: Table, time: Sequence[int], exclude: Sequence[int] = ()) -> 
         [n for n in good if is_ghi_name(names[n])],
         [n for n in good if units[n] and not NOT_GHI.search(words(names[n]))],
         [n for n in poor if is_ghi_name(names[n])],
-        [n for n in good if NAMELESS.fullmatch(words(names[n])) and table.cells(n)],
+        [n for n in good if GENERIC_NAME.fullmatch(words(names[n])) and table.cells(n)],
         [n for n in poor if units[n] in LIGHT_UNITS][:1],
     )
     for found in surest_first:

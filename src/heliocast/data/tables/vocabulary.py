@@ -52,7 +52,8 @@ IDENTIFIER = re.compile(
     r"( (id|name|number|no|code))?"
 )
 LABEL_WORDS = {"start": "start|beginning", "middle": "cent(?:er|re)|middle", "end": "end"}
-NAMELESS = re.compile(r"values?|wert|valor|valeur|y|0|column ?\d+")
+# Headers that say nothing of what a column holds.
+GENERIC_NAME = re.compile(r"values?|wert|valor|valeur|y|0|column ?\d+")
 
 
 @lru_cache(maxsize=4096)
@@ -71,10 +72,12 @@ def is_time_name(name: str) -> bool:
 
 def is_ghi_name(name: str) -> bool:
     """Whether the name is of irradiance, and not of a direct, tilted or modelled one."""
-    return bool(GHI.search(words(name))) and not NOT_GHI.search(words(name.replace("/min", "")))
+    without_unit = name.replace("/min", "")  # per minute, which is no minimum
+    return bool(GHI.search(words(name))) and not NOT_GHI.search(words(without_unit))
 
 
 def is_instant_name(name: str) -> bool:
+    """Whether the name is of readings at an instant, and not of means over an interval."""
     return bool(re.search(r"\binstant\b", words(name)))
 
 
@@ -116,7 +119,7 @@ def part_names(name: str) -> list[str]:
 
 
 def stated_label(name: str) -> str | None:
-    """The label in a time column's name, such as `period_end`."""
+    """Whether timestamps mark an interval's start, middle or end, by a name like `period_end`."""
     if re.search(r"\b(end|ending|ende|stop|to|bis)\b", words(name)):
         return "end"
     if re.search(r"\b(cent(er|re)|middle|mid)\b", words(name)):
@@ -125,7 +128,7 @@ def stated_label(name: str) -> str | None:
 
 
 def described_label(text: str) -> str | None:
-    """The label in a sentence such as `center of the averaging interval`."""
+    """As `stated_label`, from a sentence such as `center of the averaging interval`."""
     of_interval = r" of (?:\w+ ){0,3}?(?:interval|period|step)\b"
     for label, names in LABEL_WORDS.items():
         if re.search(rf"\b(?:{names}){of_interval}", words(text)):

@@ -2,7 +2,10 @@
 
 ECMWF stores sums since the run began. ICON stores means since the run began, and GFS means since
 the last multiple of six hours. `Accumulation` says which of these a table holds, and gives back
-what each interval adds. Times are microseconds since 1970.
+what each interval adds.
+
+Its methods take `rows` with the columns `issue_time`, `start` and `time` (the interval's end), all
+in microseconds since 1970, and `series`, a number that the rows of one weather run share.
 """
 
 from dataclasses import dataclass
@@ -65,7 +68,7 @@ class Accumulation:
 
     @property
     def advice(self) -> str:
-        """The keys to give."""
+        """For an error message: the keys that select this convention."""
         advice = f"Give data.nwp_label={self.label}"
         if self.reset is None:
             advice += " and no data.nwp_reset (or 0min)"
@@ -81,7 +84,9 @@ class Accumulation:
         if self.reset is None:
             return issued
         period = self.reset // pd.Timedelta(microseconds=1)
-        return issued + (rows["time"].to_numpy() - issued - 1) // period * period
+        # A value at the very time of a reset closes the period before it.
+        periods_before = (rows["time"].to_numpy() - issued - 1) // period
+        return issued + periods_before * period
 
     def continues(self, rows: pd.DataFrame) -> np.ndarray:
         """Whether each row builds on the one before it. `rows` are in order of series and time."""
@@ -95,9 +100,14 @@ class Accumulation:
         return (rows["time"].to_numpy() - self.began(rows)) / 1e6
 
     def increases(self, sums: np.ndarray, rows: pd.DataFrame, rounding: np.ndarray) -> np.ndarray:
-        """What each row's interval adds to the `sums`.
+        """What each row's interval adds to the `sums`, in their unit.
 
-        It is NaN where a sum began before the rows, or falls by more than its `rounding`.
+        It is NaN where the sum before it is not among the rows, or where a sum falls by more than
+        rounding explains.
+
+        Args:
+            sums: One for each row. A running mean times its `seconds` is such a sum.
+            rounding: How far each sum may have been rounded, in the same unit.
         """
         from_zero = np.where(rows["start"].to_numpy() == self.began(rows), 0, np.nan)
         previous = np.where(self.continues(rows), np.roll(sums, 1), from_zero)

@@ -27,14 +27,14 @@ Axes = dict[str, list[str]]
 
 
 class SearchSpace:
-    """Every combination of the typed values and the chosen files' values. Typed values win.
+    """Every combination of the values on the command line and in the chosen YAML files.
 
-    Iterating gives each job's overrides.
+    The command line wins where both give a key. Iterating gives each job's overrides.
 
     Attributes:
         hydra_words: The overrides that set up Hydra itself, such as its launcher.
-        typed: The axes of the other overrides.
-        blocks: A grid for each choice of `experiment` and `grid`, whose files add axes.
+        typed: The axes of the command line's other overrides.
+        blocks: All the axes, once for each choice of files, as by `experiment=` and `grid=`.
         size: The number of jobs.
         swept: The keys that have more than one value.
     """
@@ -65,7 +65,7 @@ class SearchSpace:
                     yield [chosen[key] for key in block]
 
     def sample(self, count: int, seed: int) -> None:
-        """Keep `count` random points, each at all the sites, so that they can be ranked.
+        """Keep `count` random combinations of settings. Each runs at every site, to rank fairly.
 
         A larger sample with the same seed holds the smaller one, and so reuses its jobs.
         """
@@ -103,12 +103,19 @@ class SearchSpace:
                     yield list((first | {key: word}).values())
 
     def common(self) -> list[str]:
-        """The first job's overrides, without a model's keys, which may not suit it."""
+        """Overrides to read the whole sweep's settings with: the first job's, without `model.*`.
+
+        Those are left out because the first job's model may lack them.
+        """
         first = [words[0] for key, words in self.blocks[0].items() if not key.startswith("model.")]
         return [*self.hydra_words, *first]
 
     def single(self) -> list[str]:
-        """The one job of a command without -m, where a search space's lists are left aside."""
+        """The overrides of a command without -m, which runs one job.
+
+        An experiment's own lists of settings are ignored. Lists on the command line, several
+        models, or a `grid=` that lists values are refused.
+        """
         block = self.blocks[0]
         for key in self.swept:
             if key in self.typed:
