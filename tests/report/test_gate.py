@@ -56,6 +56,15 @@ def test_a_contender_that_is_always_late_is_left_out(files, tmp_path):
     late.to_csv(tmp_path / "late.csv", index=False)
     left_out = compare([*files, str(tmp_path / "late.csv")], ZONE, gate="11:00").tables["left_out"]
     assert left_out["run"].tolist() == ["late"] and "score.gate" in left_out["reason"][0]
+    with pytest.raises(HeliocastError, match=r"late: .* issued by score\.gate"):
+        compare([files[1], str(tmp_path / "late.csv")], ZONE, gate="11:00")
+
+
+def test_a_table_of_another_site_is_told_the_name_that_it_needs(tmp_path):
+    for name, site in {"ours": "all", "vendor": "fleet"}.items():
+        forecasts({"11:00": 0}).assign(site=site).to_csv(tmp_path / f"{name}.csv", index=False)
+    with pytest.raises(HeliocastError, match="no site in common with them, and would need all"):
+        compare([str(tmp_path / "ours.csv"), str(tmp_path / "vendor.csv")], ZONE, gate="11:00")
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])

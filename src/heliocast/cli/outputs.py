@@ -114,7 +114,8 @@ class Outputs:
             totals = _joined([forecast.totals for forecast in forecasts])
             _write_table(in_timezone(totals, zone), files["totals"])
         if "plot" in files:
-            _plot([each for each in forecasts if len(each.table)], files["plot"], self.timezone)
+            totals_first = sorted(shown, key=lambda each: not each.setup.plants)
+            _plot([each for each in totals_first if len(each.table)], files["plot"], self.timezone)
         if self.piped:
             sys.stdout.write(text or csv_text(_for_text(table)))
         elif text:
@@ -191,8 +192,9 @@ def _printed(forecast: Forecast, timezone: str, with_intervals: bool, is_pretrai
     when = forecast.issue_time.tz_convert(timezone)
     run = forecast.setup.run
     name = forecast.site.name
-    if forecast.setup.plants:
-        name = f"{name}, the total of {len(forecast.setup.plants)} plants"
+    if plants := forecast.setup.plants:
+        held = f"{len(plants)} plants" if len(plants) > 1 else plants[0]
+        name = f"{name}, the total of {held}"
     lines = [
         f"{name}: {run}, issued {when}, for {forecast.days_covered}.",
         *outlook(forecast),

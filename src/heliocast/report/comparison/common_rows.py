@@ -111,22 +111,27 @@ class RowKeys:
 
     def describe(self, keys: np.ndarray, step: pd.Timedelta | None) -> str:
         """The sites, step, leads and dates of some rows, for a message."""
-        all_series = list(self.series)
-        series = [all_series[number] for number in pd.unique(_series_of(keys))]
-        sites = sorted({site for site, _ in series})
-        leads = [lead for _, lead in series]
+        leads = [lead for _, lead in self._series_in(keys)]
         first = pd.Timestamp(_end_of(keys).min(), unit="s")
         last = pd.Timestamp(_end_of(keys).max(), unit="s")
-        facts = [f"site {listed(sites)}"]
+        facts = [f"site {listed(self.sites_of(keys))}"]
         if step:
             facts.append(f"step {format_duration(step)}")
         facts.append(f"{lead_span(min(leads), max(leads))} ahead")
         facts.append(f"{first:%Y-%m-%d} to {last:%Y-%m-%d}")
         return ", ".join(facts)
 
+    def sites_of(self, keys: np.ndarray) -> list[str]:
+        """The sorted names of the sites of some rows."""
+        return sorted({site for site, _ in self._series_in(keys)})
+
     def timezone_of(self, site: str) -> str:
         """The zone of a site's local days."""
         return self.timezones.get(site or self._only_site()) or self.default_timezone
+
+    def _series_in(self, keys: np.ndarray) -> list[tuple[str, float]]:
+        all_series = list(self.series)
+        return [all_series[number] for number in pd.unique(_series_of(keys))]
 
     def _compared(self, rows: ScorableRows) -> ScorableRows:
         """All of a run's rows, or with a gate those that could have been bid."""
@@ -317,7 +322,8 @@ def match(contenders: Sequence[Contender], row_keys: RowKeys, left_out: list[Lef
         )
     if "observed" not in largest.shared:
         raise HeliocastError(
-            "No table in runs= has observations. Add the column observed, or a run on that data."
+            "No table in runs= that can be scored has observations. Add the column observed, or a "
+            f"run on that data.{_reason_lines(left_out)}"
         )
     left_out += not_comparable
     return largest
@@ -326,6 +332,10 @@ def match(contenders: Sequence[Contender], row_keys: RowKeys, left_out: list[Lef
 def _why_not_comparable(contender: Contender, group: Group, row_keys: RowKeys) -> LeftOut:
     rows = row_keys.load(contender)
     cause = group.obstacle(rows) or "its rows differ"
+    their_sites = row_keys.sites_of(group.shared["key"])
+    own_sites = row_keys.sites_of(rows.columns["key"])
+    if rows.unit == group.unit and set(their_sites).isdisjoint(own_sites):
+        cause = f"it has no site in common with them, and would need {listed(their_sites)}"
     extent = row_keys.describe(rows.columns["key"], rows.step)
     notes = "".join(f"; it {note}" for note in rows.notes)
     return LeftOut(contender.name, contender.path, f"not comparable, as {cause} ({extent}){notes}")

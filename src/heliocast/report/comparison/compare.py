@@ -178,7 +178,7 @@ def compare(
     }
     return Comparison(
         verdict=verdict(board, baseline_name, len(rows.dates), formats),
-        scope=scope(rows, group),
+        scope=scope(rows, group, portfolio),
         cautions=cautions,
         tables={name: table for name, table in tables.items() if len(table)},
         formats=formats,

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.quantiles import quantile_levels
+from heliocast.evaluate.metrics import ALL
 from heliocast.evaluate.summary import lead_text, quantity_text
 from heliocast.evaluate.totals import day_text
 from heliocast.report.comparison.common_rows import CommonRows
@@ -160,7 +161,8 @@ class Profiles:
         Its columns are labelled by entry and then by column. The first is the measurement.
         """
         curves = pd.DataFrame(self._curves)
-        panels = {f"Mean day at {self._site}": curves.groupby(self._hours).mean()}
+        title = "Mean day of all plants" if self._site == ALL else f"Mean day at {self._site}"
+        panels = {title: curves.groupby(self._hours).mean()}
         by_hour = curves.set_index(self._hours)
         for date, kind in self._examples.items():
             panels[f"{date}, the {kind} day"] = by_hour[self._dates == date].sort_index()

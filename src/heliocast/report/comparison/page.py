@@ -40,7 +40,7 @@ OUR_FIGURE = re.compile(
 # The columns of each table that only its CSV file has, since they would push it off a page.
 CSV_ONLY = {
     "leaderboard": ["n", *INTERVAL_COLUMNS],
-    "portfolio": ["n", *INTERVAL_COLUMNS],
+    "portfolio": ["n", "nrmse", "mape", *(set(INTERVAL_COLUMNS) - {"coverage"})],
     "leads": ["mape", "width", "crps", "pinball_peak", "crps_peak"],
 }
 MAX_ROWS = 1000  # of a table on the page; its files hold all

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import format_duration
+from heliocast.evaluate.metrics import ALL
 from heliocast.evaluate.significance import LEVEL, MIN_DAYS
 from heliocast.evaluate.summary import NOTABLE_FALLBACK, lead_span
 from heliocast.report.comparison.common_rows import CommonRows, Group
@@ -117,15 +118,20 @@ def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{plural}"
 
 
-def scope(rows: CommonRows, group: Group) -> str:
+def scope(rows: CommonRows, group: Group, portfolio: bool) -> str:
     """A sentence that says which sites, days and leads were scored."""
     leads = lead_span(rows.leads[0], rows.leads[-1])
     days = _counted(len(rows.dates), "day")
     periods = min(member.period_count for member in group.members)
     if periods > 1:
         days += f" in {periods:,} test periods"
+    place = f"at {listed(rows.sites)}"
+    if rows.sites == [ALL]:
+        place = "of the total of all plants"
+    elif portfolio:
+        place = f"of the total of {listed(rows.sites)}"
     return (
-        f"Scored on {_counted(len(rows), 'common row')} at {listed(rows.sites)}: "
+        f"Scored on {_counted(len(rows), 'common row')} {place}: "
         f"{days} from {rows.dates[0]} to {rows.dates[-1]}, "
         f"step {format_duration(rows.step)}, {leads} ahead."
     )
