@@ -112,6 +112,26 @@ def test_the_range_holds_while_plants_are_silent_or_down(tmp_path):
         assert 0.72 < coverage(total[total["issue_time"].isin(time[case])]) < 0.88
 
 
+def test_a_plant_that_begins_in_the_test_period_joins_the_total(tmp_path, caplog):
+    frames = meters(DAYS)
+    for name, day in {"d": "2023-06-11", "e": "2023-08-07"}.items():
+        frames[name] = frames[name][frames[name]["time"] > f"{day}T00:00Z"]
+    sites = write_fleet(tmp_path, frames)
+    run = train(sites, "all", nearby="100km", horizon="2h")
+    assert "too new to learn from: d, e" in caplog.text
+
+    total = total_of(run)
+    plants = total.groupby("issue_time")["plants"].max()
+    assert set(plants[:"2023-06-17"]) == {3} and set(plants["2023-06-19":]) == {4}
+    summed = run.forecasts.groupby(["issue_time", "end"])["forecast"].sum()
+    np.testing.assert_allclose(total["forecast"], summed)
+    assert 0.72 < coverage(total.query("scored and plants == 4")) < 0.88
+
+    del frames["e"]
+    live = run.forecaster.forecast(sites=write_fleet(tmp_path, frames), site="all", at=AT)
+    np.testing.assert_allclose(live[VALUES], total.query("issue_time == @AT")[VALUES], rtol=0.01)
+
+
 def test_a_total_names_the_plants_that_are_down_or_new(tmp_path):
     frames = meters(days=81)
     old_plants = {name: frames[name] for name in "abc"}

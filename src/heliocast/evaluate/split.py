@@ -102,10 +102,7 @@ def plan_folds(
     """
     lengths = _Lengths.from_keys(keys)
     zone = sites[0].site.local_timezone
-    data = Period(
-        min(_midnight_before(first_light(site), zone) for site in sites),
-        max(site.table["end"].iloc[-1] for site in sites),
-    )
+    data = _span_of(sites, zone)
 
     if held_out and all(keys.get(name) is None for name in TEST_PERIOD_KEYS):
         _require_history(sites, data, data.end, lengths.train)
@@ -137,6 +134,24 @@ def plan_folds(
     if keys.get("validation_folds") is not None:
         folds[0] = _cross_validated(folds[0], keys["validation_folds"], lengths, zone)
     return folds
+
+
+def first_test_time(keys: Mapping[str, Any], sites: Sequence[SiteData]) -> pd.Timestamp:
+    """When the test period of these sites begins or, without one, when learning stops."""
+    length = _Lengths.from_keys(keys).test
+    zone = sites[0].site.local_timezone
+    data = _span_of(sites, zone)
+    if length == NO_TIME:
+        return _end_without_test(keys, data, zone)
+    return _test_period(keys, length, sites, data, zone).start
+
+
+def _span_of(sites: Sequence[SiteData], zone: str) -> Period:
+    """From the midnight before any site's first light to the last row of any."""
+    return Period(
+        min(_midnight_before(first_light(site), zone) for site in sites),
+        max(site.table["end"].iloc[-1] for site in sites),
+    )
 
 
 def _test_period(

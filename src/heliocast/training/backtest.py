@@ -30,7 +30,13 @@ from heliocast.forecast.pipeline import ModelFit, RunFits
 from heliocast.forecast.portfolio import PlantSums
 from heliocast.forecast.storage import load_engine
 from heliocast.training import transfer
-from heliocast.training.held_out import Tested, held_out_timeline, hold_out, with_peak_as_of
+from heliocast.training.held_out import (
+    Tested,
+    held_out_timeline,
+    hold_out,
+    set_late_plants_aside,
+    with_peak_as_of,
+)
 from heliocast.training.hydra.job import Job
 from heliocast.training.portfolio import assign_groups, calibrate_totals, require_room
 
@@ -72,7 +78,9 @@ class Backtest:
     Attributes:
         engine: Unfitted at first. `run` leaves it as the last fold has fitted it.
         folds: One, or with `split.refit_every` one for each stretch of the test period.
-        tested: The timeline of the engine's sites, or one for each of `split.test_sites`.
+        late_plants: Those of a portfolio that begin too late to be learned from.
+        tested: The timeline of the engine's sites and one for each late plant, or else one for
+            each of `split.test_sites`.
         portfolio: With that key, the totals that `run` has forecast, for `validation` and `test`.
     """
 
@@ -96,6 +104,8 @@ class Backtest:
             )
         sites, held_out = hold_out(config, sites)
         self.held_out = [data.site for data in held_out]
+        sites, late_plants = set_late_plants_aside(config, sites)
+        self.late_plants = [data.site for data in late_plants]
         self.folds = plan_folds(config["split"], sites, task.delay * task.step, held_out)
         first = self.folds[0]
         self.test_period = Period(first.test.start, self.folds[-1].test.end)
@@ -108,7 +118,7 @@ class Backtest:
             stations=[with_peak_as_of(site, first.history.end).station for site in sites],
         )
 
-        assign_groups(self.engine, config, sites)
+        assign_groups(self.engine, config, [*sites, *late_plants])
         self.portfolio: dict[str, list[Forecasts]] = {}
         if saved:
             transfer.start_from(saved, self.engine, sites, self.calibrate)
@@ -119,9 +129,9 @@ class Backtest:
         start = min(fold.train.start for fold in (*first.earlier, first))
         end = self.folds[-1].history.end if held_out else self.test_period.end
         self.timeline = pooled_timeline(self.engine, sites, Period(start, end), config["jobs"])
-        self.tested = [
-            held_out_timeline(self.engine, data, self.test_period, sites) for data in held_out
-        ] or [Tested(self.timeline, self.test_period)]
+        self.tested = [] if held_out else [Tested(self.timeline, self.test_period)]
+        for data in (*held_out, *late_plants):
+            self.tested.append(held_out_timeline(self.engine, data, self.test_period, sites))
         _check_nearby(self.engine)
         self._check_windows(first.history.end - min(site.grid.anchor for site in sites))
         if self.has_test_period:
@@ -134,7 +144,7 @@ class Backtest:
 
     @property
     def test_sites(self) -> list[Site]:
-        return self.held_out or self.engine.sites
+        return self.held_out or [*self.engine.sites, *self.late_plants]
 
     def run(
         self,

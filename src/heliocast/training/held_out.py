@@ -1,5 +1,6 @@
-"""`split.test_sites`: sites that a run is tested on, and learns nothing from.
+"""Sites that a run is tested on, and learns nothing from.
 
+They are those that `split.test_sites` names, or the plants that join a portfolio too late.
 Each is forecast as `predict` would forecast a site that is new to the model: see `Engine.serving`.
 """
 
@@ -14,7 +15,7 @@ from heliocast.core.errors import HeliocastError, did_you_mean
 from heliocast.core.target import peak_of
 from heliocast.data.site_data import SiteData, Station
 from heliocast.data.sources import as_names
-from heliocast.evaluate.split import INSTANT, first_light
+from heliocast.evaluate.split import INSTANT, first_light, first_test_time
 from heliocast.features.nearby import Neighbour, neighbours_of, with_neighbours
 from heliocast.features.timeline import Timeline
 from heliocast.forecast.engine import Engine
@@ -61,6 +62,19 @@ def hold_out(
             "A portfolio's total needs all its plants. Leave out portfolio or split.test_sites."
         )
     return learned, [data for data in sites if data.site.name in names]
+
+
+def set_late_plants_aside(
+    config: Mapping[str, Any], sites: Sequence[SiteData]
+) -> tuple[Sequence[SiteData], Sequence[SiteData]]:
+    """A portfolio's plants to learn from, and those whose peak is unknown as the test begins."""
+    if config.get("portfolio") is None:
+        return sites, []
+    cutoff = first_test_time(config["split"], sites) - PEAK_KNOWN_AFTER
+    learned = [data for data in sites if first_light(data) <= cutoff]
+    if not learned:
+        return sites, []
+    return learned, [data for data in sites if first_light(data) > cutoff]
 
 
 def held_out_timeline(

@@ -13,6 +13,7 @@ from heliocast.core.clock import to_wall
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import atomic, csv_text, write_text
 from heliocast.core.settings import check
+from heliocast.core.sun import Site
 from heliocast.data.findings import listing
 from heliocast.data.site_data import SiteData
 from heliocast.features.split import Split
@@ -64,9 +65,9 @@ def require_room(engine: Engine, issue_times: int) -> None:
         )
 
 
-def group_record(engine: Engine) -> dict[str, Any]:
+def group_record(engine: Engine, sites: Sequence[Site]) -> dict[str, Any]:
     """For `run.json`: each group with its plants and its time zone, if there are any."""
-    zones = {site.name: site.local_timezone for site in engine.sites}
+    zones = {site.name: site.local_timezone for site in sites}
     groups: dict[str, dict[str, Any]] = {}
     for plant, name in engine.portfolio.groups.items():
         group = {"name": name, "local_timezone": zones[plant], "plants": []}

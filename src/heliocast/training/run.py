@@ -81,7 +81,7 @@ class PreparedRun:
         self.record = Record(self.job, folder)
         self.record.content |= {
             "sites": [asdict(site) for site in self.backtest.test_sites],
-            **group_record(self.engine),
+            **group_record(self.engine, self.backtest.test_sites),
             "step": format_duration(self.engine.task.step),
             "unit": data.sites[0].target.unit,
             "data_hash": data.hash,
@@ -144,6 +144,12 @@ class PreparedRun:
             log.info("%s on %s, and validating up to %s.", verb, fold.train, validated_until)
         if self.backtest.has_test_period:
             log.info("Testing on %s.", self.backtest.test_period)
+        if late_plants := self.backtest.late_plants:
+            log.warning(
+                "Warning: too new to learn from: %s. Each is forecast as the nearest plant would "
+                "be, and joins the tested total after its first week.",
+                listing(site.name for site in late_plants),
+            )
         if held_out := self.backtest.held_out:
             log.info(
                 "The test sites are held out: %s. The nearest is %.0f km from a learned one.",
