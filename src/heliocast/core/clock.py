@@ -1,4 +1,4 @@
-"""Parses the durations, times and zones that users type, and defines the `Grid` of intervals."""
+"""Parses the durations, times and zones that users give, and defines the `Grid` of intervals."""
 
 import re
 from dataclasses import dataclass
@@ -89,7 +89,11 @@ def require_timezone(name: str, key: str) -> None:
 
 
 def to_utc(wall: pd.DatetimeIndex, timezone: str) -> pd.DatetimeIndex:
-    """Wall-clock times as instants: the first of a repeated hour, the end of a skipped one."""
+    """Wall-clock times in `timezone`, as UTC instants.
+
+    When the clocks go back, a repeated time means its first occurrence. When they go forward, a
+    skipped time moves to the end of the skipped hour.
+    """
     first = np.ones(len(wall), dtype=bool)
     local = wall.tz_localize(timezone, ambiguous=first, nonexistent="shift_forward")
     return local.tz_convert("UTC").as_unit("us")
@@ -112,7 +116,7 @@ class Period(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
-    """Regular UTC intervals through `anchor`; at a step of one day, local days."""
+    """Regular UTC intervals with an edge at `anchor`. At a step of one day they are local days."""
 
     anchor: pd.Timestamp
     step: pd.Timedelta

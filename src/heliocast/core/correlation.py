@@ -25,7 +25,7 @@ def partial_autocorrelation(values: np.ndarray, lags: int) -> np.ndarray:
     correlation = autocorrelation(values, np.arange(lags + 1))
     result = np.zeros(lags + 1)
     result[0] = 1
-    weights = np.zeros(0)  # of the autoregression on the shorter lags
+    weights = np.zeros(0)  # the coefficients of the autoregression on the shorter lags
     for lag in range(1, lags + 1):
         unexplained = 1 - weights @ correlation[1:lag]
         if unexplained < 1e-9:

@@ -1,4 +1,4 @@
-"""Safe handling of files: writing whole or not at all, CSV without formulas, and typed paths."""
+"""Safe handling of files: atomic writing, CSV without formulas, and the paths that users give."""
 
 import json
 import os
@@ -13,9 +13,9 @@ from heliocast.core.errors import HeliocastError
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet runs a cell that starts so
-MAX_NAME_BYTES = 255  # on every common file system
-MAX_STEM_BYTES = 120  # which leaves room for a time or a hash
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # these make a spreadsheet's cell a formula
+MAX_NAME_BYTES = 255  # the limit of a file name on every common file system
+MAX_STEM_BYTES = 120  # a folder name this long leaves room to add a time or a hash
 MAX_SHOWN = 60  # characters of a path in a message
 
 
@@ -61,7 +61,7 @@ def as_cell(value: Any) -> Any:
 
 
 def csv_text(table: "pd.DataFrame", float_format: str | None = None) -> str:
-    """CSV in which users' text stays text."""
+    """The table as CSV, in which a spreadsheet will run no cell or heading as a formula."""
     safe = table.copy()
     for name in safe.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"]):
         safe[name] = safe[name].map(as_cell)
@@ -90,7 +90,7 @@ def as_path(key: str, text: str | Path) -> Path:
 
 
 def folder_name(title: str) -> str:
-    """A run's name without the characters that a shell, a glob or a file system would mind."""
+    """A run's name without the characters that are special to a shell, a glob or a file system."""
     words = (re.sub(r"[^\w.=+-]+", "_", word).strip("_") for word in title.split())
     name = "-".join(words).encode()[:MAX_STEM_BYTES].decode(errors="ignore")
     return name.strip(".-") or "run"

@@ -79,7 +79,7 @@ class Plant:
         return any(getattr(self, each.name) is not None for each in fields(self))
 
     def __or__(self, other: "Plant") -> "Plant":
-        """These keys, overridden by those that `other` gives."""
+        """This plant, with each key that `other` gives replaced by that value."""
         given = {name: value for name, value in vars(other).items() if value is not None}
         return replace(self, **given)
 
@@ -192,7 +192,7 @@ def _parse_item(name: str, item: Any) -> float:
 
 
 def _has_ambiguous_comma(name: str, text: str) -> bool:
-    """Whether a comma may part planes (90,270) or thousands (1,200), rather than decimals."""
+    """Whether a comma may separate planes (90,270) or thousands (1,200), rather than decimals."""
     if "," not in text or name == "losses":
         return False
     max_decimals = 2 if name in RATING_KEYS else 1

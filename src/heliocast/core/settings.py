@@ -1,7 +1,7 @@
 """Checking users' settings against type annotations, and reading them from text.
 
-pydantic does the checking, and `validate` words its refusals. Importing pydantic takes a tenth of a
-second, so that waits until there is a value to check.
+pydantic does the checking, and `validate` turns its errors into messages for users. Importing
+pydantic takes a tenth of a second, so it is imported only once there is a value to check.
 """
 
 import operator
@@ -172,7 +172,7 @@ def _is_default(value: Any, field: Field[Any]) -> bool:
 
 
 def _adapter(annotation: Any) -> "TypeAdapter[Any]":
-    """Building one takes half a millisecond, so a large site table must reuse them."""
+    """pydantic's validator. It is cached, as building one takes half a millisecond."""
     try:
         return _cached_adapter(annotation)
     except TypeError:  # a user's annotation holds something that cannot be hashed
@@ -231,7 +231,7 @@ def _describe(annotation: Any) -> str:
 
 
 def _split_range(annotation: Any) -> tuple[Any, Range]:
-    """The type inside `Annotated`, and its limits. Of several ranges, each adds its own."""
+    """The type inside `Annotated`, and its limits. Several ranges are merged into one."""
     if get_origin(annotation) is not Annotated:
         return annotation, Range()
     base, *notes = get_args(annotation)

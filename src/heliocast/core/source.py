@@ -5,15 +5,16 @@ from dataclasses import dataclass, field, replace
 from heliocast.core.keys import Key, key, keys_of
 from heliocast.core.plant import Plant
 
-OR_COARSER = "+"  # after a step: the next one that the data can fill will do
+OR_COARSER = "+"  # `data.step=15min+` means 15 minutes, or the next step that the data can fill
 
 
 @dataclass(frozen=True)
 class Source:
     """Where a site's measurements and weather forecasts are, and how to read them.
 
-    It holds the keys as they were typed, and reading never changes it. `None` means that a key
+    It holds the keys as the user gave them, and reading never changes it. `None` means that a key
     was not given. Every field is plain JSON, because a saved model keeps its settings in this form.
+    The first field, `name`, is the site's name.
     """
 
     name: str | None = None

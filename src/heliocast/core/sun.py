@@ -11,9 +11,9 @@ from heliocast.core.clock import DAY, MINUTE
 
 SOLAR_CONSTANT = 1360.8  # W/m², Kopp and Lean (2011)
 CLEAR_SKY_MODELS = ("ineichen", "bird")
-SAMPLES_AT_ONCE = 500_000  # sun positions, which bounds the memory
-MAX_INDEX = 2.0  # of the clear sky
-PARTS_PER_DAY = 96
+SAMPLES_AT_ONCE = 500_000  # sun positions are computed in batches of this size, to bound memory
+MAX_INDEX = 2.0  # the highest clear-sky index
+PARTS_PER_DAY = 96  # a daily mean is integrated over this many parts
 # The atmosphere of the Bird model's own spreadsheet. The water is in cm.
 BIRD_ATMOSPHERE = {"aod380": 0.15, "aod500": 0.1, "precipitable_water": 1.5}
 
@@ -69,7 +69,7 @@ def sun_table(site: Site, edges: pd.DatetimeIndex, model: str = "ineichen") -> p
 
 
 def _interval_means(site: Site, edges: pd.DatetimeIndex, parts: int, model: str) -> pd.DataFrame:
-    """The rows of `sun_table`, by Simpson's rule over so many `parts` of each interval."""
+    """The rows of `sun_table`, by Simpson's rule with each interval cut into `parts` pieces."""
     bounds = edges.tz_convert(None).as_unit("us").to_numpy()
     part_starts = bounds[:-1, None] + np.diff(bounds)[:, None] * np.arange(parts) // parts
     instants = pd.DatetimeIndex(np.append(part_starts, bounds[-1]), tz="UTC")

@@ -9,12 +9,13 @@ import numpy as np
 PER_MILLE = 1000.0
 PEAK_QUANTILE = 0.995
 
-# The highest possible value, per mille of the peak, from the extraterrestrial irradiance in W/m².
-MAX_GHI_FACTOR = 1.2  # what the edges of clouds can add
+# The constants of `Target.ceiling`. The two factors multiply the extraterrestrial irradiance in
+# W/m², and give thousandths of the peak.
+MAX_GHI_FACTOR = 1.2  # the edges of clouds can raise GHI above the extraterrestrial irradiance
 MAX_POWER_FACTOR = 12  # a tilted plane or a tracker can be near its peak under a low sun
 MAX_POWER = 1.5 * PER_MILLE
-MAX_OVER_CURVE = 1.2  # once a plant has outgrown its peak: times the top of its clear-sky curve
-TWILIGHT_MARGIN = 50
+MAX_OVER_CURVE = 1.2  # a plant that has been enlarged may reach this times its clear-sky curve
+TWILIGHT_MARGIN = 50  # thousandths of the peak
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,8 @@ class Target:
     Attributes:
         name: Its column in a clean table.
         label: Its name in text for people.
-        unit: That of a forecast table.
-        energy_unit: That of daily totals.
+        unit: The unit of a forecast table.
+        energy_unit: The unit of daily totals.
         energy_factor: Turns a sum of values times hours into `energy_unit`.
         peak: The typical highest value, in `unit`.
     """

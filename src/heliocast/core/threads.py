@@ -8,7 +8,7 @@ import os
 
 from joblib import cpu_count
 
-MIN_WORK_PER_THREAD = 200_000_000  # multiplications between two waits
+MIN_WORK_PER_THREAD = 200_000_000  # multiplications between two synchronisations of the threads
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
 
 

@@ -1,6 +1,7 @@
 """`jobs`: shares independent tasks, such as a blend's fits, among processes through joblib.
 
-A task's result never depends on where it runs. What it logs in a worker is logged again here.
+A task's result never depends on where it runs. What it logs in a worker is logged again in the
+main process.
 """
 
 import logging
@@ -29,14 +30,14 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-START_SECONDS = 2.0  # for a worker to import pandas and pvlib
-HANDOVER_SECONDS = 0.5  # to send data to workers that have started already
-WATCH_SECONDS = 0.2  # for how long the cores are watched, to see how many are idle
-IDLE_SECONDS = 120  # without a task, after which a worker ends
+START_SECONDS = 2.0  # the time that a new worker needs to import pandas and pvlib
+HANDOVER_SECONDS = 0.5  # the time needed to send data to workers that have started already
+WATCH_SECONDS = 0.2  # the cores are watched for this long, to see how many are idle
+IDLE_SECONDS = 120  # a worker ends after this long without a task
 
 
 class Workers:
-    """Runs tasks of one kind, here or in worker processes.
+    """Runs tasks of one kind, either "here" (in this process) or in worker processes.
 
     Args:
         jobs: The number of processes. With None, tasks are timed as they run here, and the idle
@@ -48,7 +49,7 @@ class Workers:
         check("jobs", jobs, Count | None)
         self.jobs = jobs
         self.start_seconds = start_seconds
-        self._task_seconds = 0.0  # of the last task that ran here
+        self._task_seconds = 0.0  # the CPU time of the last task that ran here
         self._has_started = False
 
     def run(
@@ -62,7 +63,7 @@ class Workers:
         if len(tasks) < 2:
             yield from map(self._run_here, tasks)
             return
-        # As in a worker, since the number of threads can change how a sum is rounded.
+        # Use one thread as a worker does, since their number can change how a sum is rounded.
         with threadpool_limits(1, "blas"):
             for first, task in enumerate(tasks):
                 processes = self._processes_for(len(tasks) - first)
@@ -79,7 +80,7 @@ class Workers:
         return result
 
     def _processes_for(self, tasks: int) -> int:
-        """How many processes should share so many tasks."""
+        """How many processes should share the remaining `tasks`. 1 means to run them here."""
         if self.jobs:
             return min(self.jobs, tasks)
         cost = HANDOVER_SECONDS if self._has_started else self.start_seconds
@@ -94,7 +95,7 @@ class Workers:
 
 
 def _allowed_cores() -> int:
-    """All, or `OMP_NUM_THREADS`, by which a sweep's launcher gives each job its share."""
+    """The number of cores, at most `OMP_NUM_THREADS`, which a sweep sets to each job's share."""
     limit = os.environ.get("OMP_NUM_THREADS", "")
     if limit.isdecimal() and int(limit):
         return min(int(limit), cpu_count())
@@ -120,7 +121,7 @@ def _run_in_workers(tasks: Sequence[Callable[[], T]], processes: int) -> Iterato
     folder = Path.cwd()
     try:
         with warnings.catch_warnings(), _terminating_as_interrupt():
-            # joblib replaces a worker that has grown, as one does that imports torch.
+            # joblib warns as it replaces a worker whose memory has grown, as by importing torch.
             warnings.filterwarnings("ignore", "A worker stopped while some jobs")
             for result, records in parallel(delayed(_logged)(task, folder) for task in tasks):
                 for record in records:
@@ -138,7 +139,7 @@ def _run_in_workers(tasks: Sequence[Callable[[], T]], processes: int) -> Iterato
 def _logged(task: Callable[[], T], folder: Path) -> tuple[T, list[logging.LogRecord]]:
     """In a worker: the task's result, and all that it has logged."""
     with suppress(OSError):  # a cluster's worker may have no such folder
-        os.chdir(folder)  # it may have started in another, for an earlier run
+        os.chdir(folder)  # the worker may have started in another folder, for an earlier run
     logger = logging.getLogger("heliocast")
     records: SimpleQueue[Any] = SimpleQueue()
     before = (logger.handlers, logger.propagate, logger.level)

@@ -10,8 +10,8 @@ from pvlib import solarposition
 from heliocast.core.clock import DAY, MINUTE
 from heliocast.core.sun import SAMPLES_AT_ONCE, SOLAR_CONSTANT, Site
 
-SAMPLE_SPACING = 10 * MINUTE  # of the sun's position within an interval
-PARTS_PER_DAY = 72
+SAMPLE_SPACING = 10 * MINUTE  # the sun's position is sampled this often within an interval
+PARTS_PER_DAY = 72  # an interval of half a day or more is cut into this many parts instead
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Daylight:
 
     @property
     def extraterrestrial(self) -> np.ndarray:
-        """Horizontal, in W/m², at the sun's mean distance."""
+        """The horizontal extraterrestrial irradiance in W/m², at the sun's mean distance."""
         return SOLAR_CONSTANT * self.mean
 
 
@@ -47,7 +47,7 @@ def daylight(site: Site, edges: pd.DatetimeIndex) -> Daylight:
 
 
 def _mean_and_peak(site: Site, edges: np.ndarray, parts: int) -> tuple[np.ndarray, np.ndarray]:
-    """Of cos(zenith), sampled at the edges of so many equal `parts` of each interval."""
+    """Each interval's mean and highest cos(zenith), sampled at the edges of its equal `parts`."""
     days = (edges - np.datetime64("1970-01-01")) / DAY.to_timedelta64()
     part_starts = days[:-1, None] + np.diff(days)[:, None] * np.arange(parts) / parts
     samples = _cos_zenith(site, np.append(part_starts, days[-1]))
@@ -59,7 +59,10 @@ def _mean_and_peak(site: Site, edges: np.ndarray, parts: int) -> tuple[np.ndarra
 
 
 def _cos_zenith(site: Site, days: np.ndarray) -> np.ndarray:
-    """At times in days since 1970, and 0 at night. The slow terms are found once a day."""
+    """cos(zenith), or 0 at night, at times in days since 1970.
+
+    The declination and the equation of time change slowly, so they are computed once a day.
+    """
     whole_days = np.arange(int(days[0]) - 1, int(days[-1]) + 2)
     day_of_year = pd.DatetimeIndex(whole_days.astype("datetime64[D]")).day_of_year.to_numpy()
     declination = solarposition.declination_spencer71(day_of_year)

@@ -33,7 +33,7 @@ PLACE = {"latitude": 39.74, "longitude": -105.18}
 
 
 def demo_keys(typed: dict[str, Any]) -> dict[str, Any]:
-    """The keys of the demo under those that were typed. Any `power` selects the plant."""
+    """The demo's keys, overridden by the user's (`typed`). Any `power` selects the demo plant."""
     if "power" in typed:
         return (
             PLACE | METER.keys | {"path": demo_path(METER.file)} | typed | {"power": METER_COLUMN}

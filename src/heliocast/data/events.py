@@ -66,12 +66,15 @@ def effect_of(
     end: np.ndarray,
     known_by: np.ndarray | np.datetime64 | None = None,
 ) -> Effect:
-    """The effect on the intervals `start` to `end`, of any shape. Of several, the strictest counts.
+    """The events' effect on the intervals from `start` to `end`, which are arrays of any shape.
+
+    Where events overlap, the strictest counts.
 
     Args:
         events: As `read_events` gives them.
-        known_by: For intervals that are forecast, the issue time of each. Without it, the
-            intervals are over, and the events count that may explain them.
+        known_by: For intervals that are forecast, the issue time of each: only events known by
+            then count. Without it the intervals are measured ones, and an event counts for
+            those that end at or after its `explains_from`.
     """
     known_from = events["explains_from" if known_by is None else "known_at"].to_numpy()
     shape = start.shape
@@ -112,8 +115,9 @@ def read_events(
     """The site's events, or None if it has none.
 
     Args:
-        now: For a live forecast, its time. What is known by then explains all earlier rows. In a
-            backtest each row has only one value, so it is explained by what was known at its end.
+        now: For a live forecast, its time. An event known by then may explain any earlier
+            measurement. In a backtest, which has no `now`, an event explains only the
+            measurements that end once it is known.
 
     Returns:
         A row for each event: `start`, `end`, `known_at` and `explains_from` in UTC, without a
@@ -149,7 +153,7 @@ def read_events(
 
 
 def _documents(content: bytes, findings: Findings) -> list[Document]:
-    """A file's tables. A header alone is a list to which nothing has been added yet."""
+    """A file's tables. A file with only a header has no events yet, which is not an error."""
     try:
         return list(open_documents(content, False, findings, KEYS))
     except NoRowsError:
@@ -161,7 +165,7 @@ def _documents(content: bytes, findings: Findings) -> list[Document]:
 
 
 def _read_table(document: Document, source: Source, site: Site, findings: Findings) -> pd.DataFrame:
-    """The events of one table, for any site. No row is passed over: a mistake is refused."""
+    """The events of one table, for any site. A row with a mistake is refused, never skipped."""
     table = document.table
     positions: dict[str, int] = {}
     for position, heading in enumerate(table.names):

@@ -40,7 +40,7 @@ class Findings:
             self.warnings.append(sentence)
 
     def count(self, repair: str, times: float) -> None:
-        """Record that a `repair`, such as "duplicate rows dropped", was made so many times."""
+        """Record how many `times` a `repair`, such as "duplicate rows dropped", was made."""
         if times:
             self.repairs[repair] += int(times)
 
@@ -53,7 +53,7 @@ class Findings:
         self.repairs |= other.repairs
 
     def drop_lines(self, why: str, lines: Sequence[int], total: float = math.inf) -> None:
-        """Report lines that are left out, by their numbers. Many of the `total` are refused."""
+        """Warn of dropped `lines`, by number. Refuse the file if they are much of its `total`."""
         numbers = f"line {listing(map(str, lines), 5)}"
         if len(lines) > max(2, MAX_DROPPED_SHARE * total):
             raise HeliocastError(f"There are {len(lines):,} lines {why}: {numbers}. Fix the file.")
@@ -88,7 +88,12 @@ def dates(first: pd.Timestamp, last: pd.Timestamp) -> str:
 
 
 def periods(spans: np.ndarray, starts: pd.DatetimeIndex) -> str:
-    """The dates of some `runs`, or of the longest if they are many. `starts` dates each row."""
+    """The dates of some spans of rows, or of the longest span if there are many.
+
+    Args:
+        spans: As `runs` gives them.
+        starts: The start time of each row.
+    """
     if len(spans) <= MAX_PERIODS:
         return listing(dates(starts[first], starts[stop - 1]) for first, stop in spans)
     first, stop = spans[np.diff(spans).argmax()]

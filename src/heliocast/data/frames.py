@@ -49,7 +49,10 @@ def frame_and_keys(
 
 
 def _as_clean_table(frame: pd.DataFrame, origin: Station) -> pd.DataFrame:
-    """Any part of what `read` gave, in that layout again, so that it is not converted twice."""
+    """Restore the columns of a frame from `heliocast.read` after the user has dropped or moved any.
+
+    The table reader recognises that layout, and so does not convert the values a second time.
+    """
     target = origin.target.name
     leading = ["start", "end", target, "flag"]
     if list(frame.columns[: len(leading)]) == leading:

@@ -1,8 +1,10 @@
 """How one table is to be read: its columns, time zone, label, unit and date order.
 
+The label says whether a timestamp marks the start, the middle or the end of its interval.
+
 Each setting can come from four places. The first that gives it wins:
 
-1. a key that the user has typed;
+1. a key that the user has "typed": given on the command line, in a site table or from Python;
 2. the file's header, where it says something other than the training file's did;
 3. the setting that a model saved at training;
 4. what the file itself states, or what is detected in it.
@@ -154,7 +156,7 @@ class ReadSpec:
         """These settings, weighed against what the table's header has `stated`.
 
         Args:
-            findings: Is told where a typed key contradicts the header.
+            findings: Receives a warning or a note where a typed key contradicts the header.
         """
         chosen: dict[str, Any] = {}
         for name, in_header in stated.items():
@@ -186,7 +188,7 @@ def settings_of(record: Source | ReadSpec) -> dict[str, Any]:
 
 
 def _mean_the_same(name: str, given: str, stated: str) -> bool:
-    """Two zones do if their clocks have the same offsets from UTC."""
+    """Whether two values of a setting agree. Zones agree if they have the same offsets from UTC."""
     # Imported here, because the table reader itself needs this module.
     from heliocast.data.tables.timestamps import offsets
 

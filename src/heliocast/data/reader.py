@@ -46,7 +46,7 @@ from heliocast.data.weather.runs import load_runs, read_runs
 
 EVERYTHING = Window()
 UTC_NAMES = ("UTC", "Etc/UTC", "Etc/GMT")
-# What a model was fitted to. A site table or a frame may since have come to say otherwise.
+# A model is fitted to these keys, so their saved values win over those of a site table or a frame.
 FITTED_KEYS = ("step", "clear_sky", "past")
 # The keys that describe a raw file, and not the frame that `heliocast.read` made of it.
 RAW_FILE_KEYS = (
@@ -54,7 +54,8 @@ RAW_FILE_KEYS = (
     *("ghi", "unit", "scale", "counter", "where"),
 )
 STEP_WITHOUT_FILE = "1h"
-# A meter counts production as negative if its highs are under this share of its lows' size.
+# A meter is taken to count production as negative if its highest values are less than this share
+# of the magnitude of its most negative ones.
 MIN_POSITIVE_SHARE = 0.1
 
 
@@ -63,8 +64,8 @@ class Reader:
     """Reads one site's measurements and weather forecasts, as often as it is asked.
 
     Attributes:
-        source: The keys that were typed, on the command line or in a site table.
-        saved: What a model has kept of the site. Its settings apply where none is typed.
+        source: The keys that the user gave ("typed"), on the command line or in a site table.
+        saved: What a model has kept of the site. Its settings apply where the user gave none.
         frame, nwp_frame: Measurements and weather forecasts, in place of their files.
     """
 
@@ -109,8 +110,8 @@ class Reader:
                 raise HeliocastError("Name the file of the latest measurements with data.path.")
             typed["path"] = demo_path(saved.source.path)
         source = cls.for_keys({**typed, "site": saved.site.name}, frame).source
-        # A site table's cell that is as it was at training was written for the training file. It
-        # counts as a saved setting, which a changed header overrules.
+        # A site table's cell that has not changed since training describes the training file. So
+        # it counts as a saved setting, which a changed header overrules, and not as a typed one.
         as_at_training = [
             name
             for name, value in vars(source).items()
@@ -151,7 +152,7 @@ class Reader:
     def examine(
         self, window: Window = EVERYTHING, weather: bool = True
     ) -> tuple[SiteData, list[str]]:
-        """The data as the settings give them, and what is plainly wrong with those settings."""
+        """As `read`, but returns the messages about wrong settings instead of raising them."""
         findings = Findings()
         given = ReadSpec.for_measurements(self.source, self.saved)
         meters = read_meters(partial(self._samples, window), given, findings)
@@ -221,7 +222,7 @@ class Reader:
     def _events(
         self, site: Site, placed: PlacedSeries, window: Window, findings: Findings
     ) -> pd.DataFrame | None:
-        """The site's `data.events`. Live, all that are known by now may explain the meter."""
+        """The site's `data.events`. In a live forecast, all those known by now are applied."""
         settings = self.settings
         if settings.events and not (placed.spec.power or (window.live and settings.pv)):
             findings.warn(
@@ -262,7 +263,7 @@ def named_sites(keys: Mapping[str, Any]) -> list[str]:
 
 
 def site_rows(keys: Mapping[str, Any]) -> dict[str, dict[str, str]]:
-    """The rows of `data.sites` by name, as text. One that holds a mistake raises nothing yet."""
+    """The rows of `data.sites` by name, as text. Their values are not checked yet."""
     if not keys.get("sites"):
         return {}
     return read_site_table(as_path("data.sites", keys["sites"]))
@@ -274,13 +275,13 @@ def plant_keys(pv: Any) -> dict[str, Any]:
 
 
 def without_paths(source: Source) -> Source:
-    """As a `Station` keeps it: of a demo file the name alone, and of other files nothing."""
+    """The source as a `Station` keeps it: without paths, except for the name of a demo file."""
     demo = find_demo(source.path)
     return replace(source, path=demo.file if demo else None, nwp=None, events=None)
 
 
 def is_other_than_demo(reader: Reader) -> bool:
-    """Whether a model of the demo site is reading some other file, with no word of its place."""
+    """Whether a model of the demo site is reading another file, with no `data.latitude` given."""
     demo_file = reader.saved and reader.saved.source.path
     path = reader.source.path
     return bool(demo_file and path and Path(path).name != demo_file and not reader.source.latitude)

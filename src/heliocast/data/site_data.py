@@ -13,12 +13,15 @@ from heliocast.core.source import Source
 from heliocast.core.sun import Site
 from heliocast.core.target import Target
 
-# No input flag looks further back than this, so live forecasts need only a finite history.
+# Whether a measurement is flagged as a model's input depends on at most this much earlier data, so
+# live forecasts need only a finite history.
 FLAG_MEMORY = 40 * DAY
-# No target flag looks further ahead than this.
+# Whether it is flagged as a target, for learning and scoring, depends on at most this much later
+# data.
 HINDSIGHT = 3 * DAY
 
-# Each rise of a series' peak: the day from which it was known, counted from 1970, and its value.
+# A pair for each rise of a series' peak: the day from which it was known (days since 1970), and
+# the new peak.
 PeakHistory = tuple[tuple[int, float], ...]
 
 
@@ -31,8 +34,8 @@ class Window:
             is dropped, any short series is accepted, and a model's site is not checked against
             the sun again.
         until: Samples that end after this are left out.
-        keep: So are those that lie more than this before the last sample that is left.
-        max_runs: Of a folder of fetched weather runs, at most so many are read, evenly spread.
+        keep: Samples more than this before the last remaining one are left out too.
+        max_runs: The most weather runs to read from a fetched folder. They are evenly spread.
     """
 
     live: bool = False
@@ -88,7 +91,7 @@ class Station:
             nothing on another machine, so the only one that is kept is a demo file's name.
         layout: What else reading learned of that file.
         target: What is forecast: GHI, or the power of a plant with a certain peak.
-        peaks: What the sensor had shown in training, by which a short live file is judged.
+        peaks: The sensor's highest values in training, against which a short live file is checked.
     """
 
     site: Site
@@ -187,5 +190,5 @@ class SiteData:
 
     @property
     def delay(self) -> pd.Timedelta:
-        """How long after its interval has ended a measurement of this site is in hand."""
+        """How long after the end of its interval a measurement of this site arrives."""
         return parse_duration(self.source.delay or 0, "data.delay", zero=True)

@@ -124,7 +124,7 @@ def _check_spelling(path: Path, columns: set[str]) -> None:
 
 @lru_cache(maxsize=256)
 def _warn_once(sentence: str) -> None:
-    """A service reads its table again for every forecast."""
+    """Log a warning only once, since a service reads its table again for every forecast."""
     log.warning("Warning: %s", sentence)
 
 

@@ -1,7 +1,7 @@
 """Turning the `data.*` and `pv.*` keys into a checked `Source` for each site.
 
-The keys may be typed, passed from Python or listed in a site table. Each value is checked here and
-put into one standard form. No file of measurements is opened.
+The keys may come from the command line or from Python (both are called `typed` here), or from a
+site table. Each value is checked and put into one standard form. No file of measurements is opened.
 """
 
 import re
@@ -33,12 +33,12 @@ from heliocast.data.tables.units import (
 LABELS = ("start", "middle", "end")
 CHOICES = {"label": LABELS, "date_order": DATE_ORDERS}
 DURATION_KEYS = ("delay", "nwp_delay", "nwp_lead", "nwp_reset")
-MAX_DURATION = 366 * DAY  # of those keys
+MAX_DURATION = 366 * DAY  # the limit of each of the `DURATION_KEYS`
 # For these keys `[]` means "none", which is not their default. For other keys it means "not given".
 EMPTY_LIST_KEYS = ("nwp_columns",)
 # The keys that describe the column that is forecast.
 TARGET_KEYS = ("ghi", "power", "unit", "scale", "counter")
-MIN_SCALE = 1e-9  # the smallest size of `data.scale`
+MIN_SCALE = 1e-9  # the smallest magnitude of `data.scale`
 
 
 def resolve_sources(data: Mapping[str, Any]) -> list[Source]:
@@ -162,7 +162,7 @@ def _parse_value(key: str, value: Any) -> Any:
 
 
 def _as_list_text(names: Iterable[Any]) -> str:
-    """Names as they are typed, `[a,"b, c"]`, which `parse_names` parts again."""
+    """The names as list text, such as `[a,"b, c"]`. It is the inverse of `parse_names`."""
     items = []
     for name in map(str, names):
         if re.search(r"""[,"']""", name):
