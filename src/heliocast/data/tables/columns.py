@@ -26,9 +26,9 @@ from heliocast.data.tables.vocabulary import (
     words,
 )
 
-MIN_SERIAL = 10_000  # a spreadsheet's day number in 1927
-MIN_UNIX_TIME = 6e8  # in 1989
-MAX_PACKED_DATE = 1e8  # a whole number above 20240131's eight digits holds a time of day too
+MIN_SERIAL = 10_000  # as a spreadsheet's day number, this is a day in 1927
+MIN_UNIX_TIME = 6e8  # seconds since 1970, which is a time in 1989
+MAX_PACKED_DATE = 1e8  # a date such as 20240131 has eight digits; a longer number holds a time too
 UNSIGNED_NUMBER = re.compile(r"\d+([.,]\d+)?([eE]\+?\d+)?")
 
 
@@ -129,7 +129,7 @@ def _of_kind(table: Table, wanted: str, preferred: list[int]) -> list[int]:
 def _clock_columns(
     table: Table, named: list[int], parts: dict[str, int], spec: ReadSpec
 ) -> list[int]:
-    """The time of day: one column, or the hour, minute and second; then any of AM and PM."""
+    """The columns of the time of day: one, or the hour, minute and second; then any for AM/PM."""
     clock = _of_kind(table, "clock", named)
     if len(clock) > 1:
         clock = [_best_timestamp(table, clock, spec)]
@@ -163,7 +163,7 @@ def has_times(table: Table) -> bool:
 
 
 def _holds_packed_clock(table: Table, column: int) -> bool:
-    """Clock times such as 0005 under no name, beside a date that they alone tell apart."""
+    """Whether a column holds clock times such as 0005, more varied than the dates to its left."""
     cells = table.cells(column)
     dates = table.cells(column - 1)
     packed = all(re.fullmatch(r"([01]\d|2[0-4])[0-5]\d", cell) for cell in cells)
@@ -190,7 +190,11 @@ def timestamp_parts(table: Table, columns: Iterable[int]) -> dict[str, int]:
 
 
 def _best_timestamp(table: Table, columns: list[int], spec: ReadSpec) -> int:
-    """Of several columns of timestamps, the one that has the right label and a certain zone."""
+    """Of several columns of timestamps, the one to use.
+
+    First a name for the wanted end of the interval is preferred, then offsets from UTC in the
+    cells, then UTC in the name.
+    """
     label = "start" if spec.label == "start" else "end"
 
     def has_label(column: int) -> bool:
@@ -244,7 +248,7 @@ def _the_only(table: Table, found: list[int], problem: str, key: str) -> int:
 
 
 def _distinct(table: Table, columns: Iterable[int]) -> list[int]:
-    """Without the columns that repeat an earlier one's name."""
+    """The `columns`, without those that repeat an earlier column's name."""
     return [n for n in columns if table.names.index(table.names[n]) == n]
 
 

@@ -41,21 +41,23 @@ from heliocast.data.tables.table import (
 from heliocast.data.tables.transposed import row_of_times, transposed
 
 CHUNK_BYTES = 2**20
-MAX_CELL_LINES = 50  # of a quoted note
+MAX_CELL_LINES = 50  # the most lines that one quoted cell may span
 # A date, a clock time, or a cell that is a number. Python and Arrow share this syntax.
 VALUE_PATTERN = (
     r'\d[-/.]\d\d?[-/.]\d|(^|[ T,;\t|"])\d\d?:\d\d|(^|[,;\t|"]) *-?\d[\d.]* *([,;\t|"\n]|$)'
 )
 QUOTED_CELL = re.compile(rb'(?:^|(?<=[,;\t|])) *+"(?:[^"]|"")*+"')
 OPEN_CELL = re.compile(rb'(?:^|[,;\t|]) *+"')
-MAX_MISFIT_SHARE = 0.01  # of the rows may have the wrong number of cells
-MAX_COMPARISONS = 50  # of short rows with their whole neighbours
-TIE_BREAK = 1e-9  # a tie is no proof that a number is in its own column
-MAX_CELL_DISTANCE = 10.0  # as far apart as numbers that differ by 20,000
-EMPTY_CELL_DISTANCE = 4.0  # of a value from an empty cell: as numbers that differ by 50
+MAX_MISFIT_SHARE = 0.01  # this share of the rows may have the wrong number of cells
+# A row with too few cells is compared with its complete neighbours, to see which cell it lacks.
+MAX_COMPARISONS = 50
+TIE_BREAK = 1e-9  # a number that fits two columns equally well counts as having moved
+# The distance between two numbers is log(1 + their difference).
+MAX_CELL_DISTANCE = 10.0  # like a difference of 20,000
+EMPTY_CELL_DISTANCE = 4.0  # between a value and an empty cell: like a difference of 50
 
 HEAD_BYTES = 2**19
-HEADER_BONUS = 0.3  # to a dialect's score, if it gives a header as wide as the data
+HEADER_BONUS = 0.3  # is added to the score of a dialect that gives a header as wide as the data
 UNCLOSED = "A quotation mark is never closed, or a line is endless. Fix the file."
 
 
@@ -82,8 +84,9 @@ class Lines:
         return self.text[self.edges[first] : self.edges[min(stop, len(self))]]
 
     def without_values(self) -> np.ndarray:
-        """The lines that could be a header's names. Most are ruled out by their first digit."""
+        """The numbers of the lines without a date, a time or a number: these may hold names."""
         starts = self.edges[:-1]
+        # Most lines are ruled out quickly, because they begin with a digit.
         first = self.bytes.take(starts + (self.bytes[starts] == ord('"')), mode="clip")
         others = np.flatnonzero(((first < ord("0")) | (first > ord("9"))) & (first != ord("\n")))
         buffers = [None, pa.py_buffer(self.edges), pa.py_buffer(self.text)]
@@ -162,7 +165,7 @@ def _fit_ragged_rows(
     total: int,
     findings: Findings,
 ) -> dict[int, Row]:
-    """The rows that lack only their last cells or have empty ones to spare, with `width` cells.
+    """Mend the rows that lack only their last cells, or have extra empty ones, to `width` cells.
 
     The others are dropped, or refused if they are many.
 
@@ -201,7 +204,7 @@ def _have_moved(pairs: list[tuple[Row, Row]], last_needed: int) -> bool:
     """Whether short rows lack a cell in their middle, so that a needed one has moved left.
 
     Args:
-        pairs: Short rows, each with a whole row from beside it.
+        pairs: Short rows, each with a complete row from the line above or below it.
         last_needed: The last column that is read.
     """
     costs = [
@@ -216,7 +219,7 @@ def _have_moved(pairs: list[tuple[Row, Row]], last_needed: int) -> bool:
 
 
 def _costs_of_moving(short: Row, whole: Row) -> list[float]:
-    """How much worse each cell matches the whole row if the two are aligned at their right ends."""
+    """For each cell, how much worse it matches the complete row if their right ends are aligned."""
     missing = len(whole) - len(short)
     costs = []
     for column, cell in enumerate(short):
@@ -318,7 +321,7 @@ def text_tables(text: bytes, live: bool, findings: Findings, keys: KeyNames) -> 
 
 
 def _transposed_text(text: bytes, dialect: Dialect, times_row: int, live: bool) -> bytes:
-    """A table whose times run along a row, with them in its first column."""
+    """The text of a table whose times run along a row, turned so that they run down a column."""
     lines = dialect.separate(text).decode(errors="replace").splitlines(keepends=True)
     rows = dialect.split(lines)[0][times_row:]
     if live and not text.endswith(b"\n"):
@@ -340,7 +343,10 @@ def _header_of(lines: Lines, part: Part, dialect: Dialect) -> Header:
 
 
 def _without_line_quotes(text: bytes) -> bytes:
-    """A spreadsheet that expects another separator saves each line as one quoted cell."""
+    """The text without quotes around whole lines.
+
+    A spreadsheet that expects another separator saves each line as one quoted cell.
+    """
     wrapped = rb'(?m)^"(?:[^"\n]|"")*"$'
     lines = text[:HEAD_BYTES].splitlines()[:HEAD_ROWS]
     if 2 * sum(bool(re.match(wrapped, line)) for line in lines) <= len(lines):
@@ -415,7 +421,7 @@ class Body:
         return self.dialect.row(self.lines[line - 1]) if within else []
 
     def _last_line_is_cut(self, last_needed: int, live: bool) -> bool:
-        """A logger may be in the middle of its last line, where `51` is about to become `512.3`."""
+        """Whether the last line is half-written, as when `51` is about to become `512.3`."""
         stop = self.part.stop
         header = self.header
         line = self.lines[stop - 1]
@@ -430,7 +436,7 @@ class Body:
             return False
         rows = [self.dialect.row(self.lines[n]) for n in range(stop)[-SAMPLE_ROWS - 1 :]]
         decimals = {len(re.sub(r"^[^.,]*", "", cells[-1])) for cells in rows if cells}
-        # A last cell that has as many decimals as all those above it is whole.
+        # A last cell that has as many decimals as all those above it is complete.
         is_whole = len(rows) > SAMPLE_ROWS and len(decimals) == 1 and min(decimals) > 1
         return not is_whole
 

@@ -8,7 +8,8 @@ those of a path, whether its files are text, JSON, workbooks or Parquet:
         cells = document.table.read([column])
         ghi = read_numbers(cells[column], "ghi", findings)
 
-`statements_of` gives the time zone, the label and the unit that a document states for its columns.
+`statements_of` gives the time zone, the unit and the label that a document states for its columns.
+The label says whether a timestamp marks the start, the middle or the end of its interval.
 """
 
 import io
@@ -66,7 +67,7 @@ READER_ERRORS = (
 )
 JSON_START = re.compile(rb'\s*(\{\s*["}]|\[\s*[\[\]{"])')
 PARQUET_START = b"PAR1"
-# These are plain tables too, so they can be read after a spreadsheet has saved them.
+# These providers' files are plain tables too, so they can be read after a spreadsheet saved them.
 PLAIN_TABLE_PROVIDERS = ("MIDC", "NSRDB", "TMY3")
 
 
@@ -127,7 +128,7 @@ def table_document(table: Table, provider: Provider | None = None) -> Document:
 
 
 def _parts_of_one_file(tables: Iterable[Table], provider: Provider | None) -> Iterator[Document]:
-    """The parts of one file. What a later header leaves unsaid holds as it did above."""
+    """A document for each part of a file. What a header does not state is kept from above."""
     above = None
     for table in tables:
         own = table_document(table, None if above else provider)
@@ -253,7 +254,7 @@ def _stated_label(document: Document, time: list[int], value: int, has_clock: bo
 
 
 def _time_notes(document: Document, time: list[int]) -> str:
-    """The notes on the time columns. One with a date in it is about the export."""
+    """The notes on the time columns, except those with a date, which are about the export."""
     table = document.table
     lines = [line for n in time for line in table.notes(table.names[n])]
     return " ".join(line for line in lines if not re.search(r"\d{4}|\d[-/.]\d+[-/.]\d", line))

@@ -31,11 +31,11 @@ MAX_FILES = 50_000
 MAX_COLUMNS = 2_000
 MAX_SHEET_CELLS = 100_000_000
 MAX_CATEGORIES = 50
-# SiteData never pack this well, so a bomb is known long before MAX_BYTES is unpacked.
+# Measurements never compress this well, so a zip bomb is refused long before `MAX_BYTES`.
 MAX_PACKING_RATIO = 300
-ALWAYS_UNPACKED = 2**27  # bytes, however well they were packed
+ALWAYS_UNPACKED = 2**27  # this many bytes are allowed, whatever the ratio
 
-# By the first bytes of a packed file.
+# The function that opens a compressed file, by the file's first bytes.
 UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
@@ -61,7 +61,7 @@ NOT_DATA = re.compile(
 CHUNK_BYTES = 2**24
 HEAD_BYTES = 2**16
 CONTROL_CHARACTER = re.compile(rb"[\x01-\x08\x0e-\x19]")
-MAX_CONTROL_SHARE = 0.02  # of the first bytes of a text
+MAX_CONTROL_SHARE = 0.02  # with more control characters in its first bytes, a file is not text
 
 
 def require_within(count: int, limit: int, what: str, keys: KeyNames = MEASUREMENT_KEYS) -> None:
@@ -191,7 +191,7 @@ def _zip_members(name: str, packed: bytes, keys: KeyNames) -> Iterator[tuple[str
 
 def to_utf8(content: bytes) -> bytes:
     """Text in any usual encoding and with any line end, as UTF-8 with line feeds and no NULs."""
-    if not content.isascii():  # ASCII is UTF-8 already, and a large file is dear to copy
+    if not content.isascii():  # ASCII is UTF-8 already, and a large file is slow to copy
         text, _ = webencodings.decode(content, chardetng_py.detect(content, allow_utf8=True))
         content = text.encode()
     # Loggers pad their files with NULs, and DOS ended a file with 0x1a.

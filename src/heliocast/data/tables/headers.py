@@ -1,4 +1,4 @@
-"""Further headers in the middle of a file, as joined exports and a logger's new program leave.
+"""Headers in the middle of a file, as when exports are joined or a logger is reprogrammed.
 
 `find_parts` divides a file at each header that changes the columns, units, zone or site. A header
 that only repeats the one above is marked, so that it is not read as data.
@@ -76,7 +76,10 @@ def find_parts(
 
 
 def _has_names(row: Row, header: Header) -> bool:
-    """Names, as opposed to a logger's message: one is known from above, or they name a series."""
+    """Whether a row holds column names, as opposed to a logger's message.
+
+    It must share a name with `header`, or name both a time and a GHI or power column.
+    """
     names = [cell.lstrip("# ") for cell in row if kind(cell) == "text"]
     if len(row) < 2 or is_data(row):
         return False
@@ -96,7 +99,7 @@ def _is_record(row: Row, header: Header) -> bool:
 
 
 def _says_more(new: Header, old: Header) -> bool:
-    """What a repeated header leaves out still holds."""
+    """Whether the `new` header states anything different. Leaving something out is no change."""
 
     def statements(header: Header) -> list[object]:
         notes = [line for name in header.names for line in notes_on(name, header.preamble)]

@@ -19,7 +19,7 @@ from heliocast.data.findings import Findings
 from heliocast.data.tables.files import require_few_columns
 from heliocast.data.tables.table import Row, Table, frame_table, kind
 
-MAX_DEPTH = 12  # of nesting
+MAX_DEPTH = 12  # levels of nesting
 MIN_UNIX_TIME_DIGITS = 9
 START_KEY = re.compile(r"(start|begin|from)_?(time|date)?", re.IGNORECASE)
 
@@ -45,8 +45,9 @@ def json_tables(text: bytes, findings: Findings) -> list[Table]:
 
 
 def _parse(text: str, findings: Findings) -> Any:
-    """One value, or a value on each line, where a damaged line costs only itself."""
-    text = re.sub(r"(?i)\\ud[89a-f][\da-f]{2}", r"\\ufffd", text)  # half a character is no text
+    """The JSON as one value, or else as a value on each line, dropping the damaged lines."""
+    # An escaped surrogate is half a character, which cannot be encoded, so it is replaced.
+    text = re.sub(r"(?i)\\ud[89a-f][\da-f]{2}", r"\\ufffd", text)
     try:
         return json.loads(text, parse_int=float)
     except (ValueError, RecursionError) as error:
@@ -183,7 +184,10 @@ def _flattened(record: dict, prefix: str = "") -> dict[str, Any]:
 
 
 def _table(group: list[FoundTable]) -> Table:
-    """Like tables are joined. What tells them apart, as a meter's name, is a column."""
+    """Join tables that have the same columns.
+
+    A value that tells them apart, such as a meter's name, becomes a column.
+    """
     path, _, around = group[0]
     facts = [
         _plain_values(objects) | {"series": ".".join(filter(None, keys))}

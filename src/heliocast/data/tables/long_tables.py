@@ -1,4 +1,4 @@
-"""Long tables, which hold several series one below or among another.
+"""Long tables, which hold several series, such as sensors or meters, in different rows.
 
 `keep_rows` picks the series that `data.where` names. `require_one_series` refuses a table that
 still mixes several, since their values would be read as one sensor's.
@@ -15,12 +15,13 @@ from heliocast.data.tables.columns import find_named
 from heliocast.data.tables.table import NoRowsError, Table, kind
 from heliocast.data.tables.vocabulary import is_identifier_name, is_unit_name
 
-MAX_IDENTIFIERS = 4
+MAX_IDENTIFIERS = 4  # the most columns that are tested for naming each row's series
+# The rest decide whether two sets of rows are different series that cover the same time.
 MIN_SERIES_ROWS = 5
-MIN_DIFFERING_SHARE = 0.25  # of a series' values differ from the other's nearest
-SAME_TIME_STEPS = 0.25  # rows that are no more than this part of a step apart are at one time
-MIN_COINCIDING_SHARE = 0.8  # of a series' rows are at the time of one of the other's
-MIN_TURNS_PER_ROW = 0.1  # how often series that take turns change over
+MIN_DIFFERING_SHARE = 0.25  # this share of one's values must differ from the other's nearest row
+SAME_TIME_STEPS = 0.25  # rows that are at most this fraction of a step apart are at the same time
+MIN_COINCIDING_SHARE = 0.8  # the share of one's rows that are at the same time as the other's
+MIN_TURNS_PER_ROW = 0.1  # or else, how often the rows must alternate between the two
 
 
 def parse_where(text: str, key: str = "data.where") -> list[tuple[str, str]]:
@@ -111,8 +112,8 @@ def _run_together(
 ) -> bool:
     """Whether two sets of rows are different series that cover the same time.
 
-    A state such as "cloudy" also comes and goes, but never at the time of another row. So rows
-    that only take turns count as series only if the table `has_ids` for them.
+    A status such as "cloudy" also alternates with others, but never has a row at the same time as
+    they do. So rows that only alternate count as series only if the table `has_ids` for them.
     """
     places = np.searchsorted(seconds[first], seconds[second])
     neighbours = first[np.stack([places - 1, places]).clip(0, len(first) - 1)]

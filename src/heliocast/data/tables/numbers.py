@@ -21,8 +21,8 @@ MISSING_CODES = (
     *(-32768, -99999, -999999, 9999, 9999.9, 99999, 999999),
 )
 MAX_NUMBER = 1e30  # NetCDF fills gaps with 9.97e36
-MIN_QUICK_CELLS = 2000  # in a column, for the quick way to be worth trying
-MAX_CHANGE_TO_CODE = 0.2  # relative to the value before, within which a 9999 is a true value
+MIN_QUICK_CELLS = 2000  # a column this long is first tried with Arrow's quick conversion
+MAX_CHANGE_TO_CODE = 0.2  # a 9999 is a true value if the one before it is within this fraction
 MAX_NEGATIVE_CODE = -99
 MIN_POSITIVE_CODE = 9999
 MISSING_TEXT = r"(?i)|[-–—/*.?]+|[+-]?(nan|inf)|n\.?/?a\.?|nat|null|none|missing|m|<na>|#.*"
@@ -32,7 +32,7 @@ DECORATION = '^[\'="]+|"$|(?i: ?w/m\\^?2)$'
 UNIT_AFTER_NUMBER = r"\d\s*([kM]?Wh?)\s*$"
 SPACED_THOUSANDS = r"\b[ '’](\d\d\d)"  # as in 1 325 617
 
-PAST = "past:"  # keeps the user's names apart from ours
+PAST = "past:"  # put before a `data.past` name, so that it cannot clash with `value` or `flag`
 
 
 def is_missing(cells: pd.Series) -> np.ndarray:
@@ -92,7 +92,7 @@ def split_meter_unit(cells: pd.Series) -> tuple[pd.Series, str]:
 def without_missing_codes(values: np.ndarray) -> np.ndarray:
     """The values with NaN for each missing-value code.
 
-    A 9999 that follows a like value, as a pressure may, is kept.
+    A 9999 that follows a similar value, as a pressure may, is kept.
     """
     suspects = np.flatnonzero((values <= MAX_NEGATIVE_CODE) | (values >= MIN_POSITIVE_CODE))
     rounded = values[suspects].clip(-MAX_NUMBER, MAX_NUMBER).round(2)
@@ -144,7 +144,13 @@ def _likely_mark(texts: pd.Series, unclear: pd.Series) -> str:
 def read_values(
     cells: dict[str, pd.Series], target: str, trained: Layout | None, findings: Findings
 ) -> tuple[pd.DataFrame, str | None]:
-    """The values, and the decimal mark that they showed. `target` is `ghi` or `power`."""
+    """A measurement file's columns as numbers or categories, and the decimal mark they showed.
+
+    Args:
+        cells: By the keys `value`, `flag`, `past:NAME` and so on.
+        target: `ghi` or `power`, which is what messages call the `value` column.
+        trained: The layout of the training file, if a saved model is reading.
+    """
     values: dict[str, Any] = {}
     decimal, categories = (trained.decimal, trained.categories) if trained else (None, None)
     for key, column in cells.items():
@@ -157,7 +163,7 @@ def read_values(
             texts = column.astype("str").fillna("").str.strip()
             values[key] = texts.mask(is_missing(texts)).array
             continue
-        # A live forecast goes on without a further input, whatever has become of it.
+        # A saved model can forecast without a further input, so garbled cells there only warn.
         needed = key == "value" or trained is None
         values[key] = _checked_numbers(column, numbers, unreadable, name, needed, findings)
     return pd.DataFrame(values, copy=False), decimal
@@ -177,7 +183,7 @@ def _checked_numbers(
     needed: bool,
     findings: Findings,
 ) -> np.ndarray:
-    """The numbers without missing-value codes. Many garbled cells refuse a `needed` column."""
+    """The numbers without missing-value codes. A `needed` column is refused if much is garbled."""
     words = cells[unreadable].astype("str")
     misread = words[words.str.contains(r"\d")]
     if needed and len(misread) > max(1, MAX_DROPPED_SHARE * np.isfinite(numbers).sum()):

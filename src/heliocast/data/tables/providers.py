@@ -12,7 +12,7 @@ from heliocast.data.tables import pvlib_readers, quality_flags
 from heliocast.data.tables.pvlib_readers import Parsed
 from heliocast.data.tables.quality_flags import Rules
 
-SOLAR_ZONE = "the longitude's standard offset"
+SOLAR_ZONE = "the longitude's standard offset"  # stands for a zone until the longitude is known
 # A station's name, then its latitude, longitude and altitude.
 STATION = r"\A.*\n *-?\d+\.\d+ +-?\d+\.\d+ +\d+ +"
 SIGNATURE_LENGTH = 2**14
@@ -24,10 +24,11 @@ class Provider:
 
     Attributes:
         signature: A pattern that is sought in the file's first lines.
-        timezone, label, unit: Those of its timestamps and its GHI, unless the file states others.
+        timezone, unit: Those of its timestamps and its GHI, unless the file states others.
+        label: Whether its timestamps mark each interval's start, middle or end.
         reader: The function that reads its format, unless that is a plain table.
         ghi: The names that its GHI column may have.
-        typical: Whether it may splice its months from different years.
+        typical: Whether it may be a typical year, whose months come from different years.
         time: The time column, where it has several.
         weather: A pattern for the whole names of its weather columns.
         rules: Its quality flags and missing-value codes.

@@ -1,8 +1,8 @@
 """The formats of the measuring networks and solar databases that pvlib can read.
 
 Each function takes a file's text and calls pvlib's reader for that format. It then undoes what
-pvlib does to the timestamps, so that they have the label that `providers.py` records, and
-corrects the coordinates where the files are known to have them wrong.
+pvlib does to the timestamps, so that they mark the point of their interval that `providers.py`
+records as the `label`. It also corrects coordinates where the files are known to have them wrong.
 """
 
 import io
@@ -69,7 +69,8 @@ def epw(text: str) -> Parsed:
     frame, header = iotools.read_epw(io.StringIO(text))
     ends = pd.DatetimeIndex(frame.index) + HOUR
     if match := re.search(r"\nCOMMENTS 2,Irradiance Time Offset \(h\): *(-?[\d.]+)", text):
-        # PVGIS writes hours of UTC whatever the header's zone, and how far from them it looked.
+        # PVGIS writes hours of UTC whatever the header's zone. Its comment says how long after the
+        # hour the satellite's image was taken.
         ends = ends.tz_localize(None).tz_localize("UTC") + (float(match[1]) * HOUR).round("s")
     return frame.set_axis(ends), header
 

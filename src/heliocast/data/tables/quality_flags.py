@@ -15,7 +15,7 @@ from heliocast.data.tables.numbers import parse_numbers
 from heliocast.data.tables.table import Table
 from heliocast.data.tables.vocabulary import is_time_name
 
-# The EnergyPlus weather data dictionary, by pvlib's names.
+# The missing-value codes of the EnergyPlus weather data dictionary, with pvlib's column names.
 EPW_MISSING = {
     99.9: ("temp_air", "temp_dew"),
     999: (
@@ -70,7 +70,7 @@ def epw_quality(table: Table, column: int) -> Rule | None:
 
 
 def jma(table: Table, column: int) -> Rule | None:
-    """An element's columns share its name. The first of them marked as quality is its flag."""
+    """In a JMA file, a variable's columns share its name. The first marked as quality is a flag."""
     if is_time_name(table.names[column]):
         return None
     for other in range(column + 1, len(table.names)):

@@ -21,10 +21,10 @@ from heliocast.data.tables.timestamps import clock_part, parse_clock
 from heliocast.data.tables.vocabulary import is_ghi_name, is_power_name, is_time_name
 
 Row = list[str]
-HEAD_ROWS = 400  # within which the data must begin
-SAMPLE_ROWS = 30  # that are looked at to tell what a column holds
-MIN_DATA_ROWS = 3  # in a row; a preamble's rows of numbers come singly
-# What counts for a row as the header. A name for the time, and one for the GHI, count 1 each.
+HEAD_ROWS = 400  # the data must begin within this many rows
+SAMPLE_ROWS = 30  # this many rows of data are looked at to tell what a column holds
+MIN_DATA_ROWS = 3  # consecutive ones, since a preamble may have a single row of numbers
+# These add to a row's score as the header. A name for the time, and one for the GHI, add 1 each.
 SAME_WIDTH_SCORE = 2
 POWER_NAME_SCORE = 0.5
 # A row of these gives the type of each channel, and stands right below their names.
@@ -54,9 +54,9 @@ class Table:
     """A table whose header is known, and whose columns are read only when they are asked for.
 
     Attributes:
-        names: Of the columns.
+        names: The columns' names.
         sample: The first rows of data, as text.
-        read: Gives the whole columns at some positions, by position.
+        read: Takes some columns' positions, and gives all their cells, by position.
         preamble: The rows above the names.
         units: The rows between the names and the data.
         part: Where in its file the table begins, if the file has several.
@@ -212,7 +212,7 @@ def _names(row: Row) -> list[str]:
 
 
 def _told_apart(names: list[str], above: list[Row]) -> list[str]:
-    """Equal names with their headings before them, where those differ, as two stations' do."""
+    """The names, with repeated ones prefixed by the heading above them, such as a station's."""
     headings = takewhile(lambda row: any(row) and len(row) == len(names), reversed(above))
     for row in reversed(list(headings)):
         merged = pd.Series(row).replace("", None).ffill().fillna("")

@@ -30,8 +30,8 @@ from heliocast.data.tables.timestamps import (
 from heliocast.data.tables.vocabulary import stated_date_order
 
 MAX_FOOTER_ROWS = 3
-MAX_IMPOSSIBLE_DATES = 0.02  # share of rows; with more, the columns are no month and day
-MIN_SPLICE = np.timedelta64(300, "D")  # a jump between rows that shows another year's month
+MAX_IMPOSSIBLE_DATES = 0.02  # with a larger share of such rows, two columns are not month and day
+MIN_SPLICE = np.timedelta64(300, "D")  # a jump this long between rows is to another year's month
 
 
 def read_timestamps(

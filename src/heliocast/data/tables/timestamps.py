@@ -32,14 +32,15 @@ MINUTES_PER_DAY = 1440
 DEGREES_PER_HOUR = 15
 MAX_UTC_OFFSET = 14  # hours
 LAST_SHORT_YEAR = 68  # a year of two digits is 2068 at the latest, as in POSIX
-SNIFFED_ROWS = 50  # that show which kind of timestamps a column holds
-MIN_PACKED_SHARE = 0.9  # of a column's numbers look like 202401311300, or they are Unix time
+SNIFFED_ROWS = 50  # this many rows are looked at to tell which kind of timestamps a column holds
+MIN_PACKED_SHARE = 0.9  # unless this share look like 202401311300, numbers are Unix time or days
 MAX_SPREADSHEET_DAY = 1e6  # a larger number is Unix time
 UNIX_UNIT_LIMITS = (1e10, 1e13, 1e16)  # Unix time above each is in ms, µs and ns
 MAX_SECONDS = 1e11  # over 3,000 years: more could overflow a datetime
-# A column of clock numbers is in a form if more than this share of them fit no simpler one.
+# A column of numbers is read as minutes of the day, or as packed times such as 1230, if more than
+# this share of them can be read in no simpler way.
 MIN_TELLING_SHARE = 0.1
-MAX_STRAY_SHARE = 0.01  # of minutes of the day may be impossible
+MAX_STRAY_SHARE = 0.01  # this share of a column of minutes of the day may be above 1440
 EARLIEST = np.datetime64("1700", "us")
 LATEST = np.datetime64("2250", "us")
 
@@ -115,7 +116,7 @@ TIME = "datetime64[us]"
 NOT_A_TIME = np.datetime64("NaT", "us")
 UNIX_EPOCH = np.datetime64("1970-01-01", "us")
 SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
-MAX_OFFSETS = 4  # beyond this, the -02:00 of 01:00-02:00 is no offset
+MAX_OFFSETS = 4  # with more distinct offsets from UTC, times such as 01:00-02:00 must be ranges
 PACKED_TIMESTAMP = r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d([0-5]\d){0,2})?"
 
 
@@ -310,9 +311,10 @@ def _span(days: np.ndarray) -> int:
 
 @dataclass(frozen=True)
 class TimestampFormat:
-    """How a file writes its timestamps, as far as that is typed, saved or already detected.
+    """How a file writes its timestamps, as far as the user, a saved model or the file has said.
 
-    A live file of two rows cannot tell 01/02 from 02/01, so it is read in the training file's.
+    A live file of two rows cannot tell 01/02 from 02/01, so it is read in the training file's
+    format.
 
     Attributes:
         timezone: The clock's zone, which says what an abbreviation such as `CST` means.
@@ -440,7 +442,7 @@ def _from_iso(
 
 
 def _from_text(texts: pd.Series, time_format: TimestampFormat) -> Timestamps:
-    """Dates and clock times are few beside the rows, so each distinct one is parsed once."""
+    """Timestamps in any written form. For speed, each distinct date and time is parsed once."""
     found = pc.extract_regex(pa.array(texts), TIMESTAMP)
     before, date, after = (
         pc.struct_field(found, name).to_pandas().fillna("") for name in ("before", "date", "after")
@@ -545,7 +547,7 @@ def _stripped_texts(cells: pd.Series) -> pd.Series:
     texts = cells.astype("str")
     texts = texts.fillna("") if texts.hasnans else texts
     padded = texts.str.startswith((" ", "\t")) | texts.str.endswith((" ", "\t"))
-    return texts.str.strip() if padded.any() else texts  # a copy of millions of texts is dear
+    return texts.str.strip() if padded.any() else texts  # copying millions of texts is slow
 
 
 def _no_offset(cells: Sized) -> np.ndarray:

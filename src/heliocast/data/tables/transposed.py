@@ -7,7 +7,7 @@ from heliocast.data.tables.vocabulary import is_unit_name
 
 MAX_TITLE_ROWS = 10
 MIN_TIMES = 4
-JUDGED_CELLS = 20  # at the start of a row
+JUDGED_CELLS = 20  # only this many cells at the start of each row are looked at
 
 
 def row_of_times(rows: list[Row]) -> int | None:

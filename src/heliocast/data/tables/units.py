@@ -11,7 +11,8 @@ from typing import Any
 IRRADIANCE_UNIT = "W/m2"
 POWER_UNIT = "kW"
 LANGLEY = 41_840.0  # J/m²
-# The factor to W/m², or for a meter to kW. That of an energy is yet to be divided by its seconds.
+# The factor from each unit to W/m², or for a meter to kW. An energy's factor must also be divided
+# by the seconds in its interval.
 RATES = {"W/m2": 1.0, "kW/m2": 1e3, "Ly/min": LANGLEY / 60, "Ly/day": LANGLEY / 86_400}
 RATES |= {"W": 1e-3, "kW": 1.0, "MW": 1e3}
 ENERGIES = {"Wh/m2": 3600.0, "kWh/m2": 3.6e6, "J/m2": 1.0, "J/cm2": 1e4, "kJ/m2": 1e3, "MJ/m2": 1e6}

@@ -44,7 +44,7 @@ def sheet_tables(content: bytes, keys: KeyNames) -> Iterator[list[Table]]:
 
 
 def _require_small_sheets(content: bytes, keys: KeyNames) -> None:
-    """A sheet is held as a full rectangle, which one far-off cell makes enormous."""
+    """Refuse a huge sheet. It is loaded as a full rectangle, which one far-off cell enlarges."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         for name in archive.namelist():
             with archive.open(name) as part:
