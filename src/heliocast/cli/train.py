@@ -20,7 +20,7 @@ from heliocast.core.files import as_path, folder_name
 from heliocast.core.keys import Key
 from heliocast.core.settings import Count, check
 from heliocast.evaluate.ranking import require_rank_score
-from heliocast.evaluate.summary import lead_table
+from heliocast.evaluate.summary import importance_table, lead_table
 from heliocast.evaluate.totals import totals_table
 from heliocast.training.hydra.compose import Composer, explained
 from heliocast.training.hydra.defaults import TRAIN_KEYS, options
@@ -117,6 +117,8 @@ def _summary(name: str, metrics: pd.DataFrame, folder: Path) -> Iterator[str]:
         yield f"The portfolio's total\n{lead_table(portfolio)}"
     if table := totals_table(_read_scores(folder / "portfolio_totals_metrics.csv", split)):
         yield table
+    if (folder / "importance.csv").is_file():
+        yield importance_table(pd.read_csv(folder / "importance.csv"), metrics)
     pooled = metrics.query("split == @split and site == 'all' and lead_minutes == 'all'")
     if split == "validation" and (pooled["skill"] < POOR_SKILL).any():
         yield (

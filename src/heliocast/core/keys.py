@@ -85,6 +85,7 @@ RUN_KEYS = {
     "jobs": Key("processes for fits and sites (default: the idle cores, for long work)", "number"),
     "name": Key("the run's name in tables, charts and TensorBoard (default: its settings)", "name"),
     "sample": Key("with -m, run this many jobs, drawn at random from the grid", "number"),
+    "importance": Key("true measures how much each group of inputs matters", "flag", default=False),
     "figures": Key("false leaves the example days out of TensorBoard", "flag", default=True),
 }
 
@@ -95,5 +96,5 @@ SITE_KEY = re.compile(r"data\.(path|sites?|latitude|longitude|altitude|(local_)?
 # Keys that cannot change a result.
 INCIDENTAL_KEY = re.compile(
     r"name|sample|figures|jobs|plugin|score\.(rank_by|reference)|logger(\..*)?"
-    r"|trainer\.enable_progress_bar"
+    r"|importance|trainer\.enable_progress_bar"
 )

@@ -84,6 +84,15 @@ def lead_table(metrics: pd.DataFrame) -> str:
     return f"{score_lines(metrics, 'lead_minutes', 'Lead', lead_text)}\n{note}"
 
 
+def importance_table(importance: pd.DataFrame, metrics: pd.DataFrame) -> str:
+    """The on-screen table of a run's `importance.csv`, over all leads."""
+    unit = _unit(metrics)
+    display = displays(unit, metrics["rmse"])["rmse"]
+    pooled = importance[importance["lead_minutes"] == ALL]
+    rows = zip(pooled["input"], map(display.text, pooled["rmse_increase"]), strict=True)
+    return aligned([("Shuffled input", f"Rise of the validation RMSE, {shown_unit(unit)}"), *rows])
+
+
 def metered_note(metrics: pd.DataFrame) -> str:
     """A sentence on a plant's score with no row left out, or "" if there is no such score."""
     if "n_metered" not in metrics or not metrics["n_metered"].any():

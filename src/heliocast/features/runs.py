@@ -62,6 +62,11 @@ class Runs:
         entries = self.keys[:-1].searchsorted(keys, "right") - 1
         return np.where(self.keys[entries] // KEYS_PER_SLOT == slots, entries, -1)
 
+    @property
+    def slots(self) -> np.ndarray:
+        """The slot of each entry; -1 for the last, which is no forecast."""
+        return self.keys // SLOT
+
     def available(self, entries: np.ndarray) -> np.ndarray:
         """The time from which each of these entries is known, in UTC."""
         return EPOCH + self.keys[entries] % KEYS_PER_SLOT * ONE_SECOND

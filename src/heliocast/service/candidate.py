@@ -137,7 +137,7 @@ def _attempt(
         "test_sites": None,
         "refit_every": None,
     }
-    job.config.update(logger=None, figures=False)
+    job.config.update(logger=None, figures=False, importance=False)
     run_job(job, folder, sites)
     candidate = load_engine(folder)
 

@@ -38,6 +38,7 @@ from heliocast.training.held_out import (
     with_peak_as_of,
 )
 from heliocast.training.hydra.job import Job
+from heliocast.training.importance import permutation_importance
 from heliocast.training.portfolio import assign_groups, calibrate_totals, require_room
 
 log = logging.getLogger(__name__)
@@ -82,6 +83,7 @@ class Backtest:
         tested: The timeline of the engine's sites and one for each late plant, or else one for
             each of `split.test_sites`.
         portfolio: With that key, the totals that `run` has forecast, for `validation` and `test`.
+        importance: With that key, what `run` has measured on the validation period.
     """
 
     def __init__(self, job: Job, sites: Sequence[SiteData]) -> None:
@@ -95,6 +97,8 @@ class Backtest:
         self.stride = _stride(config["split"].get("learn_every"), task)
         self.issue_every = _issue_every(config["issue_every"], task)
         self.calibrate = config["calibrate"]
+        self.measures_importance = config["importance"]
+        self.importance: pd.DataFrame | None = None
         self.max_zenith = config["score"]["max_zenith"]
         self.scores_flagged = config["score"]["flagged"]
         if self.scores_flagged and not sites[0].target.is_power:
@@ -170,6 +174,8 @@ class Backtest:
             # Later folds validate within the test period, so the first one alone may rank settings.
             if number == 1:
                 self._forecast(self.engine, self._validation(split), on_validation, "validation")
+                if self.measures_importance:
+                    self._measure_importance(split)
 
             split = replace(split, train_period=fold.history, validation_period=None)
             self._free_copies()
@@ -216,6 +222,11 @@ class Backtest:
         if self.issue_every > 1:
             rows = self._issue_rows(store.timeline, split.validation_period)
         return [IssueTimes(store, rows)]
+
+    def _measure_importance(self, split: Split) -> None:
+        log.info("Shuffling each group of inputs, on the validation period.")
+        pieces = ((piece.store, piece.rows) for piece in self.pieces(self._validation(split)))
+        self.importance = permutation_importance(self.engine, pieces, self.max_zenith)
 
     def _as_scored(self, timeline: Timeline) -> Timeline:
         """With `score.flagged`, a meter's flagged rows count as observed. No fit sees this."""
@@ -395,6 +406,7 @@ def _check_keys(job: Job) -> None:
     check("seed", job.config["seed"], int)
     check("score.flagged", job.config["score"]["flagged"], bool)
     check("calibrate", job.config["calibrate"], bool)
+    check("importance", job.config["importance"], bool)
     check("figures", job.config["figures"], bool)
     check("score.max_zenith", job.config["score"]["max_zenith"], Positive)
     if job.config["seed"] > MAX_SEED:

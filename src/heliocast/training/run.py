@@ -37,6 +37,7 @@ log = logging.getLogger(__name__)
 RESULTS = ("run.json", "config.yaml", "forecasts.parquet", "metrics.csv")  # of every finished run
 TOTALS = "totals.parquet"
 TOTALS_METRICS = "totals_metrics.csv"
+IMPORTANCE = "importance.csv"
 
 
 def run_job(
@@ -112,6 +113,7 @@ class PreparedRun:
             with self.record.timing("write"):
                 write_text(self.folder / "metrics.csv", csv_text(metrics))
                 self._write_totals(validation, test)
+                self._write_importance()
                 write_portfolio(self.folder, self.backtest.portfolio)
                 self._log_scores(metrics, test)
             self.record.content |= {
@@ -124,7 +126,7 @@ class PreparedRun:
 
     def _clear_leftovers(self) -> None:
         """Remove a killed run's scratch files, and its curves unless this run resumes it."""
-        patterns = [f".{name}.*.part" for name in (*RESULTS, TOTALS, TOTALS_METRICS)]
+        patterns = [f".{name}.*.part" for name in (*RESULTS, TOTALS, TOTALS_METRICS, IMPORTANCE)]
         patterns.append("model/.*.part")
         if not self.checkpoints.exists():
             patterns.append("events.out.tfevents.*")
@@ -173,6 +175,12 @@ class PreparedRun:
             write_text(self.folder / TOTALS_METRICS, csv_text(pd.concat(tables, ignore_index=True)))
         else:
             (self.folder / TOTALS_METRICS).unlink(missing_ok=True)
+
+    def _write_importance(self) -> None:
+        if self.backtest.importance is None:
+            (self.folder / IMPORTANCE).unlink(missing_ok=True)
+        else:
+            write_text(self.folder / IMPORTANCE, csv_text(self.backtest.importance))
 
     def _log_scores(self, metrics: pd.DataFrame, test: TestResults) -> None:
         """Give each logger the settings and the pooled scores. TensorBoard gets more."""

@@ -16,7 +16,7 @@ from heliocast.evaluate.names import PERIOD_KEY
 from heliocast.evaluate.ranking import Scores, read_scores
 from heliocast.training.hydra.job import Job, key_and_value, short_name
 from heliocast.training.record import Record, cause_of, locked, read_record
-from heliocast.training.run import RESULTS, PreparedRun
+from heliocast.training.run import IMPORTANCE, RESULTS, PreparedRun
 from heliocast.training.run_data import RunData
 
 NO_RESULTS = "It left no results."
@@ -107,7 +107,7 @@ class Worker:
     def run(self, job: Job, folder: Path) -> bool:
         """Run the job, and record any failure. Returns True if it was finished already."""
         with locked(folder):
-            if is_finished(folder):
+            if is_finished(job, folder):
                 return True
             _exempt_libraries_from_collection()
             try:
@@ -158,9 +158,12 @@ class Worker:
         return {name: value for name, value in scores.items() if name in needed}
 
 
-def is_finished(folder: Path) -> bool:
-    """Whether a run has finished in this folder, and all its files are still there."""
-    has_files = all((folder / name).is_file() for name in (*RESULTS, "model/model.json"))
+def is_finished(job: Job, folder: Path) -> bool:
+    """Whether the job has finished in this folder, and all the files that it asks for are there."""
+    names = [*RESULTS, "model/model.json"]
+    if job.config["importance"]:
+        names.append(IMPORTANCE)
+    has_files = all((folder / name).is_file() for name in names)
     return has_files and read_record(folder).get("status") == "finished"
 
 

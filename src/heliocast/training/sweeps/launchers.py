@@ -196,7 +196,8 @@ class Dispatcher:
 
 
 def _has_ended(pending: PendingJob) -> bool:
-    return is_finished(pending.folder) or read_record(pending.folder).get("status") == "failed"
+    has_failed = read_record(pending.folder).get("status") == "failed"
+    return has_failed or is_finished(pending.job, pending.folder)
 
 
 @lru_cache(maxsize=1)

@@ -107,7 +107,7 @@ class Sweep:
                 continue
             folder = self._folder(job, words)
             pending = PendingJob(number, [*self.default_words, *words], job, folder)
-            if is_finished(folder):
+            if is_finished(job, folder):
                 self._add(self.worker.outcome(pending, done_before=True))
             else:
                 yield pending
