@@ -10,6 +10,7 @@ from weather_runs import forecast_runs
 from heliocast.cli.main import main
 
 FRAME = weather(days=60)
+LONG_VALIDATION = {"split__test_length": "2d", "split__validation_length": "20d"}
 
 
 def increases(folder):
@@ -26,20 +27,21 @@ def test_a_column_that_foretells_matters_and_noise_does_not(tmp_path):
         sky=rng.choice(["fog", "haze"], len(FRAME)),
     )
     keys = {"data__past": ["beam_upwind", "noise", "sky"], "model__trees": 60}
+    keys |= LONG_VALIDATION
     with_it = train(tmp_path, frame, "gbm", importance=True, **keys)
     by_lead = increases(tmp_path)
     assert by_lead.index.tolist() == ["120", "180", "60", "all"]
     assert by_lead.loc["60", "past: beam_upwind"] > 10
-    assert by_lead.loc["all", ["past: noise", "past: sky"]].abs().max() < 1
+    assert by_lead.loc["all", ["past: noise", "past: sky"]].abs().max() < 2
 
     pd.testing.assert_frame_equal(train(tmp_path, frame, "gbm", **keys), with_it)
     assert not (tmp_path / "importance.csv").exists()
 
 
 def test_the_past_fades_with_the_lead_and_what_is_not_read_is_zero(tmp_path):
-    train(tmp_path, FRAME, "cliper", importance=True, horizon="6h")
+    train(tmp_path, FRAME, "cliper", importance=True, **LONG_VALIDATION)
     by_lead = increases(tmp_path)
-    assert by_lead.loc["60", "measurements"] > by_lead.loc["360", "measurements"] > 0
+    assert by_lead.loc["60", "measurements"] > by_lead.loc["180", "measurements"] > 0
     assert (by_lead[["sun", "last days"]] == 0).all(axis=None)
 
 

@@ -108,7 +108,7 @@ def _shuffle_nwp(
 def _shuffle_context(
     names: Sequence[str], timeline: Timeline, task: Task, rng: np.random.Generator
 ) -> FeatureStore:
-    """These features follow the season, so they are shuffled over a site's whole history."""
+    """These features follow the season, so they are shuffled over all of a site's rows."""
     others = np.arange(len(timeline))
     for site in np.unique(timeline.site):
         for is_sunlit in (False, True):
