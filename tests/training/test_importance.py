@@ -32,7 +32,8 @@ def test_a_column_that_foretells_matters_and_noise_does_not(tmp_path):
     by_lead = increases(tmp_path)
     assert by_lead.index.tolist() == ["120", "180", "60", "all"]
     assert by_lead.loc["60", "past: beam_upwind"] > 10
-    assert by_lead.loc["all", ["past: noise", "past: sky"]].abs().max() < 2
+    pooled = by_lead.loc["all"]
+    assert pooled[["past: noise", "past: sky"]].abs().max() < pooled["past: beam_upwind"] / 5
 
     pd.testing.assert_frame_equal(train(tmp_path, frame, "gbm", **keys), with_it)
     assert not (tmp_path / "importance.csv").exists()

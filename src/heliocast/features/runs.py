@@ -65,7 +65,7 @@ class Runs:
     @property
     def slots(self) -> np.ndarray:
         """The slot of each entry; -1 for the last, which is no forecast."""
-        return self.keys // SLOT
+        return self.keys // KEYS_PER_SLOT
 
     def available(self, entries: np.ndarray) -> np.ndarray:
         """The time from which each of these entries is known, in UTC."""
