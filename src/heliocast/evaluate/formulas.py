@@ -3,6 +3,9 @@
 A score is computed in two steps. `row_terms` gives what each row contributes, such as its squared
 error. The caller adds those up over any group of rows, and `scores_from_sums` turns the sums into
 scores. So groups are pooled exactly by adding their sums.
+
+The *peak* is 1000 W/m² for GHI, and for a plant its typical highest power in kW. A term whose name
+ends in `_share` or `_peak` is computed from values divided by the peak.
 """
 
 from collections.abc import Iterator, Mapping
@@ -16,7 +19,7 @@ from heliocast.core.target import GHI, POWER
 MAPE_FLOOR = 0.02  # dimmer observations are left out of the MAPE
 LOG_FLOOR = 0.001  # dimmer values are raised to this before their logarithm is taken
 
-# An error is in the table's unit, a share of the plant's peak, or a day's energy.
+# A score's suffix gives its unit: none for W/m² or kW, then a day's energy, or a share of the peak.
 ERROR_SUFFIXES = ("", "_kwh_m2", "_kwh", "_peak")
 
 # For each score, the term whose daily sums are compared to test two forecasts against each other.
@@ -66,8 +69,8 @@ def row_terms(columns: Mapping[str, np.ndarray], hours: np.ndarray | None) -> Te
 
     floor = LOG_FLOOR * peak
     log_ratio = np.log(np.maximum(forecast, floor) / np.maximum(observed, floor))
-    yield "log_squared", log_ratio**2
-    yield "log_absolute", np.abs(log_ratio)
+    yield "log_squared", log_ratio**2  # its mean is the score `lnq`
+    yield "log_absolute", np.abs(log_ratio)  # its mean is the score `lnq_r`
 
     if "reference" in columns:
         yield "reference_share", ((columns["reference"] - observed) / peak) ** 2
@@ -100,7 +103,10 @@ def row_terms(columns: Mapping[str, np.ndarray], hours: np.ndarray | None) -> Te
 
 
 def metered_terms(error: np.ndarray, peak: np.ndarray) -> Terms:
-    """The same for all rows that a plant's meter has read, flagged or not. Both are in kW."""
+    """The terms of the RMSE over all rows with a meter reading, flagged outages included.
+
+    `error` and `peak` are in kW, with one value a row.
+    """
     yield "metered", np.ones(len(error))
     yield "squared_metered", error**2
     yield "squared_peak_metered", (error / peak) ** 2

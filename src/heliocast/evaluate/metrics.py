@@ -22,7 +22,7 @@ ALL = "all"  # the `site` or `lead_minutes` of a row that pools the others
 DAY_MINUTES = 1440
 CLOCK_CHANGE_MINUTES = 60
 MAX_ZENITH = RUN_KEYS["score.max_zenith"].default  # degrees
-# What a table is taken to hold where it lacks one of these columns.
+# The value that is assumed where a table lacks one of these columns.
 DEFAULT_NAMES = {"run": "forecast", "model": "", "site": "site", "unit": GHI.unit}
 # In `metrics.csv`, the scores with these endings follow the column `unit`.
 AFTER_UNIT = ("_kwh", "_nwp", "_peak", "fallback", "_metered")
@@ -80,7 +80,7 @@ class Scorer:
         self._empty_table = pd.DataFrame(columns=["forecast", "observed", "lead_minutes"])
 
     def add(self, forecasts: pd.DataFrame) -> None:
-        """Take in some rows. Their `scored` is taken as it is, and power needs its `peak`."""
+        """Add some rows. Unlike `score_table`, this fills in neither `scored` nor `peak`."""
         if forecasts.empty:
             self._empty_table = forecasts
             return
@@ -128,7 +128,7 @@ def _sum_terms(forecasts: pd.DataFrame, unit: str) -> _Sums:
         )
     lead_codes, leads = pd.factorize(nominal_leads(forecasts), sort=True)
     rows = np.flatnonzero(scored_rows(forecasts))
-    cell_of_row = (site_codes * len(leads) + lead_codes)[rows]
+    cell_of_row = (site_codes * len(leads) + lead_codes)[rows]  # a cell is one site and lead
 
     def sum_by_cell(term: np.ndarray | None) -> np.ndarray:
         sums = np.bincount(cell_of_row, term, minlength=len(sites) * len(leads))
@@ -160,7 +160,10 @@ def _sum_terms(forecasts: pd.DataFrame, unit: str) -> _Sums:
 
 
 def _pooled_scores(pieces: Sequence[_Sums]) -> dict[str, np.ndarray]:
-    """One run's columns of scores: each site's leads and their pool, then that for all sites."""
+    """One run's scores as columns. Each site has a row for each lead and then one for `all` leads.
+
+    The same rows follow for `all` sites.
+    """
     sites = pd.Index(list(dict.fromkeys(site for piece in pieces for site in piece.sites)))
     leads = np.unique(np.concatenate([piece.leads for piece in pieces]))
     scored_pieces = [piece for piece in pieces if piece.has_rows] or pieces
@@ -181,7 +184,7 @@ def _pooled_scores(pieces: Sequence[_Sums]) -> dict[str, np.ndarray]:
         grid[-1] = grid.sum(axis=0)
         grid[:, -1] = grid.sum(axis=1)
 
-    if list(sites) == [ALL]:  # its rows are the pooled ones
+    if list(sites) == [ALL]:  # a portfolio's total, whose rows would repeat the pooled ones
         sites = sites[:0]
         grids = {name: grid[-1:] for name, grid in grids.items()}
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from heliocast.core.keys import INCIDENTAL_KEY, SITE_KEY
 
-Settings = dict[str, str]  # dotted keys, and their values as they are typed
+Settings = dict[str, str]  # dotted keys, and their values as a command line gives them
 
 PERIOD_KEY = "split.test_start"  # runs that differ in it test one method on several periods
 MAX_KEYS_IN_NAME = 4
@@ -72,7 +72,10 @@ def describe(name: str, settings: Mapping[str, str]) -> str:
 
 
 def _keys_that_tell_apart(entries: Sequence[Mapping[str, str]]) -> list[str]:
-    """The keys in which entries differ. Of many, as between two models, only those needed."""
+    """The keys in which entries differ.
+
+    If these are many, or the models differ, only enough to tell the entries apart are kept.
+    """
 
     def count_distinct(keys: Sequence[str]) -> int:
         return len({tuple(entry.get(key) for key in keys) for entry in entries})

@@ -19,8 +19,8 @@ from heliocast.evaluate.metrics import ALL
 
 Scores = dict[str, float]  # a row of metrics.csv: `n` and the scores, NaN where undefined
 
-# The scores that can rank, by which value is best. Coverage and width are absent: either one alone
-# can be made as good as one likes.
+# The scores that runs can be ranked by, grouped by which value is best. Coverage and width are
+# absent, since a very wide or a very narrow interval would win on one of them alone.
 LOWEST = (
     *(score + suffix for score in ("rmse", "mae") for suffix in ERROR_SUFFIXES),
     *("nrmse", "mape", "lnq", "lnq_r", "pinball", "crps", "pinball_peak", "crps_peak"),
@@ -92,7 +92,7 @@ def pool_sites(sites: Sequence[Mapping[str, float]]) -> Scores:
     def root_mean_square(values: np.ndarray) -> np.floating:
         return np.sqrt(mean(values**2))
 
-    # Ratios pool each plant's errors as shares of its peak, as they do in one run.
+    # Skill and nrmse pool each plant's errors as shares of its peak, as they do in one run.
     rmse = by_site("rmse_peak")
     if not np.isfinite(rmse).all():
         rmse = by_site("rmse")
@@ -167,10 +167,10 @@ def ranked(
     """The table's rows, best first, with a first column `rank`. The index is kept.
 
     Args:
-        table: A row an entry. With a column `unit`, each unit is ranked apart, from 1.
+        table: One row for each entry. With a column `unit`, each unit is ranked apart, from 1.
         score: One of `RANK_SCORES`, which decides the direction. Rows without it come last.
         column: The column that holds it, such as `validation_mae`. Default: `score`.
-        last: True for the rows whose score does not compare, to put them after the others.
+        last: A mask of the rows whose score is not comparable, which are put after the others.
     """
     order = pd.DataFrame(index=table.index).assign(
         unit=table.get("unit", ""),

@@ -16,19 +16,19 @@ from scipy.special import stdtrit as student_quantile
 
 LEVEL = 0.05  # a p-value below this is a finding, and intervals cover 1 - LEVEL
 MIN_DAYS = 5
-MIN_COSINES = 6
-RESAMPLES = 2000
-MAX_SWAPS = 4096
-ROUNDING = 1e-6  # of the total loss: forecasts that differ by less are the same forecast
+MIN_COSINES = 6  # the fewest terms in the estimate of the long-run variance
+RESAMPLES = 2000  # the size of the bootstrap
+MAX_SWAPS = 4096  # the most permutations that a p-value is counted from
+ROUNDING = 1e-6  # forecasts whose losses differ by less than this share are the same forecast
 
 
 def diebold_mariano(loss: np.ndarray, other_loss: np.ndarray) -> tuple[float, float]:
     """Test whether two forecasts are equally accurate.
 
     The long-run variance is the equal-weighted cosine estimate of Lazarus, Lewis, Stock and Watson
-    (2018). A few stormy days carry much of the loss, which makes Student's t timid. So the p-value
-    is the share of random swaps of the two forecasts, day by day, that give as large a statistic.
-    Student's t takes over only beyond the last swap.
+    (2018). A few stormy days carry much of the loss, which makes Student's t too conservative. So
+    the p-value comes from a permutation test: it is the share of random swaps of the two forecasts,
+    day by day, that give as large a statistic. If no swap does, Student's t may lower it further.
 
     Args:
         loss, other_loss: Each forecast's daily losses in time order, of shape (days,).
@@ -72,9 +72,9 @@ def _swaps_and_cosines(days: int) -> tuple[np.ndarray, np.ndarray]:
         Signs of shape (swaps, days), where -1 swaps the two forecasts on that day. And a basis of
         shape (days, 1 + cosines): a constant, and then the slowest cosines.
     """
-    possible_swaps = 2 ** (days - 1)  # up to a mirror image
+    possible_swaps = 2 ** (days - 1)  # half of all, since the opposite swap only flips the sign
     if possible_swaps <= MAX_SWAPS:
-        # Each swap is the binary digits of its number.
+        # Try them all: the binary digits of a swap's number say on which days it swaps.
         is_swapped = (np.arange(possible_swaps)[:, None] >> np.arange(days)) & 1
     else:
         is_swapped = np.random.default_rng(0).integers(2, size=(MAX_SWAPS, days))
@@ -126,7 +126,7 @@ def _seed_variance(losses: np.ndarray) -> float:
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:
-    """Holm's adjustment, for the chance of any false finding among many tests. NaN is no test."""
+    """The p-values with Holm's adjustment for multiple tests. A NaN does not count as a test."""
     tests = np.isfinite(p_values).sum()
     smallest_first = np.argsort(p_values)[:tests]
     scaled = p_values[smallest_first] * np.arange(tests, 0, -1)
@@ -170,7 +170,7 @@ class DayBootstrap:
         return np.take_along_axis(ordered, ranks, axis=0)
 
     def p_value(self, resampled: np.ndarray) -> np.ndarray:
-        """For each column, the level at which its interval would just reach zero."""
+        """For each column, the significance level at which its interval would just reach zero."""
         beyond_zero = np.minimum((resampled <= 0).sum(axis=0), (resampled >= 0).sum(axis=0))
         count = np.maximum(np.isfinite(resampled).sum(axis=0), 1)
         tail = np.minimum(beyond_zero / count, 0.5)

@@ -21,15 +21,15 @@ from heliocast.data.site_data import SiteData
 
 log = logging.getLogger(__name__)
 
-TEST_SHARE = 0.3  # of all the data
-VALIDATION_SHARE = 0.2  # of what precedes the test period
+TEST_SHARE = 0.3  # the default test period, as a share of all the data
+VALIDATION_SHARE = 0.2  # the default validation period, as a share of the history
 MIN_HISTORY = 3 * DAY
 MIN_HISTORY_STEPS = 30
-MIN_FILLED_SHARE = 0.25  # of that history must have values: a file may leave out the nights
+MIN_FILLED_SHARE = 0.25  # this share of the minimum history needs values; a file may lack nights
 WHOLE_DAYS_FROM = 10 * DAY  # a period this long is cut at a local midnight
 MAX_REFITS = 1000
 MAX_VALIDATION_FOLDS = 100
-FIRST_LIGHT = 20.0  # W/m². A plant's first light is any power at all.
+FIRST_LIGHT = 20.0  # W/m²; the data begin on the day when GHI first exceeds this
 TEST_PERIOD_KEYS = ("test_start", "test_end", "test_length")
 NO_TIME = pd.Timedelta(0)
 INSTANT = pd.Timedelta(microseconds=1)
@@ -122,8 +122,8 @@ def plan_folds(
         _require_history(sites, data, test.start - delay, lengths.train)
         starts = _refit_times(test, lengths.refit_every)
         end = test.end
-        end_is_typed = keys.get("test_end") or (keys.get("test_start") and keys.get("test_length"))
-        if end == data.end and not end_is_typed:
+        end_is_given = keys.get("test_end") or (keys.get("test_start") and keys.get("test_length"))
+        if end == data.end and not end_is_given:
             # A period excludes its end, but the data's last moment is an issue time like any other.
             end += INSTANT
         folds = [
@@ -161,7 +161,7 @@ def _test_period(
     data: Period,
     zone: str,
 ) -> Period:
-    """From whichever of its start, end and length are set. By default, the last `TEST_SHARE`."""
+    """The period that the `split.test_*` keys give, or by default the data's last `TEST_SHARE`."""
 
     def in_each_zone(name: str) -> list[pd.Timestamp]:
         if keys.get(name) is None:
@@ -169,10 +169,10 @@ def _test_period(
         zones = {site.site.local_timezone for site in sites}
         return [parse_instant(keys[name], f"split.{name}", each) for each in zones]
 
-    # Pooled sites share the span that lies within the local dates at all of them.
+    # A date begins at another instant in each zone. Keep the span that all the sites share.
     start = max(in_each_zone("test_start"), default=None)
     end = min(in_each_zone("test_end"), default=None)
-    if start and end and length:  # as when dates are typed over an experiment's length
+    if start and end and length:  # as when a user gives dates, and an experiment sets a length
         log.info("split.test_start and split.test_end are set, so split.test_length is not used.")
     elif start and length:
         end = start + length

@@ -12,7 +12,7 @@ from heliocast.evaluate.metrics import ALL, DAY_MINUTES
 
 MAX_LEADS_SHOWN = 12
 MAX_DECIMALS = 5
-NOTABLE_FALLBACK = 0.05  # a share of fallback rows that is said in words wherever scores are
+NOTABLE_FALLBACK = 0.05  # from this share of fallback rows on, a note goes with the scores
 MAX_PLAIN_NUMBER = 1e9  # larger ones are shown as 1.0e+09
 
 
@@ -94,7 +94,7 @@ def importance_table(importance: pd.DataFrame, metrics: pd.DataFrame) -> str:
 
 
 def metered_note(metrics: pd.DataFrame) -> str:
-    """A sentence on a plant's score with no row left out, or "" if there is no such score."""
+    """A sentence on a plant's RMSE with its outages included, or "" if there is no such score."""
     if "n_metered" not in metrics or not metrics["n_metered"].any():
         return ""
     pooled = metrics[(metrics["site"] == ALL) & (metrics["lead_minutes"] == ALL)]
@@ -153,7 +153,7 @@ def displays(unit: str, errors: Iterable[float]) -> dict[str, Display]:
 
 
 def error_decimals(unit: str, errors: Iterable[float]) -> int:
-    """One decimal for W/m². Plants come in all sizes: three digits of the smallest error."""
+    """The decimals to show: one for W/m², and else enough for three digits of the least error."""
     sizes = [error for error in errors if 0 < error < np.inf]
     if unit == GHI.unit or not sizes:
         return 1

@@ -10,7 +10,7 @@ from heliocast.evaluate.metrics import ALL, score_table
 from heliocast.evaluate.summary import score_lines
 
 SCORES = ("rmse", "mae", "mbe", "nrmse", "pinball", "coverage", "width")
-UNDER_WAY = "under_way"  # in `days_ahead`, for today's totals beside those from its midnight
+UNDER_WAY = "under_way"  # the `days_ahead` of today's totals that were issued after it began
 
 
 def score_totals(totals: pd.DataFrame) -> pd.DataFrame:
@@ -18,9 +18,10 @@ def score_totals(totals: pd.DataFrame) -> pd.DataFrame:
 
     Args:
         totals: The rows of `totals.parquet`. `days_ahead` is 0 for the day of the issue time and
-            1 for the next. Days with no `observed` total are not scored. Totals that are not
-            `whole`, as today's is not once it has begun, are left out of `all`. Where today also
-            has whole totals, they are scored apart from those, as `under_way`.
+            1 for the next. Days with no `observed` total are not scored. `whole` says whether all
+            of the day lay within the horizon, which is false for today once it has begun. Where
+            both kinds occur, totals that are not whole are left out of `all`. If today has both
+            kinds, they are scored as `under_way`.
 
     Returns:
         Errors in the row's `unit`, kWh or kWh/m². `nrmse` and `coverage` are fractions. Over
@@ -45,7 +46,8 @@ def _scores(totals: pd.DataFrame) -> pd.DataFrame:
 
     # The totals are scored as a forecast table, in which the day ahead stands for the lead.
     columns = ["run", "model", "site", "forecast", "observed", *quantile_levels(totals)]
-    table = totals.filter(columns).copy()  # in one block: pandas warns of a hundred
+    # Without the copy, pandas warns that a frame with a hundred quantile columns is fragmented.
+    table = totals.filter(columns).copy()
     table["lead_minutes"] = totals["days_ahead"]
     if "unit" in totals:
         rate_units = {energy: rate for rate, energy in energy_units.items()}
