@@ -54,7 +54,7 @@ class Run:
 
     @property
     def network(self) -> "nn.Module | None":
-        """The forecaster's fitted `nn.Module`: a `ModuleList` if it has several, or else None."""
+        """The fitted `nn.Module`, a `ModuleList` if there are several, or None if there is none."""
         from torch import nn
 
         assert self.forecaster.engine is not None
@@ -125,8 +125,8 @@ def train(
     from heliocast.training.run import run_job  # Lightning takes seconds to import
 
     place = as_path("folder", folder) if folder else None
-    frame, typed = frame_and_settings(data, settings, pv, keys)
-    job = job_for(typed if model is None else {"model": model, **typed}, config_dir)
+    frame, given = frame_and_settings(data, settings, pv, keys)
+    job = job_for(given if model is None else {"model": model, **given}, config_dir)
     callback_objects = _checked_callbacks(callbacks)
     sites = sites_in(frame, job)
     place = place or _new_folder(job.config["name"])
@@ -174,7 +174,7 @@ def _table(path: Path) -> pd.DataFrame:
 
 
 def _new_folder(name: str | None) -> Path:
-    """TensorBoard calls a run by its folder, so that ends in the run's name."""
+    """A new folder under `outputs`. It ends in the run's name, for TensorBoard to show."""
     suffix = f"_{folder_name(name)}" if name else ""
     try:
         Path("outputs").mkdir(exist_ok=True)

@@ -79,7 +79,7 @@ def run(words: Sequence[str]) -> int:
 
 
 def _fetch_home_assistant(values: dict[str, Any]) -> None:
-    """Prepare the folder and fill it. A folder that is prepared needs no key but `out`."""
+    """Set up a home's folder and download its history. Later calls need no key but `out`."""
     if "out" not in values:
         raise HeliocastError("Name the folder to fill, such as out=home/.")
     folder = as_path("out", values["out"])
@@ -101,7 +101,7 @@ def _fetch_home_assistant(values: dict[str, Any]) -> None:
 
 
 def _history_in_words(folder: Path, timezone: str) -> str:
-    """Enough for an owner to see whether the right sensors were named."""
+    """A summary of the stored history, by which an owner can tell if the sensors are right."""
     power = home_folder.hourly_power(folder)
     measured = power.dropna()
     if measured.empty:

@@ -39,7 +39,7 @@ def run(words: Sequence[str]) -> int:
     sources = resolve_sources(section(values, "data") | {"pv": section(values, "pv")})
     paths = {key: as_path(key, values[key]) for key in OUTPUTS if values.get(key)}
     _require_safe(paths, sources, values.get("data.sites"))
-    typed_and_read = []
+    given_and_resolved = []
     problems = []
     summaries = []
     overview = []
@@ -63,7 +63,7 @@ def run(words: Sequence[str]) -> int:
             at_own_step = measurements.finer or measurements
             write_clean(measurements if source.step else at_own_step, paths["out"])
             print(f"Wrote {paths['out']}")
-        typed_and_read.append((source, measurements.source))
+        given_and_resolved.append((source, measurements.source))
         problems += [f"{source.name}: {each}" for each in wrong_settings]
     if overview:
         print(overview_text(overview))
@@ -75,17 +75,17 @@ def run(words: Sequence[str]) -> int:
     if problems:
         raise HeliocastError("\n".join(problems))
     if "save" in paths:
-        save_sites(typed_and_read, paths["save"])
+        save_sites(given_and_resolved, paths["save"])
         print(f"Saved. Train with data.sites={paths['save']} data.site={sources[0].name}")
     return 0
 
 
 def _require_safe(paths: dict[str, Path], sources: list[Source], site_table: str | None) -> None:
-    """Before any work: each output has a known format, and replaces no input and no other one."""
+    """Refuse an output of an unknown format, or one that would replace an input or an output."""
     if not paths:
         return
     inputs = [path for source in sources for path in (source.path, source.nwp) if path]
-    taken = {file.resolve() for path in inputs for file in list_files(path)}
+    in_use = {file.resolve() for path in inputs for file in list_files(path)}
     tables = {Path(site_table).expanduser().resolve()} if site_table else set()
     for key, path in paths.items():
         if path.suffix.lower() not in SUFFIXES[key]:
@@ -93,8 +93,8 @@ def _require_safe(paths: dict[str, Path], sources: list[Source], site_table: str
         if key == "out" and len(sources) > 1:
             raise HeliocastError(f"{key}= is for one site. Choose it with data.site.")
         replaces_table = key != "save" and path.resolve() in tables  # save= adds to it
-        if path.resolve() in taken or replaces_table:
+        if path.resolve() in in_use or replaces_table:
             raise HeliocastError(
                 f"{key}={path} would overwrite an input or another output. Choose another file."
             )
-        taken.add(path.resolve())
+        in_use.add(path.resolve())

@@ -28,7 +28,7 @@ EXIT_MISTAKE = 2
 EXIT_INTERRUPTED = 130
 EXIT_BROKEN_PIPE = 141
 LARGE_IMPORT_MODULES = 100  # an import that loads more modules than this is a large library's
-GC_THRESHOLD = 50_000  # new objects between two searches for garbage; Python's default is 700
+GC_THRESHOLD = 50_000  # the number of new objects between two garbage collections
 
 
 def usage() -> str:
@@ -67,7 +67,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def run_and_exit(arguments: Sequence[str] | None = None) -> NoReturn:
-    """`main` as a whole process.
+    """Run `main`, and end the process with its exit code.
 
     torch and Lightning import a great many lasting objects. By default, Python would search them
     for garbage again and again, and once more at exit.

@@ -56,7 +56,7 @@ class Outputs:
 
     @classmethod
     def parse(cls, values: Mapping[str, Any], inputs: Sequence[str]) -> "Outputs":
-        """From the command's keys. No output may land among the paths `inputs`."""
+        """Read the command's keys. No output may replace or join the files that `inputs` name."""
         names = {key: values[key] for key in ENDINGS if values.get(key)}
         form = values.get("format") or None
         endings = ENDINGS
@@ -147,14 +147,14 @@ def _plants(total: Forecast, sites: Sequence[Forecast]) -> list[Forecast]:
 
 
 def _joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Only some sites may have a plant, so the widest table gives the order of the columns."""
+    """The tables as one, in the column order of the widest: only some may have power columns."""
     joined = pd.concat(tables, ignore_index=True)
     widest = max(tables, key=lambda table: table.shape[1]).columns
     return joined[[*widest, *joined.columns.drop(widest)]]
 
 
 def _for_text(table: pd.DataFrame) -> pd.DataFrame:
-    """With rounded numbers, and times in ISO 8601."""
+    """The table with rounded numbers, and times in ISO 8601."""
     plain = table.round(dict.fromkeys(table.select_dtypes("float"), 4))
     for name in table.select_dtypes("datetimetz"):
         plain[name] = table[name].map(pd.Timestamp.isoformat)
@@ -184,7 +184,7 @@ def _plot(forecasts: Sequence[Forecast], path: Path, timezone: str | None) -> No
 
 
 def _printed(forecast: Forecast, timezone: str, with_intervals: bool, is_pretrained: bool) -> str:
-    """The energy, and if `with_intervals` also the intervals."""
+    """A forecast for the terminal: its energy, and if `with_intervals` a row for each interval."""
     table = in_timezone(forecast.table, timezone)
     target = forecast.target
     if table.empty:
@@ -210,7 +210,7 @@ def _printed(forecast: Forecast, timezone: str, with_intervals: bool, is_pretrai
     kept = levels if len(levels) <= MAX_PRINTED_QUANTILES else range_columns(table) or ()
     hidden = [name for q in levels if q not in kept for name in (q, f"power_{q}_kw")]
     shown = table.drop(columns=[*NOT_PRINTED, *hidden], errors="ignore")
-    decimals = max(2 - floor(log10(target.peak)), 1)
+    decimals = max(2 - floor(log10(target.peak)), 1)  # at least three digits at the peak
     floats = shown.select_dtypes("float")
     digits = {name: 2 if str(name).startswith("power") else decimals for name in floats}
     quantity = "Power" if target.is_power else "Irradiance"

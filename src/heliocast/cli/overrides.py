@@ -31,7 +31,7 @@ SWEEP_ITEM = re.compile(r"""(?:^|,)('[^']*'(?=,|$)|"[^"]*"(?=,|$)|(?:\[[^]]*]|\(
 
 
 def as_override(word: str, multirun: bool) -> str:
-    """The word with its text in quotes, where the key's declaration says that it takes text."""
+    """A `key=value` argument as a Hydra override, with the value quoted if the key takes text."""
     key, equals, value = word.partition("=")
     name = key.lstrip("+")
     if name.startswith("trainer."):
@@ -69,7 +69,7 @@ class FlagParser(ArgumentParser):
 
 
 def parse_flags(words: Sequence[str]) -> Namespace:
-    """Part Hydra's flags from the overrides.
+    """Separate Hydra's flags from the overrides.
 
     Returns:
         `overrides`, `multirun`, `config_dir`, and `question`, which is set if a flag calls for

@@ -62,7 +62,7 @@ def run(words: Sequence[str]) -> int:
     values = parse_words(words, KEYS, lists=("quantiles",))
     keys = section(values, "data") | {"pv": plant_keys(section(values, "pv"))}
     outputs = Outputs.parse(values, _input_paths(keys))
-    # A mistake in at= is no site's own, and every site is asked at the same "now".
+    # Parse at= once, so that a mistake in it is reported once and all sites share one "now".
     at: Any = parse_at(values.get("at"), values.get("timezone") or "UTC")
     if values.get("at") != "now" and not values.get("timezone"):
         at = values.get("at")  # without an offset, it is on each site's own clock
@@ -96,7 +96,11 @@ def choose_forecaster(values: Mapping[str, Any]) -> Forecaster:
 def _groups_to_add(
     forecaster: Forecaster, keys: Mapping[str, Any], values: Mapping[str, Any]
 ) -> list[str]:
-    """The groups whose totals go with the sites: all if no site is named, or if a key asks."""
+    """The portfolio's groups of plants whose totals are issued beside the sites' forecasts.
+
+    All are added if `data.site` names nothing, or if one of `PORTFOLIO_KEYS` is set. None is added
+    if `data.site` names a group itself.
+    """
     named = named_sites(keys)
     asking = [key for key in PORTFOLIO_KEYS if values.get(key)]
     if named and not asking:

@@ -52,7 +52,7 @@ def run(words: Sequence[str]) -> int:
         raise HeliocastError(f"out={out} must name an HTML file, such as out=report.html.")
     figure_kinds = _figure_kinds(values.get("figures", ["pdf"]) or [])
 
-    # The value that a run was trained with, such as `all`, asks for its totals too.
+    # Any value but false counts as true, since a user may repeat training's portfolio=all.
     portfolio = (values.get("portfolio") or "false").lower() != "false"
 
     # Imported late, so that --help and a mistyped key answer at once.

@@ -56,7 +56,7 @@ HELP = help_text(
 MAX_PORT = 65535
 DURATIONS = ("wait", "retrain_every", "fetch_every", "thin_after")
 FETCHERS = ("home-assistant", "open-meteo")
-# What Home Assistant's sensors need of `pretrained`: the week, and a range.
+# The pretrained model's defaults for Home Assistant, whose sensors need a week and a range.
 HOME_TASK = {"nwp_horizon": "7d", "quantiles": [0.1, 0.9]}
 
 
@@ -137,19 +137,20 @@ def _forecaster(values: dict[str, Any]) -> "Forecaster":
     if forecaster.engine:
         return forecaster
     defaults = HOME_TASK if "home-assistant" in values["fetch"] else {}
-    typed = {**forecaster.task_keys, "issue_at": values.get("issue_at")}
-    return Forecaster(None, defaults | {key: value for key, value in typed.items() if value})
+    given = {**forecaster.task_keys, "issue_at": values.get("issue_at")}
+    return Forecaster(None, defaults | {key: value for key, value in given.items() if value})
 
 
 def _weather_fetcher(service: "Service", values: dict[str, Any]) -> "Fetcher":
-    """It asks for enough days to cover the model's horizon until the next download."""
+    """A fetcher that asks for enough days to cover the model's horizon until the next download."""
     from heliocast.data.fetch.client import Clock
     from heliocast.data.fetch.open_meteo import DEFAULT_DAYS, MAX_DAYS
     from heliocast.service.fetching import WeatherFetcher
     from heliocast.service.server import interruptible_sleep
 
     every = values["fetch_every"]
-    days = ceil((_horizon(service.forecaster) + every) / DAY) + 1  # they count from midnight
+    # One day more, since Open-Meteo counts its days from the last midnight.
+    days = ceil((_horizon(service.forecaster) + every) / DAY) + 1
     days = min(max(days, DEFAULT_DAYS), MAX_DAYS)
     clock = Clock(service.now, interruptible_sleep(service))
     fetcher = WeatherFetcher(service.sources, every, clock, values.get("url"), days)

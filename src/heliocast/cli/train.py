@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 EXIT_FAILED_JOBS = 1
-MAX_SWEEP_MESSAGES = 50  # different notes and warnings that a sweep prints
+MAX_SWEEP_MESSAGES = 50  # a sweep prints at most this many different notes and warnings
 POOR_SKILL = -0.05  # below this, a model is clearly worse than the reference
 
 
@@ -192,13 +192,13 @@ def _print_job(outcome: "Outcome", total: int, rank_by: str) -> None:
 
 
 def _folder(hydra: DictConfig, overrides: Sequence[str], key: str, name: str | None = None) -> Path:
-    """The folder of `key`, or of the other folder key if only that was typed.
+    """The output folder that `key` names, or the other of `FOLDER_KEYS` if only that was given.
 
-    TensorBoard calls a run by its folder, so a new one that is named by the time also gets `name`.
+    TensorBoard shows a run under its folder's name, so `name` is added to one made from the time.
     """
-    typed = FOLDER_KEYS & {key_and_value(word)[0] for word in overrides}
-    if len(typed) == 1:
-        (key,) = typed
+    given = FOLDER_KEYS & {key_and_value(word)[0] for word in overrides}
+    if len(given) == 1:
+        (key,) = given
     node = hydra.run if key == "hydra.run.dir" else hydra.sweep
     with explained():
         text = str(node.dir)
@@ -220,6 +220,7 @@ def _each_message_once() -> Iterator[None]:
 
     def is_news(record: logging.LogRecord) -> bool:
         message = record.getMessage()
+        # `announce`, in training/run_data.py, logs the notes on the data.
         is_wanted = record.levelno >= logging.WARNING or record.funcName == "announce"
         if not is_wanted or message in seen or len(seen) >= MAX_SWEEP_MESSAGES:
             return False

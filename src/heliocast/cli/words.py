@@ -11,7 +11,7 @@ from heliocast.core.settings import parse_names
 def parse_words(
     words: Sequence[str], keys: Collection[str], lists: Collection[str] = ()
 ) -> dict[str, Any]:
-    """The value of each key that was typed: text, a list of texts, or None for `null`.
+    """The value of each key on the command line: text, a list of texts, or None for `null`.
 
     Args:
         words: The command's arguments, each `key=value`.
@@ -68,7 +68,10 @@ def help_text(summary: str, keys: Mapping[str, Key | str], example: str) -> str:
 
 
 def _keys_of_many_names(keys: Collection[str]) -> list[str]:
-    """Lists of numbers are left as text, for the parser that knows a decimal comma from a list."""
+    """The keys that are declared to take a list of names.
+
+    Lists of numbers are left as text, for a later parser that tells a decimal comma from a list.
+    """
     if not isinstance(keys, Mapping):
         return []
     declared = {name: key for name, key in keys.items() if isinstance(key, Key)}
