@@ -10,7 +10,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 def render(template: str, **context: Any) -> str:
     """Fill a template from the `templates/` folder. All text is escaped.
 
-    A page extends `base.html`, and fills its blocks `title`, `content` and, at will, `scripts`.
+    A page extends `base.html`, and fills its blocks `title`, `content` and optionally `scripts`.
     """
     return _environment().get_template(template).render(**context)
 

@@ -2,6 +2,9 @@
 
 They give its errors by sky, hour, month and site, its record on large ramps, the reliability of its
 quantiles, the errors of its daily totals, and what it loses without each input.
+
+An *entry* is a row of the leaderboard: one method, with one or more seeds. The tables name it in
+their column `run`.
 """
 
 import calendar
@@ -26,15 +29,16 @@ from heliocast.report.comparison.contenders import Contender, Entry, Run, one_li
 from heliocast.report.comparison.forecast_files import Columns
 
 SKIES = ("overcast", "partly cloudy", "clear")
-SKY_LIMITS = (0.45, 0.85)  # between those, as a day's measured total over its clear-sky total
+SKY_LIMITS = (0.45, 0.85)  # the daily clear-sky indices that separate those three kinds of sky
 GROUP_SCORES = (
     *("n", "rmse", "mae", "mbe", "nrmse", "skill", "skill_nwp"),
     *("rmse_peak", "mae_peak", "mbe_peak"),
 )
 
 RAMP_QUANTILE = 0.9  # a ramp is a change larger than this share of all changes
-MIN_RAMP = 10.0  # per mille of the peak, so that a cloudless period has no ramps
-MIN_CLEAR_SKY = 10.0  # per mille of the peak, at a ramp's start
+# These two are per mille of the peak, which for GHI is W/m².
+MIN_RAMP = 10.0  # a smaller change is never a ramp, so that a cloudless period has none
+MIN_CLEAR_SKY = 10.0  # a change counts only if the clear sky at its start exceeds this
 MAX_CLEAR_SKY_INDEX = 1.5
 DAY_SECONDS = 86_400
 
@@ -75,7 +79,7 @@ class Breakdowns:
 
 
 def _mean_over_seeds(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Only the columns that differ are averaged, so that the others' counts stay integers."""
+    """The seeds' mean table. Columns that all share are not averaged, so counts stay integers."""
     first, *others = tables
     differing = [
         name
@@ -109,7 +113,7 @@ def _groupings(rows: CommonRows) -> dict[str, Grouping]:
 
 
 def _by_sky(rows: CommonRows) -> Grouping:
-    """By whole days, since sorting single rows by what was observed would fake a bias."""
+    """Group by each day's sky. Grouping single rows by what was observed would fake a bias."""
     site_day = rows.at_site(rows.day)
     clear_sky = rows.shared["clear_sky"]
     known = np.isfinite(clear_sky)
@@ -137,11 +141,12 @@ def _scores_by_group(
 
 
 class Ramps:
-    """Finds the large changes in the measurements, and counts how many a forecast called.
+    """Finds the large changes in the measurements, and counts how many a forecast predicted.
 
     A change is measured beyond what the sun's own course explains, and a ramp is one of the largest
-    tenth at its lead. A change counts from the measurement at the issue time. In a whole day's
-    profile it counts from the interval before, and the forecast's from its own value there.
+    tenth at its lead. A change counts from the measurement at the issue time. For forecasts that
+    are issued once a day, it counts from the interval before, and the forecast's change from its
+    own value there. A *call* is a ramp in the forecast, and a *hit* is a call that came true.
     All values are per mille of the peak, which for GHI is W/m².
     """
 

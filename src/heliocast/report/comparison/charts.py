@@ -1,7 +1,8 @@
 """What each of the report's charts shows, apart from how it is drawn.
 
 `all_charts` describes them as plain data. `page.py` draws them for a browser, and
-`paper_figures.py` for print.
+`paper_figures.py` for print. An *entry* is a row of the leaderboard, which the comparison's tables
+name in their column `run`.
 """
 
 import re
@@ -20,7 +21,7 @@ from heliocast.report.comparison.compare import Comparison
 from heliocast.report.comparison.sweep import BOX
 from heliocast.report.comparison.tables import has_seeds
 
-# One for each charted entry, in the leaderboard's order.
+# A colour for each charted entry, in the leaderboard's order.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#8c564b")
 GREY = "#6b7280"  # the reference
 BLACK = "#222222"  # the measurements
@@ -30,7 +31,7 @@ MAX_POINTS = 300  # leads on a curve, or sites in a bar chart
 MAX_BOXES = 60
 MAX_SETTINGS = 20
 MAX_IMPORTANCE_PANELS = 8
-MAX_MARKERS = 30  # on a line
+MAX_MARKERS = 30  # a line with more points than this does not mark each one
 MAX_NAME_IN_AXIS = 20  # letters
 MAX_FILE_NAME = 80  # letters
 
@@ -115,7 +116,7 @@ def _lead_charts(comparison: Comparison) -> Figures:
 def _lead_chart(comparison: Comparison, leads: pd.DataFrame, score: str) -> Chart:
     """A line for each charted entry's `score` against the lead, or bars for a single lead."""
     minutes = leads["lead_minutes"].unique().astype(float)
-    unit, minutes_a_unit = _lead_unit(minutes)
+    unit, minutes_per_unit = _lead_unit(minutes)
     shown = thinned(len(minutes), MAX_POINTS)
     # A line breaks wherever a night lies between two leads.
     follows_a_night = np.diff(minutes, prepend=minutes[0]) > comparison.max_lead_gap
@@ -131,7 +132,7 @@ def _lead_chart(comparison: Comparison, leads: pd.DataFrame, score: str) -> Char
         edges = [plotted(edge) for edge in band]
         if len(minutes) == 1:
             return Series(name, "bars", [lead_text(minutes[0])], y, colour, *edges)
-        x = minutes[shown] / minutes_a_unit
+        x = minutes[shown] / minutes_per_unit
         return Series(name, "line", list(np.insert(x, breaks, x[breaks])), y, colour, *edges)
 
     curves = []
@@ -251,8 +252,8 @@ def _importance_charts(comparison: Comparison) -> Figures:
             x_title = "Input"
         else:
             minutes = by_lead.index.to_numpy(float)
-            unit, minutes_a_unit = _lead_unit(minutes)
-            x = list(minutes / minutes_a_unit)
+            unit, minutes_per_unit = _lead_unit(minutes)
+            x = list(minutes / minutes_per_unit)
             series = [
                 Series(name, "line", x, by_lead[name].to_numpy(), colours[name]) for name in inputs
             ]
@@ -324,6 +325,6 @@ def _each_run(
 
 
 def _colour(comparison: Comparison, run: str) -> str:
-    if run not in comparison.featured:  # a reference that is no entry
+    if run not in comparison.featured:  # a reference that is not on the leaderboard
         return GREY
     return COLOURS[comparison.featured.index(run)]

@@ -2,7 +2,7 @@
 
 A row is a site, an interval and a lead. `RowKeys` gives each row an integer, `match` finds the
 largest `Group` of runs that have rows in common, and `CommonRows` places those rows in local time
-and scores forecasts on them.
+and scores forecasts on them. A *contender* is one method with one seed, at all its sites.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,7 +22,8 @@ from heliocast.report.comparison.contenders import MAX_LISTED, Contender, LeftOu
 from heliocast.report.comparison.forecast_files import Columns, ScorableRows
 from heliocast.report.comparison.gate import at_gate
 
-# A row's key holds the number of its series in the high bits, and its end in the low ones.
+# A row's key holds the number of its series (a site and a lead) in the high bits, and the end of
+# its interval in the low ones.
 TIME_BITS = 36
 TIME_MASK = (1 << TIME_BITS) - 1
 TIME_OFFSET = 1 << (TIME_BITS - 1)  # seconds, so that times before 1970 are positive too
@@ -55,7 +56,8 @@ class RowKeys:
 
     Args:
         default_timezone: For sites that no run describes.
-        gate: `score.gate` in minutes after local midnight, if only bids are compared.
+        gate: `score.gate` in minutes after local midnight. With it, only the last forecasts by
+            that time, for the next day, are compared.
 
     Attributes:
         series: A number for each pair of a site and a lead in minutes that has been seen.
@@ -190,7 +192,8 @@ class Group:
         shared: Those rows, with each of the `SHARED_COLUMNS` that any member has.
         row_counts: How many rows each member has by itself.
         screened: The members that are known to hold no night rows.
-        spacings: For members whose step nothing confirms, the least time between their rows.
+        spacings: The least time between the rows of each member that has neither a `start` nor
+            observations, either of which would confirm its step.
         reference_from: The member whose `reference` column is the shared one.
         like_reference: The members whose own forecast was the shared `reference` as they joined.
         differing: `reference` or `nwp`, if the members' columns of that name differ.
@@ -410,7 +413,7 @@ class CommonRows:
         return sorted({0, between, last})
 
     def at_site(self, times: np.ndarray) -> np.ndarray:
-        """From one integer time a row, numbers that are equal for the same time and site."""
+        """Combine each row's site with its integer in `times`, into one number for the pair."""
         return times * len(self.sites) + self.site
 
     @cached_property
@@ -425,7 +428,7 @@ class CommonRows:
             return False
         issues = pd.unique(self.at_site(self.end - self.lead_seconds))
         site_days = pd.unique(self.at_site(self.day))
-        return len(issues) < 1.5 * len(site_days)
+        return len(issues) < 1.5 * len(site_days)  # nearer to one issue a day than to two
 
     def days_ahead(self) -> np.ndarray:
         """For each row, the local days from its issue time: 0 for the same day."""

@@ -1,7 +1,8 @@
 """Comparing runs: everything that `heliocast report` says, before any of it is written.
 
 `compare` finds the runs, narrows them to their common rows, ranks them, and then looks closer at
-the few that the charts show. Runs are read one at a time, to keep memory flat.
+the few that the charts show. Runs are read one at a time, to keep memory flat. An *entry* is a row
+of the leaderboard: the runs of one method, over its sites, test periods and seeds.
 """
 
 from collections.abc import Iterator, Sequence
@@ -99,7 +100,7 @@ def compare(
         reference: A run's name, model or path. Default: the runs' `score.reference`, or CLIPER.
         given: Forecast tables in memory, to compare as well.
         gate: A local clock time. Only the last forecasts by then, for the next day, are compared.
-        portfolio: Compare the runs' totals, in place of their plants.
+        portfolio: Compare each run's sum over its plants, in place of the single plants.
     """
     if local_timezone:
         require_timezone(local_timezone, "data.local_timezone")
@@ -152,6 +153,7 @@ def compare(
     if baseline_entry:
         wanted.append(baseline_entry.name)
     featured = featured_runs(board, wanted)
+    # An entry has a nominal coverage if it has a band, which is drawn as two curves.
     bands = board.loc[board["run"].isin(featured), "nominal"].count()
     details = _Details(scorer, curves=len(featured) + 2 * bands)
     for name in featured:
@@ -194,7 +196,7 @@ def compare(
 
 
 def _portfolio_board(entries: Sequence[Entry], score: str, gate: str | None) -> pd.DataFrame:
-    """The leaderboard of the totals, for those of the compared runs that have any."""
+    """The leaderboard of the sums over plants, for the runs that were trained with `portfolio=`."""
     runs = [run for entry in entries for run in entry.runs if not run.is_portfolio]
     folders = [str(run.path) for run in runs if "portfolio" in run.record]
     if not folders:

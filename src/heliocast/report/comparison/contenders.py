@@ -72,9 +72,9 @@ class Run:
     Attributes:
         timezones: Each site's local zone, or None where it is unknown.
         load: Reads its rows. They are not kept, so that memory does not grow with the runs.
-        settings: Those that can change a result, and its `name`.
+        settings: Its settings that can change a result, and its `name`.
         record: The content of its `run.json`. Empty for a run in a table.
-        is_portfolio: Whether its rows are the folder's totals, and its sites their groups.
+        is_portfolio: Whether its rows are sums over groups of plants. Its sites are those groups.
     """
 
     name: str
@@ -92,7 +92,7 @@ class Run:
 
     @property
     def period(self) -> str:
-        """The start of its test period as it was typed, or "" if it was not."""
+        """Its `split.test_start` as the user gave it, or "" if that is not set."""
         return self.settings.get(PERIOD_KEY, "")
 
     @property
@@ -340,6 +340,7 @@ def _join_runs(runs: Iterable[Run]) -> list[Contender]:
             if not any(_tests_the_same(run, other) for other in contender.runs)
         ]
         if lacking_it:
+            # Of those without this site and period, join the one with the most settings in common.
             shared = [len(each.settings.items() & run.settings.items()) for each in lacking_it]
             lacking_it[shared.index(max(shared))].runs.append(run)
         else:
@@ -366,7 +367,7 @@ def _method_of(run: Run) -> tuple:
     )
     if run.period:
         return run.name_without_period, str(run.record.get("step")), settings
-    # Without a start, the test period is the default one, which is no part of a sweep of periods.
+    # A run without split.test_start is not part of a sweep over periods, so its end must agree too.
     return run.name, str(run.record.get("step")), settings, run.settings.get("split.test_end")
 
 

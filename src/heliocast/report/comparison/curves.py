@@ -20,11 +20,11 @@ from heliocast.report.comparison.contenders import one_line
 from heliocast.report.comparison.forecast_files import Columns
 
 MAX_VALUES = 500_000  # about 2 MB of the page
-VALUES_BESIDE_CURVES = 3  # a row's measurement, and its time at the size of two values
+VALUES_BESIDE_CURVES = 3  # each row also has a measurement, and a time as long as two values
 MAX_SITES = 12
 MAX_DAYS_AHEAD = 4
 MAX_INTEGER = 10**8  # an absurd forecast must not swell the page
-MIN_SHARE_OF_ROWS = 0.8  # that an example day has, of the median day's
+MIN_SHARE_OF_ROWS = 0.8  # an example day needs this share of the median day's number of rows
 
 
 class Excerpt:
@@ -72,7 +72,7 @@ class Excerpt:
         self._runs.append(run)
 
     def content(self) -> dict[str, Any]:
-        """As JSON. Each list of charts runs through the leads of the first site, then the next.
+        """The data as JSON. Each list of charts has the first site's leads, then the next site's.
 
         `time_steps` has the seconds from each row to the next, which are shorter to write than
         the times themselves.
@@ -115,7 +115,7 @@ def _views(rows: CommonRows) -> dict[str, np.ndarray]:
 
 
 def _zone_text(zone: str) -> str:
-    """Etc/GMT+7 is seven hours behind UTC, which few readers would guess."""
+    """A zone's name to show. Etc/GMT+7 becomes UTC-7, which few readers would guess it means."""
     if fixed := re.fullmatch(r"Etc/GMT([+-]\d+)", zone):
         return f"UTC{-int(fixed[1]):+d}"
     return one_line(zone)
@@ -139,8 +139,8 @@ class Profiles:
 
         clear_sky = rows.shared.get("clear_sky", rows.peak)[self._shown]
         by_date = pd.DataFrame({"observed": observed, "clear_sky": clear_sky}).groupby(self._dates)
-        is_whole = by_date.size() >= MIN_SHARE_OF_ROWS * by_date.size().median()
-        totals = by_date.sum()[is_whole]
+        has_enough_rows = by_date.size() >= MIN_SHARE_OF_ROWS * by_date.size().median()
+        totals = by_date.sum()[has_enough_rows]
         dullest_first = (totals["observed"] / totals["clear_sky"]).sort_values().index
         self._examples = {dullest_first[-1]: "clearest", dullest_first[0]: "dullest"}
         self._examples.setdefault(dullest_first[len(dullest_first) // 2], "median")

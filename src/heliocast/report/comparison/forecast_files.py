@@ -156,8 +156,8 @@ def _read_document(document: Document, findings: Findings) -> pd.DataFrame:
 def _apply_units(table: pd.DataFrame, headings: dict[str, str]) -> None:
     """Convert the values to W/m² or kW, in place.
 
-    A column's unit is the one in its heading. Without one, a quantile has that in the heading of
-    `forecast`. Any other has that in the column `unit`.
+    A column's unit is read from its heading. Failing that, a quantile takes the unit in the heading
+    of `forecast`. The last resort is each row's value in the column `unit`.
     """
     row_factors: pd.Series | float = 1.0
     if "unit" in table:
@@ -301,7 +301,7 @@ def _to_floats(column: pd.Series) -> pd.Series:
 
 
 def _scorable_rows(table: pd.DataFrame, name: str, notes: list[str]) -> ScorableRows:
-    """Of one run's table, whose columns have their types."""
+    """The rows that can be scored in one run's table, after `_convert_columns`."""
     keep = np.isfinite(numbers(table, "forecast")) & scored_marks(table)
     # A table with no observations at all can still be scored against another run's.
     if "observed" in table and table["observed"].notna().any():

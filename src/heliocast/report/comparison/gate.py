@@ -1,6 +1,6 @@
-"""`score.gate`: each contender's last forecast before a market's gate closes, for the next day.
+"""`score.gate`: each run's last forecast before a market's gate closes, for the next day.
 
-Contenders that issue at different times have no lead in common. So each interval takes the newest
+Runs that issue at different times have no lead in common. So each interval takes the newest
 forecast that was issued by the gate on the day before, and its lead is counted from the gate.
 """
 
@@ -17,7 +17,7 @@ def at_gate(columns: Columns, timezones: Sequence[str], gate: int) -> Columns:
     """The rows that could have been bid, with their leads counted from the gate.
 
     Args:
-        columns: Those of `ScorableRows`.
+        columns: A table as arrays, with `site`, `lead` in minutes and `end` in seconds since 1970.
         timezones: The local zone of each site that `columns["site"]` numbers.
         gate: Minutes after local midnight. A forecast that is issued just then is in time.
     """

@@ -1,7 +1,7 @@
 """The report's leaderboard: each entry's scores by lead, with intervals and tests of chance.
 
-`choose_score` and `choose_reference` settle what the entries are ranked by and measured against.
-`score_entries` then scores and ranks them.
+An *entry* is one method, with one or more seeds. `choose_score` and `choose_reference` settle what
+the entries are ranked by and measured against. `score_entries` then scores and ranks them.
 """
 
 from collections import defaultdict
@@ -58,11 +58,11 @@ class Reference(NamedTuple):
 
 
 def choose_score(
-    typed: str | None, entries: Sequence[Entry], rows: CommonRows, notes: list[str]
+    requested: str | None, entries: Sequence[Entry], rows: CommonRows, notes: list[str]
 ) -> str:
-    """The score to rank by: as typed, or else as the runs were set. It may add to `notes`."""
-    if typed:
-        return typed
+    """The score to rank by: the one `requested`, or else the runs' own. It may add to `notes`."""
+    if requested:
+        return requested
     scores = [score for score in _runs_values(entries, "score.rank_by") if score in RANK_SCORES]
     score = scores[0] if len(scores) == 1 else DEFAULT_SCORE
     if len(scores) > 1:
@@ -80,14 +80,18 @@ def choose_score(
 
 
 def choose_reference(
-    typed: str | None, entries: Sequence[Entry], group: Group, rows: CommonRows, notes: list[str]
+    requested: str | None,
+    entries: Sequence[Entry],
+    group: Group,
+    rows: CommonRows,
+    notes: list[str],
 ) -> Reference | None:
-    """The reference: as typed, as the runs were set, or else the tables' column `reference`.
+    """The reference: the one `requested`, the runs' own, or else the tables' column `reference`.
 
     None if there is none of these. It may add to `notes`.
     """
-    wanted = typed
-    if not typed:
+    wanted = requested
+    if not requested:
         own = _runs_values(entries, "score.reference")
         if len(own) == 1:
             wanted = own[0]
@@ -98,10 +102,10 @@ def choose_reference(
         if reference := _named_reference(wanted, entries, rows, notes):
             return reference
         names_the_column = wanted.upper() == CLIPER and group.reference_from is not None
-        if typed and not names_the_column:
+        if requested and not names_the_column:
             raise HeliocastError(
-                f"reference={typed} is none of the compared runs. Give a run's name, its model or "
-                f"its folder. {did_you_mean(typed, [entry.name for entry in entries])}"
+                f"reference={requested} is none of the compared runs. Give a run's name, its model "
+                f"or its folder. {did_you_mean(requested, [entry.name for entry in entries])}"
             )
         if not names_the_column:
             notes.append(f"The runs' own reference, {wanted}, is not among them. Add it to runs=.")
@@ -234,7 +238,7 @@ class LeadScorer:
         leads = range(len(self.rows.lead_labels))
         tests = [self.test(losses, self._reference_losses, lead) for lead in leads]
         statistics, p_values = np.transpose(tests)
-        # A gain that the resampled days put in doubt is in doubt, whatever the test says.
+        # Where the skill's interval includes zero, the p-value is raised to at least `LEVEL`.
         interval_holds_zero = (columns["skill_low"] <= 0) & (columns["skill_high"] >= 0)
         p_of_interval = np.maximum(self._bootstrap.p_value(resampled["skill"]), LEVEL)
         cautious = np.where(interval_holds_zero, np.maximum(p_values, p_of_interval), p_values)
@@ -282,7 +286,7 @@ def score_entries(
             table[list(REFERENCE_TESTS)] = np.nan
             table["skill"] = 0.0
         tables.append(table)
-        pooled_losses[entry.name] = scorer.losses(sums)[..., -1].copy()
+        pooled_losses[entry.name] = scorer.losses(sums)[..., -1].copy()  # over all leads
     leads = _allow_for_many_entries(pd.concat(tables, ignore_index=True))
 
     board = leads[leads["lead_minutes"] == ALL].drop(columns="lead_minutes")
@@ -326,7 +330,7 @@ def _read_entry(entry: Entry, scorer: LeadScorer) -> tuple[DailySums, dict[str, 
 
 
 def _allow_for_many_entries(leads: pd.DataFrame) -> pd.DataFrame:
-    """Adjust each lead's tests for their number, and let no interval claim more than its test."""
+    """Apply Holm's adjustment at each lead. Widen an insignificant skill's interval to zero."""
     by_lead = leads.groupby("lead_minutes", sort=False)["p_reference_holm"]
     adjusted = by_lead.transform(lambda p_values: holm(p_values.to_numpy()))
     in_doubt = adjusted >= LEVEL

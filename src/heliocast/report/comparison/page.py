@@ -43,11 +43,11 @@ CSV_ONLY = {
     "portfolio": ["n", "nrmse", "mape", *(set(INTERVAL_COLUMNS) - {"coverage"})],
     "leads": ["mape", "width", "crps", "pinball_peak", "crps_peak"],
 }
-MAX_ROWS = 1000  # of a table on the page; its files hold all
+MAX_ROWS = 1000  # the page shows this many rows of a table; its files hold all
 MAX_LEAD_COLUMNS = 12
 MAX_LEAD_COLUMNS_WITH_SEEDS = 8
 MAX_REASON_LENGTH = 500
-MAX_DOWNLOAD = 60_000  # bytes of a file that the page carries inside it
+MAX_DOWNLOAD = 60_000  # bytes; a table's file up to this size is embedded in the page for saving
 
 DASHED = {"color": GREY, "dash": "dash", "width": 1.5}
 BOX_PARTS = ("lowerfence", "q1", "median", "q3", "upperfence")  # plotly's names for `sweep.BOX`
@@ -270,10 +270,10 @@ def _band_trace(series: Series) -> Json:
 
 
 def _plotly_text(value: object) -> str:
-    """Escaped, because plotly.js reads tags in its labels."""
+    """The value as escaped text, because plotly.js reads tags in its labels."""
     return escape(str(value), quote=False)
 
 
 def _json_numbers(values: Any) -> list[float | None]:
-    """With five significant digits, and None for NaN."""
+    """The values with five significant digits, and None for NaN."""
     return [float(f"{value:.5g}") if np.isfinite(value) else None for value in values]

@@ -28,11 +28,11 @@ PANEL_HEIGHT = 2.3
 LEGEND_LINE_HEIGHT = 0.16
 Y_AXIS_WIDTH = 0.4
 
-LETTERS_AN_INCH = 15
+LETTERS_PER_INCH = 15
 LEGEND_KEY_LETTERS = 6  # the room that a legend's sample of a line takes
-TICK_LETTERS = 20  # on one line of a tick's label
+TICK_LETTERS = 20  # a tick's label wraps after this many letters
 MAX_TICKS = 24
-BAR_GROUP_WIDTH = 0.8  # of the distance between two categories
+BAR_GROUP_WIDTH = 0.8  # a category's bars fill this share of the distance to the next category
 MARKERS = dict(zip(COLOURS, "os^Dv<>P", strict=True))  # so that runs differ without colour too
 BOX_PARTS = ("whislo", "q1", "med", "q3", "whishi")  # matplotlib's names for `sweep.BOX`
 STYLE: dict[Any, Any] = {
@@ -49,7 +49,8 @@ STYLE: dict[Any, Any] = {
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
     "svg.hashsalt": "heliocast",
 }
-UNDATED = {".pdf": {"CreationDate": None}, ".svg": {"Date": None}}  # so that a report repeats
+# The files carry no date, so that the same report gives the same bytes.
+UNDATED = {".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
 
 
 def write_figure(panels: Sequence[Chart], paths: Sequence[Path]) -> None:
@@ -80,20 +81,20 @@ def _figure(panels: Sequence[Chart]) -> Figure:
 
     panel_height = PANEL_HEIGHT
     if any(tick.get_rotation() for tick in figure.axes[0].get_xticklabels()):
-        panel_height += min(longest_label, TICK_LETTERS) / LETTERS_AN_INCH / 2
+        panel_height += min(longest_label, TICK_LETTERS) / LETTERS_PER_INCH / 2
     figure.set_size_inches(width, panel_height * panels_down + legend_height)
     return figure
 
 
 def _draw_legend(figure: Figure, handles: dict[str, Any], note: str, width: float) -> float:
     """Put a legend under a figure that is `width` inches wide, and return its height in inches."""
-    letters = int(width * LETTERS_AN_INCH)
+    letters = int(width * LETTERS_PER_INCH)
     labels = [
         fill(drawable(name, f"Run {number}"), letters - LEGEND_KEY_LETTERS)
         for number, name in enumerate(handles, start=1)
     ]
-    letters_a_column = max(map(len, labels)) + LEGEND_KEY_LETTERS
-    columns = min(len(labels), max(1, letters // letters_a_column))
+    letters_per_column = max(map(len, labels)) + LEGEND_KEY_LETTERS
+    columns = min(len(labels), max(1, letters // letters_per_column))
     figure.legend(
         list(handles.values()),
         labels,
@@ -193,8 +194,8 @@ def _label_categories(axes: Axes, categories: list[str], width: float) -> None:
     for position in shown:
         text = drawable(categories[position], str(position + 1)).replace(",", ", ")
         labels.append(fill(text, TICK_LETTERS, max_lines=3))
-    letters_a_label = min(max(map(len, labels)), TICK_LETTERS) + 1
-    if len(labels) * letters_a_label > (width - Y_AXIS_WIDTH) * LETTERS_AN_INCH:
+    letters_per_label = min(max(map(len, labels)), TICK_LETTERS) + 1
+    if len(labels) * letters_per_label > (width - Y_AXIS_WIDTH) * LETTERS_PER_INCH:
         axes.set_xticks(shown, labels, rotation=45, ha="right", rotation_mode="anchor")
     else:
         axes.set_xticks(shown, labels)

@@ -10,13 +10,13 @@ from heliocast.core.keys import INCIDENTAL_KEY
 from heliocast.evaluate.ranking import SPREAD
 from heliocast.report.comparison.contenders import Entry, one_line
 
-WHISKER_REACH = 1.5  # box lengths, after Tukey
+WHISKER_REACH = 1.5  # a whisker reaches at most this many interquartile ranges, after Tukey
 BOX = ("low_whisker", "lower_quartile", "median", "upper_quartile", "high_whisker")
 COLUMNS = ["setting", "value", "lead_minutes", "runs", "lowest", *BOX, "highest", "median_sd"]
 
 
 def swept_settings(entries: Sequence[Entry], reference: Entry | None) -> pd.DataFrame:
-    """A row for each entry, and a column for each setting that differs between them.
+    """A row for each entry of the leaderboard, and a column for each setting that differs.
 
     A model's own keys count only where they differ between entries of that model: two models'
     defaults are no sweep. A reference that is its model's only entry is left out, since it is
@@ -87,4 +87,4 @@ def _natural_order(value: str) -> tuple[str, float, str]:
     """A key that sorts 2 before 10, 7d before 14d, and words after numbers."""
     if found := re.fullmatch(r"(?P<number>-?\d+\.?\d*(?:e-?\d+)?)(?P<unit>[a-z]*)", value):
         return found["unit"], float(found["number"]), ""
-    return "~", 0, value
+    return "~", 0, value  # ~ sorts after every letter

@@ -92,7 +92,7 @@ class Formats:
     """How one report shows its numbers.
 
     Args:
-        unit: That of the errors, such as W/m2 or kW.
+        unit: The unit of the errors, such as W/m2 or kW.
         errors: Typical errors, such as the entries' RMSEs, which set the number of decimals.
         score: The score that ranks, which comes first in every table.
         in_shares: Whether errors are shown as shares of each plant's peak, in place of kW.
@@ -150,7 +150,7 @@ class Formats:
         is_acronym = label[1].isupper()
         if not is_acronym:
             noun = f"a {label[0].lower()}{label[1:]}"
-        elif label[0] in "rRLM":  # their names begin with a vowel
+        elif label[0] in "rRLM":  # spoken aloud, these letters begin with a vowel
             noun = f"an {label}"
         else:
             noun = f"a {label}"
@@ -264,12 +264,12 @@ def _label_and_unit(heading: str) -> tuple[str, str]:
     return found["label"], found["unit"] or ""
 
 
-# LaTeX. Widths are counted in digits.
+# LaTeX. Widths are in multiples of the width of one digit.
 
-LINE_WIDTH = 67  # of the article class
-GAP_WIDTH = 2.4  # between two columns
-MIN_WRAPPED_WIDTH = 16  # of a column whose text wraps
-EMS_A_DIGIT = 0.5
+LINE_WIDTH = 67  # a line of LaTeX's article class
+GAP_WIDTH = 2.4  # the space between two columns
+MIN_WRAPPED_WIDTH = 16  # the narrowest column whose text wraps
+EMS_PER_DIGIT = 0.5
 MAX_LATEX_LEADS = 12
 # Where a table is too wide, columns whose names start with these are dropped, in this order. Long
 # names wrap before any of the second list goes. The CSV file has them all.
@@ -310,15 +310,15 @@ LATEX_ESCAPES = {
 def latex_text(table: pd.DataFrame, formats: Formats) -> str:
     """A `tabular` with the columns that fit. Text that is still too long wraps in its column."""
     columns = formats.columns(table.drop(columns=["skill_low", "skill_high"], errors="ignore"))
-    has_a_column_a_lead = ALL in table
-    if has_a_column_a_lead:
+    has_lead_columns = ALL in table
+    if has_lead_columns:
         columns = _leads_that_fit(columns)
     else:
         columns = _columns_that_fit(columns, formats.score)
     alignments = _alignments(columns)
 
     lines = [rf"\begin{{tabular}}{{@{{}}{''.join(alignments)}@{{}}}}", r"\hline"]
-    if has_a_column_a_lead:
+    if has_lead_columns:
         title = _escaped(f"{formats.title(formats.score)} by lead")
         lines.append(rf"& \multicolumn{{{len(columns) - 1}}}{{c}}{{{title}}} \\")
     for headings in zip(*map(_two_line_heading, columns), strict=True):
@@ -379,7 +379,7 @@ def _alignments(columns: Sequence[Column]) -> list[str]:
     for position in sorted(text_columns, key=lambda position: -widths[position]):
         cut = min(excess, widths[position] - MIN_WRAPPED_WIDTH)
         if cut > 0:
-            alignments[position] = f"p{{{EMS_A_DIGIT * (widths[position] - cut):.1f}em}}"
+            alignments[position] = f"p{{{EMS_PER_DIGIT * (widths[position] - cut):.1f}em}}"
             excess -= cut
     return alignments
 
@@ -403,7 +403,7 @@ def _column_width(column: Column) -> float:
 
 @lru_cache(maxsize=4096)
 def _text_width(text: str) -> float:
-    """By the widths of Computer Modern's letters."""
+    """The text's width in digits, estimated for LaTeX's font, Computer Modern."""
     narrow = sum(letter in " .,:;[]()ijlft²" for letter in text)
     wide = sum(letter.isupper() or letter in "mw%=±<-" for letter in text)
     return len(text) - 0.35 * narrow + 0.6 * wide
@@ -428,7 +428,7 @@ def _latex_cell(text: str, is_number: bool) -> str:
 
 
 def _wrapping_cell(cell: str, is_last: bool) -> str:
-    """Let settings break after = and commas."""
+    """A cell of a wrapping column, in which a line may also break after = or a comma."""
     text = re.sub(r"([=,])(?=\S)", r"\1\\allowbreak{}", cell)
     if is_last:  # there, \raggedright would keep the row from ending
         return text

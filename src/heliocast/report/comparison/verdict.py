@@ -80,7 +80,7 @@ def _against_reference(best: pd.Series, reference: str, formats: Formats) -> str
 
 
 def _against_rivals(board: pd.DataFrame, reference: str | None, formats: Formats) -> str:
-    # The reference has had its say, and one pair gets one p-value.
+    # The verdict has already given the p-value against the reference.
     rivals = board[board["run"] != reference].dropna(subset="p_best")
     if rivals.empty:
         return ""

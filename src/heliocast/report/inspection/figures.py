@@ -26,15 +26,15 @@ from heliocast.data.site_data import SiteData
 from heliocast.data.tables.timestamps import standard_offset
 
 MAX_ZENITH = 85.0  # degrees: under a lower sun the clear-sky index is noise
-MIN_CLEAR_SKY = 10.0  # per mille of the peak
+MIN_CLEAR_SKY = 10.0  # per mille of the peak; a dimmer clear sky gives no clear-sky index
 MIN_CELL = 5 * MINUTE  # finer data is averaged to this for the heat map
-MIN_PAIRS = 10  # of values, for a variance or a correlation
-DEGREES_AN_HOUR = 15  # the Earth's rotation
-MAX_LAGS = 48  # of the partial autocorrelation
+MIN_PAIRS = 10  # a variance or a correlation needs this many pairs of values
+DEGREES_PER_HOUR = 15  # the Earth's rotation
+MAX_LAGS = 48  # the most lags in the plot of the partial autocorrelation
 MAX_VARIOGRAM_LAGS = 200
 MAX_INDEX = 1.6  # the histogram's last bar holds everything above
 ENVELOPE_DAYS = 15  # the window in which the brightest day is sought
-LEARNING_DAYS = 14  # until then a plant's learned curve is rough
+LEARNING_DAYS = 14  # a plant's learned clear-sky curve is rough for this many days at the start
 MAP_PIXELS = 500  # about how many days a map can show side by side
 
 # Sizes in inches.
@@ -115,11 +115,11 @@ def _sunrise_and_sunset(
     """In hours of the clock that is `utc_offset` hours ahead. NaN under polar day and night."""
     day_of_year = days.day_of_year.to_numpy()
     equation_of_time = solarposition.equation_of_time_spencer71(day_of_year) / 60  # hours
-    noon = 12 + utc_offset - site.longitude / DEGREES_AN_HOUR - equation_of_time
+    noon = 12 + utc_offset - site.longitude / DEGREES_PER_HOUR - equation_of_time
     declination = solarposition.declination_spencer71(day_of_year)
     cos_hour_angle = -np.tan(np.radians(site.latitude)) * np.tan(declination)
     cos_hour_angle = np.where(np.abs(cos_hour_angle) < 1, cos_hour_angle, np.nan)
-    half_day = np.degrees(np.arccos(cos_hour_angle)) / DEGREES_AN_HOUR
+    half_day = np.degrees(np.arccos(cos_hour_angle)) / DEGREES_PER_HOUR
     return (noon - half_day) % 24, (noon + half_day) % 24
 
 
@@ -130,7 +130,7 @@ def against_clear_sky(measurements: SiteData) -> pd.DataFrame:
 
     Returns:
         The columns `observed`, `clear_sky` and `index`, which is their ratio and is NaN under a
-        low sun. Rows are labelled with their start in local standard time.
+        low sun. The frame is indexed by each interval's start in local standard time.
     """
     table = measurements.table
     is_daily = measurements.step >= DAY
@@ -177,7 +177,7 @@ def heat_map(days: DayByHour, target: Target) -> str:
     figure, axes = _figure(WIDE)
     brightest = max(target.per_mille, float(np.quantile(np.nan_to_num(days.values), 0.999)))
     colours = colormaps["inferno"].with_extremes(bad=GREY)
-    # The bent scale shows dim light, and so the edges of each day.
+    # A gamma below 1 brings out dim light, and so the edges of each day.
     scale = PowerNorm(gamma=0.6, vmin=0, vmax=brightest)
     image = axes.imshow(days.values, colours, scale, **_day_axes(axes, days))
     figure.colorbar(image, label=_axis_label(target), pad=0.01)
@@ -189,8 +189,8 @@ def flag_map(days: DayByHour) -> str:
     """The flags by date and time of day."""
     figure, axes = _figure(WIDE)
     # Several days may share a pixel, so each flag is widened until it shows.
-    days_a_pixel = len(days.dates) // MAP_PIXELS + 1
-    widened = pd.DataFrame(days.flag.T).rolling(days_a_pixel, min_periods=1).max()
+    days_per_pixel = len(days.dates) // MAP_PIXELS + 1
+    widened = pd.DataFrame(days.flag.T).rolling(days_per_pixel, min_periods=1).max()
     colours = ListedColormap([FLAG_COLOURS[name] for name in FLAGS])
     axes.imshow(widened.T, colours, vmin=-0.5, vmax=len(FLAGS) - 0.5, **_day_axes(axes, days))
     present = [name for code, name in enumerate(FLAGS) if (days.flag == code).any()]
@@ -267,14 +267,14 @@ def series_variogram(measurements: SiteData) -> str:
     values = measurements.table["observed"].to_numpy(float)
     step = measurements.step
     if step == DAY:
-        rows_a_cycle = 365
+        rows_per_cycle = 365
         lag_unit = DAY
         label = "Lag (days)"
     else:
-        rows_a_cycle = DAY // step
+        rows_per_cycle = DAY // step
         lag_unit = HOUR
         label = "Lag (hours)"
-    longest = min(2 * rows_a_cycle, len(values) // 2)
+    longest = min(2 * rows_per_cycle, len(values) // 2)
     lags = np.unique(np.linspace(1, longest, MAX_VARIOGRAM_LAGS).round().astype(int))
     axes.plot(lags * (step / lag_unit), variogram(values, lags), color=BLUE)
     axes.set(xlabel=label, ylabel="Variance ratio", xlim=(0, None), ylim=(0, None))

@@ -24,9 +24,11 @@ def clean_table(measurements: SiteData) -> pd.DataFrame:
     `data.clear_sky` and `data.past` name.
     """
     table = measurements.table
-    if "counted" in table:  # the meter's own readings, which must not be explained twice
-        is_explained = table["counted"].notna() & (table["counted"] != table["metered"])
-        table = table.assign(value=table["value"].mask(is_explained, table["counted"]))
+    # With data.events or data.curtailed, `value` is corrected for lost output, and `counted` is the
+    # meter's own reading. Give the latter, or reading this table again would correct it twice.
+    if "counted" in table:
+        is_corrected = table["counted"].notna() & (table["counted"] != table["metered"])
+        table = table.assign(value=table["value"].mask(is_corrected, table["counted"]))
     table = table.drop(columns=["observed", "metered", "counted"], errors="ignore")
     table = table.rename(columns={"value": measurements.target.name})
     return table.join(measurements.past.drop(columns=list(table), errors="ignore"))
@@ -49,7 +51,7 @@ def save_sites(sites: list[tuple[Source, Source]], path: Path) -> None:
     """Add each site to the site table at `path`, or renew its row there.
 
     Args:
-        sites: For each site, its settings as they were typed and as reading completed them.
+        sites: For each site, its settings as the user gave them and as reading completed them.
     """
     rows = []
     if path.exists() and path.stat().st_size:
@@ -95,7 +97,7 @@ def _site_row(given: Source, resolved: Source, folder: Path) -> dict[str, str]:
             with suppress(ValueError):  # on Windows, another drive has no relative path
                 values[key] = os.path.relpath(values[key], folder.resolve())
     if values["nwp"] and not settings_in({"nwp": values["nwp"]}, folder):
-        values["nwp"] = f"./{values['nwp']}"  # a bare word would pass for a note
+        values["nwp"] = f"./{values['nwp']}"  # a bare word would be read as a note, not a path
     return {
         key: _cell_text(value)
         for key, value in values.items()
@@ -104,7 +106,7 @@ def _site_row(given: Source, resolved: Source, folder: Path) -> dict[str, str]:
 
 
 def _cell_text(value: object) -> str:
-    """A setting as it would be typed: `true`, `48.1` or `[a,b]`."""
+    """A setting as a command line gives it: `true`, `48.1` or `[a,b]`."""
     if isinstance(value, bool):
         return str(value).lower()
     if not isinstance(value, tuple):

@@ -21,7 +21,7 @@ def data_page(given: Source, measurements: SiteData, summary: Summary) -> str:
     """The page as HTML that needs no other file.
 
     Args:
-        given: The settings as typed, with which the file's weather columns are read.
+        given: The user's own settings, with which the file's weather columns are read.
         measurements: The site's series, read and checked.
         summary: The text that `inspect` prints, which the page repeats.
     """

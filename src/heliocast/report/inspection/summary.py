@@ -19,7 +19,7 @@ YEAR_DAYS = 365
 SEASON_DAYS = YEAR_DAYS // 4
 MIN_TRAINING_DAYS = 7
 MAX_SITES_IN_FULL = 3  # more are summed up in a table, since their warnings would fill pages
-MAX_FLAGS_LISTED = 3  # in that table
+MAX_FLAGS_LISTED = 3  # that table names this many of each site's commonest flags
 OVERVIEW_HEADINGS = ["Site", "Step", "From", "To", "Commonest flags", "Good daylight", "Warnings"]
 OVERVIEW_TEXT_COLUMNS = 5
 MAX_RUN_TIMES_LISTED = 8
@@ -74,7 +74,7 @@ def _count_lines(title: str, counts: dict[str, int]) -> list[str]:
 
 
 def summarise(measurements: SiteData, path: str | None, wrong_settings: list[str]) -> Summary:
-    """Describe a site's data. `wrong_settings` are the wrong settings that reading found."""
+    """Describe a site's data. `wrong_settings` has a message for each that reading found."""
     if wrong_settings:
         verdict = "Not fit to train on until the settings are fixed."
     else:

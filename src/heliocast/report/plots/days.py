@@ -23,10 +23,10 @@ FORECAST = "#e66100"
 LATER = "#1f77b4"  # the forecast with the longest lead
 CLEAR = "#aaaaaa"
 
-DAYS_SHOWN = 90  # of daily data
-MIN_CLEAR_SKY = 0.05  # of the peak, so that the clear-sky index stays sane at dawn
-MIN_SHARE_OF_ROWS = 0.8  # that an example day has, of the median day's
-OVERCAST_QUANTILE = 0.05  # the very dullest day may be a fault
+DAYS_SHOWN = 90  # the length of the picture where the data are daily
+MIN_CLEAR_SKY = 0.05  # the clear sky is raised to this share of the peak, to bound the dawn's index
+MIN_SHARE_OF_ROWS = 0.8  # an example day needs this share of the median day's number of rows
+OVERCAST_QUANTILE = 0.05  # the overcast example is not the very dullest day, which may be a fault
 
 
 def example_days_figure(forecasts: pd.DataFrame, site: Site) -> Figure | None:

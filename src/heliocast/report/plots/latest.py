@@ -21,7 +21,7 @@ from heliocast.report.plots.days import (
     drawable,
 )
 
-MAX_LINES = 2  # of energy, in a title
+MAX_LINES = 2  # a title has at most this many lines on the expected energy
 MAX_MARKERS = 60
 # How much is shown before the issue time, at least.
 MIN_PAST = 12 * HOUR
@@ -33,6 +33,7 @@ def latest_figure(forecasts: Sequence[Forecast], timezone: str | None = None) ->
 
     Each value stands at the middle of its interval. No forecast may be empty.
     """
+    # In inches. A site with a described plant has a second panel, for its power.
     heights = [6.2 if "power_kw" in forecast.table else 4.4 for forecast in forecasts]
     figure = Figure(figsize=(9, sum(heights)), dpi=110, layout="constrained")
     parts = figure.subfigures(len(forecasts), height_ratios=heights, squeeze=False)
@@ -44,7 +45,7 @@ def latest_figure(forecasts: Sequence[Forecast], timezone: str | None = None) ->
 
 
 def _draw_site(part: SubFigure, forecast: Forecast, timezone: str) -> None:
-    """The irradiance or metered power, and above it the power of a described plant."""
+    """Draw the GHI or the meter's power, and above it that of a plant which `pv.*` describe."""
     table = forecast.table
     step = forecast.setup.task.step
     when = forecast.issue_time.tz_convert(timezone)
@@ -92,5 +93,5 @@ def _draw_forecast(axes: Axes, times: pd.DatetimeIndex, ahead: pd.DataFrame) -> 
     marker = "." if ahead["forecast"].count() <= MAX_MARKERS else ""
     axes.plot(times, ahead["forecast"], color=FORECAST, marker=marker, label="Forecast")
     if (fallback := ahead["fallback"].eq(True)).any():
-        leaning = ahead["forecast"].where(fallback)
-        axes.plot(times, leaning, "o", mec=FORECAST, mfc="white", ms=4, label="Fallback")
+        from_fallback = ahead["forecast"].where(fallback)
+        axes.plot(times, from_fallback, "o", mec=FORECAST, mfc="white", ms=4, label="Fallback")
