@@ -1,7 +1,7 @@
 """What keeps the service private: who may send it requests, and what its replies must not show.
 
-Any program on this machine may ask, and from elsewhere only one that has the token. Writing needs a
-token of its own, from anywhere. No reply shows a path on the server.
+Without a token, the service listens only on a loopback address. With one, reading needs that
+token. Writing always needs a token of its own. No reply shows a path on the server.
 """
 
 import base64
@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 TOKEN_VARIABLE = "HELIOCAST_TOKEN"
 WRITE_TOKEN_VARIABLE = "HELIOCAST_WRITE_TOKEN"
 MIN_TOKEN_LENGTH = 16
-# Their clients can send the token only in the address, so the server must log no addresses.
+# Solcast's clients can send the token only in the URL, so the server must log no URLs.
 SOLCAST_ROUTES = "/rooftop_sites"
 HEADERS = {
     "Cache-Control": "no-store",

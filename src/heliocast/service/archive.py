@@ -35,7 +35,7 @@ APPLICATION_ID = int.from_bytes(b"HLCS")
 SQLITE_HEADER = b"SQLite format 3\0"
 SUFFIXES = (".db", ".sqlite", ".sqlite3")
 BUSY_SECONDS = 30
-THINNED_TO_SECONDS = 6 * 3600  # of the old forecasts, `thin` keeps one in so long
+THINNED_TO_SECONDS = 6 * 3600  # `thin` keeps one old forecast in each period of this length
 FOREVER = 2**62  # seconds
 DIGEST_BYTES = 6
 MAX_CAUSE_LENGTH = 100  # characters. SQLite may quote a whole damaged text.
@@ -66,7 +66,7 @@ SCHEMA = (
     f"PRAGMA application_id = {APPLICATION_ID}",
     f"PRAGMA user_version = {VERSION}",
 )
-# Made when it is first written to. Nothing else depends on it, so the version stays.
+# This table is made when it is first written to. Nothing else needs it, so `VERSION` stays.
 SITES_OF_RETRAININGS = """CREATE TABLE IF NOT EXISTS retraining_sites (
     id INTEGER PRIMARY KEY REFERENCES retrainings, sites TEXT NOT NULL)"""
 
@@ -82,9 +82,10 @@ class Retraining(NamedTuple):
 
     Attributes:
         base_id: The id of the model that the user chose, from which the retrained ones descend.
-        outcome: `taken`, `rejected`, `skipped`, `failed`, or `unread` for a site that was left out.
-        model_id, folder: Of a model that was taken. The folder is a name within `Archive.models`.
-        sites: Those that it was for. None stands for all.
+        outcome: `taken` (the new model is in use), `rejected`, `skipped`, `failed`, or `unread` for
+            a site whose files could not be read.
+        model_id, folder: Those of a model that was taken. The folder is within `Archive.models`.
+        sites: The sites that the attempt was for. None stands for all.
     """
 
     base_id: str
@@ -127,7 +128,7 @@ class Archive:
             db.execute("COMMIT")
 
     def add(self, forecasts: Iterable[Forecast]) -> int:
-        """Store all of them or none, and give the number that were new.
+        """Store all the forecasts or none, and give the number that were new.
 
         A forecast is new unless one with its site, issue time, model and values is stored.
         """
@@ -217,13 +218,13 @@ class Archive:
     def totals(
         self, site: str, since: pd.Timestamp | None = None, models: Collection[str] | None = None
     ) -> pd.DataFrame:
-        """The daily totals of those forecasts."""
+        """As `forecasts`, but with each day's energy in place of the intervals."""
         return self._tables("totals", site, since, models)
 
     def thin(self, site: str, before: pd.Timestamp, models: Collection[str]) -> int:
         """Delete these models' old forecasts of a site, but for each one's first in every 6 hours.
 
-        New forecasts take the room that this frees. Returns the number that were deleted.
+        New forecasts reuse the room that this frees. Returns the number that were deleted.
         """
         old = f"site = ? AND issue_time < ? AND model_id IN ({_placeholders(models)})"
         values = (site, _to_seconds(before), *models)

@@ -48,17 +48,17 @@ from heliocast.training.run import run_job
 
 MAX_TRIAL = 10 * DAY
 MIN_TRIAL = DAY
-TRIAL_ROWS_AT_ONCE = 200_000  # of a forecast table, which bounds memory
+TRIAL_ROWS_AT_ONCE = 200_000  # the trial is forecast in pieces of this many rows, to bound memory
 FOLDER_TIME = "%Y%m%dT%H%M%SZ"
 FOLDER_NAME = re.compile(r"\d{8}T\d{6}Z")
 
-# What a site that began with `pretrained` is given, and the days of history that this takes.
+# The model that is trained for a site that began with `pretrained`, and the history that it needs.
 SITE_MODEL = ("model=blend", "model.members=[pretrained,gbm,mlp]", "name=site-model")
 MIN_SITE_DAYS = 60
 # These keep its training within a small machine, however long the service has run.
 MAX_SITE_HISTORY = 731 * DAY
 MAX_SITE_RUNS = 1000  # downloads of the weather forecast
-MAX_SITE_EXAMPLES = 300_000  # issue times by leads
+MAX_SITE_EXAMPLES = 300_000  # the number of issue times, multiplied by the number of leads
 NEAR_LEADS = 2 * DAY  # gains further ahead cannot make up for a loss within this time
 
 
@@ -120,7 +120,7 @@ def _attempt(
 ) -> Verdict:
     """Train a candidate into `folder`, and compare it with each site's model in use.
 
-    Those differ where a site was left out of an earlier retraining.
+    The models in use differ where a site was left out of an earlier retraining.
     """
     if order.run:
         job = _job_of_run(in_use[0], read_config(order.run, order.plugin))
@@ -142,7 +142,8 @@ def _attempt(
     candidate = load_engine(folder)
 
     ranked_by = job.config["score"]["rank_by"]
-    score = ranked_by if ranked_by in LOWEST else "rmse"  # each model has a reference of its own
+    # Only errors are compared. Skills would not be, since each model has a reference of its own.
+    score = ranked_by if ranked_by in LOWEST else "rmse"
     max_zenith = job.config["score"]["max_zenith"]
     old_scores = trial_scores(in_use, sites, trial, max_zenith)
     new_scores = trial_scores([candidate] * len(sites), sites, trial, max_zenith)
@@ -239,14 +240,14 @@ def _job_of_site(order: RetrainingOrder, site: SiteData, task: Task) -> Job:
     job = compose_job(SITE_MODEL)
     job.config.update(Forecaster(None, order.task_keys).task_keys_for(site.nwp is not None))
     first = site.table["end"].iloc[0]
-    if site.nwp is not None:  # a meter's history may reach years further back than the runs
+    if site.nwp is not None:  # a meter's history may begin years before the weather forecasts
         first = max(first, site.nwp["end"].min())
     days = (site.table["end"].iloc[-1] - first - MAX_TRIAL).days
     job.config["split"]["train_length"] = f"{days}d"
     if task.issue_at is None:
-        steps_a_day = task.steps_in(DAY)
-        stride = ceil(days * steps_a_day * task.leads / MAX_SITE_EXAMPLES)
-        while gcd(stride, steps_a_day) > 1:  # so that it learns from every time of day
+        steps_per_day = task.steps_in(DAY)
+        stride = ceil(days * steps_per_day * task.leads / MAX_SITE_EXAMPLES)
+        while gcd(stride, steps_per_day) > 1:  # so that it learns from every time of day
             stride += 1
         job.config["split"]["learn_every"] = format_duration(stride * task.step)
     return job
@@ -281,7 +282,7 @@ def _seen_until(engine: Engine, job: Job, run: Path | None) -> pd.Timestamp | No
     """The end of all that the model was fitted to or validated on. None for `pretrained`."""
     provenance = engine.provenance
     if not (provenance.trained_from and provenance.trained_until):
-        # A model of format 1 does not say, but it saw nothing that came after its run.
+        # A model saved in format 1 records no dates, but saw nothing later than its config file.
         return pd.Timestamp((run / CONFIG).stat().st_mtime, unit="s", tz="UTC") if run else None
     start = pd.Timestamp(provenance.trained_from)
     end = pd.Timestamp(provenance.trained_until)
@@ -289,6 +290,7 @@ def _seen_until(engine: Engine, job: Job, run: Path | None) -> pd.Timestamp | No
         return end
     if length := job.config["split"]["validation_length"]:
         return end + parse_duration(length, "split.validation_length")
+    # The default validation period follows the training period. A day covers its cut at midnight.
     return end + (end - start) * VALIDATION_SHARE / (1 - VALIDATION_SHARE) + DAY
 
 
@@ -312,7 +314,7 @@ def _candidate_folder(archive: Archive, order: RetrainingOrder) -> Iterator[Path
 
 
 def _drop_candidates(archive: Archive, base_id: str) -> None:
-    """Delete those that were not taken, also of an attempt that was killed."""
+    """Delete the folders of candidates that never came into use, also after a killed attempt."""
     taken = {retraining.folder for retraining in archive.retrainings(base_id)}
     for folder in (archive.models / base_id).glob("*"):
         if FOLDER_NAME.fullmatch(folder.name) and folder.name not in taken:

@@ -31,14 +31,15 @@ def feed(
     resolution: pd.Timedelta | None = None,
     plants: Sequence[Forecast] = (),
 ) -> Any:
-    """What `json.dumps` turns into that form.
+    """The forecast in the given form, as lists and dicts for `json.dumps`.
 
     Args:
         form: One of `FORMATS`. `evcc` and `emhass` give the plant's mean power in W.
         timezone: The zone in which times are written. They always carry their offset.
         earlier: The forecast before this one. With `horizon=tomorrow` it has the rest of today,
             which `evcc` and `emhass` need as well.
-        resolution, plants: As in `at_resolution`.
+        resolution: The step of the rows, if it is not the model's.
+        plants: For a portfolio's total, the forecasts of its plants, which `at_resolution` takes.
     """
     require_choice("format", form, FORMATS)
     if form == "evcc":
@@ -78,7 +79,7 @@ def _plain(column: pd.Series, timezone: str) -> list[Any]:
 def _evcc(
     forecast: Forecast, earlier: Forecast | None, step: pd.Timedelta | None, timezone: str
 ) -> list[dict[str, Any]]:
-    """Only whole quarters of an hour: evcc would count a shorter row as a quarter."""
+    """Rows for evcc, in whole quarters of an hour: it would count a shorter row as a quarter."""
     if step and step % EVCC_SLOT:
         raise HeliocastError(
             f"evcc takes multiples of 15 minutes, and not resolution={format_duration(step)}. "
@@ -94,7 +95,7 @@ def _evcc(
 def _emhass(
     forecast: Forecast, earlier: Forecast | None, step: pd.Timedelta | None, timezone: str
 ) -> dict[str, Any]:
-    """It ends in zero: EMHASS holds the last value to the end of its own horizon.
+    """The feed for EMHASS. It ends in zero, since EMHASS holds the last value to its horizon's end.
 
     EMHASS first averages to its own step, of up to an hour. So zero must have an hour to itself.
     """
@@ -121,7 +122,7 @@ def _power_to_plan_on(
         return power
     edges = clock_edges(power["start"].iloc[0], power["end"].iloc[-1], step, timezone)
     power = at_step(power, forecast, step, timezone)
-    power.loc[0, "start"] = edges[0]  # which adds only time that is over
+    power.loc[0, "start"] = edges[0]  # the first interval is extended into the past, to be whole
     power = power[power["end"].isin(edges)]
     if power.empty:
         raise HeliocastError(

@@ -19,9 +19,10 @@ from heliocast.service.problems import Problem
 log = logging.getLogger(__name__)
 
 RETRY_AFTER = 15 * MINUTE
-# Home Assistant starts on an interval's statistics 10 s after its end, and `wait` is 30 s.
+# Home Assistant starts on an interval's statistics 10 s after its end, and the service by default
+# issues its forecast 30 s after it. The download falls between the two.
 STATISTICS_READY_AFTER = pd.Timedelta(seconds=20)
-RETRY_TOKEN_AFTER = HOUR  # each refusal is a notification there, and counts towards a ban
+RETRY_TOKEN_AFTER = HOUR  # Home Assistant notifies of each wrong token, and may ban the sender
 
 
 class Fetcher(Protocol):

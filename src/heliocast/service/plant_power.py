@@ -95,6 +95,7 @@ def daily_energy(forecast: Forecast, earlier: Forecast | None = None) -> pd.Data
 
 
 def _days(forecast: Forecast) -> pd.DataFrame:
+    """`daily_energy` of one forecast. `reindex` fills a name that is no column with NaN."""
     totals = forecast.totals.set_index("day")
     low, high = range_columns(totals) or ("no_low", "no_high")
     names = ["forecast", low, high, "measured"]
@@ -105,7 +106,10 @@ def _days(forecast: Forecast) -> pd.DataFrame:
 
 
 def _whole_horizon(forecast: Forecast) -> pd.DataFrame:
-    """With zero outside a model's `hours`, since a client would hold the last value overnight."""
+    """The power in every interval of the horizon. With `horizon=tomorrow`, that is one day.
+
+    It is zero outside a model's `hours`, since a client would hold the last value overnight.
+    """
     table = forecast.table
     task = forecast.setup.task
     low, high = range_columns(table) or ("no_low", "no_high")
@@ -121,5 +125,5 @@ def _whole_horizon(forecast: Forecast) -> pd.DataFrame:
         return power
     middles = (edges[:-1] + task.step / 2).tz_convert(forecast.timezone).tz_localize(None)
     days = middles.normalize()
-    asked = days[edges[1:].isin(table["end"])]
-    return power[days == (asked[0] if len(asked) else days[0] + DAY)]
+    forecast_days = days[edges[1:].isin(table["end"])]
+    return power[days == (forecast_days[0] if len(forecast_days) else days[0] + DAY)]

@@ -18,10 +18,12 @@ from heliocast.forecast.result import Forecast
 
 MAX_CLEARED = 20
 CLEARED_MEMORY = 7 * DAY
-MAX_UNMEASURED = HOUR  # of bright daylight. A logger that is less far behind is only late.
-BRIGHT_SHARE = 0.1  # of the highest clear-sky value. Many inverters log nothing in weaker light.
-WEATHER_MATTERS_FOR = 2 * DAY  # after the issue time
-MAX_SHARE_WITHOUT_WEATHER = 0.2  # of that time's clear-sky energy
+MAX_UNMEASURED = HOUR  # a logger that lacks no more bright daylight than this is only late
+# Daylight is bright above this share of the highest clear-sky value. Many inverters log nothing in
+# weaker light.
+BRIGHT_SHARE = 0.1
+WEATHER_MATTERS_FOR = 2 * DAY  # a missing weather forecast is a problem only this far ahead
+MAX_SHARE_WITHOUT_WEATHER = 0.2  # this share of that time's clear-sky energy may lack one
 MAX_WEATHER_AGE = 2 * DAY
 
 # Kinds of warning that are never a problem by themselves. They tell of the past, or follow from
@@ -96,7 +98,7 @@ class ProblemLog:
         self._lock = threading.Lock()
 
     def update(self, found: Iterable[Problem], now: pd.Timestamp) -> tuple[Problem, ...]:
-        """Take these as all that is wrong now, and give them with the times that they began."""
+        """Record the present problems, and return them with their start times. Others clear."""
         with self._lock:
             lasting: dict[str, Problem] = {}
             for problem in found:
@@ -120,7 +122,7 @@ class ProblemLog:
 
 
 class Assessment(NamedTuple):
-    """A forecast's warnings, parted into the problems that matter now and mere notes."""
+    """A forecast's warnings, divided into the problems that matter now and mere notes."""
 
     problems: tuple[Problem, ...] = ()
     notes: tuple[str, ...] = ()
@@ -196,7 +198,7 @@ def _lasting_fault(forecast: Forecast, kind: str) -> Problem | None:
 
 
 def _no_readings(forecast: Forecast) -> Problem | None:
-    """The logger has stopped, and is not only a row late."""
+    """The problem of a logger that has stopped. None if it is only a little late."""
     if forecast.table.empty:
         return None
     last = last_measured(forecast)
@@ -220,7 +222,7 @@ def _no_readings(forecast: Forecast) -> Problem | None:
 
 
 def _no_weather(forecast: Forecast) -> Problem | None:
-    """A good part of the next two days has no weather forecast."""
+    """A problem if a good part of the next two days has no weather forecast."""
     near = forecast.table[forecast.table["end"] <= forecast.issue_time + WEATHER_MATTERS_FOR]
     without_weather = near.loc[near["nwp"].isna(), "clear_sky"].sum()
     if without_weather <= MAX_SHARE_WITHOUT_WEATHER * near["clear_sky"].sum():
@@ -233,7 +235,10 @@ def _no_weather(forecast: Forecast) -> Problem | None:
 
 
 def _old_weather(forecast: Forecast) -> Problem | None:
-    """A run of a week goes on covering the next days long after the downloads have stopped."""
+    """A problem if the newest weather forecast is old.
+
+    One that reaches a week ahead still covers the next days long after the downloads have stopped.
+    """
     issued = newest_run(forecast)
     if issued is None or forecast.issue_time - issued <= MAX_WEATHER_AGE:
         return None

@@ -33,14 +33,14 @@ from heliocast.data.tables.files import NoFilesError, list_files
 from heliocast.service.schedule import Service
 
 MAX_BODY_BYTES = 2**20
-MAX_ROWS = 10_000  # in a request
-MAX_REQUESTS_A_MINUTE = 60  # for a site
-MAX_ROWS_A_MONTH = 300_000  # one every ten seconds fits
-MAX_AHEAD = 10 * MINUTE  # for a logger whose clock is a little fast
+MAX_ROWS = 10_000  # the most in one request
+MAX_REQUESTS_A_MINUTE = 60  # the most for one site
+MAX_ROWS_A_MONTH = 300_000  # enough for a row every ten seconds
+MAX_AHEAD = 10 * MINUTE  # a row may lie this far in the future, as a logger's clock may be fast
 MAX_AGE_YEARS = 20  # a logger that has lost its clock starts in 1970 or 2000
 MAX_VALUE = 1e15
-LOCK_SECONDS = 10  # to wait for another request, or another service, that is writing
-PROBE_VALUE = 1.234
+LOCK_SECONDS = 10  # the longest wait for another request, or another service, that is writing
+PROBE_VALUE = 1.234  # the value of a trial row, which must be read back unchanged
 
 
 class Measurement(BaseModel):
@@ -157,7 +157,7 @@ def _as_text(measurement: Measurement) -> tuple[str, str]:
 
 
 def _add_rows(file: Path, rows: Iterable[tuple[str, str]], source: Source) -> Counter[str]:
-    """Write a month's file anew with these rows in it, if any of them is news."""
+    """Write a month's file anew with these rows in it, if any is new or corrected."""
     stored = {}
     if file.exists():
         for line in file.read_text("utf-8").splitlines()[1:]:
@@ -183,14 +183,14 @@ def _add_rows(file: Path, rows: Iterable[tuple[str, str]], source: Source) -> Co
 
 
 def _header(source: Source) -> str:
-    """The columns have the names that the site's settings look for."""
+    """A pushed file's header line, with the column names that the site's settings look for."""
     time = source.time[0] if source.time and len(source.time) == 1 else "time"
     columns = [time, source.power or source.ghi or "ghi"]
     return pd.DataFrame(columns=columns).to_csv(index=False, lineterminator="\n")
 
 
 def _sync_folder(folder: Path) -> None:
-    """A file's new name outlasts a power cut only once its folder is on the disk too."""
+    """Flush the folder to the disk. Only then does a file's new name outlast a power cut."""
     if os.name == "posix":  # Windows cannot open a folder
         descriptor = os.open(folder, os.O_RDONLY)
         try:
@@ -200,9 +200,10 @@ def _sync_folder(folder: Path) -> None:
 
 
 def _require_readable(reader: Reader, now: pd.Timestamp) -> None:
-    """Try a pushed row elsewhere, beside a copy of the folder's last file.
+    """Check that the site's settings read a pushed row correctly.
 
-    Settings that were made for an export may misread it, or refuse the whole folder for it.
+    Settings that were made for an export may misread the row, or refuse the whole folder for it.
+    So a trial row is read in a temporary folder, beside a copy of the site's last file.
     """
     source = reader.settings
     if source.power and not source.unit:

@@ -34,8 +34,8 @@ from heliocast.service.schedule import Service, SiteState
 from heliocast.service.scoring import Review
 from heliocast.service.summary import NO_FIGURES, Summarizer
 
-MAX_REDACTED = 1024  # messages that are kept with their paths hidden
-MAX_HOURS = 10_000  # that a client of Solcast's routes may ask for
+MAX_REDACTED = 1024  # the size of the cache of messages whose paths have been hidden
+MAX_HOURS = 10_000  # the most that a client of Solcast's routes may ask for
 
 
 class Reply(BaseModel):
@@ -248,7 +248,7 @@ class Views:
         return {name: self.redact(cause) for name, cause in causes.items() if cause}
 
     def site(self, name: str, state: SiteState) -> dict[str, Any]:
-        """Its state, and the age of its forecast, inputs and model."""
+        """A site's state, and the age of its forecast, inputs and model."""
         now = self.service.now()
         status = self.service.status(name)
         if "times" not in state.derived:
@@ -267,13 +267,13 @@ class Views:
         }
 
     def forecast(self, name: str, form: str, resolution: pd.Timedelta | None = None) -> bytes:
-        """As JSON. But for its age, it is encoded once for all who ask for the same."""
+        """The site's latest forecast as JSON. All but its age is encoded once, and cached."""
         states = self.service.states
         state = states[name]
         if form == "evcc" and state.forecast is None:
             return encoded([])  # after an error at its start, evcc would never ask again
         forecast = self.latest(state)
-        # The model's own step, and the last other one that was asked for.
+        # Two replies are cached for each form: at the model's step, and at the last other step.
         key = f"{form} at a resolution" if resolution else form
         if key not in state.derived or state.derived[key].resolution != resolution:
             warnings = (
@@ -293,6 +293,7 @@ class Views:
             "age_minutes": _age_minutes(self.service.now(), forecast.issue_time),
             "stale": self.service.staleness(state) is not None,
         }
+        # Join the two JSON objects into one.
         return body.removesuffix(b"}") + b"," + encoded(age).removeprefix(b"{")
 
     def rooftop_sites(self) -> dict[str, Any]:
@@ -323,7 +324,7 @@ class Views:
         return {"estimated_actuals": records(periods[periods.index > since])}
 
     def _require_ahead(self, state: SiteState, end: pd.Timestamp) -> None:
-        """A planner must not take a feed that has run out for one of darkness."""
+        """Refuse a feed that has run out, which a planner would read as no power to come."""
         if end <= self.service.now():
             cause = self.service.staleness(state) or "The model's horizon is too short."
             raise UnavailableError(self.redact(f"The last forecast has run out. {cause}"))
@@ -349,7 +350,7 @@ class Views:
         }
 
     def summarizer(self, state: SiteState) -> Summarizer:
-        """That of the site's latest forecast, which must be of a plant's power."""
+        """The `Summarizer` of the site's latest forecast, which must be of a plant's power."""
         if "summarizer" not in state.derived:
             state.derived["summarizer"] = Summarizer(self.latest(state), state.earlier)
         return state.derived["summarizer"]
@@ -391,7 +392,7 @@ def _solcast_periods_in(hours: float | None) -> int:
 
 
 def _input_times(forecast: Forecast | None) -> dict[str, pd.Timestamp | None]:
-    """Of the forecast, its last good measurement, its newest weather run and its model's data."""
+    """The times of a forecast's issue, last measurement, newest weather run and end of training."""
     if forecast is None:
         return dict.fromkeys(["forecast", "data", "nwp", "model"])
     trained_until = forecast.setup.provenance.trained_until

@@ -221,7 +221,7 @@ def build_app(views: Views, access: Access) -> FastAPI:
 
 
 async def _body(request: Request) -> bytes:
-    """It is refused as soon as it passes the limit, whatever length its header claims."""
+    """The request's body, refused as soon as it passes the limit, whatever its header claims."""
     body = bytearray()
     try:
         async for chunk in request.stream():
@@ -248,7 +248,7 @@ def _documented(reply: Any, errors: dict[int, str] | None = None) -> dict[int | 
 
 
 def _handle_errors(app: FastAPI, views: Views) -> None:
-    """No reply repeats what was sent, or shows a path or a traceback."""
+    """Turn errors into replies that never repeat what was sent, or show a path or a traceback."""
 
     async def answer(_: Request, error: Exception) -> Response:
         if isinstance(error, RequestValidationError):

@@ -41,13 +41,13 @@ from heliocast.service.scoring import Review, SkillCheck, review
 log = logging.getLogger(__name__)
 
 SECOND = pd.Timedelta(seconds=1)
-RETRY_AFTER = MINUTE  # an attempt that gave no forecast
-REREAD_AFTER = 5 * SECOND  # a file that lacked rows. The pause doubles with each further attempt.
-GRACE = 5 * MINUTE  # for a cycle to finish, before a forecast counts as overdue
-FIRST_DOWNLOAD_WAIT = 15 * SECOND  # so long may a site's first forecast wait for its inputs
+RETRY_AFTER = MINUTE  # the pause after an attempt that gave no forecast
+REREAD_AFTER = 5 * SECOND  # the pause after a file lacked rows; it doubles with each attempt
+GRACE = 5 * MINUTE  # a cycle of issuing may take this long before a forecast counts as overdue
+FIRST_DOWNLOAD_WAIT = 15 * SECOND  # a site's first forecast waits at most this long for downloads
 PUBLISH_SECONDS = 1.0  # a long cycle archives and serves its forecasts this often
-MAX_UNSAVED = 1000  # forecasts that wait for room on the disk
-MIN_SKILL_DROP = 0.05  # a smaller one may be real, but is nothing for an owner to act on
+MAX_UNSAVED = 1000  # at most this many forecasts wait in memory for room on the disk
+MIN_SKILL_DROP = 0.05  # a smaller drop may be real, but is nothing for an owner to act on
 # With one of these problems, a forecast is made again as soon as the site's files change.
 LACKS_INPUT = ("stale", "no_nwp", "old_nwp")
 INTERNAL_FAULT = "Heliocast met a fault of its own. The service's log has the details."
@@ -65,7 +65,7 @@ class SiteState:
         files: The `fingerprint` of the site's files before the last attempt.
         pause: How long after the last attempt they may be read again, if it lacked something.
         held_back: Whether the last attempt's forecast was dropped, as its file had lost rows.
-        derived: A place for readers to keep what they have worked out from this state.
+        derived: A cache for what the routes and pages have worked out from this state.
     """
 
     forecast: Forecast | None = None
@@ -162,7 +162,7 @@ class Service:
             self.retrainer.tick(self.now())
         self._review_one_site()
         self._thin_one_site()
-        # So that a problem's times are right although nobody is looking.
+        # Update the logs of problems now, so that their times do not depend on a request.
         self.notices()
         for name in self.states:
             self.status(name)
@@ -300,7 +300,7 @@ class Service:
         return mistakes
 
     def _follow_site_table(self) -> None:
-        """Take in the rows that have been added to it."""
+        """If the site table has changed, start to serve the sites that have been added to it."""
         latest = fingerprint(self.keys.get("sites"))
         if latest == self._site_table:
             return
@@ -355,7 +355,10 @@ class Service:
             self._publish(changed)
 
     def _with_their_groups(self, due: list[str]) -> list[str]:
-        """A total and its plants are issued together whenever one has news, so that they add up."""
+        """The due names, and every member of a group that is due or has a due plant with new files.
+
+        A total and its plants are issued together, so that they add up.
+        """
         chosen = set(due)
         for group, plants in self.portfolios.items():
             reread = chosen.intersection(plants)

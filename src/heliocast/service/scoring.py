@@ -34,9 +34,9 @@ from heliocast.service.archive import Archive
 MIN_SKILL_DAYS = 10  # with fewer, a fall in skill cannot be told from chance
 MAX_REVIEW_DAYS = 28
 MIN_REVIEW_DAYS = 2
-MAX_REVIEW_ROWS = 600_000  # which shortens the review of a long horizon at a fine step
+MAX_REVIEW_ROWS = 600_000  # a long horizon at a fine step is reviewed over fewer days, to fit this
 MAX_CAUSES_SHOWN = 5
-# Runs issued side by side, and not in turn, if more than this share of the issues coincide.
+# Two runs count as running side by side, not in turn, if over this share of their issues coincide.
 SIDE_BY_SIDE_SHARE = 0.25
 
 # Forecasts compare only if they have the same step and unit.
@@ -96,7 +96,7 @@ class SkillCheck:
         live: The skill of the archived forecasts.
         days: The days that were scored.
         backtest: The models' skill on their validation periods, if they recorded one.
-        margin: How far below it live skill can be by chance, at 95 %. Few days give none.
+        margin: How far below that live skill can be by chance, at 95 %. None for too few days.
     """
 
     live: float
@@ -173,7 +173,7 @@ def check_skill(
     bootstrap = DayBootstrap(days)
     resampled = _skill(pd.DataFrame(bootstrap.totals(daily.to_numpy()), columns=daily.columns))
     highest_by_chance = bootstrap.interval(resampled[:, None])[1, 0]
-    # The backtest's skill is a sample's too. Row for row, it is taken to vary as the live one does.
+    # The backtest's skill is uncertain too. It is assumed to have the same variance per row.
     margin = max(highest_by_chance - live, 0) * np.sqrt(1 + len(rows) / backtest_rows)
     return SkillCheck(live, days, backtest, float(margin))
 
@@ -250,13 +250,13 @@ def review(
 
 
 def _validated_models(setups: Iterable[Setup]) -> list[Provenance]:
-    """A model's validation scores are those of its plants, and say nothing of their total."""
+    """The models to compare skill with. A total has none: validation scored only its plants."""
     return [setup.provenance for setup in setups if not setup.plants]
 
 
 def _review_length(task: Task) -> pd.Timedelta:
-    issues_a_day = task.steps_in(DAY) if task.issue_at is None else 1
-    days_that_fit = MAX_REVIEW_ROWS // (task.leads * issues_a_day)
+    issues_per_day = task.steps_in(DAY) if task.issue_at is None else 1
+    days_that_fit = MAX_REVIEW_ROWS // (task.leads * issues_per_day)
     return max(MIN_REVIEW_DAYS, min(MAX_REVIEW_DAYS, days_that_fit)) * DAY
 
 

@@ -22,15 +22,15 @@ log = logging.getLogger(__name__)
 
 TICK_SECONDS = 1.0
 FAULT_SECONDS = 60.0  # the pause after a fault of Heliocast's own
-STOP_SECONDS = 3  # for replies that are under way
-REQUEST_SECONDS = 10.0  # a connection is closed if it brings no whole request in so long
+STOP_SECONDS = 3  # a stop waits this long for replies that are under way
+REQUEST_SECONDS = 10.0  # a connection is closed if it brings no whole request in this time
 # These keep the open sockets within the usual limit of 1,024 files.
 MAX_CONNECTIONS = 256
 BACKLOG = 128
 
 
 class StoppingError(Exception):
-    """Ends a wait between two downloads."""
+    """Raised in a fetcher that is waiting between two downloads, when the service stops."""
 
 
 class Connection(H11Protocol):

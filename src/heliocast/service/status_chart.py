@@ -13,8 +13,8 @@ import pandas as pd
 from heliocast.core.clock import DAY, HOUR, to_utc, to_wall
 from heliocast.forecast.outlook import range_columns
 
-MAX_LEVELS = 4
-MAX_TICKS = 7
+MAX_LEVELS = 4  # the most steps on the axis of values
+MAX_TICKS = 7  # the most steps on the axis of time
 TICK_HOURS = (1, 2, 3, 6, 12, 24, 48, 96, 168)
 
 
@@ -27,7 +27,13 @@ class Tick(NamedTuple):
 
 @dataclass(frozen=True)
 class StatusChart:
-    """The first four are SVG paths in a box of 100 by 100. `issue` is the issue time's place."""
+    """A chart in a box of 100 by 100.
+
+    Attributes:
+        measured, forecast, band, clear_sky: SVG paths.
+        issue: The position of the issue time, in percent of the width.
+        times, levels: The ticks of the horizontal and the vertical axis.
+    """
 
     measured: str
     forecast: str
@@ -41,10 +47,18 @@ class StatusChart:
 def draw_chart(
     measured: pd.DataFrame, forecast: pd.DataFrame, issue_time: pd.Timestamp, timezone: str
 ) -> StatusChart:
-    """`measured` has `start`, `end` and `observed`, and `forecast` is a forecast table."""
+    """Lay out the chart.
+
+    It shows up to three days ahead, or 14 steps if that is longer, and at least half as much past.
+
+    Args:
+        measured: The columns `start`, `end` and `observed`.
+        forecast: A forecast table, in the same unit.
+    """
     step = forecast["end"].iloc[0] - forecast["start"].iloc[0]
     ahead = min(forecast["end"].iloc[-1] - issue_time, max(3 * DAY, 14 * step))
-    first, last = issue_time - max(12 * HOUR, ahead / 2, 7 * step), issue_time + ahead
+    first = issue_time - max(12 * HOUR, ahead / 2, 7 * step)
+    last = issue_time + ahead
     forecast = forecast[forecast["end"] <= last]
     if len(measured):
         measured = measured[(measured["start"] >= first) & (measured["end"] <= last)]
@@ -97,5 +111,5 @@ def _time_ticks(first: pd.Timestamp, last: pd.Timestamp, timezone: str) -> list[
     return [
         Tick(round(place, 2), wall.strftime("%H:%M" if wall.hour else day))
         for wall, place in zip(walls, places, strict=True)
-        if 2 <= place <= 97
+        if 2 <= place <= 97  # a label nearer to the edge would be cut off
     ]

@@ -32,7 +32,7 @@ STATE_ORDER = ("stale", "warning", "ok")
 MAX_DAYS_AHEAD = 7  # after today
 MAX_PAST_DAYS = 7
 MAX_CLEARED = 5
-MIN_PART = 0.005  # of today's energy, for a part of it to be worth naming
+MIN_PART = 0.005  # a smaller share of today's energy is not named as a part of it
 # The leads whose errors are shown, of those that a model has.
 LEADS = {
     15 * MINUTE: "15 minutes",
@@ -129,7 +129,7 @@ def site_page(views: Views, name: str, state: SiteState) -> str:
 def _forecast(
     views: Views, state: SiteState, site: dict[str, Any], recent: Review | None
 ) -> dict[str, Any]:
-    """All that the page says of a site that has a forecast. `recent` is None if that failed."""
+    """All that the page says of a site that has a forecast. Without a review, `recent` is None."""
     forecast = views.latest(state)
     now = views.service.now()
     task = forecast.setup.task
@@ -208,7 +208,7 @@ def _days(state: SiteState, now: pd.Timestamp) -> list[Day]:
 def _parts_of_today(
     views: Views, state: SiteState, today: Day, now: pd.Timestamp
 ) -> dict[str, float]:
-    """The hours that are over and have no reading, or none yet, are the estimated part."""
+    """Today's energy as `measured`, `estimated` (past hours with no reading) and `to come`."""
     if not today.is_forecast:
         return {}
     measured = np.nan_to_num(today.measured)
@@ -236,7 +236,7 @@ def _weather(forecast: Forecast) -> dict[str, str] | None:
 
 
 def _chart(state: SiteState, forecast: Forecast, recent: Review) -> StatusChart | None:
-    """In kW wherever there is a plant."""
+    """The site's chart, in kW wherever there is a plant. None if nothing is forecast."""
     table = forecast.table
     if table.empty:
         return None
@@ -254,7 +254,10 @@ def _chart(state: SiteState, forecast: Forecast, recent: Review) -> StatusChart 
 
 
 def _readings(forecast: Forecast, recent: Review) -> pd.DataFrame:
-    """`start`, `end` and `observed`. A review leaves out an outage, which an owner must see."""
+    """The readings to draw, as `start`, `end` and `observed`.
+
+    A review leaves out an outage, which an owner must see. So the forecast's readings are added.
+    """
     tables = [recent.measured]
     if len(forecast.recent):  # its nights are zero with or without a meter
         by_day = forecast.recent[forecast.recent["clear_sky"] > 0]

@@ -18,7 +18,7 @@ from heliocast.service.plant_power import (
     power_so_far,
 )
 
-STEP = 5 * MINUTE  # the power now is the mean over so long
+STEP = 5 * MINUTE  # `power_now_w` is the mean over an interval of this length
 DECIMALS = 3
 FIGURES = ("today_kwh", "remaining_kwh", "tomorrow_kwh", "power_now_w", "next_hour_kwh")
 UNKNOWN = np.full(3, np.nan)  # a figure is its value, and the low and high ends of its range
@@ -76,7 +76,7 @@ class Summarizer:
         }
 
     def remaining(self, now: pd.Timestamp) -> np.ndarray:
-        """The kWh from now until midnight, and their range.
+        """The kWh from now until midnight, as an array of the value and its low and high ends.
 
         The intervals' ranges add up to too much, since their errors partly cancel. So the range is
         no wider than that of today's total, and no narrower than its share of that.
