@@ -54,7 +54,7 @@ class HeliocastFlow(ConfigFlow, domain=DOMAIN):
             return self.async_show_form(step_id="site", data_schema=schema)
         site = user_input[CONF_SITE]
         try:
-            await self._api.summary(site)  # which a site without a plant does not have
+            await self._api.summary(site)  # this fails for a site that has no plant
         except ApiError as error:
             return self._server_form(error)
         data = self._server | {CONF_SITE: site}

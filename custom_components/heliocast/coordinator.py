@@ -32,7 +32,7 @@ HeliocastEntry = ConfigEntry["Coordinator"]
 
 
 def slot_store(hass: HomeAssistant, entry: HeliocastEntry) -> Store[dict[str, float]]:
-    """Where the slots outlast a restart."""
+    """The store in which the slots (the power in each quarter of an hour) outlast a restart."""
     return Store(hass, 1, f"{DOMAIN}.{entry.entry_id}")
 
 
@@ -71,7 +71,7 @@ class Coordinator(DataUpdateCoordinator[dict[str, Any]]):
         return summary
 
     async def _latest_slots(self) -> list[dict[str, Any]]:
-        """They are asked for each time, since a forecast can be made again for one issue time."""
+        """Fetch the slots at every update, since a forecast can be revised for one issue time."""
         try:
             return await self.api.slots(self.site)
         except RefusedError as error:  # the summary may still be of use
@@ -79,7 +79,7 @@ class Coordinator(DataUpdateCoordinator[dict[str, Any]]):
             return []
 
     async def _keep(self, latest: list[dict[str, Any]]) -> None:
-        """Without a fresh forecast, only the slots that have begun remain."""
+        """Merge and save the slots. Without a fresh forecast, only those that have begun remain."""
         slots = merge_slots(self.slots, latest, dt_util.utcnow())
         if slots != self.slots:
             self.slots = slots

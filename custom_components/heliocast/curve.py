@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime, timedelta, tzinfo
 from typing import Any
 
-SLOT_HOURS = 0.25
+SLOT_HOURS = 0.25  # a slot is a quarter of an hour
 MEMORY = timedelta(days=8)  # so that the dashboard can show the past week's forecast
 WATTS_PER_KW = 1000
 

@@ -14,7 +14,7 @@ LATER_DAYS = range(3, 8)  # today is day 1
 
 
 def _energy(key: str, **more: Any) -> SensorEntityDescription:
-    """It has no state_class, so that a forecast cannot be taken for a meter."""
+    """A sensor of kWh. It has no state_class, so that a forecast cannot be mistaken for a meter."""
     return SensorEntityDescription(
         key=key,
         device_class=SensorDeviceClass.ENERGY,
