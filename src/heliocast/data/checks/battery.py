@@ -1,7 +1,9 @@
 """Recognises a meter that counts a battery's output along with that of the modules.
 
-Sunlight lasts no longer than the sun's day, and fades out, whatever the clock says. A battery
-gives power for longer, or holds its level until it is switched off.
+Solar power lasts no longer than the sun is up, and falls gradually at dusk, even if the logger's
+clock is wrong. A battery gives power for longer, or holds its level until it is switched off.
+
+A cell is a short interval of one day, as in `Days`.
 """
 
 import numpy as np
@@ -9,16 +11,16 @@ import numpy as np
 from heliocast.core.clock import MINUTE
 from heliocast.data.checks.days import Days, earlier
 
-# Shares are of the peak of the last PEAK_DAYS.
+# Each `_SHARE` is a fraction of the highest power of the last PEAK_DAYS.
 PEAK_DAYS = 14
 MIN_POWER_SHARE = 0.02  # less may be a meter's offset
-MIN_EXTRA_HOURS = 2.0  # of power, beyond the length of the sun's day
+MIN_EXTRA_HOURS = 2.0  # by this much the power must last longer than the sun is up
 MAX_STARTS = 2  # in a day; noise starts and stops more often
-MAX_STANDBY_SHARE = 0.01  # noise goes further below zero
-MIN_DISCHARGE_SHARE = 0.16  # of a level that is then switched off
-MAX_DISCHARGE_CHANGE = 0.1  # of that level, from one cell to the next
-MAX_SWITCH_STEP = 15 * MINUTE  # in longer cells, a tracker's dusk is as sudden
-# A battery shows on most days, as a meter's fault does not.
+MAX_STANDBY_SHARE = 0.01  # a reading further below zero is noise, not standby consumption
+MIN_DISCHARGE_SHARE = 0.16  # a steady level must be this high before it is switched off
+MAX_DISCHARGE_CHANGE = 0.1  # a level is steady if it changes by less than this fraction in a cell
+MAX_SWITCH_STEP = 15 * MINUTE  # in longer cells, a tracker's dusk looks as sudden as a switch
+# A battery shows on most of PROOF_DAYS consecutive days, whereas a meter's fault does not.
 PROOF_DAYS = 21
 MIN_DAYS = 3
 
@@ -40,7 +42,7 @@ def battery_days(days: Days) -> np.ndarray:
     is_noise = (starts > MAX_STARTS) | (days.values < -MAX_STANDBY_SHARE * peak).any(axis=1)
     outlasts_the_sun = (extra_hours >= MIN_EXTRA_HOURS) & ~is_noise
 
-    # Two level cells, one in which the power may stop, and a dark one without power.
+    # Look for four cells in a row: two at a steady level, any one, and a dark one without power.
     level = days.values[:, :-3]
     is_level = np.abs(days.values[:, 1:-2] - level) < MAX_DISCHARGE_CHANGE * level
     is_level &= level > MIN_DISCHARGE_SHARE * peak

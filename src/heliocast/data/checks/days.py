@@ -11,25 +11,26 @@ from heliocast.core.clock import DAY, HOUR, MINUTE
 from heliocast.core.sun import SOLAR_CONSTANT, Site
 from heliocast.data.daylight import Daylight
 
-MIN_CELL = 10 * MINUTE  # finer samples only add the spikes of passing clouds
+MIN_CELL = 10 * MINUTE  # shorter cells would only add the spikes of passing clouds
 MAX_TIMING_STEP = 3 * HOUR  # coarser data show no dawn, dusk or night
 MIN_LOCAL_DAY = 0.9 * DAY  # summer time makes a day of 23 hours
-TWILIGHT = 2 * HOUR  # of each night
-NOISE_QUANTILE = 0.6  # of a night's changes
+TWILIGHT = 2 * HOUR  # this much of each night is not counted as dark
+NOISE_QUANTILE = 0.6  # this quantile of a night's changes from cell to cell is its noise
 
 # A clear sky in the form of Haurwitz (1945), which needs nothing but the sun's height.
 CLEAR_TRANSMITTANCE = 0.807
 CLEAR_EXTINCTION = 0.059  # per air mass
 DAILY_CLEAR_TRANSMITTANCE = 0.73
-GAIN_PER_METRE = 5e-5  # of altitude
+GAIN_PER_METRE = 5e-5  # the clear sky is brighter by this fraction for each metre of altitude
 ORBIT_AMPLITUDE = 0.033  # the share by which the sun's distance changes its irradiance
 
 
 @dataclass(frozen=True)
 class Days:
-    """A series as days by cells. A day runs from one mean solar midnight to the next.
+    """A series as a matrix of days by cells. A day runs from one mean solar midnight to the next.
 
-    A cell is one row of the series, or the mean of several if they are short.
+    A cell is an interval of about ten minutes or more: one row of the series, or the mean of
+    several if they are short.
 
     Attributes:
         values: Cell means in the target's unit and NaN where missing, shape (days, cells).
@@ -105,7 +106,7 @@ class Days:
 def by_days(values: np.ndarray, sun: Daylight, edges: pd.DatetimeIndex, site: Site) -> Days:
     """Fold a regular series, shape (rows,), into solar days.
 
-    Its `edges` must reach a day past the data on each side, because part days are left out.
+    Its `edges` must reach a day past the data on each side, because incomplete days are left out.
     """
     step = edges[1] - edges[0]
     if step >= MIN_LOCAL_DAY:

@@ -1,4 +1,4 @@
-"""Takes out of a meter's readings what its owner has explained, before they are checked.
+"""Corrects a meter's readings for `data.events` and `data.curtailed`, before they are checked.
 
 Models and the checks then see what the plant usually gives. A reading from a part of the plant is
 scaled up to the whole. One that was held back by an unknown amount is a gap with its own flag.
@@ -14,12 +14,13 @@ from heliocast.data.events import effect_of
 from heliocast.data.findings import Findings
 from heliocast.data.site_data import HINDSIGHT
 
-MIN_SCALED_SHARE = 0.25  # of the plant; a smaller part says too little of the whole
-AT_LIMIT = 0.95  # of an event's limit; a higher reading was probably held back by it
-MAX_CURTAILED_SHARE = 0.9  # of the rows with production; more suggest a wrong condition
-MIN_BLURRING_SHARE = 0.05  # of those rows
-MAX_CURTAILED_DAYS = 0.2  # a share; with more, the days that are left are the dull ones
-SHAPE_FLAGS = (CLOCK, SCALE)  # they rest on the shape and the height of whole sunny days
+MIN_SCALED_SHARE = 0.25  # if less of the plant works, its reading is not scaled up to the whole
+AT_LIMIT = 0.95  # a reading above this share of an event's limit was probably held back by it
+# These two are the share of the rows with production that are curtailed.
+MAX_CURTAILED_SHARE = 0.9  # more suggest a wrong condition
+MIN_BLURRING_SHARE = 0.05  # with more, the checks for `SHAPE_FLAGS` would raise false alarms
+MAX_CURTAILED_DAYS = 0.2  # if a larger share of the days is curtailed, only dull ones are left
+SHAPE_FLAGS = (CLOCK, SCALE)  # these flags rest on the shape and height of complete sunny days
 
 
 class Explained(NamedTuple):
@@ -46,7 +47,7 @@ def explain(
     """Apply `data.curtailed` and `data.events` to the readings, in kW.
 
     Args:
-        edges: Of the intervals, shape (rows + 1,).
+        edges: The intervals' edges, shape (rows + 1,).
         dark, curtailed: Masks of the night, and of the rows that were held back.
     """
     is_read = np.isfinite(readings) & ~dark
@@ -72,7 +73,7 @@ def explain(
 
 
 def often_curtailed(readings: np.ndarray, flag: np.ndarray) -> bool:
-    """Whether so many sunny hours are gaps that the rest would seem to have `SHAPE_FLAGS`."""
+    """Whether so many rows are curtailed that the rest would wrongly get `SHAPE_FLAGS`."""
     return bool((flag == CURTAILED).sum() > MIN_BLURRING_SHARE * (readings > 0).sum())
 
 
@@ -90,7 +91,7 @@ def report_curtailment(
 
 
 def warn_of_curtailed_days(flag: np.ndarray, findings: Findings) -> None:
-    """At a step of a day, an hour of curtailment takes out its whole day."""
+    """Warn if many days are lost: at a daily step, an hour of curtailment removes its whole day."""
     share = (flag == CURTAILED).mean()
     if share > MAX_CURTAILED_DAYS:
         findings.warn(

@@ -10,7 +10,8 @@ from heliocast.core.target import PER_MILLE
 from heliocast.data.daylight import Daylight
 from heliocast.data.findings import runs
 
-# In rising order: where several apply, the last one is shown.
+# In rising order of precedence: where several apply, the last one is shown. `conflict` is for
+# different values under one timestamp, and `scale` for a level that is off by some factor.
 FLAGS = (
     "",
     "missing",
@@ -51,19 +52,19 @@ QCRAD_FACTOR = 1.5
 QCRAD_EXPONENT = 1.2
 QCRAD_MARGIN = 100  # W/m²
 DAILY_MARGIN = 20  # W/m² over a day's mean extraterrestrial irradiance
-MAX_NIGHT_POWER_SHARE = 0.2  # of the peak, drawn or given
+MAX_NIGHT_POWER_SHARE = 0.2  # a plant neither draws this share of its peak, nor gives it at night
 
 # Stuck values.
-STUCK_MEMORY = DAY + 22 * HOUR
+STUCK_MEMORY = DAY + 22 * HOUR  # the sun's movement is measured over this much time
 MIN_STUCK_SAMPLES = 5
 MIN_STUCK_TIME = 2 * HOUR
-MIN_EXPECTED_CHANGE = 20  # per mille of the peak, by which the sun should have changed the reading
-HIGH_SUN_TIME = 12 * HOUR  # over which even the dimmest reading changes
+MIN_EXPECTED_CHANGE = 20  # thousandths of the peak; the sun should have moved the reading so far
+HIGH_SUN_TIME = 12 * HOUR  # in this much time under a high sun, even the dimmest reading changes
 HIGH_SUN_COS_ZENITH = np.sin(np.radians(15))
 MIN_COS_ZENITH_RANGE = 0.1  # near a pole, the sun can stay at one height
 LOW_SUN_COS_ZENITH = np.sin(np.radians(3))  # no plant is at its inverter's limit below it
 MIN_STUCK_DAYS = 4
-MIN_SMOOTH_STUCK_DAYS = 40  # if the days on both sides are within SMOOTH_SHARE
+MIN_SMOOTH_STUCK_DAYS = 40  # applies instead if the days on both sides are within SMOOTH_SHARE
 SMOOTH_SHARE = 0.05
 
 
@@ -162,7 +163,7 @@ def _may_be_stuck(
     step: pd.Timedelta,
     is_power: bool,
 ) -> np.ndarray:
-    """A quick test of all spans of equal readings, which spares ordinary nights the slow one."""
+    """A quick test of the spans of equal readings, so that ordinary nights skip the slow one."""
 
     def count_in_spans(mask: np.ndarray) -> np.ndarray:
         running_count = np.cumsum(np.r_[False, mask], dtype=np.int32)

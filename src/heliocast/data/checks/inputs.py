@@ -12,17 +12,17 @@ REGISTER_CODES = [
     for limit in (2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1)
     for decimals in range(3)
 ]
-MIN_CODE_EXCESS = 2  # times the largest recent value; below that, a code may be a measurement
+MIN_CODE_EXCESS = 2  # a code counts only above this times the largest recent value
 
 # The usual range is from a low quantile of the last days' lows to a high one of their highs.
 USUAL_DAYS = 28
 MIN_USUAL_DAYS = 3
 USUAL_LOW_QUANTILE = 0.25
 USUAL_HIGH_QUANTILE = 0.8
-MAX_RANGES_OUTSIDE = 15  # widths of the usual range, beyond either end of it
+MAX_RANGES_OUTSIDE = 15  # a value may lie this many widths of the usual range beyond either end
 MAX_TIMES_USUAL_HIGH = 200
-MIN_USUAL_HIGH = 10  # in the column's own unit
-BURST_RATIO = 5  # a quantity whose usual high is so many times its usual low comes in bursts
+MIN_USUAL_HIGH = 10  # in the column's own unit; a lower usual high counts as this
+BURST_RATIO = 5  # a quantity whose usual high is this many times its usual low comes in bursts
 
 
 def implausible(values: np.ndarray, edges: pd.DatetimeIndex, step: pd.Timedelta) -> np.ndarray:
@@ -30,7 +30,7 @@ def implausible(values: np.ndarray, edges: pd.DatetimeIndex, step: pd.Timedelta)
 
     Args:
         values: A column in any unit, with NaN in its gaps, shape (rows,).
-        edges: Of its intervals, shape (rows + 1,).
+        edges: The edges of its intervals, shape (rows + 1,).
     """
     size = np.abs(values)
     is_code = size > min(REGISTER_CODES) - 0.001

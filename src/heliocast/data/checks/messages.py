@@ -33,9 +33,9 @@ GAP = "data"
 BAD_INPUT = "bad_input"
 
 REPAIRS = "Repairs: "  # starts the note that lists them
-RARE_SHARE = 0.001  # of all rows; fewer impossible values get a note instead of a warning
-MIN_INPUT_COVERAGE = 0.9  # of the measured rows; an input column with less gets a warning
-DAYTIME_SHARE = 0.3  # of a period's highest cos(zenith); a lower sun does not date the period
+RARE_SHARE = 0.001  # if a smaller share of the rows is impossible, that is a note and no warning
+MIN_INPUT_COVERAGE = 0.9  # an input column with less of the measured rows gets a warning
+DAYTIME_SHARE = 0.3  # a period is dated by its rows above this share of its highest cos(zenith)
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Calendar:
     """Turns spans of rows into dates. A span is a first row, and the row after the last.
 
     Attributes:
-        edges: Of the rows' intervals, in local time, shape (rows + 1,).
+        edges: The edges of the rows' intervals, in local time, shape (rows + 1,).
         cos_zenith: The mean in each row, and 0 at night, shape (rows,).
     """
 
@@ -169,7 +169,7 @@ def note_reading(
     """Note the column, unit, label and zone with which a file was read, and which were assumed.
 
     Args:
-        given: The keys that the user typed.
+        given: The keys that the user gave.
         read: The same, completed with what was found in the file.
         own: The file's step.
     """

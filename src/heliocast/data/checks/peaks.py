@@ -12,16 +12,16 @@ from heliocast.data.checks.days import Days, earlier
 from heliocast.data.site_data import PeakHistory
 
 WEEK_DAYS = 7
-MIN_PEAK_OVER_NIGHT = 5  # times the night's level and noise; a lower peak is not sunlight
+MIN_PEAK_OVER_NIGHT = 5  # a day's peak under this times the night's level and noise is no sunlight
 
-# Rises, in times the peak so far.
+# Each rise is the ratio of a new peak to the peak so far.
 MIN_RISE = 1.05
-SUDDEN_RISE = 1.6  # within PROOF_DAYS; it counts only once it has lasted that long
+SUDDEN_RISE = 1.6  # a rise this large within PROOF_DAYS counts only once it has lasted that long
 PROOF_DAYS = 21
 MAX_RISE = 8.0  # a higher value is in another unit
-MAX_EARLY_RISE = 300.0  # snow or winter can hide a new plant's peak almost wholly
+MAX_EARLY_RISE = 300.0  # in the first EARLY_DAYS, snow or winter can hide a plant's peak
 EARLY_DAYS = 200
-MAX_SPIKE = 3.0  # times the peak, and times the last week's
+MAX_SPIKE = 3.0  # a value above this times both the peak and last week's level is a spike
 MIN_DAYS_FOR_SPIKES = 28
 
 
@@ -31,8 +31,8 @@ class Peaks:
 
     Attributes:
         known: The peak, and NaN until there is one.
-        spike: What a plant cannot reach all of a sudden.
-        limit: What no extension of the plant could explain.
+        spike: The level above which a plant's reading is a spike.
+        limit: The level above which not even an enlarged plant could explain a reading.
         history: Every rise, as the day's number since 1970 and the new peak.
     """
 
@@ -72,7 +72,7 @@ def known_peaks(days: Days, trained: PeakHistory) -> Peaks:
             proven = [value for since, value in history if since <= number - PROOF_DAYS]
             if level > SUDDEN_RISE * max(proven, default=history[0][1]):
                 level = lasting_level[day]
-        # The first week of a live file is not whole, and the model may have seen the rest of it.
+        # A live file's first week is incomplete, and the model may have seen the rest of it.
         week_is_whole = day >= WEEK_DAYS or not trained
         in_another_unit = 0 < max_rise * peak < week_highest[day]
         if week_is_whole and level > MIN_RISE * peak and not in_another_unit:

@@ -32,8 +32,9 @@ from heliocast.data.daylight import Daylight
 from heliocast.data.findings import runs
 from heliocast.data.site_data import PeakHistory
 
-# Tiny values that still follow the sun so closely are in another unit, and not dead.
-MIN_SUN_CORRELATION = 0.7  # of the ranks
+# Tiny values whose rank correlation with the sun's height is above this are in another unit, so
+# they are flagged `scale` instead of `dead`.
+MIN_SUN_CORRELATION = 0.7
 MIN_CORRELATION_ROWS = 5
 FAR_AWAY_CELLS = 2**30  # stands for "no such cell"
 
@@ -69,7 +70,7 @@ def judge(
     Args:
         values: GHI in W/m² or power in kW, and NaN in gaps, shape (rows,).
         sun: The sun's height in the same rows.
-        edges: Of the intervals, reaching a day past the data on each side, shape (rows + 1,).
+        edges: The intervals' edges, to a day past the data on each side, shape (rows + 1,).
         trained: The peaks that a model remembers from its training data.
         modelled: Whether the values come from a satellite or a weather model.
     """
@@ -137,7 +138,7 @@ def combined(
 def _as_plant_state(
     faults: list[Verdict], levels: list[Verdict], row_count: int
 ) -> tuple[list[Verdict], list[Verdict]]:
-    """Keep a meter's unusual `levels` as inputs: they are what the plant's state is told from.
+    """Let a meter's unusual `levels` remain inputs, since the plant's state is inferred from them.
 
     While the plant is down, the little that its meter reads proves nothing of the clock.
     """
@@ -153,7 +154,7 @@ def _as_plant_state(
 
 
 def unread(verdicts: list[Verdict]) -> np.ndarray:
-    """The rows whose value is no reading of the meter at all, judged from the past alone."""
+    """The rows that hold no real reading (impossible, interpolated or stuck), by the past alone."""
     masks = [each.from_past for each in verdicts if each.flag in (IMPOSSIBLE, INTERPOLATED, STUCK)]
     return np.any(masks, axis=0)
 

@@ -40,7 +40,7 @@ class PaddedSeries:
     """A regular series with empty rows before and after it.
 
     Attributes:
-        edges: Of its intervals, in UTC, shape (rows + 1,).
+        edges: The edges of its intervals, in UTC, shape (rows + 1,).
         columns: `value`, and perhaps `observed`, `metered`, `clear_sky` and each `past:NAME`.
         flag: The code of each row's flag.
         complete: The number of rows whose interval is over.
@@ -76,7 +76,7 @@ def check_series(
         placed: Its `spec.timezone` is None if the timestamps carried offsets.
         source: The keys that a model is to keep, as in `Station`.
         saved: What a model has kept of this site, if one is reading it.
-        events: The plant's, as `read_events` gives them.
+        events: The plant's outages and limits, as `read_events` gives them.
     """
     spec = placed.spec
     series = _padded(placed, window)
@@ -103,7 +103,7 @@ def check_series(
     # Under wrong settings the sensor is not to blame, and the data page should show its values.
     sensor_faults = [] if findings.wrong_settings else health.faults
     flag, usable = combined(raw, sun, health.limits + sensor_faults)
-    # A flag that a clean table has brought along stands as it is.
+    # A flag from the file's own column, or from events and curtailment, is kept as it is.
     flag = np.where(series.flag > CONFLICT, series.flag, np.maximum(flag, series.flag))
     series.columns["value"] = np.where(usable, raw, np.nan)
     series.columns["observed"] = np.where(flag == GOOD, raw, np.nan)
@@ -166,7 +166,7 @@ def _saved_peaks(saved: Station | None) -> PeakHistory:
 
 
 def _padded(placed: PlacedSeries, window: Window) -> PaddedSeries:
-    """With room for whole solar days, and for the coarser intervals at both ends."""
+    """The series with empty rows at both ends, to complete solar days and coarser intervals."""
     grid = placed.own_grid
     last_edge = placed.last_edge
     if window.until is not None:

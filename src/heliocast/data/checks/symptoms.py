@@ -1,7 +1,8 @@
 """Signs of a failing sensor: a filled gap, no light, noisy nights, another unit, and dim weeks.
 
 Each function takes a `Sensor` and returns a `Symptom`: the cells that prove the fault, and those
-that prove it over. A cell is judged from the past alone. `sensor_faults.judge` makes flags of them.
+that show it has ended. A cell is a short interval of one day, as in `Days`, and is judged from the
+past alone. `sensor_faults.judge` turns the symptoms into flags.
 
 Levels "per mille" are thousandths of the peak: W/m² for GHI, and for a plant thousandths of the
 highest power that it has shown so far.
@@ -22,7 +23,7 @@ from heliocast.data.checks.peaks import Peaks
 from heliocast.data.checks.timing import Lateness, daily_lateness
 from heliocast.data.site_data import HINDSIGHT
 
-DEFAULT_HOLD = 5 * DAY  # with the usual days before it, within FLAG_MEMORY
+DEFAULT_HOLD = 5 * DAY  # this, plus the usual days that a check looks back on, fits in FLAG_MEMORY
 MIN_CLEAR_SKY = 100  # W/m², under which the ratio of a value to the clear sky says little
 MAX_NIGHT_OFFSET = 30  # per mille
 MAX_NIGHT_NOISE = 5  # per mille
@@ -37,10 +38,10 @@ MIN_SUN_CURVATURE = 20  # W/m² per hour squared; without it, a clear sky is str
 
 # No light.
 MIN_SUNLIGHT = 50  # W/m² of clear sky, below which a cell does not count
-DEAD_INSOLATION = 1500  # Wh/m² of clear sky, over which there must be some light
+DEAD_INSOLATION = 1500  # Wh/m²; while a clear sky would give this much, there must be some light
 OUTAGE_INSOLATION = 2500  # the same for a plant, whose inverter sleeps through dark mornings
-DEAD_INDEX = 0.002  # of the clear sky; the darkest storms give five times as much
-ALIVE_INDEX = 0.02  # of the clear sky; so much light ends the fault
+DEAD_INDEX = 0.002  # a clear-sky index; the darkest storms give five times as much
+ALIVE_INDEX = 0.02  # a higher clear-sky index ends the fault
 MIN_ALIVE_GHI = 10  # W/m², because a pyranometer has an offset
 MIN_ALIVE_POWER = 4  # per mille
 ALIVE_OVER_NOISE = 4
@@ -49,18 +50,18 @@ ALIVE_OVER_NOISE = 4
 OFF_SCALE_TIMES_NOON = 12  # times the clear sky at noon, plus MIN_CLEAR_SKY
 ON_SCALE_TIMES = 1.5  # times the clear sky, or a plant's peak
 
-# Too dim. Shares are of the highest value that the day's sun allows.
+# Too dim. The shares down to RECOVERED_SHARE are of the highest value that the day's sun allows.
 DIM_TIME = 46 * HOUR
 DIM_GHI_SHARE = 0.11
 DIM_POWER_SHARE = 0.14
 DIM_WEEK_SHARE = 0.31
 SNOW_SHARE = 0.04
 RECOVERED_SHARE = 0.35
-MIN_SUN_SHARE = 0.1  # of noon's clear sky; a lower sun does not lower the bar for recovery further
+MIN_SUN_SHARE = 0.1  # the bar for recovery falls with the sun, down to this share of noon's
 STRONG_NOON = 550  # W/m²; under a weaker sun, clouds alone can be dim for DIM_TIME
 SUMMER_NOON = 700  # W/m²; under a weaker sun, they can stay below DIM_WEEK_SHARE for a week
-MIDDAY_SHARE = 0.7  # of noon's clear sky
-MIN_MIDDAY_PERCENT = 85  # of the midday hours, which must have a value
+MIDDAY_SHARE = 0.7  # midday is where the clear sky is above this share of noon's
+MIN_MIDDAY_PERCENT = 85  # this many of the midday hours must have a value
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Symptom:
         bad: The cells that show the fault, shape (days * cells,).
         good: The cells that show that the sensor works, of the same shape.
         reach: How far before a bad cell the fault may have begun, unless a good one lies between.
-        hold: How long the fault stands with neither kind of cell.
+        hold: How long the fault is assumed to last after a bad cell, if no good one follows.
         lag: The cells by which both masks trail the values that they describe.
     """
 
@@ -204,7 +205,7 @@ def another_unit(sensor: Sensor) -> Symptom:
 
 
 def too_dim(sensor: Sensor) -> list[Symptom]:
-    """Days on end far below what the sensor has shown. However long, this never becomes usual."""
+    """Days on end far below the sensor's known peak. They stay flagged however long they last."""
     hourly = sensor.days.hourly
     noon = sensor.clear_noon
     peak = sensor.peaks.known[:, None]
@@ -259,7 +260,7 @@ def daily_symptom(
 
 
 def _delayed(series: np.ndarray, cells: int) -> np.ndarray:
-    """The value from so many cells earlier, and NaN at the start."""
+    """The value from `cells` positions earlier, and NaN at the start."""
     return np.r_[np.full(cells, np.nan), series][: len(series)]
 
 
@@ -270,5 +271,5 @@ def _trailing_sum(series: np.ndarray, cells: int) -> np.ndarray:
 
 
 def _running_total(by_cell: np.ndarray) -> np.ndarray:
-    """In whole numbers, which add up alike wherever the series begins."""
+    """The running sum, in integers so that rounding does not depend on where the series begins."""
     return np.cumsum(by_cell.ravel().round().astype(int))

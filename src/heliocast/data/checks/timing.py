@@ -3,6 +3,10 @@
 `daily_lateness` measures by how many hours each day's light lies after the sun's. `check_timing`
 reports a shift that lasts throughout, which is a wrong setting. `describe_shifts` lists the periods
 in which the logger's clock was off.
+
+The label says whether a timestamp marks the start, the middle or the end of its interval. A cell is
+a short interval of one day, as in `Days`. A constant that ends in `_PER_STEP_HOUR` is multiplied by
+a cell's length in hours.
 """
 
 from dataclasses import dataclass
@@ -25,22 +29,22 @@ Hours = TypeVar("Hours", float, np.ndarray)
 # Sizes of a shift.
 GROSS_SHIFT_HOURS = 1.5  # more than summer time explains
 WRONG_SHIFT_HOURS = 0.75
-WRONG_SHIFT_STEPS = 0.45  # the same in steps, for coarse data
+WRONG_SHIFT_STEPS = 0.45  # the same as a fraction of a cell, for coarse data
 DOUBTFUL_SHIFT_HOURS = 0.35
 
 # A shift that lasts throughout.
 FEW_DAYS = 7
-SURE_QUANTILE = 0.75  # the clearer days show how much of the shift is beyond doubt
-MIN_SURE_SHARE = 0.7  # of the shift
-AGREEING_SHARE = 0.8  # of the days, which must lie within MAX_SCATTER_HOURS of a gross shift
+SURE_QUANTILE = 0.75  # this quantile of `Lateness.sure_hours` is the shift that is beyond doubt
+MIN_SURE_SHARE = 0.7  # it must be at least this share of the shift
+AGREEING_SHARE = 0.8  # this share of the days must lie within MAX_SCATTER_HOURS of a gross shift
 MAX_SCATTER_HOURS = 1.5
 SMOOTHING_DAYS = 11
-LAPSE_SHARE = 0.05  # of the days, on which a lasting shift may fall below MIN_LASTING_SHARE
-MIN_LASTING_SHARE = 0.4  # of the shift, or of one hour if that is less
+LAPSE_SHARE = 0.05  # on this share of the days, a lasting shift may fall below MIN_LASTING_SHARE
+MIN_LASTING_SHARE = 0.4  # a share of the shift, or of one hour if that is less
 
 # Periods with a shifted clock. A day gives evidence from -1 (on time) to 1 (an hour off).
-CHANGE_COST_PER_STEP_HOUR = 0.5  # added to a cost of 1, because coarse days tell less
-PROOF_MARGIN = 0.1  # by which one proven day outweighs the two changes around it
+CHANGE_COST_PER_STEP_HOUR = 0.5  # a change of the clock costs 1 plus this, as coarse days tell less
+PROOF_MARGIN = 0.1  # a day that proves a shift outweighs the two changes around it by this much
 
 # Telling day from night. Shares are of the day's peak.
 NOISE_SHARE = 0.003
@@ -57,12 +61,12 @@ MAX_HELD_SHARE = 0.95  # a higher reading that repeats is the inverter's limit
 # Days whose timing can be judged.
 MIN_NOON_COS_ZENITH = np.sin(np.radians(10))
 MIN_NIGHT = 3 * HOUR
-MIN_LIT_SHARE = 0.03  # of the day's cells
+MIN_LIT_SHARE = 0.03  # this share of the day's cells must be lit
 MIN_PEAK_OVER_OFFSET = 3
 MIN_PEAK_OVER_NOISE = 10
-MAX_LENGTH_ERROR = 0.5  # of the sun's day
-MIN_PEAK_INDEX = 0.1  # of the clear-sky GHI
-MIN_COMPLETE_SHARE = 0.7  # of the sun's daylight
+MAX_LENGTH_ERROR = 0.5  # the measured day's length may differ from the sun's by this fraction
+MIN_PEAK_INDEX = 0.1  # the day's peak over the clear-sky peak
+MIN_COMPLETE_SHARE = 0.7  # a complete day shows this share of the sun's daylight
 
 # A sensor's offset at night.
 MAX_OFFSET = 25  # W/m²
@@ -75,12 +79,12 @@ MIN_RESTING_RATIO = 0.7  # the lower of two hours in a row over the higher
 GHI_LABEL_TOLERANCE_HOURS = 0.25
 POWER_LABEL_TOLERANCE_HOURS = 0.4
 LONGITUDE_TOLERANCE_HOURS = 0.6
-NEAR_GREENWICH_DEGREES = 20  # within which a wrong zone is likelier than a wrong sign
-GREENWICH_MARGIN_HOURS = 0.1  # by which a wrong sign may fit worse there than a wrong zone
-GHI_ROUNDING_HOURS = 0.3  # a shift so near to a whole hour is taken for that
+NEAR_GREENWICH_DEGREES = 20  # this near, a wrong zone is likelier than a longitude's wrong sign
+GREENWICH_MARGIN_HOURS = 0.1  # the sign is still suggested there if it fits this much worse
+GHI_ROUNDING_HOURS = 0.3  # a shift this near to a whole hour is rounded to it
 POWER_ROUNDING_HOURS = 0.45
 SEASON_DAYS = 20
-SUMMER_TIME_SPREAD_HOURS = 0.7  # between seasons
+SUMMER_TIME_SPREAD_HOURS = 0.7  # a larger difference between seasons suggests summer time
 # An example for each winter offset from UTC, in hours.
 SUMMER_TIME_ZONES = {
     -8: "America/Los_Angeles",
@@ -100,7 +104,7 @@ class Lateness:
     """Each day's timing, shape (days,). NaN where there is too little light or night to tell.
 
     Attributes:
-        hours: By which the middle between the measured dawn and dusk lies after the sun's.
+        hours: The hours by which the middle between measured dawn and dusk lies after the sun's.
         shorter: The hours by which the measured day is shorter than the sun's.
         complete: Whether the day was judged, and no gap hides its dawn or dusk.
         abrupt: Whether its light was switched on or off in the dark, as sunlight never is.
@@ -184,7 +188,7 @@ def check_timing(
 
 
 def min_wrong_shift(days: Days) -> float:
-    """The hours from which a shift is more than a matter of the label."""
+    """The smallest shift, in hours, that is treated as a wrong clock and not a wrong label."""
     return max(WRONG_SHIFT_HOURS, WRONG_SHIFT_STEPS * days.step_hours)
 
 
@@ -294,7 +298,7 @@ def _is_abrupt(days: Days) -> np.ndarray:
 def _without_meter_faults(values: np.ndarray, days: Days) -> np.ndarray:
     """A plant's values without what would move its dawn or dusk, though its clock is right.
 
-    A meter may repeat its last reading into the night, and a counter loses rows in mid-day.
+    A meter may repeat its last reading into the night, and a counter may lose rows in daytime.
     """
     repeats = np.diff(values, axis=1) == 0
     is_held = np.pad(repeats, ((0, 0), (1, 0))) | np.pad(repeats, ((0, 0), (0, 1)))

@@ -1,7 +1,8 @@
 """Finds a shifted clock, a new scale or a tilt, by comparing each day with the sensor's usual days.
 
 The usual days are those one to four weeks earlier, so a moderate change that lasts becomes usual.
-An "index" is a value over the clear-sky GHI.
+An "index" is a value divided by the clear-sky GHI. A "scale" is a factor by which all readings are
+off, as after a change of calibration.
 """
 
 from dataclasses import dataclass
@@ -23,12 +24,12 @@ from heliocast.data.checks.timing import (
 
 OLDEST_USUAL_DAY = 28  # days before the one that is judged
 NEWEST_USUAL_DAY = 8  # the gap keeps a new fault out of the usual days
-FIRST_DAYS = 3  # of a series, which serve as usual until there are older ones
-HIGH_SUN_SHARE = 0.3  # of noon's clear sky
+FIRST_DAYS = 3  # a series' first days serve as the usual ones until there are older ones
+HIGH_SUN_SHARE = 0.3  # the sun is high where the clear sky is above this share of noon's
 MIN_HIGH_SUN = 150  # W/m² of clear sky
 MAX_COMPARABLE_SHIFT_HOURS = 0.6
 
-# Levels, in times the usual highest index.
+# Levels, as multiples of the highest index on the usual days.
 HIGH_GHI = 1.7
 HIGH_POWER = 1.45
 HIGH_NEW_POWER = 15.0  # with fewer than MIN_PLANT_DAYS usual days, which may all be overcast
@@ -37,37 +38,39 @@ TILTED_GHI = 1.2
 MAX_USUAL_GHI = 1.1
 MAX_USUAL_POWER = 1.15
 MIN_USUAL_POWER = 0.7
-LOW_LEVEL = 0.6  # thick smoke leaves more
+LOW_LEVEL = 0.6  # even thick smoke lets more light through
 DULL_LEVEL = 0.3
 MAX_EVEN_OVERCAST = 0.21  # a thick layer of cloud can be as even as a clear sky
 MIN_EVEN_OVERCAST = 0.12
 DARK_LEVEL = 0.05  # a darker day is left to the checks for a dead sensor
-HIGH_PEAK_SHARE = 0.85  # of HIGH_POWER, which the day's peak must reach too
+HIGH_PEAK_SHARE = 0.85  # the day's peak must also reach this share of HIGH_POWER
 MIN_SHARE_OF_KNOWN_PEAK = 0.8
 
 # Indices of a day's peak GHI.
-FAR_TOO_BRIGHT_INDEX = 2.2  # this never becomes usual
+FAR_TOO_BRIGHT_INDEX = 2.2  # a brighter day is flagged even if the usual days are as bright
 MAX_CLEAR_INDEX = 1.05
 BRIGHT_INDEX = 0.8
 SUNNY_INDEX = 0.7
 
 # The shape of a day, in the logarithm of its hourly index.
+# A day is cloudless if that varies little over CLOUDLESS_HOURS. The range allowed is interpolated
+# by the clear sky at noon, and is smaller in winter, whose overcast is even too.
 CLOUDLESS_HOURS = 5
-CLOUDLESS_NOONS = (550, 600)  # W/m² of clear sky; winter's overcast is even too, so less passes
-CLOUDLESS_RANGES = (0.03, 0.045)  # over those hours, at each of CLOUDLESS_NOONS
-BRIGHTEST_HOURS_RANGE = 0.2  # below the day's highest
-NEAR_NOON_SHARE = 0.9  # of noon's clear sky
+CLOUDLESS_NOONS = (550, 600)  # W/m²
+CLOUDLESS_RANGES = (0.03, 0.045)  # one for each of CLOUDLESS_NOONS
+BRIGHTEST_HOURS_RANGE = 0.2  # those hours must begin within this of the day's highest
+NEAR_NOON_SHARE = 0.9  # an hour is near noon if its clear sky is above this share of noon's
 MIN_SKEW = 0.2  # the rise or fall from noon to either end of the day
 MIN_SKEW_OVER_ROUGHNESS = 5
 MAX_SMOOTH_ROUGHNESS = 0.1
 
 # A shifted clock. Shares are of `min_wrong_shift`.
-MIN_MOVE_SHARE = 0.7  # from the usual timing
+MIN_MOVE_SHARE = 0.7  # a day that differs by less from the usual timing is as usual
 MIN_SHIFT_SHARE = 0.6
 SURE_PLANT_SHIFT_SHARE = 0.8  # enough on a single day
 PLANT_DOUBT_PER_STEP_HOUR = 0.6  # added to that, because coarse steps tell less
-CLEAR_EDGE_SHARE = 0.2  # of the usual days, whose light begins earliest or ends latest
-MIN_STRAY_SHIFT_SHARE = 0.6  # by which a plant's light must lie beyond theirs
+CLEAR_EDGE_SHARE = 0.2  # a quantile of the usual days: their earliest dawns and latest dusks
+MIN_STRAY_SHIFT_SHARE = 0.6  # a plant's light must lie this far beyond those dawns or dusks
 MAX_TWILIGHT_CLEARNESS = 1.2  # times the extraterrestrial irradiance
 MIN_STRAY_LIGHT = 2  # W/m² beyond that, on two days in a row
 SURE_STRAY_LIGHT = 8  # W/m² on a single day
@@ -78,7 +81,7 @@ class Brightness:
     """Each day's brightness beside that of its usual days.
 
     Attributes:
-        index: Of each hour, and NaN under a low sun, shape (days, hours).
+        index: Each hour's index, and NaN under a low sun, shape (days, hours).
         usual_index: The highest of that hour on the usual days, of the same shape.
         peak_index: The day's peak over the clear sky at noon, shape (days,), as are the rest.
         usual_peak_index: The highest on the usual days.
@@ -178,7 +181,7 @@ def _scaled_down(sensor: Sensor, brightness: Brightness) -> Symptom:
     low = (peak < LOW_LEVEL * usual) & (peak > DARK_LEVEL * usual)
     low &= brightness.cloudless & ~overcast
     if not sensor.is_power:
-        # Where such a day was lately followed by a bright one, it is what overcast looks like here.
+        # If such a day was lately followed by a bright one, this site's overcast looks like that.
         even_and_low = earlier(brightness.cloudless & (peak < LOW_LEVEL), OLDEST_USUAL_DAY, 1) == 1
         bright = earlier(peak, OLDEST_USUAL_DAY, 1) > BRIGHT_INDEX
         low &= ~(np.maximum.accumulate(even_and_low, axis=1) & bright).any(axis=1)
@@ -305,7 +308,7 @@ def _usual_median(by_day: np.ndarray, min_days: int = 7) -> np.ndarray:
 
 
 def _dullest_usual_week(peak_index: np.ndarray) -> np.ndarray:
-    """The least of the usual weeks' highest, so that the end of a short fault is not a new one."""
+    """The lowest weekly peak of the usual days, so that a short fault's end is not a new fault."""
     weeks = earlier(peak_index, OLDEST_USUAL_DAY, NEWEST_USUAL_DAY).reshape(len(peak_index), -1, 7)
     return np.fmin.reduce(np.fmax.reduce(weeks, axis=2), axis=1)
 

@@ -30,34 +30,35 @@ BRIGHTEST_QUANTILE = 0.99
 MAX_TILTED_INDEX = 2.5  # no tilt explains more
 MAX_CLEAR_INDEX = 1.65
 MIN_CLEAR_INDEX = 0.8
-DOUBTFUL_INDEX = 0.78  # over two months
-WRONG_INDEX = 0.62  # over two months
+DOUBTFUL_INDEX = 0.78  # a lower index over two months gets a warning
+WRONG_INDEX = 0.62  # a lower one over two months is refused, if another unit would explain it
 WRONG_INDEX_IN_A_WEEK = 0.48
 VERY_DIM_INDEX = 0.4
 WRONG_STEADY_INDEX = 0.39
 DARK_INDEX = 0.01  # wrong even on a single day
-STEADY_QUANTILE = 0.1  # a series is steady if even these dull days reach STEADY_SHARE
-STEADY_SHARE = 0.85  # of the brightest days
-MIN_SEEN_SHARE = 0.25  # of a day's sunlight, which must fall in cells with a value
+# A series is steady if this quantile of its index reaches STEADY_SHARE of the brightest days'.
+STEADY_QUANTILE = 0.1
+STEADY_SHARE = 0.85
+MIN_SEEN_SHARE = 0.25  # this share of a day's sunlight must fall in intervals with a value
 MIN_UNIT_CHANGE = 0.2  # another unit is suggested only if it changes the values by this share
 
 # Too much light.
 MAX_OVER_EXTRATERRESTRIAL = 1.05  # times a day's mean
-MAX_EXCESS_SHARE = 0.1  # of the days
-MIN_SOUND_SHARE = 0.1  # of the days; so many outside the excess show that the settings are right
+MAX_EXCESS_SHARE = 0.1  # this share of the days may be brighter than that
+MIN_SOUND_SHARE = 0.1  # this share of normal days before or after them shows the settings right
 TILTED_SHARES = {1.15: 0.3, 1.3: 0.05}  # an index, and the share of days above it that is too many
 MIN_TILT_NOON = 200  # W/m² of clear sky
 
 # The wrong hemisphere.
 MAX_MIRRORED_CLEARNESS = 0.95  # of the extraterrestrial irradiance at the opposite latitude
-MAX_MIRRORED_EXCESS_SHARE = 0.01  # of the days
+MAX_MIRRORED_EXCESS_SHARE = 0.01  # this share of the days may be brighter than that
 DAYLIGHT_SHARE = 0.02  # of the day's peak
 DAYLIGHT_COS_ZENITH = 0.02
 MIN_PEAK_SHARE = 0.05  # of the series' peak; a darker day's length is not used
-MAX_LENGTH_ERROR_DAYS = 0.2
+MAX_LENGTH_ERROR_DAYS = 0.2  # a day's length is counted as a fraction of 24 hours
 MIN_LENGTH_RANGE_DAYS = 1 / 24
 MIN_DAYS_FOR_SEASONS = 120
-OPPOSITE_SLOPE = -0.5  # of the measured day length against the sun's
+OPPOSITE_SLOPE = -0.5  # the slope of the measured day length against the sun's
 
 # A plant's peak over its rating.
 MIN_PEAK_PER_KWP = 0.05
@@ -72,7 +73,7 @@ def check_settings(
     findings: Findings,
     site_stated: bool,
 ) -> bool:
-    """Add to `findings` what seems wrong with the unit, the coordinates, the zone or the label.
+    """Add to `findings` what seems wrong with the unit, the coordinates, the zone or `data.label`.
 
     Args:
         spec: How the series was read. Its `timezone` is None if the timestamps carry offsets.
@@ -99,7 +100,7 @@ def check_against_sun(
 
     Args:
         ghi: Interval means in W/m² and NaN in gaps, shape (rows,).
-        edges: Of the intervals, reaching a day past the data on each side, shape (rows + 1,).
+        edges: The intervals' edges, to a day past the data on each side, shape (rows + 1,).
     """
     days = by_days(ghi, daylight(site, edges), edges, site)
     is_sound = check_settings(days, site, spec, own_step, findings, site_stated=True)
@@ -316,7 +317,7 @@ def _daily_extraterrestrial(days: Days) -> np.ndarray:
 
 
 def _brightest(index: np.ndarray) -> float:
-    """The index of the brightest days, but for outliers. NaN if there are no days."""
+    """The index of the brightest days, ignoring outliers. NaN if there are no days."""
     if not len(index):
         return np.nan
     return float(np.quantile(index, BRIGHTEST_QUANTILE, method="lower"))
