@@ -24,7 +24,7 @@ from heliocast.core.errors import HeliocastError
 
 log = logging.getLogger(__name__)
 
-TIMEOUT = 20.0  # seconds of silence
+TIMEOUT = 20.0  # seconds without any data from the server
 MAX_TRANSFER_SECONDS = 600.0
 MAX_REPLY_BYTES = 2**26
 MAX_REASON = 200  # characters of a server's reason that are shown
@@ -154,9 +154,9 @@ class Client:
     def get(
         self, url: httpx.URL, parameters: Mapping[str, Any] | None = None, content: Any = None
     ) -> bytes:
-        """The body of a successful reply. A busy or silent server is asked a few more times.
+        """The body of a successful reply. A busy or unreachable server is tried a few more times.
 
-        Any `content` is posted as JSON, for a server that takes its questions in that way.
+        Any `content` is sent as JSON in a POST request, in place of a GET.
         """
         host = url.netloc.decode()
         query = dict(parameters or {})

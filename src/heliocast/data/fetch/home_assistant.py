@@ -2,7 +2,7 @@
 
 `HomeAssistant.set_up` checks the sensors and prepares a folder, which `home_folder` describes.
 `HomeAssistant.fetch` then adds what the folder lacks. Statistics are used in place of the sensors'
-states because they are kept for good, and are already rid of counter resets and changes of unit.
+states because they are kept for good, and are already free of counter resets and changes of unit.
 """
 
 import json
@@ -42,11 +42,11 @@ POWER_UNIT = re.compile("[mkMGT]?W")
 ENERGY_UNIT = re.compile("[mkMGT]?(Wh|J)")
 FULL_BATTERY = ">=99"  # %
 FIRST_STATISTICS = pd.Timestamp("2000-01-01", tz="UTC")
-REQUEST_SPAN = 30 * DAY  # which a Raspberry Pi answers in a few seconds
-OVERLAP = 2 * DAY  # is asked for again, since some integrations report late
-CONTEXT = DAY  # before a span, to tell whether its first rows follow a gap
-WAKING_ELEVATION = 10.0  # degrees; under a lower sun, a silent inverter is asleep
-SILENT_HOURS = 2  # of higher sun, after which a silent sensor is named
+REQUEST_SPAN = 30 * DAY  # a Raspberry Pi answers a request for this much in a few seconds
+OVERLAP = 2 * DAY  # this much is asked for again, since some integrations report late
+CONTEXT = DAY  # this much is read before a span, to tell whether its first rows follow a gap
+WAKING_ELEVATION = 10.0  # degrees; under a lower sun, an inverter that sends nothing is asleep
+SILENT_HOURS = 2  # a sensor that sends nothing for this many hours of higher sun is reported
 
 
 class Period(NamedTuple):
@@ -120,7 +120,8 @@ class HomeAssistant:
         Args:
             entities: The power or energy sensors to add up.
             curtailed: A sensor and a comparison, such as `sensor.battery>=99`.
-            since: The time to start from. Other sensors than the folder's count from then on.
+            since: The time to start from. If the sensors have changed, the new ones count from
+                then on.
         """
         saved = home_folder.read_home(folder)
         table = folder / home_folder.SITE_TABLE
@@ -158,7 +159,7 @@ class HomeAssistant:
         """Add the statistics that the folder lacks, or `again` all since `home.since`.
 
         Returns:
-            The sensors that have fallen silent while others go on.
+            The sensors that have stopped reporting while others go on.
         """
         site = self.site()
         now = self._client.clock.now()
@@ -218,7 +219,7 @@ class HomeAssistant:
         return tables
 
     def _ask(self, shape: type[Reply], path: str, content: Any = None) -> Reply:
-        """The reply of a route, in that shape. With `content` it calls an action."""
+        """The reply at an API path, checked as the type `shape`. `content` calls an action."""
         url = self._url.copy_with(path=self._url.path.rstrip("/") + path)
         try:
             body = self._client.get(url, {"return_response": ""} if content else None, content)
@@ -270,7 +271,7 @@ def _explained(error: RefusedError, is_action: bool) -> HeliocastError:
 
 
 def _is_external(name: str) -> bool:
-    """Statistics such as `solaredge:energy` have no entity. Integrations import energy so."""
+    """Whether these are imported statistics, such as `solaredge:energy`, which have no entity."""
     return ":" in name
 
 
@@ -358,7 +359,7 @@ def _reading(table: pd.DataFrame, kind: str) -> pd.Series:
 
 
 def _energy_of_its_interval(change: pd.Series, is_bright: np.ndarray) -> pd.Series:
-    """A counter's rises, without those of which it is unknown when the energy came.
+    """A counter's rises, with NaN for those whose energy may have come in another interval.
 
     The first rise can be the counter's whole reading, and one after a gap holds all of that gap.
     """
@@ -370,7 +371,7 @@ def _energy_of_its_interval(change: pd.Series, is_bright: np.ndarray) -> pd.Seri
 def _silent_sensors(
     tables: Mapping[str, pd.DataFrame], sensors: Mapping[str, str], is_bright: np.ndarray
 ) -> list[str]:
-    """Those that are missing from the last bright hours in which another has reported."""
+    """The sensors that are missing from the last bright hours in which another has reported."""
     readings = pd.DataFrame({name: _reading(tables[name], kind) for name, kind in sensors.items()})
     latest = readings[is_bright].dropna(how="all").tail(SILENT_HOURS)
     if len(latest) < SILENT_HOURS:

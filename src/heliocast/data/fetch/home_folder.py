@@ -116,7 +116,7 @@ def drop_rows(series: Path, since: pd.Timestamp, step: pd.Timedelta) -> None:
 
 
 def begin(series: Path, columns: list[str], now: pd.Timestamp) -> None:
-    """Give an empty folder a header alone, which the reader takes for a log that has just begun."""
+    """Write only a header into an empty folder. The reader takes that for a log just begun."""
     if not any(series.glob(MONTH_FILES)):
         write_text(series / f"{now:%Y-%m}.csv", ",".join(["start", "end", *columns]) + "\n")
 

@@ -1,8 +1,9 @@
 """Downloading weather forecasts from Open-Meteo, into a folder that `data.nwp` can name.
 
 `OpenMeteo.fetch_latest` adds the newest forecast, and `OpenMeteo.fetch_past_runs` the past runs
-that the folder lacks. Those come from the single-runs API. The historical-forecast API would leak:
-it joins the first hours of each run, and so is far better than any forecast for tomorrow.
+that the folder lacks. Those come from the single-runs API. The historical-forecast API would leak
+the future: it joins the first hours of each run, and so is far better than any real forecast for
+tomorrow. The folder is also called the archive.
 """
 
 import json
@@ -149,7 +150,7 @@ class OpenMeteo:
         self._client.__exit__(*exception)
 
     def endpoint(self, api: str) -> httpx.URL:
-        """`api` is the first part of the host's name. Another server answers for all of them."""
+        """The address of `api`, the first part of the host's name. `url=` replaces all of them."""
         if self._url:
             path = self._url.path.rstrip("/").removesuffix(ENDPOINT)
             return self._url.copy_with(path=path + ENDPOINT)

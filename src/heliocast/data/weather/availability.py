@@ -1,4 +1,4 @@
-"""When each value of a weather forecast was issued, and from when it was in hand.
+"""When each value of a weather forecast was issued, and from when it was available to use.
 
 A backtest may use a value only from its `available_time` on. `with_availability` takes that time
 from the table, its header, its file or the `data.nwp_*` keys, and refuses a table rather than
@@ -22,8 +22,8 @@ from heliocast.data.weather.cumulative import Accumulation
 
 OPEN_METEO = "Open-Meteo"
 NAME_TIME = re.compile(r"(?<!\d)(20\d\d)-?(\d\d)-?(\d\d)[T_ -]?(\d\d)(?:[:_h-]?(\d\d))?")
-LONGEST_REPLY = 16 * DAY
-GLOBAL_MODEL_DELAY = 6 * HOUR
+LONGEST_REPLY = 16 * DAY  # Open-Meteo forecasts no further ahead
+GLOBAL_MODEL_DELAY = 6 * HOUR  # the usual time from a global model's issue until it is available
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class RunOrigin:
 
     Attributes:
         file: None for a frame, or for several files that are read as one table.
-        name: That of the file and its folder, or of the first of several files.
+        name: The file's name with its folder's, or those of the first of several files.
     """
 
     document: Document
@@ -147,7 +147,7 @@ def _available(rows: pd.DataFrame, delay: pd.Timedelta | None, findings: Finding
 def _delay_of_previous_day(
     days: int, delay: pd.Timedelta | None, lead: pd.Timedelta | None, findings: Findings
 ) -> pd.Timedelta:
-    """Such a value is from a run `days` older than its time, which still had to be delivered."""
+    """The delay for `_previous_dayN` values, which are from a run issued `days` before them."""
     if delay is not None:
         return delay
     if lead is None:
@@ -181,7 +181,7 @@ def _warn_if_stitched(
 
 
 def _saved_at(rows: pd.DataFrame, origin: RunOrigin, findings: Findings) -> pd.Timestamp:
-    """A reply was surely in hand when its file was last written. Copying only makes that later."""
+    """When an Open-Meteo reply's file was last written. It was surely available by then."""
     if origin.file and origin.document.provider.name == OPEN_METEO:
         saved = pd.Timestamp(int(origin.file.stat().st_mtime), unit="s", tz="UTC")
         if rows["time"].max() - LONGEST_REPLY <= saved < rows["time"].max():

@@ -1,6 +1,7 @@
 """Checks of a whole archive of weather forecasts, which report what is wrong and change no value.
 
-`check_settings` compares the forecasts with the sun, which exposes a wrong unit, zone or label.
+`check_settings` compares the forecasts with the sun, which exposes a wrong unit, zone or label
+(whether a timestamp marks the start, the middle or the end of its interval).
 `check_against_measurements` warns if they cover little of the measurements, or follow them so
 closely that they cannot be real forecasts. Single runs are judged in `screening`.
 """
@@ -20,11 +21,11 @@ from heliocast.data.weather.rows import WRITTEN_GHI
 from heliocast.data.weather.screening import BROAD_DAYLIGHT, TOO_DARK, Screening, Sunlight
 
 # The checks against the sun.
-MARGIN = 2 * DAY  # of empty intervals on each side, which they need
-NEWEST_DAYS = 5 * DAY  # in which a wrong setting must show, to stop a live forecast
-MIN_SOUND_SHARE = 0.5  # of the daylight; with less, the settings are suspected before the runs
+MARGIN = 2 * DAY  # they need this much of empty intervals on each side
+NEWEST_DAYS = 5 * DAY  # a wrong setting stops a live forecast only if it shows in these days too
+MIN_SOUND_SHARE = 0.5  # if less of the daylight is usable, the settings are suspected, not the runs
 
-# Values that build up. Whatever fits one of these fits some later ones, so the order matters.
+# Values that build up. Data that fits one convention also fits some later ones, so order matters.
 ACCUMULATIONS = tuple(
     Accumulation(label, reset)
     for reset in (None, 6 * HOUR, 3 * HOUR)
@@ -33,8 +34,9 @@ ACCUMULATIONS = tuple(
 MIN_ACCUMULATED_RUNS = 0.9  # the share of long runs that never fall, if the values build up
 LONG_RUN = 20 * HOUR  # long enough to hold an evening
 MAX_ACCUMULATION_STEP = 6 * HOUR  # longer intervals need not fall at night
-MIN_FALL = 0.99  # of the value before: a smaller fall is rounding
-SUNSET_FALL = 0.7  # of the value before: where the sun alone falls so far, any true mean falls
+# These two are the ratio of a value to the one before it.
+MIN_FALL = 0.99  # a smaller fall is rounding
+SUNSET_FALL = 0.7  # where the sun alone falls this far, any true interval mean falls too
 MIN_TELLING_GHI = 5  # W/m²; the fall of a smaller value may be lost in rounding
 
 # Instants that are read as means.
@@ -42,16 +44,16 @@ MIN_SUNSET_LIGHT = 20  # W/m² above the atmosphere, over an interval in which t
 MIN_DARK_SUNSETS = 0.9  # the share of such intervals that have no light, if they are instants
 
 # Coverage of the measurements.
-MIN_DAYLIGHT = 0.05  # of the target's peak
-MIN_COVERAGE = 0.5  # of the measured daylight
+MIN_DAYLIGHT = 0.05  # a measurement above this share of the target's peak counts as daylight
+MIN_COVERAGE = 0.5  # the runs should cover this share of the measured daylight
 
 # Forecasts that follow the measured clouds too closely.
 MIN_LEAD = 3 * HOUR  # nearer than this, a forecast from satellite images can be very good
 MIN_DAYS = 20
-CLEAR_QUANTILE = 0.9  # of the values at one time of day is their clear level
-CLEAR_PERIOD = 30 * DAY  # over which that level is taken
-MIN_BRIGHTNESS = 0.3  # of the brightest clear sky
-MIN_SPREAD = 0.1  # of the clear-sky index: under a cloudless sky, any forecast is good
+CLEAR_QUANTILE = 0.9  # this quantile of the values at one time of day is their clear level
+CLEAR_PERIOD = 30 * DAY  # that level is found anew for each period of this length
+MIN_BRIGHTNESS = 0.3  # a time of day counts if its clear level is this share of the highest
+MIN_SPREAD = 0.1  # the clear-sky index must vary this much, as any forecast is good without clouds
 # The highest believable correlation is the first number, plus the second over the root of the
 # number of days. ECMWF's day-ahead forecasts reach 0.75 for hours and 0.88 for days.
 MAX_HOURLY_CORRELATION = (0.8, 0.7)
@@ -59,7 +61,7 @@ MAX_DAILY_CORRELATION = (0.93, 0.3)
 MAX_HOURLY_STEP = 3 * HOUR  # longer means are judged as days are
 
 # Runs that were cut from one series.
-MAX_UNCHANGED_SHARE = 0.9  # of the bright intervals
+MAX_UNCHANGED_SHARE = 0.9  # real runs agree exactly on a smaller share of the bright intervals
 MIN_RUN_DISTANCE = 12 * HOUR
 BRIGHT = 50  # W/m²
 
@@ -80,7 +82,7 @@ def check_settings(
 ) -> None:
     """Check the unit, the zone and the label, and that the runs are not one series cut up.
 
-    A few bad runs say nothing of the settings, and are left out. Where most are bad, all count.
+    A few bad runs say nothing of the settings, and are left out. If most are bad, all are used.
 
     Args:
         read_as: Has the forecasts' `timezone`, `label` and `unit`.
@@ -121,7 +123,7 @@ def check_settings(
 
 
 def _on_usual_grid(rows: pd.DataFrame) -> pd.DataFrame:
-    """The rows whose intervals have the commonest length, and lie as most of those do."""
+    """The rows whose intervals have the commonest length, and the commonest offset among those."""
     length = rows["end"] - rows["start"]
     step = _commonest(length)
     phase = rows["end"] % step
@@ -223,7 +225,7 @@ def _commonest(values: pd.Series) -> int:
 def _find_accumulation(
     rows: pd.DataFrame, sun: Sunlight, given: Accumulation | None
 ) -> Accumulation | None:
-    """How the file's GHI builds up, if it does. The `given` way may have an unusual reset."""
+    """How the file's GHI builds up, if it does. `given` is tried too, for an unusual reset."""
     candidates = list(ACCUMULATIONS)
     if given and given.reset:
         candidates.insert(sum(each.reset is None for each in candidates), given)
@@ -231,7 +233,7 @@ def _find_accumulation(
 
 
 def _builds_up(accumulation: Accumulation, rows: pd.DataFrame, sun: Sunlight) -> bool:
-    """Whether the sums that this way implies never fall, in nearly all runs that hold a sunset."""
+    """Whether, read as this `accumulation`, the sums never fall in most runs with a sunset."""
     written = rows[WRITTEN_GHI].to_numpy()
     length = (rows["end"] - rows["start"]).to_numpy()
     weight = np.ones(len(rows))
@@ -270,7 +272,7 @@ def _are_instants(rows: pd.DataFrame, sun: Sunlight) -> bool:
 
 
 def _check_runs_differ(rows: pd.DataFrame, findings: Findings) -> None:
-    """Real runs disagree about an hour. Those cut from one series afterwards do not."""
+    """Warn if runs agree exactly, as those cut from one series do. Real runs differ."""
     ahead = rows[(rows["ghi"] > BRIGHT) & (rows["available_time"] < rows["end"])]
     by_time = ahead.groupby("end")[["issue_time", "ghi"]]
     ranges = by_time.max() - by_time.min()

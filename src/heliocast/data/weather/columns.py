@@ -58,7 +58,7 @@ class TimeColumns:
     Attributes:
         valid: The time that is forecast.
         issue: When the run began.
-        available: From when the run was in hand.
+        available: From when the run could be used.
     """
 
     valid: list[int]
@@ -143,7 +143,7 @@ def _columns_by_day(table: Table, times: TimeColumns, ghi: str | None) -> dict[i
         if column not in times.all:
             by_day[_previous_day(name)].append(column)
     if len(by_day) > 1:
-        by_day.pop(0, None)  # these come from the newest run of all, and would leak
+        by_day.pop(0, None)  # these come from the newest run of all, and would leak the future
     chosen = _previous_day(ghi or "")
     if chosen and chosen in by_day:
         return {chosen: by_day[chosen]}

@@ -28,11 +28,12 @@ from heliocast.data.weather import fetched_folder as archive
 from heliocast.data.weather.availability import OPEN_METEO, RunOrigin
 from heliocast.data.weather.rows import RunRows, read_table, warn_if_far
 
-# Before a window: the longest run that reaches into it, and the run that it is compared with.
+# Runs are read from this long before a window: that covers the longest run that reaches into it,
+# and the earlier run that it is compared with.
 LOOK_BACK = 19 * DAY
 RUN_HEADER = b"issue_time,"  # the start of a file that can be joined to others
-MAX_RUN_BYTES = 2**20  # of such a file
-PARTS = 8  # into which files are divided in search of a faulty one
+MAX_RUN_BYTES = 2**20  # a larger file is not joined
+PARTS = 8  # if joined files cannot be read, they are split into this many groups to find the fault
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class RunWindow:
     Attributes:
         since: Intervals that end before this are left out.
         until: Runs that are available only after this are left out.
-        max_runs: Of the fetched runs, at most so many are read, evenly spread.
+        max_runs: The most fetched runs to read. They are evenly spread.
     """
 
     live: bool = False
@@ -52,7 +53,7 @@ class RunWindow:
 
 
 def read_files(source: Source, site: Site, window: RunWindow, findings: Findings) -> list[RunRows]:
-    """Every table of forecasts. Live, a damaged file among good ones costs only itself."""
+    """Every table of forecasts. In a live forecast, a damaged file among good ones is skipped."""
     path = str(source.nwp)
     warn_if_far(archive.read_about(Path(path)), site, findings)
     tables: list[RunRows] = []
@@ -123,7 +124,7 @@ def _relevant_files(path: str, window: RunWindow) -> list[Path]:
 
 
 def _thinned(files: list[Path], max_runs: int | None) -> list[Path]:
-    """Without enough of the fetched runs to leave `max_runs`. The newest always stays."""
+    """The files, with the fetched runs thinned evenly to `max_runs`. The newest always stays."""
     if max_runs is None:
         return files
     newest_first = sorted(filter(archive.issue_time_of, files), reverse=True)
@@ -185,7 +186,7 @@ def _read_documents(
 def _not_replaced(
     refusals: dict[str, HeliocastError], tables: list[RunRows]
 ) -> dict[str, HeliocastError]:
-    """Without the fetched files that a newer run has replaced. No live forecast misses them."""
+    """The refusals, except of fetched files that a newer run replaces, which are not needed."""
     newest = pd.concat([table.rows["issue_time"] for table in tables]).max()
 
     def is_replaced(name: str) -> bool:
@@ -198,7 +199,7 @@ def _not_replaced(
 def _report_unreadable(
     refusals: dict[str, HeliocastError], any_read: bool, window: RunWindow, findings: Findings
 ) -> None:
-    """Where no file can be read, the settings are more likely at fault than the files."""
+    """Warn of unreadable files. If none can be read, raise: the settings are the likely cause."""
     if not refusals:
         return
     errors = list(refusals.values())

@@ -3,6 +3,9 @@
 A run's step may grow with its lead, say from 1 h to 3 h, so `to_intervals` gives each row its own
 `start` and `end`. It also turns sums and running means into each interval's mean,
 and drops rows that repeat another. Times are microseconds since 1970.
+
+A series is one run, or the values at one fixed lead. A row's label says which point of its interval
+the timestamp marks, or that the value builds up.
 """
 
 import numpy as np
@@ -22,7 +25,7 @@ from heliocast.data.weather.rows import WRITTEN_GHI
 from heliocast.data.weather.variables import RUNNING, SUM
 
 MICROSECOND = pd.Timedelta(microseconds=1)
-MAX_CONFLICT_SHARE = 0.05  # of the rows may repeat another with a different GHI
+MAX_CONFLICT_SHARE = 0.05  # this share of the rows may repeat another with a different GHI
 MAX_STEP = DAY + HOUR  # the longest local day
 # For each label, the part of an interval that lies after its timestamp.
 TO_END = {"start": 1.0, "middle": 0.5, "end": 0.0, ACCUMULATED: 0.0, RUNNING_MEAN: 0.0}
@@ -86,7 +89,10 @@ def to_intervals(
 
 
 def _in_series(rows: pd.DataFrame) -> pd.DataFrame:
-    """Where most runs have a single row, the rows at one lead are a series."""
+    """The rows in order of series and time.
+
+    Where most runs have a single row, the rows at one lead form a series, with a negative number.
+    """
     alone = ~rows["series"].duplicated(keep=False)
     if len(rows) > 1 and alone.mean() > 0.5:
         lead = (rows["time"] - rows["issue_time"]).abs()

@@ -1,9 +1,9 @@
 """Resampling weather forecasts onto the grid of the measurements.
 
 `to_grid` cuts each forecast interval at the grid's edges, and averages the pieces within each cell
-of the grid. Irradiance follows the clear sky within an interval, and keeps the interval's mean.
-No value is taken from another run, or from a row that becomes available later. Times are
-microseconds since 1970.
+(interval) of the grid. Irradiance follows the clear sky within an interval, and keeps the
+interval's mean. No value is taken from another series (a run, or the values at one fixed lead), or
+from a row that becomes available later. Times are microseconds since 1970.
 """
 
 from dataclasses import dataclass
@@ -18,9 +18,9 @@ from heliocast.data.weather.intervals import MICROSECOND, microseconds
 from heliocast.data.weather.rows import BOOKKEEPING
 from heliocast.data.weather.variables import shape_of
 
-SUN_STEP = 15 * MINUTE  # the longest at which the clear sky is computed
+SUN_STEP = 15 * MINUTE  # the clear sky is computed at this step, or a shorter one
 MIN_CLEAR_SKY = 20.0  # W/m², below which a clear-sky index says little
-TWILIGHT = 1e-3  # W/m², so that a value in the dark is spread evenly
+TWILIGHT = 1e-3  # W/m²; it is added to the clear sky, so that a value in the dark is spread evenly
 MIN_SUNLIGHT_COVERED = 0.99  # the share of a cell's clear-sky energy that a run must cover
 
 
@@ -28,7 +28,7 @@ def to_grid(rows: pd.DataFrame, site: Site, grid: Grid) -> pd.DataFrame:
     """A row for each series and each cell of the grid whose daylight it covers.
 
     Args:
-        rows: As `to_intervals` gives them. Those that are cells already keep their values.
+        rows: As `to_intervals` gives them. A row that matches a cell exactly keeps its values.
 
     Returns:
         `issue_time`, `available_time`, `end` and the variables.
@@ -115,7 +115,7 @@ def _cut_at_edges(
 def _average_pieces(
     rows: pd.DataFrame, pieces: Pieces, edges: np.ndarray, sky: ClearSky, variables: list[str]
 ) -> pd.DataFrame:
-    """A row for each series and cell, with each variable averaged as its shape requires."""
+    """A row for each series and cell, with each variable averaged as `shape_of` says."""
     series = rows["series"].to_numpy()[pieces.row]
     length = pieces.length
     begins_new_cell = (np.diff(series) != 0) | (np.diff(pieces.cell) != 0)

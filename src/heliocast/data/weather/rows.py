@@ -1,7 +1,8 @@
 """Reading one table of weather forecasts, as rows with times in UTC and variables in pvlib's units.
 
 `read_table` finds the columns, settles the table's time zone, label and unit, and keeps the rows
-of the place nearest to the site. The rows still have the file's own step.
+of the place nearest to the site. The rows still have the file's own step. The label says whether a
+timestamp marks the start, the middle or the end of its interval, or that the values build up.
 """
 
 import re
@@ -48,7 +49,7 @@ from heliocast.data.weather.variables import (
 )
 
 WRITTEN_GHI = "written ghi"  # the file's own number, in W/m² or Wh/m², which may be cumulative
-# The columns of `RunRows.rows`, and of the intervals made from them, that are no variables.
+# The columns of `RunRows.rows`, and of the intervals made from them, that are not weather.
 BOOKKEEPING = [
     "time",
     "issue_time",
@@ -59,7 +60,7 @@ BOOKKEEPING = [
     "end",
     WRITTEN_GHI,
 ]
-# Before the name of a column that no new model learns from, but that a saved one may ask for.
+# The prefix of a column that no new model learns from, but that a saved model may ask for.
 SAVED_ONLY = "saved:"
 PLANT_POWER = re.compile(r"\b(pv|power|yield|production)\b")
 MAX_DISTANCE = 50  # km
@@ -72,10 +73,11 @@ class RunRows:
 
     Attributes:
         rows: `time` as written and its `label`; `issue_time`, `available_time` and `series`; and
-            the variables, of which those that are no means yet start with `SUM` or `RUNNING`.
-        unit: That of the GHI in the file.
-        timezone: That of its timestamps, or None if they carry offsets.
-        names: The variables' names, both old and new.
+            the variables. The name of one that is not yet an interval's mean starts with `SUM` or
+            `RUNNING`.
+        unit: The unit of the GHI in the file.
+        timezone: The zone of its timestamps, or None if they carry offsets.
+        names: The variables' names, both the file's and pvlib's.
     """
 
     rows: pd.DataFrame

@@ -30,7 +30,7 @@ __all__ = ["RunWindow", "load_runs", "no_runs", "read_runs"]
 
 TIME_COLUMNS = ["issue_time", "available_time", "end"]
 MARGIN = 3 * DAY  # so that the intervals at a window's edges have all their rows and neighbours
-MAX_AGE = 36 * HOUR  # of the newest run, before a live forecast warns of it
+MAX_AGE = 36 * HOUR  # a live forecast warns if the newest run is older than this
 # A time is a mistake if it lies further than this from all others, from its run's issue time, or
 # from the middle of the archive.
 MAX_ISOLATION = 31 * DAY
@@ -130,14 +130,14 @@ def _sound_intervals(
     accumulation: Accumulation | None,
     findings: Findings,
 ) -> pd.DataFrame:
-    """The tables' rows near the window, as `to_intervals` gives them, but for the bad ones."""
+    """The tables' rows near the window, as `to_intervals` gives them, without the bad ones."""
     if not tables:
         return pd.DataFrame()
     rows = pd.concat([table.rows for table in tables], ignore_index=True)
     if window.until is not None:
         rows = rows[rows["available_time"] <= window.until + MARGIN]
     if window.since is not None:
-        # A run is judged whole, and against those before it, as it is in a backtest.
+        # Keep whole runs and the ones before them, so that each is judged as in a backtest.
         is_recent_run = rows["issue_time"] >= window.since - LOOK_BACK
         rows = rows[is_recent_run | (rows["time"] >= window.since - MARGIN)]
     if len(rows):

@@ -29,14 +29,14 @@ MIN_CLEARNESS = 0.004
 BROAD_DAYLIGHT = 100  # W/m² above the atmosphere; with less, the GHI may round to zero
 NIGHT_NOISE = 20  # W/m², to either side of zero
 MAX_NUMBER = 1e19  # GRIB files fill their gaps with 9.999e20
-MAX_GAP_SHARE = 0.1  # of a run's daylight; with more impossible values, the rest is doubted too
+MAX_GAP_SHARE = 0.1  # if more of a run's daylight is impossible, the whole run is passed over
 
 # A run's energy over that of the run before. Real ones lie from 0.3 to 5, so a rise counts only
 # where it also ends above the clear sky.
 MAX_RISE = 2.5
 MAX_FALL = 1 / 30
 MIN_SHARED_INTERVALS = 3
-MAX_RUN_DISTANCE = 36 * HOUR  # between two runs that are compared
+MAX_RUN_DISTANCE = 36 * HOUR  # runs that were issued further apart are not compared
 
 # What can be wrong with a run.
 TOO_BRIGHT = "has more GHI than the sun can give"
@@ -114,7 +114,7 @@ class Sunlight:
 
     Attributes:
         mean: Over the interval itself.
-        most, least: Over the interval as it may lie, within `CLOCK_TOLERANCE`.
+        most, least: The extremes of that mean, if the clock is off by `CLOCK_TOLERANCE`.
         at_end: Just after the interval's end.
     """
 
@@ -181,7 +181,7 @@ def _beyond_limits(values: pd.Series, name: str) -> pd.Series:
 
 
 def _ratio_to_run_before(rows: pd.DataFrame, run: np.ndarray, compared: np.ndarray) -> np.ndarray:
-    """Each run's GHI over what was in hand for the same intervals. NaN where those are few.
+    """Each run's GHI over the earlier runs' for the same intervals. NaN if they share too few.
 
     Args:
         run: The number of each row's run.

@@ -20,7 +20,7 @@ Shape = Literal["global", "beam", "constant", "instant", "direction"]
 # A unit's factor and offset, to pvlib's unit.
 Conversion = tuple[float, float]
 
-# Until the intervals are known, these stand before the name of a variable that is no mean yet.
+# Until the intervals are known, these prefixes mark a variable that is not yet an interval's mean.
 SUM = "sum:"  # an amount, which is yet to be divided by its seconds
 RUNNING = "running:"  # a mean since the run began, or since its last reset
 
@@ -55,7 +55,8 @@ class Variable:
 
     Attributes:
         aliases: A pattern for the names that providers give it.
-        limits: In pvlib's unit. They are wide, to catch only what no weather or usual unit gives.
+        limits: The lowest and highest values, in pvlib's unit. They are wide, so that they catch
+            only absurd values.
         units: The units that are converted.
     """
 
@@ -165,14 +166,15 @@ def in_pvlib_units(
     elif variable == "pressure":
         values = np.where(values < MAX_HECTOPASCALS, 100 * values, values)
     if variable == "precipitation" and unit != "mmh":
-        return SUM + variable, SECONDS_PER_HOUR * values  # in mm/h it does not depend on the step
+        # An amount in mm. Once it is divided by its interval's seconds, this gives mm/h.
+        return SUM + variable, SECONDS_PER_HOUR * values
     return variable, values
 
 
 def radiation_in_watts(
     name: str, values: np.ndarray, described: str, default_unit: str
 ) -> tuple[str, np.ndarray]:
-    """The name and the values in W/m², or for an energy, `SUM` and the name, and J/m²."""
+    """The name and the values in W/m². An energy is in J/m², and its name gets the prefix `SUM`."""
     unit = find_unit(described)
     if unit is None or unit not in UNITS:
         unit = default_unit
