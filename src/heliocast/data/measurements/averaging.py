@@ -6,7 +6,7 @@ import pandas as pd
 from heliocast.core.clock import HOUR
 from heliocast.data.daylight import Daylight
 
-MIN_COVERAGE = 0.8  # of an interval, which must have values
+MIN_COVERAGE = 0.8  # this share of an interval must have values
 
 
 class Averager:
@@ -35,7 +35,9 @@ class Averager:
             return self._sum(values, present) / self._sum(present, present)
 
     def irradiance(self, values: np.ndarray) -> np.ndarray:
-        """Missing dark samples count as zero, and missing daylight is like the daylight present.
+        """The mean of a solar quantity, such as GHI or power, allowing for missing samples.
+
+        Missing dark samples count as zero, and missing daylight is like the daylight present.
 
         NaN where less than MIN_COVERAGE of the daylight is present, or no sample at all.
         """

@@ -1,25 +1,26 @@
-"""Logs that have a row only when the value changes, so that a silence means "as before".
+"""Logs that have a row only when the value changes, so that a time without rows means "as before".
 
-Their rows can be evenly spaced, where a sensor is polled at a steady rate. Times are in seconds.
+Such a time is called a silence here. The rows can be evenly spaced, where a sensor is polled at a
+steady rate. Times are in seconds.
 """
 
 import numpy as np
 import pandas as pd
 
-SILENCE_STEPS = 1.5  # a longer distance between two rows has left one out
-MAX_SILENCE_SECONDS = 1800  # a longer one may be a night
+SILENCE_STEPS = 1.5  # rows more steps apart than this have a silence between them
+MAX_SILENCE_SECONDS = 1800  # a longer silence may be a night
 MIN_HELD_SILENCES = 3
 MIN_SILENCES_PER_REPEAT = 3
-MAX_ONE_DIGIT = 1.5  # times the smallest change
-JUDGED_ROWS = 50_000  # the latest
+MAX_ONE_DIGIT = 1.5  # a change under this times the smallest is in the last digit alone
+JUDGED_ROWS = 50_000  # only this many of the latest rows are looked at
 DECIMALS = 9
 
 # An inverter's limit.
 LIMIT_MEMORY = "7D"
-LIMIT_TOLERANCE = 0.01  # of the limit
-MIN_REST_SECONDS = 900  # of silence at one level, which shows that the plant rests there
-ROUND_DIGITS = 2  # significant ones, as in 800 W or 4.6 kW
-ROWS_BEFORE_ROUND = 3  # which must not be round
+LIMIT_TOLERANCE = 0.01  # a power within this fraction of the limit is at the limit
+MIN_REST_SECONDS = 900  # a silence this long shows that the plant rests at that level
+ROUND_DIGITS = 2  # a round number has this many significant digits, as 800 W or 4.6 kW
+ROWS_BEFORE_ROUND = 3  # a round value stands out if this many rows before it are not round
 
 
 def is_log_of_changes(timestamps: np.ndarray, values: np.ndarray, widths: np.ndarray) -> bool:

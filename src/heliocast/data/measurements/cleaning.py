@@ -18,15 +18,15 @@ YEAR_SECONDS = 366 * DAY_SECONDS
 # Stray rows.
 MAX_LONE_ROWS = 2
 MIN_ROWS_TO_JUDGE = 50
-MAX_STRAY_SHARE = 0.05  # of the rows, beyond a gap of a year
+MAX_STRAY_SHARE = 0.05  # up to this share of the rows are strays if a year's gap cuts them off
 ABSURD_GAP_SECONDS = 20 * YEAR_SECONDS
 
 # Duplicates.
-SAME_VALUE_TOLERANCE = 0.001  # of the value
+SAME_VALUE_TOLERANCE = 0.001  # two values that differ by less than this fraction are the same
 MAX_CONFLICTS = 10  # or MAX_CONFLICT_SHARE, if that is more
 MAX_CONFLICT_SHARE = 0.25  # of the daytime rows
-DAYTIME_ROUNDINGS = 20  # a value above so many times its rounding is taken for daytime
-MAX_SECOND_SAMPLE_SHARE = 0.01  # of the rows
+DAYTIME_ROUNDINGS = 20  # a value above this many times its rounding error counts as daytime
+MAX_SECOND_SAMPLE_SHARE = 0.01  # if more of the rows share an interval with another, it warns
 
 
 def in_order(samples: pd.DataFrame, findings: Findings) -> pd.DataFrame:

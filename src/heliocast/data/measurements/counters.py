@@ -12,22 +12,23 @@ from heliocast.data.measurements.grid import DAY_SECONDS, instant
 RESET_SHARE = 0.9  # a fall to less than this share of the last reading is a reset, else a dip
 JUMP_MEMORY = 3 * DAY_SECONDS
 JUMP_QUANTILE = 0.97
-MAX_JUMP = 10  # times that quantile of the earlier rates
-MAX_FIRST_DAY_JUMP = 200  # the earlier rates may all be a dawn's
+MAX_JUMP = 10  # a rate above this times that quantile of the earlier rates is a jump
+MAX_FIRST_DAY_JUMP = 200  # applies instead while the earlier rates may all be from a dawn
 MIN_RATE_SECONDS = 300  # over less, a counter's last digit would look like a jump
-COARSE_SHARE = 0.2  # of a large rise; a counter whose least rise is more gets a note
+COARSE_SHARE = 0.2  # a counter gets a note if its smallest rise is over this share of a large one
 MIN_JUMP_MEMORY_ROWS = 30
-ROUNDING_SHARE = 1e-12  # of a reading; a smaller change is none
+ROUNDING_SHARE = 1e-12  # a change of less than this fraction of the reading is no change
 
 # A reset is believed if its reading is small, or like the rise before it.
 SMALL_RESET_SHARE = 0.1  # of the last reading
 MAX_RESET_RISE = 3  # times the rate before
-# A rise of this share of an earlier fall, and so many times the rise before it, takes it back.
+# After a false fall, the counter returns to its old count. A rise is taken for that return if it is
+# this share of the fall, and this many times the rise before it.
 RETURN_SHARE = 0.9
 MIN_RETURN_RISE = 2
 
 # Under a low sun, a rate cannot be far above those of full day.
-LOW_SUN_SHARE = 0.25  # of the cosine of the zenith at noon
+LOW_SUN_SHARE = 0.25  # the sun is low where cos(zenith) is under this share of noon's
 MAX_LOW_SUN_SECONDS = 3 * 3600  # a longer span may reach into the day
 SUN_SPACING = 1800  # seconds
 FULL_DAY_MEMORY = "14D"
@@ -109,7 +110,7 @@ def _previous(values: np.ndarray) -> np.ndarray:
 
 
 def _shows_last_total(now: np.ndarray, before: np.ndarray, reset: np.ndarray) -> np.ndarray:
-    """Leaps to the very reading before the last reset, as an inverter may show on waking."""
+    """The rows that leap to the total from before the last reset, as an inverter may on waking."""
     last_total = pd.Series(np.where(reset, before, np.nan)).ffill().to_numpy()
     return (now == last_total) & (before <= SMALL_RESET_SHARE * now) & (now > 0) & ~reset
 
@@ -169,7 +170,7 @@ def _jumps(times: np.ndarray, rates: np.ndarray, spacing: float) -> np.ndarray:
 
 
 def require_no_counter(timestamps: np.ndarray, values: np.ndarray) -> None:
-    """Refuse values that look like a counter's: sunlight falls about as often as it rises."""
+    """Refuse values that mostly rise, as a counter's do. Sunlight falls as often as it rises."""
     known = np.flatnonzero(~np.isnan(values[:JUDGED_ROWS]))
     if len(known) <= MIN_CHANGES:
         return

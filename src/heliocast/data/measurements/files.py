@@ -37,7 +37,7 @@ Part = TypeVar("Part")
 
 SAME_PLACE = 0.1  # degrees of latitude or longitude
 CLEAR_SKY_AHEAD = 32 * DAY  # how far a clear-sky column is read beyond the measurements
-WINDOW_MARGIN = 2 * DAY  # around a window, which allows for any time zone, label and step
+WINDOW_MARGIN = 2 * DAY  # this much more is read around a window, for any time zone, label and step
 SPARE_ROWS = 10  # so that a few stray timestamps cannot pass for the latest data
 
 
@@ -67,7 +67,7 @@ def read_files(path: str, spec: ReadSpec, live: bool, findings: Findings) -> Sam
 
     files = _read_each(contents(path), read, spec)
     if not files:
-        # That a file is empty says least, so any other cause comes first.
+        # An empty file is the least helpful cause to report, so any other comes first.
         errors = sorted(passed_over.values(), key=lambda error: str(error).endswith(NO_ROWS))
         raise errors[0] if errors else NoRowsError(f"{path}: {NO_ROWS}")
     if passed_over and spec.is_part_of_sum:
@@ -146,9 +146,9 @@ def _read_file(content: bytes, spec: ReadSpec, live: bool, findings: Findings) -
 
 
 def _left_to_each_header(documents: list[Document], spec: ReadSpec) -> dict[str, list[str]]:
-    """For each part, the typed keys that give way to its header.
+    """For each part of a file, the user's keys that give way to that part's header.
 
-    No key can hold for a whole file whose headers differ in that very setting.
+    One key cannot hold for a whole file whose headers differ in that very setting.
     """
     by_part = {}
     for document in documents:

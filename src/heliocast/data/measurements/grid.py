@@ -29,13 +29,14 @@ USUAL_STEPS = np.r_[
 STEADY_RUN = 24  # this many equal distances in a row are a step, not gaps
 MAX_JITTER_SECONDS = 10
 MAX_JITTER_SHARE = 0.1  # of the step
-STEP_TOLERANCE = 0.05  # of a usual step; a distance so near to it is counted for it
-MIN_TIME_SHARE = 0.01  # of the series' time, which a step's distances must span
-MIN_FINER_RATIO = 1.5  # the expected step over one that a few rows can prove
+STEP_TOLERANCE = 0.05  # a distance within this fraction of a usual step counts as that step
+MIN_TIME_SHARE = 0.01  # a step's distances must add up to this share of the series' time
+# One or two rows can overrule the expected step only with one that is finer by a ratio in between.
+MIN_FINER_RATIO = 1.5
 MAX_FINER_RATIO = 60
 MIN_DEFAULT_STEP = 300  # finer data is averaged to the first of DEFAULT_STEPS that it divides
 DEFAULT_STEPS = (900, 1200, 1800, 3600, DAY_SECONDS)
-MAX_COARSER_SHARE = 0.1  # of the time; so short a part with a longer step is read as gaps
+MAX_COARSER_SHARE = 0.1  # a part with a longer step is read as gaps if it has less of the time
 
 # The phase.
 PHASE_SAMPLES = 200
@@ -242,7 +243,7 @@ def make_grid(phase: int, step: int, local_timezone: str) -> Grid:
 
 
 def coarse_grid(spec: ReadSpec, layout: Layout, local_timezone: str) -> Grid:
-    """The grid that a source which has been read before is averaged to."""
+    """The grid that a site's measurements are averaged to, once its `layout` is known."""
     assert spec.step is not None
     phase = coarse_phase(layout, local_timezone)
     return make_grid(phase, _step_seconds(spec.step), local_timezone)

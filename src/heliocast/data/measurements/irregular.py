@@ -2,6 +2,9 @@
 
 `fits_steps` tells whether a file needs this, and `Resampler` does it. Times are in seconds.
 An interval's mean rests only on rows up to its end, so a later row never changes it.
+
+The `ends` of rows are those of their intervals, for any rows that are regular after all. A `cell`
+is an interval of the grid, numbered by its last edge.
 """
 
 from dataclasses import dataclass
@@ -29,14 +32,14 @@ IRREGULAR = "irregular"
 CHANGES = "changes"  # regular, but without the rows that would repeat a value
 
 QUARTER_HOUR = 900
-STEPS = (QUARTER_HOUR, 1800, 3600, 10_800)  # that irregular rows are averaged to
+STEPS = (QUARTER_HOUR, 1800, 3600, 10_800)  # irregular rows are averaged to one of these
 MIN_ROWS = 10
 
 # Distances between rows, in steps.
 MAX_PAIR_STEPS = 0.25
 MAX_CROWDED_STEPS = 0.7
 STEP_TOLERANCE = 0.3
-MIN_INTERVAL_STEPS = 0.8  # a row nearer to the last one is no interval mean
+MIN_INTERVAL_STEPS = 0.8  # a row nearer to the one before it is not an interval's mean
 MAX_OFF_GRID_STEPS = 0.1
 MAX_OFF_GRID_SECONDS = 30
 
@@ -44,7 +47,7 @@ MIN_CROWDED_ROWS = 5
 MIN_CROWDED_SHARE = 0.005  # of the rows
 MIN_GAPPY_STEP = 300  # seconds; a log of changes can lie on a finer grid by its rounding alone
 MIN_HOLD_SECONDS = 1800
-MAX_LIMIT_SECONDS = 12 * 3600  # for which a plant can stay at its inverter's limit
+MAX_LIMIT_SECONDS = 12 * 3600  # the longest that a plant can stay at its inverter's limit
 LOW_SUN_COS_ZENITH = 0.15
 DECIMALS = 6  # so that the means of equal values are equal
 
@@ -97,7 +100,7 @@ def coarse_part_step(timestamps: np.ndarray) -> int | None:
 def steady_step(timestamps: np.ndarray, is_polled: bool) -> int | None:
     """The step of any regular rows that set the grid: coarse ones, or those of most of the time.
 
-    If a log of changes `is_polled` at a short step, its rows are no intervals.
+    If a log of changes `is_polled` at a short step, its rows do not count as intervals.
     """
     distances = np.diff(np.unique(timestamps)).round()
     steady = steady_runs(distances)
@@ -126,7 +129,7 @@ def default_step(timestamps: np.ndarray) -> int:
 class Resampler:
     """Means over the intervals of `step` seconds that have an edge at `phase`.
 
-    With `intervals_last`, a row that is an interval's mean also holds for the silence after it.
+    With `intervals_last`, a row that is an interval's mean also holds until the next row.
     """
 
     step: int
@@ -136,7 +139,7 @@ class Resampler:
 
     @property
     def hold(self) -> int:
-        """How long a value lasts if no row follows."""
+        """For how many seconds a value lasts if no row follows."""
         return max(MIN_HOLD_SECONDS, self.step)
 
     def interval_ends(self, timestamps: np.ndarray, to_end: float) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Putting timestamped samples on a regular grid at the file's own step, in W/m² or kW.
 
 Where each row is an interval, it goes into the nearest interval of the grid. Where rows come at any
-time, `irregular` takes their time-weighted means. Times and steps are in seconds throughout.
+time, `irregular` takes their time-weighted means. Times and steps are in seconds throughout. The
+label says whether a timestamp marks the start, the middle or the end of its interval.
 """
 
 from dataclasses import dataclass, replace
@@ -50,13 +51,14 @@ from heliocast.data.tables.timestamps import standard_offset
 from heliocast.data.tables.units import is_energy, to_watts
 
 DAY_LENGTH_TOLERANCE = 0.05  # a day on which the clocks change is 4 % longer or shorter
-MAX_MIDNIGHT_SHIFT = 3 * HOUR_SECONDS  # from ours to that of the zone of a file's daily timestamps
-MAX_ENERGY_SPAN = 1.5  # intervals; of an energy gathered for longer, it is unknown when it came
+MAX_MIDNIGHT_SHIFT = 3 * HOUR_SECONDS  # a daily file's midnights may be this far from the site's
+MAX_ENERGY_SPAN = 1.5  # an energy gathered over more intervals than this becomes a gap
 TYPICAL_STEP = 900  # for comparing energies whose own step is not known yet
 # By how much two exports of one value may differ.
 GHI_ROUNDING = 0.5  # W/m²
 POWER_ROUNDING = 0.002  # kW
-# A grid may be this large however few rows fill it. A larger one needs a row for so many intervals.
+# A grid of up to SMALL_GRID intervals is always accepted. A larger one needs a row for every
+# MAX_SPARSITY intervals.
 SMALL_GRID = 1_000_000
 MAX_SPARSITY = 1000
 
@@ -69,7 +71,7 @@ class PlacedSeries:
         spec, layout: How it was read, now with its label and its steps.
         values: In W/m² or kW. The index numbers each interval by its last edge on `own_grid`.
         grid: The grid to average it to.
-        last_edge: The edge of `own_grid` up to which the file has rows, if only empty ones.
+        last_edge: The edge of `own_grid` up to which the file has rows, even if they are empty.
     """
 
     spec: ReadSpec
@@ -158,7 +160,7 @@ def _interval_widths(rows: pd.DataFrame, samples: Samples) -> np.ndarray | None:
 
 
 def _polled_step(rows: pd.DataFrame, widths: np.ndarray | None, samples: Samples) -> int | None:
-    """The step at which a meter was asked, if only its changes were logged."""
+    """The step at which a meter was polled, if only its changes were logged. Otherwise None."""
     if not samples.spec.power or samples.length is not None or "flag" in rows:
         return None
     timestamps = rows["timestamp"].to_numpy()
@@ -238,7 +240,8 @@ def _place_irregular(
     spec = samples.spec
     saved = spec.saved_layout
     unit = samples.units["value"]
-    looks_back = is_energy(unit)  # an energy is of the time before its row, a power of that after
+    # An energy covers the time before its row, whereas a power holds for the time after it.
+    looks_back = is_energy(unit)
     rounding = 0 if spec.counter else _rounding(spec) / to_watts(unit, TYPICAL_STEP)
     rows = one_per_timestamp(rows, rounding, findings)
     timestamps = rows["timestamp"].to_numpy()
@@ -346,7 +349,12 @@ def _snap(
     rounding: float,
     findings: Findings,
 ) -> tuple[pd.DataFrame, int]:
-    """Each row in its nearest interval, and the last edge. A finer stretch is averaged."""
+    """Each row in its nearest interval, and the last edge. A finer stretch is averaged.
+
+    Args:
+        ends: The end of each row's interval, in seconds from the grid's phase.
+        widths: The length of each row's interval, in seconds.
+    """
     cells = np.floor(ends / widths + 0.5).astype(int)
     moved = np.abs(ends - cells * widths)
     findings.count("timestamps off the grid moved to the nearest interval", (moved >= 1).sum())
@@ -453,5 +461,5 @@ def _require_modest_grid(values: pd.DataFrame) -> None:
 
 
 def _as_column(values: np.ndarray, rows: pd.DataFrame) -> pd.Series:
-    """pandas would copy a bare array."""
+    """The values as a column for `rows`, without the copy that pandas makes of a bare array."""
     return pd.Series(values, rows.index, copy=False)

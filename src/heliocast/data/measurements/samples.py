@@ -1,6 +1,6 @@
 """From one table to timestamped measurements: which columns they are, and what the cells hold.
 
-A model's later files are read as its training file was, unless their header or a key says more.
+A model's later files are read as its training file was, unless their header or a key differs.
 """
 
 import re
@@ -45,7 +45,7 @@ from heliocast.data.tables.units import (
 )
 from heliocast.data.tables.vocabulary import bare_name, is_power_name, is_weather_name, words
 
-NO_UNIT = "The file does not state the meter's unit"  # starts a warning
+NO_UNIT = "The file does not state the meter's unit"  # the start of a warning
 IRRADIANCE_WORD = re.compile(r"\b(ghi|glob|rad|irr|pyr|slr|sw)")
 
 
@@ -158,7 +158,7 @@ def read_samples(document: Document, spec: ReadSpec, findings: Findings) -> Samp
 
 
 def time_columns(document: Document, spec: ReadSpec) -> list[int]:
-    """The columns of the time: the typed ones, else the training file's, else the likeliest."""
+    """The time columns: those the user named, else the training file's, else the likeliest."""
     table = document.table
     provider = document.provider
     if provider.reader and table.names[0] == "time" and not table.preamble:
@@ -277,7 +277,7 @@ def _name_now(table: Table, wanted: str, saved: str | None) -> str | None:
     """The name to look for, or None if there is no such column.
 
     Where `wanted` meant the column `saved` at training, only that column will do, in any unit.
-    Another that happens to hold its name, as `ghi_std` holds `ghi`, is another quantity.
+    Another whose name merely contains it, as `ghi_std` contains `ghi`, is another quantity.
     """
     if wanted in table.names:
         return wanted
@@ -304,7 +304,7 @@ def _for_clean_table(table: Table, spec: ReadSpec) -> ReadSpec:
 
 
 def _require_consistent(spec: ReadSpec) -> None:
-    """These settings may come from a saved model and from the command line, and meet only here."""
+    """Refuse settings that clash. Saved ones and the command line's first meet here."""
     require_one_target(spec.ghi, spec.power)
     if spec.curtailed and not spec.power:
         raise HeliocastError("data.curtailed is for a plant's meter. Name one with data.power.")
@@ -334,10 +334,11 @@ def _timestamp_format(spec: ReadSpec) -> TimestampFormat:
 
 
 def _allowing_for_format_1(spec: ReadSpec, stated: Statements, names: list[str]) -> ReadSpec:
-    """A model of format 1 found fewer statements in a header than are found now.
+    """Keep a model that was saved in format 1 from mistaking its own header for a changed one.
 
-    Its settings already allow for those that it missed. So where the columns `names` are the ones
-    that it was trained on, a statement that it has no record of is no change of the header.
+    Such a model recorded fewer of a header's statements than are found now, and its settings
+    already allow for those that it missed. So where the columns `names` are the ones that it was
+    trained on, a statement that it has no record of is not a change of the header.
     """
     layout = spec.saved_layout
     if layout is None or layout.columns or names != [spec.saved_column, *(spec.time or ())]:
@@ -347,7 +348,7 @@ def _allowing_for_format_1(spec: ReadSpec, stated: Statements, names: list[str])
 
 
 def _allowing_for_rare_unit(spec: ReadSpec, stated: Statements, name: str) -> ReadSpec:
-    """A model that missed a unit such as `Ws` in this very column has its own settings for it."""
+    """Keep the settings of a model that did not recognise this column's unit, such as `Ws`."""
     layout = spec.saved_layout
     if layout is None or not spec.power or name != spec.saved_column:
         return spec

@@ -93,7 +93,7 @@ def _as_saved(name: str, spec: ReadSpec) -> ReadSpec:
 
 
 def _read_each(read: Read, meters: dict[str, ReadSpec], findings: Findings) -> dict[str, Samples]:
-    """`findings` hears once of a file's damage, and of nothing if a meter is not found."""
+    """Each meter's samples. A file's damage is reported once, and not at all if reading fails."""
     found = {}
     of_all = Findings()
     for name, spec in meters.items():
@@ -105,7 +105,7 @@ def _read_each(read: Read, meters: dict[str, ReadSpec], findings: Findings) -> d
 
 
 def _require_distinct(meters: dict[str, Samples]) -> None:
-    """Two fragments of a name can fit the same column."""
+    """Refuse a meter that is listed twice, as when two fragments of a name fit one column."""
     seen = set()
     for samples in meters.values():
         series = (samples.spec.power, samples.spec.where)
@@ -169,7 +169,7 @@ def add_up(meters: Mapping[str, PlacedSeries], given: ReadSpec, findings: Findin
 
 
 def _independence(meter: PlacedSeries) -> tuple[bool, bool]:
-    """Whether a meter needs no label, and whether it needs no unit."""
+    """A sort key: whether a meter can do without `data.label`, and without `data.unit`."""
     return meter.layout.sampling == IRREGULAR, bool(meter.layout.stated["unit"])
 
 
