@@ -15,9 +15,9 @@ from heliocast.data.plant.physics import ac_power, sky_over
 from heliocast.data.plant.planes import planes_under, with_defaults
 from heliocast.data.site_data import SiteData
 
-PRIOR_DAYS = 10  # a rating from pv.* gives way to the meter over this many days of production
+PRIOR_DAYS = 10  # the fit takes over from a pv.* rating during this many days of production
 FRESH_FOR = 7 * DAY  # an older fit is for another season, and gives way to the planes of pv.*
-SHADOWLESS_INDEX = 0.4  # below it there is no direct light, by Erbs
+SHADOWLESS_INDEX = 0.4  # below this index, the Erbs model gives next to no direct light
 INDICES = (0.0, 0.15, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.1, 1.25, 1.5, 2.0)
 
 
@@ -49,7 +49,7 @@ class Response:
 
 
 def plant_response(measurements: SiteData, first: int, last: int, lag: int) -> Response:
-    """The table that turns a forecast of GHI into power. The arguments are `clear_sky_power`'s."""
+    """The table that turns a forecast of GHI into power. Arguments are as in `clear_sky_power`."""
     return Response(*power_by_index(PlantHistory(measurements, first, last, lag), INDICES))
 
 
@@ -111,8 +111,8 @@ def _trust_in_fit(measurements: SiteData, fitted_days: np.ndarray, lag: int) -> 
     """Each row's weight of the fitted curve against the physical model, from 0 to 1."""
     described = measurements.source.pv
     if not (described.kwp or described.inverter_kw):
-        # The physical model is then rated by the meter's peak. That may come from later rows,
-        # so it must have no say once there is a past.
+        # The physical model is then rated by the meter's peak, which may come from later rows. So
+        # it is used only until there is a first fit.
         return np.where(fitted_days > 0, 1.0, 0.0)
     trust = np.minimum(fitted_days / PRIOR_DAYS, 1)
     if described.kwp and described.tilt and described.azimuth:

@@ -1,8 +1,9 @@
 """Fits a plant's clear-sky curve to some weeks of its meter.
 
-A sum of planes gives the shape of the day and carries it into other seasons. A gain for each time
-of day then takes up what planes cannot: shade, and a clock that is a little off. Clear and recent
-days weigh most, so that overcast, snow and outages teach next to nothing.
+A weighted sum of planes (modules of one tilt and azimuth) gives the shape of the day, and carries
+it into other seasons. A gain, which is a factor for each slot (time of day), then corrects for
+shade and for a clock that is a little off. Clear and recent days weigh most, so that overcast, snow
+and outages hardly affect the fit.
 """
 
 from dataclasses import dataclass
@@ -15,25 +16,27 @@ from scipy.optimize import nnls
 HALF_LIFE_DAYS = 10
 CLEARNESS_POWER = 4  # a day with half the yield of a clear one weighs a sixteenth
 CLEAR_DAY_QUANTILE = 0.92
-MIN_DAYS = 0.25  # of production, below which nothing is fitted
+MIN_DAYS = 0.25  # with fewer days of production than this, nothing is fitted
 
-PLANE_SHRINKAGE = 0.01  # towards the prior: around an equinox, a day's shape does not tell the tilt
+# The planes are pulled toward the expected ones: around an equinox, a day does not show the tilt.
+PLANE_SHRINKAGE = 0.01
 RIDGE = 1e-6  # keeps the least squares solvable
 
 # The gain by time of day.
 GAIN_QUANTILE = 0.75
 MAX_GAIN = 5.0
 SMOOTHING_MINUTES = 15
-GAIN_SHRINKAGE = 0.07  # towards the level, where the sun is low or the meter was seldom read
+GAIN_SHRINKAGE = 0.07  # pulls a gain toward the mean where the sun is low or readings are few
 
 # An inverter's limit shows as more values at the top than in a wider band just below it.
 TOP_QUANTILE = 0.99
-TOP_TOLERANCE = 0.01  # of the top
-BAND_MIDDLE = 0.96  # of the top
+# The top is that quantile of the power, and these three are fractions of it.
+TOP_TOLERANCE = 0.01
+BAND_MIDDLE = 0.96
 BAND_HALF_WIDTH = 0.03
 MIN_CLIPPED_SLOTS = 10
-CLIPPED_LEVEL = 0.99  # of the limit
-MAX_CLIPPED_SHARE = 0.1  # of a slot's weight
+CLIPPED_LEVEL = 0.99  # a value above this share of the limit counts as clipped
+MAX_CLIPPED_SHARE = 0.1  # a slot with more of its weight clipped is left out of the planes' fit
 
 
 @dataclass(frozen=True)
@@ -41,8 +44,8 @@ class PlantFit:
     """Clear-sky power is `gain` times the planes' output weighted by `kwp`, up to `limit`.
 
     Attributes:
-        kwp: The weight of each plane, shape (planes,).
-        gain: By time of day, shape (slots,).
+        kwp: The DC rating that is fitted to each plane, shape (planes,).
+        gain: A factor for each time of day, shape (slots,).
         level: The mean gain, which holds for light that casts no shadows.
         limit: Where the inverter clips, in kW; infinite if it was not seen to.
         days: How many days' worth of production this rests on.
@@ -99,7 +102,7 @@ def _span_of(mask: np.ndarray) -> slice:
 
 
 def _top_and_limit(values: np.ndarray) -> tuple[float, float]:
-    """The highest power but for spikes, and the inverter's limit, which is infinite if unseen."""
+    """The highest power, ignoring spikes; and the inverter's limit, or infinity if none shows."""
     rank = int(TOP_QUANTILE * len(values))
     top = np.partition(values, rank)[rank]
     at_top = np.count_nonzero(np.abs(values / top - 1) <= TOP_TOLERANCE)

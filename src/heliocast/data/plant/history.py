@@ -3,6 +3,9 @@
 Each day's fit and state rest on the `FIT_DAYS` before it and on nothing older, so a live forecast
 finds what the backtest found. Days run from solar midnight, so neither the table's start nor summer
 time moves them. They are cut into slots of about 15 minutes, or into rows if those are longer.
+
+The "curve" is the plant's clear-sky power (see `curve_fit`). The "state" says whether the plant
+works as usual, or is down, reduced or enlarged (see `state`).
 """
 
 from dataclasses import dataclass, replace
@@ -23,13 +26,13 @@ from heliocast.data.site_data import SiteData
 
 CURVE_MEMORY = 75 * DAY
 FIT_DAYS = CURVE_MEMORY // DAY - 1  # whole days; the last of them may have ended almost a day ago
-KWP_PER_PEAK = 1.25  # a usual rating, over the meter's peak
+KWP_PER_PEAK = 1.25  # the usual ratio of a plant's DC rating to its meter's peak
 CLEAREST_DAYS_INDEX = 1.06  # the days that the curve follows are brighter than Ineichen's sky
 # With fewer days of production the curve is too unsure to tell anything but an outage.
 MIN_KNOWN_DAYS = 7
-MAX_OUTAGE_INDEX = 0.03
-MIN_GROWTH = 0.05  # a curve that moves by less from one day to the next has only met new weather
-MAX_CURTAILED_SHARE = 0.4  # of the recent days, at a time of day that the curve is to learn from
+MAX_OUTAGE_INDEX = 0.03  # an outage is a reading below this share of the curve
+MIN_GROWTH = 0.05  # a smaller move of the curve from one day to the next is put down to weather
+MAX_CURTAILED_SHARE = 0.4  # a time of day that is curtailed on more of the recent days is not used
 CURTAILMENT_HALF_LIFE = 20  # days
 
 # What a timeline keeps of the plant for each row.
@@ -61,7 +64,7 @@ class DayFit:
         fit: None if there was too little production to tell.
         top: The highest clear-sky power of the day in kW, and 0 without a fit.
         growth: The day's clear-sky energy by this fit, over that by the fit of the day before.
-        readings: Of the `TRACKED_DAYS` before the day and of the day itself, against this fit.
+        readings: Those of the day and of the `TRACKED_DAYS` before it, measured against this fit.
     """
 
     fit: PlantFit | None
@@ -75,8 +78,8 @@ class PlantHistory:
     """The fits and states that the rows `first` to `last - 1` of a site's grid need.
 
     Args:
-        lag: A row's curve rests on the rows up to so many before it. Its state rests on all up to
-            itself.
+        lag: The curve of row `r` rests on the rows up to `r - lag`. Its state rests on all the rows
+            up to `r` itself.
     """
 
     def __init__(self, measurements: SiteData, first: int, last: int, lag: int) -> None:
@@ -89,8 +92,9 @@ class PlantHistory:
         divisors = (n for n in range(1, most_per_slot + 1) if self.rows_per_day % n == 0)
         self.rows_per_slot = max(divisors)
         self.slot_hours = self.rows_per_slot * grid.step / HOUR
+        # The sun takes four minutes for each degree of longitude. `midnight_row` opens day 0.
         solar_time = grid.anchor + grid.step / 2 + 4 * measurements.site.longitude * MINUTE
-        self.midnight_row = -((solar_time - solar_time.normalize()) // grid.step)  # opens day 0
+        self.midnight_row = -((solar_time - solar_time.normalize()) // grid.step)
 
         # Before the table, and long after it, there is nothing to fit.
         last_useful_day = self._day_of(len(measurements.table) - 1) + FIT_DAYS
@@ -143,7 +147,7 @@ class PlantHistory:
         return fits
 
     def _fit(self, day: int, previous: PlantFit | None) -> DayFit:
-        """Fit the days before `day`. After a lasting change, fit them as if it had always been."""
+        """Fit the days before `day`. After a lasting change, scale earlier days to its level."""
         meter = self._meter
         today = day - meter.first_day
         window = slice(max(today - FIT_DAYS, 0), today + 1)
@@ -165,7 +169,7 @@ class PlantHistory:
             levels = state.lasting_levels(past, self.slot_hours)
         if levels is not None:
             changes = np.flatnonzero(np.diff(levels)) + 1
-            # Against the median, so that the end of a short loss is no news.
+            # Compare with the median, so that the end of a short loss does not count as a change.
             factor = levels[-1] / np.median(levels[: changes[-1]])
             if max(factor, 1 / factor) >= state.MIN_CHANGE:
                 change = Change(factor, len(levels) - changes[-1])
@@ -292,7 +296,7 @@ def _without_censored_slots(power: np.ndarray, curtailed: np.ndarray) -> np.ndar
 
 
 def _forecast_ghi(measurements: SiteData) -> pd.Series:
-    """For each row of the table, the GHI of the newest run that was in hand when it began."""
+    """For each row of the table, the GHI of the newest run that had arrived when the row began."""
     table = measurements.table
     runs = measurements.nwp
     if runs is None or runs.empty:

@@ -11,16 +11,16 @@ from heliocast.core.clock import DAY
 from heliocast.data.findings import Findings
 from heliocast.data.site_data import SiteData
 
-LIMIT_DAYS = 70  # that are looked back on, within the memory of the clear-sky curve
+LIMIT_DAYS = 70  # this many earlier days are looked at, which fits within the curve's memory
 MIN_DAYS_AT_LIMIT = 3
 MIN_ROWS_AT_LIMIT = 10
 # A pile is as many readings within a tolerance of the top as in a wider band just below that.
 # Some inverters hold their limit exactly, and others hunt around it.
-TOLERANCES = (0.003, 0.01)  # of the top
-BAND_WIDTH = 6  # tolerances
-MAX_SHARE_ABOVE = 0.1  # of the readings in the pile; more above it show that it is no limit
+TOLERANCES = (0.003, 0.01)  # fractions of the top
+BAND_WIDTH = 6  # in tolerances
+MAX_SHARE_ABOVE = 0.1  # a pile is no limit if more than this share of its count lies above it
 # A limit is lifted as soon as the meter has passed it in a few rows.
-PASSED_LEVEL = 1.03  # of the limit
+PASSED_LEVEL = 1.03  # times the limit
 MIN_PASSED_ROWS = 3
 
 
@@ -67,6 +67,7 @@ def _daily_limits(power: np.ndarray) -> np.ndarray:
     """For each day, the limit that the days before it show. `power` has the shape (days, rows)."""
     day_count, rows_per_day = power.shape
     earlier_days = sliding_window_view(np.arange(day_count - 1), LIMIT_DAYS)
+    # The top is the highest level that `MIN_DAYS_AT_LIMIT` of those days have reached.
     top = np.sort(power.max(axis=1)[earlier_days], axis=1)[:, -MIN_DAYS_AT_LIMIT]
 
     # One sorted key for all readings, by day and then by size, lets them be counted by bisection.

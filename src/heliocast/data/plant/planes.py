@@ -15,10 +15,10 @@ USUAL_TILT = 30.0  # degrees
 # Tilt, and azimuth from the direction of the equator, in degrees.
 CANDIDATES = [(0, 0), (80, 0), *((40, turn) for turn in (-135, -90, -45, 45, 90, 135, 180))]
 TRACKER_SKY_VIEW = 0.9  # the share of the sky that a tracker sees
-TRACKER_COVERAGE = 0.35  # of the ground, by its panels
+TRACKER_COVERAGE = 0.35  # the share of the ground that its panels cover
 MIN_COS_ZENITH = 0.065  # keeps the light from around the sun finite at the horizon
 FULL_SUN = 1000  # W/m²
-LOSS_IN_FULL_SUN = 0.15  # of a module's efficiency at 1 kW/m², mostly to heat
+LOSS_IN_FULL_SUN = 0.15  # the share of its efficiency that a module loses at 1 kW/m², as it heats
 
 
 def with_defaults(plant: Plant, latitude: float, kwp: float = 1.0) -> Plant:

@@ -30,17 +30,18 @@ DAYLIGHT_HOURS = 12  # of an interval that is a whole day
 OUTAGES_PER_YEAR = np.array([6.0, 3.0, 1.5])
 LOSSES_PER_YEAR = np.array([0.0, 0.5, 0.5])
 GAINS_PER_YEAR = np.array([0.0, 0.0, 0.2])
-DRIFT_HOURS = 48  # of daylight, after which an unusual level has turned into another, as snow melts
-MIN_PROBABILITY = 0.5  # of an unusual level, below which the plant counts as wholly usual
-TRACKED_DAYS = 10  # before the present one
+DRIFT_HOURS = 48  # in this much daylight a reduced level turns into another, as when snow melts
+MIN_PROBABILITY = 0.5  # if an unusual level is less likely than this, the plant counts as usual
+TRACKED_DAYS = 10  # a day's state is judged from this many days before it
 
-# The sky's clear-sky index is a mix of a clear and a cloudy sky, by the forecast index of GHI.
-FORECAST_CLASSES = np.array([0.4, 0.6, 0.8, 0.92])  # their edges; one more class is "no forecast"
+# The sky's clear-sky index is a mix of a clear and a cloudy sky. The mix depends on the class of
+# the forecast clear-sky index of GHI, so the arrays after the first have an entry for each class.
+FORECAST_CLASSES = np.array([0.4, 0.6, 0.8, 0.92])  # the classes' edges; one more is "no forecast"
 CLEAR_SHARE = np.array([0.03, 0.08, 0.25, 0.55, 0.8, 0.4])
 CLOUDY_MEDIAN = np.array([0.22, 0.42, 0.6, 0.7, 0.75, 0.5])
 CLOUDY_SPREAD = np.array([1.0, 0.8, 0.7, 0.7, 0.7, 1.1])  # of the logarithm, as are the next two
 CLEAR_SPREAD = 0.09
-BRIGHT_SPREAD = 0.3  # of the few readings that the edges of clouds or a poor curve lift
+BRIGHT_SPREAD = 0.3  # for the few readings that are lifted by cloud edges or by a poor curve
 CLEAR_MEDIAN = 0.96
 BRIGHT_SHARE = 0.01
 MAX_CLOUDY_INDEX = 1.15
@@ -49,18 +50,19 @@ MAX_CLOUDY_INDEX = 1.15
 INDEX_EDGES = 0.005 * 1.05 ** np.arange(145)
 CLOUD_HOURS = 4.0  # clouds last, so it takes this long to make one independent reading
 MIN_LIKELIHOOD = 1e-6  # of a bin
-# Two things are no matter of clouds, and count in full. Costs are in units of log-likelihood.
-ZERO_COST_PER_HOUR = 8.0  # of a zero, for a plant that is not down
-EXCESS_COST = 20.0  # of one reading that is more than a reduced plant could give
+# Clouds explain neither a zero nor an excess, so these count in full. Costs are log-likelihoods.
+ZERO_COST_PER_HOUR = 8.0  # the cost of a zero, for a plant that is not down
+EXCESS_COST = 20.0  # the cost of one reading that is more than a reduced plant could give
 EXCESS_FACTORS = (1.3, 1.8)  # times the level; between these, that cost rises from nothing
-EXCESS_MARGIN = 0.02  # of the curve
-# A reading has its full weight from here on.
+EXCESS_MARGIN = 0.02  # this share of the curve is first taken off the reading
+# A reading has its full weight where the curve and the clear-sky GHI reach both of these.
 FULL_CURVE_SHARE = 0.5  # of the day's highest
 FULL_CLEAR_GHI = 500.0  # W/m²
 
-# A lasting change has a cost, and a single day can pay only so much of it.
+# A lasting change must gain CHANGE_COST in log-likelihood. One day adds at most MAX_DIM_DAY toward
+# a fall and MAX_BRIGHT_DAY toward a rise, so a change takes several days.
 CHANGE_COST = 14.0
-MIN_LASTING_CHANGE = 1.5  # over weeks, the seasons can move a shaded plant by less
+MIN_LASTING_CHANGE = 1.5  # a smaller factor can be the season's effect on a shaded plant
 MIN_LASTING_LEVEL = 0.2  # a dimmer day is taken for snow or an outage, however many follow
 MAX_DIM_DAY = 2.5  # a dim day may be snow
 MAX_BRIGHT_DAY = 8.0
@@ -68,7 +70,7 @@ MAX_BRIGHT_DAY = 8.0
 # A plant's state after a reading. It is all zero while the plant is as usual.
 STATE = np.dtype(
     [
-        ("chances", np.float32, len(DURATIONS)),  # that it is unusual, for each of DURATIONS
+        ("chances", np.float32, len(DURATIONS)),  # of being unusual, for each of DURATIONS
         ("level", np.float32),  # the mean level, if it is unusual
         ("spread", np.float32),  # the standard deviation of that
     ]
@@ -99,7 +101,7 @@ def weigh(
     """Turn a meter's values into evidence. All shapes are (days, slots).
 
     Args:
-        power: In kW, and NaN where the meter was silent or stuck. A zero is a reading.
+        power: In kW, and NaN where the meter sent nothing or was stuck. A zero is a reading.
         curve: The plant's usual clear-sky power in kW.
         clear_ghi: In W/m².
         forecast_class: From `forecast_classes`.
@@ -188,12 +190,12 @@ def track_state(readings: Readings, is_light: np.ndarray, slot_hours: float) -> 
 
 
 def capacity_of(state: np.ndarray, daylight_hours: np.ndarray | float = 0.0) -> np.ndarray:
-    """The expected level so many hours of daylight later. Exactly 1 for a plant that is usual."""
+    """The expected level after `daylight_hours`. It is exactly 1 for a plant that is as usual."""
     return 1 + chance_unusual(state, daylight_hours) * (state["level"] - 1.0)
 
 
 def chance_unusual(state: np.ndarray, daylight_hours: np.ndarray | float = 0.0) -> np.ndarray:
-    """The probability that the plant is still at its unusual level by then."""
+    """The probability that the plant is still at its unusual level after `daylight_hours`."""
     lasts = np.exp(-np.asarray(daylight_hours)[..., None] / DURATIONS)
     return (state["chances"] * lasts).sum(axis=-1).clip(0, 1)
 
