@@ -95,9 +95,11 @@ def test_a_home_sees_its_week_and_a_problem_come_and_go(tmp_path):
     keys |= {"nwp": tmp_path / "nwp.csv", "nwp_delay": "1h"}
     task = {"nwp_horizon": "7d", "quantiles": [0.1, 0.9]}
     service = start_service(task, keys, tmp_path / "a.db", Dial("2023-06-01 12:00"))
+    assert "Heliocast is starting." in words(service)
     service.tick()
 
     text = words(service)
+    assert "size is still being learned" in text
     assert "No readings have come since Thu 01 Jun, 10:00" in text and "Check the logger" in text
     assert "uses the weather forecast of Thu 01 Jun, 02:00." in text
     assert re.search(r"Sat 03 [\d.]+ [\d.]+ to [\d.]+ Sun 04 .* Wed 07", text)
@@ -115,6 +117,18 @@ def test_a_home_sees_its_week_and_a_problem_come_and_go(tmp_path):
     assert "Cleared on Thu 01 Jun, 15:00 The notice was: “No readings have come" in text
 
 
+def test_a_plant_that_is_down_is_told_why_its_forecast_is_low(tmp_path):
+    readings = meter("2023-05-01", days=33)
+    readings.loc[readings["time"] > "2023-06-01 00:00Z", "power"] = 0
+    readings.to_csv(tmp_path / "m.csv", index=False)
+    keys = {"path": tmp_path / "m.csv", "power": "power", "unit": "kW", **site_keys()}
+    service = start_service({}, keys, tmp_path / "a.db", Dial("2023-06-02 12:00"))
+    service.tick()
+    text = words(service)
+    assert "for snow on the panels. The forecast allows for this." in text
+    assert "being learned" not in text
+
+
 def test_the_record_counts_the_days_on_which_the_range_held(plants, tmp_path):
     keys = {"sites": plants / "sites.csv", "site": "roof"}
     service = start_service(plants / "run", keys, tmp_path / "a.db", Dial("2023-05-20 10:01"))
@@ -128,5 +142,5 @@ def test_the_record_counts_the_days_on_which_the_range_held(plants, tmp_path):
     held = days["observed"].between(days["q10"], days["q90"]).sum()
     text = words(service)
     assert 0 < held < 8 and f"range held on {held} of 8 days" in text
-    assert "uses no weather forecast" in text
+    assert "uses no weather forecast" in text and "being learned" not in text
     assert not re.search(r"rmse|skill|\d h \d+ min", text, re.IGNORECASE)

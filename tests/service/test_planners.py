@@ -44,9 +44,9 @@ def row_energy(day, rows, column, shortest=0 * SLOT):
 
 
 @pytest.mark.parametrize("step", ["5min", "15min", "60min"])
-@pytest.mark.parametrize("day", ["2023-03-26", "2023-10-29"])
+@pytest.mark.parametrize("day", ["2023-03-26", "2023-06-21", "2023-10-29"])
 def test_tomorrows_energy_is_the_same_everywhere(day, step, tmp_path):
-    """These days have 23 and 25 hours."""
+    """These days have 23, 24 and 25 hours."""
     date = pd.Timestamp(day)
     meter(date - 9 * DAY, days=9, step=step).to_csv(tmp_path / "roof.csv", index=False)
     forecast_runs(date - 2 * DAY, 2, "24h", hours=72).to_csv(tmp_path / "nwp.csv", index=False)

@@ -180,7 +180,7 @@ def test_a_candidate_is_not_deleted_by_another_service(restart):
     assert not folder.exists()
 
 
-def test_the_shipped_model_gives_way_to_a_better_one_of_the_site(tmp_path):
+def test_the_shipped_model_gives_way_to_a_better_one_of_the_site(tmp_path, capsys):
     """The provider's `ghi` is poor, and another variable, which `pretrained` ignores, is right."""
     runs = forecast_runs(start="2023-03-01", days=75, every="24h", hours=36, skill=0.3)
     runs["dni"] = forecast_runs(start="2023-03-01", days=75, every="24h", hours=36, skill=1)["ghi"]
@@ -191,12 +191,12 @@ def test_the_shipped_model_gives_way_to_a_better_one_of_the_site(tmp_path):
     arguments = task, keys, tmp_path / "live.db", Dial("2023-04-01 06:00"), "30D"
     service = start_service(*arguments)
     service.tick()
-    assert last(service).outcome == "skipped" and "there are 3" in last(service).message
+    assert last(service).outcome == "skipped" and "and has 3" in last(service).message
     shipped = service.states["roof"].forecast
 
     service.now.time += pd.Timedelta("40D")
     service.tick()
-    assert last(service).outcome == "taken"
+    assert last(service).outcome == "taken" and "epoch" not in capsys.readouterr().err
     service.now.time += pd.Timedelta("1D")
     for each in (service, start_service(*arguments)):
         each.tick()

@@ -110,11 +110,13 @@ def _history_in_words(folder: Path, timezone: str) -> str:
             "Assistant's recorder does not exclude one."
         )
     first, last = pd.DatetimeIndex(measured.index[[0, -1]]).tz_convert(timezone)
-    return (
+    text = (
         f"Stored {len(measured):,} hours from {first:%Y-%m-%d} to {last:%Y-%m-%d}, with "
-        f"{measured.sum():,.0f} kWh in all and {measured.max():,.1f} kW in the best. "
-        f"Another {power.isna().sum():,} are left out, as a sensor's reading is missing or unsure."
+        f"{measured.sum():,.0f} kWh in all and {measured.max():,.1f} kW in the best."
     )
+    if gaps := power.isna().sum():
+        text += f" Hours left out, as a sensor's reading is missing or unsure: {gaps:,}."
+    return text
 
 
 def _fetch_surfrad(values: dict[str, Any]) -> None:

@@ -138,6 +138,7 @@ def _attempt(
         "refit_every": None,
     }
     job.config.update(logger=None, figures=False, importance=False)
+    job.config["trainer"]["enable_progress_bar"] = False  # it would end up in the service's log
     run_job(job, folder, sites)
     candidate = load_engine(folder)
 
@@ -232,7 +233,7 @@ def _too_little_history(site: SiteData) -> str | None:
     days = ends.dt.floor("D").nunique()
     if days >= MIN_SITE_DAYS:
         return None
-    return f"A model for this site needs {MIN_SITE_DAYS} days with {needs}, and there are {days}."
+    return f"A model for this site needs {MIN_SITE_DAYS} days with {needs}, and has {days}."
 
 
 def _job_of_site(order: RetrainingOrder, site: SiteData, task: Task) -> Job:

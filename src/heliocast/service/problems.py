@@ -15,6 +15,7 @@ import pandas as pd
 
 from heliocast.core.clock import DAY, HOUR, MINUTE
 from heliocast.forecast.result import Forecast
+from heliocast.forecast.warnings import PLANT_KINDS
 
 MAX_CLEARED = 20
 CLEARED_MEMORY = 7 * DAY
@@ -25,6 +26,7 @@ BRIGHT_SHARE = 0.1
 WEATHER_MATTERS_FOR = 2 * DAY  # a missing weather forecast is a problem only this far ahead
 MAX_SHARE_WITHOUT_WEATHER = 0.2  # this share of that time's clear-sky energy may lack one
 MAX_WEATHER_AGE = 2 * DAY
+MAX_USUAL_CHANGE = 0.2  # of a plant's usual output
 
 # Kinds of warning that are never a problem by themselves. They tell of the past, or follow from
 # something that is judged on its own.
@@ -194,7 +196,16 @@ def _lasting_fault(forecast: Forecast, kind: str) -> Problem | None:
         return None
     sensor = "meter" if forecast.target.is_power else "sensor"
     message = FAULTS[kind].format(sensor=sensor, since=local_time(fault.first, forecast.timezone))
+    if kind in PLANT_KINDS and _expects_unusual_output(forecast):
+        message += " The forecast allows for this."
     return Problem(kind, message, fault.first)
+
+
+def _expects_unusual_output(forecast: Forecast) -> bool:
+    """Whether the forecast starts from a plant that gives much less or more than usual."""
+    if "capacity" not in forecast.table or forecast.table.empty:
+        return False
+    return abs(forecast.table["capacity"].iloc[0] - 1) > MAX_USUAL_CHANGE
 
 
 def _no_readings(forecast: Forecast) -> Problem | None:
@@ -209,6 +220,8 @@ def _no_readings(forecast: Forecast) -> Problem | None:
                 "The meter has given no readings yet, so this rests on the weather forecast "
                 "alone. Check the logger."
             )
+            if "power_kw" not in forecast.table:
+                message += " For now, the figures are of sunlight, and not of your plant."
         return Problem("stale", message, forecast.issue_time)
     task = forecast.setup.task
     due_by = forecast.issue_time - task.delay * task.step

@@ -33,6 +33,7 @@ MAX_DAYS_AHEAD = 7  # after today
 MAX_PAST_DAYS = 7
 MAX_CLEARED = 5
 MIN_PART = 0.005  # a smaller share of today's energy is not named as a part of it
+NEW_METER_AGE = 14 * DAY  # by then, most meters have seen a clear day
 # The leads whose errors are shown, of those that a model has.
 LEADS = {
     15 * MINUTE: "15 minutes",
@@ -68,9 +69,13 @@ class Day:
     @property
     def spread(self) -> str:
         """Such as `22.0 to 38.1`, or empty without a range."""
+        return self.spread_like(self.high)
+
+    def spread_like(self, size: float) -> str:
+        """The `spread` with the decimals that suit this size, so that a column is even."""
         if np.isnan(self.low + self.high):
             return ""
-        low, high = (amount_text(end, like=self.high) for end in (self.low, self.high))
+        low, high = (amount_text(end, like=size) for end in (self.low, self.high))
         return "" if low == high else f"{low} to {high}"
 
     @property
@@ -146,6 +151,7 @@ def _forecast(
         "unit": shown_unit(_shown_target(forecast).energy_unit),
         "range_percent": levels and round(100 * (levels[1] - levels[0])),
         "weather": _weather(forecast),
+        "is_learning": _is_learning(forecast),
         "horizon": lead_text(horizon / MINUTE),
         "is_short": horizon < 2 * DAY and not task.tomorrow,
         "quantity": quantity_text(_shown_target(forecast).unit),
@@ -157,7 +163,19 @@ def _forecast(
     }
 
 
-def _problems(views: Views, name: str, state: SiteState) -> dict[str, list[dict[str, str]]]:
+def _is_learning(forecast: Forecast) -> bool:
+    """Whether the shipped model has only a new meter to tell the plant's size by."""
+    station = forecast.setup.station
+    is_trained = forecast.setup.provenance.trained_from is not None
+    if is_trained or station.source.pv or not forecast.target.is_power:
+        return False
+    if not station.peaks:
+        return True
+    first_day = pd.Timestamp(station.peaks[0][0], unit="D", tz="UTC")
+    return forecast.issue_time - first_day < NEW_METER_AGE
+
+
+def _problems(views: Views, name: str, state: SiteState) -> dict[str, Any]:
     """The `lasting` problems and those that have `cleared`, with their times."""
     source = views.service.sources.get(name)
     timezone = (source and source.local_timezone) or "UTC"
@@ -181,6 +199,7 @@ def _problems(views: Views, name: str, state: SiteState) -> dict[str, list[dict[
     status = views.service.status(name)
     cleared = [problem for problem in status.cleared if problem.kind != "starting"]
     return {
+        "is_starting": [problem.kind for problem in status.problems] == ["starting"],
         "lasting": [described(problem) for problem in status.problems],
         "cleared": [described(problem) for problem in cleared[:MAX_CLEARED]],
     }
@@ -212,10 +231,10 @@ def _parts_of_today(
     if not today.is_forecast:
         return {}
     measured = np.nan_to_num(today.measured)
-    parts = {"measured": measured, "estimated": today.energy - measured}
+    parts = {"measured": measured}
     if has_power(views.latest(state)):
-        parts["to come"] = views.summarizer(state).remaining(now)[0]
-        parts["estimated"] -= parts["to come"]
+        to_come = views.summarizer(state).remaining(now)[0]
+        parts |= {"estimated": today.energy - measured - to_come, "to come": to_come}
     return {name: part for name, part in parts.items() if part > MIN_PART * today.energy}
 
 
