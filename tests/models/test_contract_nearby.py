@@ -126,3 +126,16 @@ def test_nearby_is_never_dropped_in_silence(sites, caplog):
     with caplog.at_level(logging.WARNING):
         train(sites, "cliper")
     assert "nearby is not used" in caplog.text
+
+
+def test_a_regression_on_few_issue_times_loses_little_with_a_silent_neighbour(tmp_path):
+    frames = meters(days=80)
+    frames["b"].loc[frames["b"]["time"] > "2023-05-20T00:00Z", "power"] = np.nan
+    sites = write_fleet(tmp_path, frames)
+    settings = {"issue_at": "11:00", "horizon": "tomorrow", "split.test_start": "2023-05-20"}
+
+    def rmse(nearby):
+        metrics = train(sites, "ar", nearby=nearby, **settings).metrics
+        return metrics.query("split == 'test' and site == 'all'")["rmse"].iloc[-1]
+
+    assert rmse("100km") < 1.08 * rmse(None)

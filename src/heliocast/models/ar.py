@@ -24,7 +24,7 @@ MAX_AUTOMATIC_WINDOW = 24  # lags
 MIN_PARTIAL_CORRELATION = 0.05
 NORMAL_95 = 1.96  # standard deviations that hold 95 % of a normal distribution
 MAX_CELLS = 50_000_000  # numbers in the table that least squares solves
-NWP_RIDGE = 3.0  # the ridge penalty with a weather forecast, as a number of examples
+RIDGE = 3.0  # the penalty with a weather forecast or neighbours, as a number of examples
 
 
 class Linear(nn.Module):
@@ -96,8 +96,8 @@ class Ar(Network):
         design = self._design(batch)
         if self.intercept:
             design = np.column_stack([design, np.ones(len(design))])
-        # Weather forecasts add inputs that are much alike, often to few examples.
-        penalty = NWP_RIDGE if self.task.nwp else 0.0
+        # Weather forecasts and neighbours add inputs that are much alike, often to few examples.
+        penalty = RIDGE if self.task.nwp or self.task.nearby_km else 0.0
         ridge = penalty * np.eye(design.shape[1])
         coefficients = []
         for lead in map(batch.lead, range(batch.leads)):
