@@ -73,7 +73,9 @@ def words(tmp_path):
 
 def test_it_is_printed_and_charted(words, tmp_path, capsys):
     assert main([*words, "model=ar", "importance=true", f"hydra.run.dir={tmp_path}/run"]) == 0
-    assert "RMSE, W/m²\nmeasurements" in capsys.readouterr().out
+    printed = "".join(capsys.readouterr())
+    assert "RMSE, W/m²\nmeasurements" in printed
+    assert "mostly chance. Set split.validation_length=14d" in printed
     assert main(["report", f"runs={tmp_path}/run", f"out={tmp_path}/r.html", "figures=false"]) == 0
     assert "Which inputs matter" in (tmp_path / "r.html").read_text("utf-8")
 

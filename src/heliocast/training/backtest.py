@@ -52,6 +52,7 @@ CELLS_PER_ROW = 14
 CELLS_PER_QUANTILE = 3
 ROWS_WORTH_FREEING = 200_000  # of the timeline
 MAX_SHARE_WITHOUT_CLEAR_SKY = 0.5  # of a site's daylight
+MIN_SHUFFLED = 14 * DAY  # the shortest validation period on which `importance` tells much
 
 
 class IssueTimes(NamedTuple):
@@ -225,6 +226,13 @@ class Backtest:
 
     def _measure_importance(self, split: Split) -> None:
         log.info("Shuffling each group of inputs, on the validation period.")
+        assert split.validation_period
+        if split.validation_period.end - split.validation_period.start < MIN_SHUFFLED:
+            log.warning(
+                "Warning: on so short a validation period, the inputs' importance is mostly "
+                "chance. Set split.validation_length=%s or more.",
+                format_duration(MIN_SHUFFLED),
+            )
         pieces = ((piece.store, piece.rows) for piece in self.pieces(self._validation(split)))
         self.importance = permutation_importance(self.engine, pieces, self.max_zenith)
 
