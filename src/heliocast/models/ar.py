@@ -24,7 +24,7 @@ MAX_AUTOMATIC_WINDOW = 24  # lags
 MIN_PARTIAL_CORRELATION = 0.05
 NORMAL_95 = 1.96  # standard deviations that hold 95 % of a normal distribution
 MAX_CELLS = 50_000_000  # numbers in the table that least squares solves
-RIDGE = 3.0  # the penalty with a weather forecast or neighbours, as a number of examples
+RIDGE = 3.0  # the penalty with a weather forecast or neighbours; an example's mean weight is 1
 
 
 class Linear(nn.Module):
@@ -89,6 +89,7 @@ class Ar(Network):
         self.keep({} if self.by_gradient else self._solve(batch))
 
     def _design(self, batch: Batch) -> np.ndarray:
+        """The regression's inputs, shape (issue times, inputs)."""
         return batch.design(int(self.state["window"]), self.day_of_year, self.task.nwp)
 
     def _solve(self, batch: Batch) -> dict[str, Tensor]:
@@ -117,7 +118,7 @@ class Ar(Network):
 
 
 def automatic_window(batch: Batch) -> int:
-    """The lags up to the first whose partial autocorrelation is negligible."""
+    """The number of lags before the first negligible partial autocorrelation, and at least 1."""
     view = batch.training
     values = np.where(np.isfinite(view.target), view.values, np.nan)[view.sequence]
     partial = partial_autocorrelation(values, MAX_AUTOMATIC_WINDOW)[1:]

@@ -20,14 +20,14 @@ from heliocast.models.examples import MAX_CELLS
 
 log = logging.getLogger(__name__)
 
-# A moving average remembers for ever, so forecasts cut its memory short.
+# With moving-average terms a forecast depends on the whole past. Only this much of it is read.
 MEMORY = 300  # steps
 SEASONAL_MEMORY = 60  # seasons
 MAX_ORDER = 24
 MAX_DIFFERENCES = 2
 
-EDGE = 0.9999  # the bound on partial autocorrelations, which keeps roots outside the unit circle
-MAX_MEAN_SHIFT = 3.0  # standard deviations from the series' own
+MAX_PARTIAL = 0.9999  # partial autocorrelations below 1 keep the roots outside the unit circle
+MAX_MEAN_SHIFT = 3.0  # how far the fitted mean may lie from the data's, in standard deviations
 MAX_ITERATIONS = 100
 NEAR_BOUND = 0.999  # a parameter beyond this share of its bound is being held there
 
@@ -75,16 +75,18 @@ class Process:
     def residuals(self, series: np.ndarray) -> np.ndarray:
         """The one-step errors of the series, after its first `order.conditioning` values."""
         differenced = self._difference(series - self.mean)
-        return self._undo_average(self._autoregress(differenced)[self.order.conditioning :])
+        return self._invert_moving_average(
+            self._autoregress(differenced)[self.order.conditioning :]
+        )
 
     def forecast_weights(self, lags: int, leads: int) -> np.ndarray:
-        """Lags, newest first, by leads: forecasts are these times the departures from the mean.
+        """The weight of each past value in each lead's forecast, shape (lags, leads).
 
-        The infinite autoregression is cut before the differences are applied, so that they stay
-        exact.
+        The newest lag comes first, and the weights apply to departures from the mean. The infinite
+        autoregression is cut off before the differences are applied, so that they stay exact.
         """
         impulse = np.eye(1, lags + 1)[0]
-        stationary = self._undo_average(self._autoregress(impulse))
+        stationary = self._invert_moving_average(self._autoregress(impulse))
         differenced_lags = self.order.d + self.order.seasonal_d * self.order.season
         stationary[lags + 1 - differenced_lags :] = 0
         one_step = -self._difference(stationary)[1:]
@@ -103,7 +105,7 @@ class Process:
     def _autoregress(self, values: np.ndarray) -> np.ndarray:
         return _multiply(_multiply(values, -self.ar, 1), -self.seasonal_ar, self.order.season)
 
-    def _undo_average(self, values: np.ndarray) -> np.ndarray:
+    def _invert_moving_average(self, values: np.ndarray) -> np.ndarray:
         return _divide(_divide(values, self.ma, 1), self.seasonal_ma, self.order.season)
 
 
@@ -139,7 +141,7 @@ def fit_process(order: Order, stretches: Sequence[tuple[np.ndarray, np.ndarray]]
         parts = [trial.residuals(series)[mask[order.conditioning :]] for series, mask in stretches]
         return np.concatenate(parts) / spread
 
-    bound = np.full(group_ends[-1], EDGE)
+    bound = np.full(group_ends[-1], MAX_PARTIAL)
     if not order.differenced:
         bound = np.append(bound, MAX_MEAN_SHIFT)
     start = np.zeros(len(bound))
@@ -169,7 +171,7 @@ def _multiply(values: np.ndarray, coefficients: np.ndarray, lag: int) -> np.ndar
 
 
 def _divide(values: np.ndarray, coefficients: np.ndarray, lag: int) -> np.ndarray:
-    """Undo that. With a season to a row, a seasonal filter is a short one down the columns."""
+    """The inverse of `_multiply`. For speed, it filters down the columns of rows `lag` long."""
     from scipy.signal import lfilter
 
     if not (len(coefficients) and len(values)):
@@ -240,7 +242,7 @@ class Arima(Model):
         return mean + (batch.lags(np.arange(self.lags)) - mean) @ self.state["weights"]
 
     def _stretches(self, batch: Batch) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Each site's latest kept values, gaps filled, and which of them are targets."""
+        """For each site: its latest training values, gaps filled, and a mask of those measured."""
         view = batch.training
         sites = np.unique(batch.site)
         most = self.max_examples // len(sites)

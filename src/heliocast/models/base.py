@@ -12,7 +12,7 @@ from heliocast.features.transforms import State
 
 @dataclass(kw_only=True, eq=False)
 class Model:
-    """A forecasting method, from a batch to transformed values.
+    """A forecasting method. It forecasts in the units that `model.transforms` gives.
 
     A subclass is a dataclass whose fields are the keys of its YAML file. It writes `fit` and
     `predict`.
@@ -29,21 +29,22 @@ class Model:
 
     # True for a model that uses the weather forecast, where there is one.
     reads_nwp: ClassVar[bool] = False
-    # True for one that uses `batch.nearby`, which `batch.design` holds too.
+    # True if it uses other sites' measurements: `batch.nearby`, which `batch.design` holds too.
     reads_nearby: ClassVar[bool] = False
-    # True for one that gives all leads the same inputs. A weather forecast differs by lead, so
-    # with one there is a copy of the model for each lead.
+    # True if it gives all leads the same inputs. A weather forecast differs by lead, so where
+    # there is a weather forecast, each lead gets its own copy of the model.
     shares_inputs: ClassVar[bool] = False
-    # False for one that can forecast without any training example.
+    # False if it can forecast without any training example.
     learns: ClassVar[bool] = True
-    # True for one that does not learn, and yet leaves out the weather forecast with
-    # `model.covariates=false`, as all that learn do.
+    # True if `model.covariates=false` turns its weather forecast off although it does not learn.
+    # For a model that learns, that key always does so.
     nwp_is_optional: ClassVar[bool] = False
-    # True for one that leans on the latest measurement. As that grows old, a fallback takes over.
+    # True if it depends on the latest measurement. As that grows old, a fallback takes over.
     fades: ClassVar[bool] = True
-    # True for one that steps through the next kept intervals itself, not through clock leads.
+    # True if it continues a series value by value. Its leads then skip the intervals that `hours`
+    # and `model.night` leave out.
     sequential: ClassVar[bool] = False
-    # Values of the keys that every model has, where this one works with no others.
+    # The common keys, such as `transforms`, that must have a certain value for this model.
     fixed_keys: ClassVar[dict[str, Any]] = {}
 
     @property
@@ -53,7 +54,7 @@ class Model:
 
     @property
     def further_history(self) -> int:
-        """The rows that it reads from the timeline other than through the lags."""
+        """How many intervals back it reads by other means than the lags, as for daily summaries."""
         return 0
 
     @property
@@ -70,7 +71,7 @@ class Model:
         """Learn from all the training examples. A refit calls this again, with more of them."""
 
     def continue_from(self, earlier: State, examples: int) -> None:
-        """After a refit's `fit` on so many examples, take what is of use from the earlier state."""
+        """Called after a refit's `fit` on that many `examples`, to reuse the `earlier` state."""
 
     def restore(self) -> None:
         """Build from a loaded `state` whatever else `predict` needs."""

@@ -1,7 +1,7 @@
 """`model=chronos`: Chronos-2 or Chronos-Bolt, foundation models that forecast without training.
 
 See Ansari et al. (2024, 2025). The network continues the clear-sky index. Given weather forecasts,
-it continues their error instead, and that is added to the newest run.
+it continues their error instead, and that is added to the newest weather forecast.
 """
 
 import logging
@@ -26,7 +26,7 @@ PERCENTILES = np.arange(0.5, 100) / 100  # the mean is taken over these levels
 
 @dataclass(kw_only=True, eq=False)
 class Chronos(Model):
-    """Its `state` has the `folder` of the weights and their `checksum`, but not the weights.
+    """Forecasts with a Chronos network. `state` holds only its weights' `folder` and `checksum`.
 
     Attributes:
         checkpoint: A model's name on the Hugging Face hub, or a folder with its files.
@@ -65,23 +65,23 @@ class Chronos(Model):
     def predict(self, batch: Batch) -> np.ndarray:
         index = np.where(batch.past_mask(self.window), batch.past(self.window), np.nan)
         outputs = np.full((len(batch), batch.leads, 1 + len(self.task.quantiles)), np.nan)
-        open_leads = batch.wanted & (batch.scale > 0)
+        to_forecast = batch.wanted & (batch.scale > 0)
 
         if self.task.nwp:
             has_run = np.isfinite(batch.raw_nwp)
-            chosen = (open_leads & has_run).any(axis=1)
+            chosen = (to_forecast & has_run).any(axis=1)
             errors = index - batch.past_nwp(self.window)
             outputs[chosen] = self._continued(errors[chosen], batch.leads)
             outputs += np.where(has_run, batch.nwp["forecast"], np.nan)[..., None]
 
         unanswered = np.isnan(outputs[..., 0])
-        chosen = (open_leads & unanswered).any(axis=1)
+        chosen = (to_forecast & unanswered).any(axis=1)
         from_index = self._continued(index[chosen], batch.leads)
         outputs[chosen] = np.where(unanswered[chosen, :, None], from_index, outputs[chosen])
         return outputs
 
     def _continued(self, series: np.ndarray, leads: int) -> np.ndarray:
-        """The mean and the quantiles of what follows each series, or NaN if that is empty.
+        """The mean and the quantiles of what follows each series; NaN for a series with no values.
 
         Args:
             series: Shape (issue times, window), with NaN for gaps, which the network skips.
@@ -105,9 +105,9 @@ class Chronos(Model):
         return np.sort(quantiles, axis=1).transpose(0, 2, 1) @ self._output_weights(levels)
 
     def _output_weights(self, levels: list[float]) -> np.ndarray:
-        """What each of the network's quantiles counts toward the mean, and toward each of ours.
+        """The matrix from the network's quantiles, at `levels`, to the mean and the task's ones.
 
-        Between its levels ours are interpolated, and beyond them they equal the outermost.
+        The task's quantiles are interpolated between the levels, and equal the outermost beyond.
         """
         one_level_each = np.eye(len(levels))
         mean = [np.interp(PERCENTILES, levels, one).mean() for one in one_level_each]

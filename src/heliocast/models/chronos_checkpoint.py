@@ -50,7 +50,7 @@ def locate(checkpoint: str, revision: str | None = None) -> Path:
         hf_hub_download(checkpoint, WEIGHTS, revision=folder.name)
     except HeliocastError:
         raise
-    except Exception as error:  # the hub's client has many kinds
+    except Exception as error:  # the hub's client raises many kinds of error
         raise HeliocastError(
             f"model.checkpoint={checkpoint} is not a folder, and cannot be downloaded "
             f"({_first_line(error)}). Check the name and the connection. {advice}"
@@ -102,7 +102,7 @@ def load(folder: Path, expected_checksum: str) -> Any:
         )
         if report["missing_keys"]:
             raise ValueError(f"it lacks {len(report['missing_keys'])} of its tensors")
-    except Exception as error:  # each library has its own kinds
+    except Exception as error:  # each library raises its own kinds of error
         raise HeliocastError(
             f"The checkpoint in {folder} is damaged ({_first_line(error)}). Copy it again."
         ) from None

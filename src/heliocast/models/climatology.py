@@ -9,6 +9,7 @@ from heliocast.features.batch import Batch
 from heliocast.features.known_ahead import TYPICAL_INDEX
 from heliocast.models.base import Model
 
+# These clear-sky indices stand in for the training values of a site that has none.
 GUESSED_INDICES = TYPICAL_INDEX + np.linspace(-0.5, 0.5, 11)
 
 

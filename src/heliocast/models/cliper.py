@@ -12,7 +12,10 @@ from heliocast.models.climatology import known_or_typical, values_by_site
 
 
 class Cliper(Model):
-    """Forecasts `mean + gain * (last - mean)`, where the gain is the lead's autocorrelation."""
+    """Forecasts `mean + gain * (last - mean)`, where the gain is the lead's autocorrelation.
+
+    `state["gain"]` has the shape (sites, 1 + leads), and its first column is for a lag of zero.
+    """
 
     learns = False
     fades = False
@@ -30,6 +33,6 @@ class Cliper(Model):
         leads = (batch.future_rows - last_rows - self.task.delay).clip(0, self.task.leads)
         mean = self.state["mean"][batch.site, None]
         gain = self.state["gain"][batch.site[:, None], leads]
-        # With a low sun the mean is the method's own answer; with a missing reading it has none.
+        # If the sun was low, the mean stands in for the last value. A missing reading gives NaN.
         last = np.where(batch.timeline.sunlit[last_rows], batch.measured_at(last_rows), mean)
         return mean + gain * (last - mean) - batch.origin

@@ -22,11 +22,12 @@ Units = Annotated[int, Range(above=0, max=4096)]
 
 AHEAD_GAIN = 0.1  # keeps the features of the leads from swamping the output early in training
 LEAD_DROPOUT = 0.1
-# A product is hard for a small network to learn, so it gives these features a weight outright.
+# A small network is slow to learn a product. So `LeadHead` outputs a factor (a gate) for each of
+# these features, and multiplies the feature by it.
 GATED = ("persistence", "last error", "error 3h", "index")
 GATE_GAIN = 0.5
 INITIAL_WEIGHT_GAIN = 0.1  # so that an untrained network stays near the first guess
-INITIAL_SPREAD = 0.5  # of the quantiles before any training, in the model's units
+INITIAL_SPREAD = 0.5  # untrained quantiles have this standard deviation, in transformed units
 
 
 @dataclass(kw_only=True, eq=False)
@@ -81,8 +82,9 @@ class LinearHead(nn.Module):
 class LeadHead(nn.Module):
     """The whole network where there is a weather forecast.
 
-    One small network, shared by all leads, corrects a first guess at each. The encoded past fades
-    with the lead, so that a day ahead it cannot serve to tell one training day from another.
+    One small network, shared by all leads, corrects a first guess at each: the feature `prior`.
+    The encoded past is scaled down as the lead grows. A day ahead it says little of the weather,
+    and the network would only use it to memorise the training days.
 
     Args:
         size: The width of what `dense` gives, and of the small network.

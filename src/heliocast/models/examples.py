@@ -11,7 +11,7 @@ from heliocast.features.task import Task
 log = logging.getLogger(__name__)
 
 MAX_CELLS = 40_000_000  # numbers in a table of examples, which bounds memory
-MIN_WHOLE_SHARE = 0.25  # with fewer whole windows than this, the others are needed too
+MIN_WHOLE_SHARE = 0.25  # unless more of the examples have all their lags, none is left out
 
 
 def whole_windows(batch: Batch, lags: int) -> Batch:
@@ -37,7 +37,7 @@ def sample(count: int, most: int, width: int, seed: int) -> np.ndarray | slice:
 
 
 def daily_season(task: Task, instead: str) -> int:
-    """The number of kept intervals in a day, for a method that needs a daily cycle.
+    """The number of a day's intervals within `hours`, for a method that needs a daily cycle.
 
     Daily data have no such cycle, and are refused with the advice to use the model `instead`.
     """

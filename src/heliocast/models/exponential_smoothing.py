@@ -42,7 +42,7 @@ class ExponentialSmoothing(Model):
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """The recursion unrolled, from the newest value back: a negative binomial law."""
+        """The weight that the recursion gives each lag, newest first. They sum to 1."""
         ages = np.arange(1, self.lags)
         weights = np.cumprod(np.r_[1, (1 - self.smoothing) * (ages + self.order - 1) / ages])
         return weights / weights.sum()

@@ -29,18 +29,20 @@ except OSError as error:  # its wheels do not bring OpenMP with them
         f"libomp`, and on Debian `apt install libgomp1`. The cause: {error}"
     ) from None
 
-FLOOR = 1.0  # per mille of the peak, as in the log-ratio scores
+FLOOR = 1.0  # per mille of the peak; lower values are raised to it before a logarithm is taken
 HELD_OUT = 0.15  # the last share of the examples, on which the number of trees is chosen
 PATIENCE = 40  # trees without a gain, after which that search stops
-MIN_STEPS = 4  # trees times the learning rate
-PROFILE_DAYS = 7  # the days whose index at the lead's time of day is an input
+MIN_TOTAL_RATE = 4  # early stopping leaves the trees times the learning rate at least this
+PROFILE_DAYS = 7  # the past days whose clear-sky index at the lead's time of day is an input
 QUARTILES = [0.25, 0.5, 0.75]
 MAX_LEAVES = 4096
-FAR = 12 * HOUR  # beyond this, a weather forecast says all that the last hours would
-START_RIDGE = 3  # the regression's penalty, as a number of examples
+FAR = 12 * HOUR  # with a weather forecast, longer leads do without the latest measurements
+START_RIDGE = 3  # the regression's ridge penalty; one example's mean weight is 1
 WORK_PER_CELL = 50  # operations for each input of each example, to choose the number of threads
-BAND_ENDS = (1, 4)  # steps; the first leads lean on the latest values far more than later ones do
-# Errors are weighed by this power of the scale, so that the loss is one of the target itself.
+# The first two bands end this many steps after the last measurement. The first leads depend on the
+# latest values far more than later leads do.
+BAND_ENDS = (1, 4)
+# Errors are weighed by this power of `Batch.scale`, which undoes the transforms in the loss.
 SCALE_POWER = {"squared": 2, "absolute": 1, "log_ratio": 0}
 
 Pairs = tuple[np.ndarray, np.ndarray]  # each example's issue time in the batch, and its lead
@@ -119,7 +121,7 @@ class Gbm(Model):
         return batch.nwp.select(ESSENTIALS) @ self.state["start"]
 
     def _fit_start(self, batch: Batch) -> np.ndarray:
-        """Ridge regression on the weather forecast's essentials. The trees add the intercept."""
+        """Ridge regression on the weather forecast's main features. The trees add the intercept."""
         stride = len(batch) * batch.leads // self.max_examples + 1
         batch = batch[::stride]
         known = batch.target_mask
@@ -183,8 +185,10 @@ class Gbm(Model):
         # The held-out examples are of one season, and may stop the trees too soon for the others.
         # So there is a minimum, unless the history is short and the trees start from a regression.
         days = np.ptp(ends) / np.timedelta64(1, "D")
-        steps = 0 if self.task.nwp and days < MIN_SEASONAL_DAYS else MIN_STEPS
-        return min(max(trial.best_iteration, round(steps / self.learning_rate)), self.trees)
+        min_trees = round(MIN_TOTAL_RATE / self.learning_rate)
+        if self.task.nwp and days < MIN_SEASONAL_DAYS:
+            min_trees = 0
+        return min(max(trial.best_iteration, min_trees), self.trees)
 
     def _features(self, batch: Batch, issue: np.ndarray, lead: np.ndarray) -> np.ndarray:
         """The trees' inputs, shape (pairs, features). Saved models depend on their order."""
@@ -217,7 +221,7 @@ class Gbm(Model):
 def _pieces(
     batch: Batch, issue: np.ndarray, lead: np.ndarray
 ) -> Iterator[tuple[Batch, np.ndarray, np.ndarray]]:
-    """The pairs, some issue times at a time, each part with a batch of just its issue times."""
+    """The pairs in parts that fit in memory, each with a batch of just that part's issue times."""
     distinct, which = np.unique(issue, return_inverse=True)
     first = 0
     for piece in batch[distinct].pieces(PROFILE_DAYS):

@@ -16,7 +16,7 @@ from heliocast.models.regression import FULL_SIZE_LEADS, Lead, Regression, squar
 
 log = logging.getLogger(__name__)
 
-LENGTHS = (0.05, 30.0)  # in standard deviations of an input
+LENGTHS = (0.05, 30.0)  # the bounds for the length scale, in standard deviations of an input
 VARIANCES = (1e-4, 1e2)  # the bounds for signal and noise, where the target's variance is 1
 TUNING_EXAMPLES = 3000
 MAX_POINTS = 3000
@@ -27,7 +27,8 @@ MAX_KERNEL_CELLS = 30_000_000
 class Gp(Regression):
     """`model=gp`: a process for each lead, summarised on `inducing_points` of the examples.
 
-    Its quantiles are those of the process's normal distribution.
+    Its quantiles are those of the process's normal distribution. `state["explained"]` turns kernel
+    values into the share of the signal's variance that the training examples explain.
     """
 
     inducing_points: Count
@@ -75,6 +76,7 @@ class Gp(Regression):
                 precision = gram + noise / signal * np.eye(len(gram))
                 weights[:, column] = whitener @ np.linalg.solve(precision, moments)
             # Leads with the same settings share the first one's uncertainty about the function.
+            # The loop above runs backwards, so `gram` is that lead's.
             eigenvalues, eigenvectors = np.linalg.eigh(gram)
             eigenvalues = eigenvalues.clip(0)
             shares = eigenvalues / (eigenvalues + noise / signal)

@@ -17,8 +17,9 @@ from heliocast.models.regression import Lead, Regression, time_folds
 
 log = logging.getLogger(__name__)
 
-PENALTIES = np.geomspace(0.5, 0.0005, 16)
-# With about as many inputs as examples, weak penalties overfit and converge very slowly.
+PENALTIES = np.geomspace(0.5, 0.0005, 16)  # the values that alpha=auto tries
+# With about as many inputs as examples, weak penalties overfit and converge very slowly. So
+# the weakest that is tried is this floor times the number of inputs per example.
 PENALTY_FLOOR = 0.01
 
 

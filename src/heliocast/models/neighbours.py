@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-GROUP = 16  # patterns whose best score is looked at before their own
+GROUP = 16  # patterns are screened in groups of this many, by the nearest of each group
 CELLS_AT_ONCE = 400_000  # a block of scores that stays in the processor's cache
 # Relative rounding errors, in single and double precision.
 SINGLE_ERROR = float(np.finfo(np.float32).eps)
@@ -26,7 +26,8 @@ def distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class Neighbours:
     """Distinct patterns, each standing for `counts` examples whose mean `values` it holds.
 
-    Identical examples, such as the windows of a night, share the places that they tie for.
+    Identical examples, such as the windows of a night, count equally. If only some of them would
+    be among the nearest, each counts with a share.
     """
 
     def __init__(self, patterns: np.ndarray, counts: np.ndarray, values: np.ndarray) -> None:
@@ -40,14 +41,14 @@ class Neighbours:
     def nearest(self, queries: np.ndarray, k: int, by_distance: bool) -> np.ndarray:
         """The sum of the values of each query's `k` nearest examples, shape (queries, columns).
 
-        With `by_distance`, each is weighed by its inverse distance, or exact matches alone count.
+        With `by_distance`, each is weighed by its inverse distance. Exact matches then count alone.
         """
         size = max(10 * CELLS_AT_ONCE // (min(k, len(self.counts)) * queries.shape[1]), 1)
         blocks = np.split(queries, range(size, len(queries), size))
         return np.concatenate([self._nearest(block, k, by_distance) for block in blocks])
 
     def within(self, queries: np.ndarray, radius: float, by_distance: bool) -> np.ndarray:
-        """The same for the examples within `radius`, or for the nearest if there are none."""
+        """As `nearest`, for the examples within `radius`, or the nearest one if there are none."""
         sums = np.empty((len(queries), self.values.shape[1]))
         size = max(CELLS_AT_ONCE // len(self.counts), 1)
         for first in range(0, len(queries), size):
@@ -88,8 +89,8 @@ class Neighbours:
     def _candidates(self, queries: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
         """Pairs of query and pattern, in order of query, that include all the `k` nearest.
 
-        Single precision does the bulk of the work. The k-th smallest of the groups' best scores,
-        plus the worst rounding error, is a bound that few patterns but the nearest pass.
+        Patterns are scored in single precision, for speed, and a lower score is nearer. One is a
+        candidate if it scores no more than the k-th best group does, plus the worst rounding error.
         """
         table = self._table
         centred = queries - self.centre

@@ -23,15 +23,15 @@ from heliocast.features.transforms import State
 from heliocast.models.base import Model
 
 WEIGHTS = "weights."  # the prefix of the module's weights in `state`
-STEPS_AN_EPOCH = 64  # what batch_size=auto aims at
+STEPS_AN_EPOCH = 64  # batch_size=auto aims at this many optimiser steps in an epoch
 AUTO_BATCH_SIZES = (16, 512)  # the smallest and the largest
 DAYS_PER_YEAR = 365
 # A plant's curve and a weather forecast's errors drift with the season. With less than a year of
-# them a network learns that drift as if it were a law, unless its weights decay faster.
+# data a network overfits to that season, so `weight_decay` is multiplied by up to this factor.
 MAX_DECAY_FACTOR = 20
-PERSISTENCE_GAIN = 5
-PERSISTENCE_STEPS = 3  # in which the last index fades by a factor of e
-# A first guess at the centred clear-sky index, which a network need only correct.
+PERSISTENCE_GAIN = 5  # multiplies the last clear-sky index where it is a feature of each lead
+PERSISTENCE_STEPS = 3  # that feature falls by a factor of e in this many steps
+# The weights of weather features in a first guess at the clear-sky index, which a network corrects.
 PRIOR = {"index": 0.6, "ghi index of day": 0.2, "error 10d": 0.3, "last error": 0.2}
 PRIOR_PERSISTENCE = 0.6  # the weight of the last measurement in that guess, at the first step
 
@@ -75,7 +75,7 @@ class Network(Model):
 
     window: Count = 8
     epochs: int = 6
-    max_examples: Count | None = None  # in one epoch, which draws its own
+    max_examples: Count | None = None  # the most in one epoch; each epoch draws a new sample
     batch_size: Count | Literal["auto"] = "auto"
     learning_rate: Positive = 0.008
     weight_decay: float = 0.0
@@ -91,7 +91,7 @@ class Network(Model):
     scheduler: dict[str, Any] | None = field(default_factory=_no_class)  # else `schedule`
     context: bool = True
     day_of_year: bool = False
-    by_site: bool = True  # pooled sites are told apart
+    by_site: bool = True  # whether a model of several sites is told which site an example is from
     module: nn.Module = field(init=False, repr=False)
     refit_epochs: int | None = field(default=None, init=False, repr=False)  # chosen on validation
     is_warm: bool = field(default=False, init=False, repr=False)  # see `continue_from`
@@ -131,7 +131,7 @@ class Network(Model):
         return any(name.startswith(WEIGHTS) for name in self.state)
 
     def epoch_size(self, examples: int) -> int:
-        """How many of so many examples one epoch learns from."""
+        """The number of examples in one epoch, given how many there are in all."""
         return min(examples, self.max_examples or examples)
 
     def batch_size_for(self, examples: int) -> int:
@@ -141,7 +141,7 @@ class Network(Model):
         return self.batch_size
 
     def fit(self, batch: Batch) -> None:
-        """Size the network, and leave its weights at their seeded start."""
+        """Build the module, with seeded random weights. The Trainer fits them afterwards."""
         sites = batch.timeline.site.max() + 1 if self.by_site else np.int32(1)
         self.state = {"sites": np.array(sites)}
         self.is_warm = False
@@ -150,7 +150,7 @@ class Network(Model):
             times_in_a_year = max(DAYS_PER_YEAR / max(days, 1), 1)
             self.decay_factor = min(times_in_a_year**2, MAX_DECAY_FACTOR)
         if self.task.nwp:
-            # Unfaded, the last index would only tell the training days apart.
+            # "last" does not fall with the lead, so it would only help to memorise training days.
             names = [name for name in self._ahead(batch[:1]).names if name != "last"]
             self.state["ahead"] = np.array(affordable(names, days))
         inputs = self.inputs(batch[:1])
@@ -180,7 +180,7 @@ class Network(Model):
             self.restore()
 
     def keep(self, weights: dict[str, Tensor]) -> None:
-        """Take these as the fitted weights."""
+        """Store these as the fitted weights, and load them into the module."""
         for name, tensor in weights.items():
             plain = tensor.float() if tensor.dtype == torch.bfloat16 else tensor
             self.state[WEIGHTS + name] = plain.cpu().numpy().copy()
@@ -255,7 +255,8 @@ class Network(Model):
     def _first_guess(self, batch: Batch) -> Features:
         """A guess from the weather forecast and the last measurement, for the head to correct.
 
-        The guess is the feature `prior`. The others say how to use it at each lead.
+        The guess is the feature `prior`. `fading` is the weight of the past at each lead, and
+        `wanted` marks the leads to forecast. `index` is a centred clear-sky index.
         """
         timeline = batch.timeline
         future = batch.future_rows
@@ -284,7 +285,7 @@ class Network(Model):
 
 
 def _persistence(batch: Batch) -> Features:
-    """The last index and the last hour's, at each lead, so that the head can weigh them."""
+    """The last clear-sky index and the last hour's mean, as features that fall with the lead."""
     steps = batch.future_rows - batch.last_rows[:, None]
     fade = np.exp((1 - steps) / PERSISTENCE_STEPS, dtype=np.float32)
     last, hour = PERSISTENCE_GAIN * batch.recent.select(["last index", "mean 1h"]).T[..., None]

@@ -65,6 +65,7 @@ class Nnr(Model):
         if self.radius is None:
             sums = search.nearest(queries, self.neighbours, by_distance)
         else:
+            # Without transforms, the radius is a share of the solar constant.
             unit = 1.0 if batch.is_transformed else SOLAR_CONSTANT
             sums = search.within(queries, self.radius * unit, by_distance)
         total, weight = np.hsplit(sums, 2)

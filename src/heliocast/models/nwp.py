@@ -1,4 +1,4 @@
-"""`model=nwp`: the newest weather forecast in hand, uncorrected."""
+"""`model=nwp`: the newest weather forecast that has arrived, uncorrected."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar

@@ -1,4 +1,4 @@
-"""`model=network`: a user's plain `nn.Module` under the shared inputs and head."""
+"""`model=network`: a user's `nn.Module` reads the past, and the layers of deep.py follow it."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +14,7 @@ from heliocast.models.registry import users_class
 
 @dataclass(kw_only=True, eq=False)
 class OwnEncoder(DeepNetwork):
-    """`encoder` holds the class's name as `_target_`, and its further arguments."""
+    """A network with a user's encoder. `encoder` has its class as `_target_`, and its arguments."""
 
     encoder: dict[str, Any]
 

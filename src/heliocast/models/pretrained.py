@@ -2,10 +2,10 @@
 
 - Without a weather forecast, an LSTM for each of three steps forecasts from the past measurements
   alone. It is called the past-only network.
-- With one, it gives way after the first leads to `Correction`, a small network that corrects the
-  weather forecast at each lead. It knows no site, provider or step, and its weights depend on
+- With a weather forecast, `Correction` takes over after the first leads. It is a small network
+  that corrects the weather forecast, for any site, provider or step. Its weights depend on
   `lead_features` and their order.
-- Beyond two days, that forecast fades into the one that the network gives without a run.
+- Beyond two days, the result is mixed with what the networks give without a weather forecast.
 
 This file loads the shipped weights, and adapts them to the task's leads and quantiles.
 """
@@ -46,25 +46,25 @@ LAYOUT = {"transforms": ["clear_sky_index"], "covariates": False, "strategy": "d
 
 # The network that corrects a weather forecast.
 UNITS = 64
-PRIOR_WEIGHT = 0.7  # of the forecast index, in the first guess that the network corrects
+PRIOR_WEIGHT = 0.7  # the forecast clear-sky index has this weight in the network's first guess
 SKY = (
     "ghi index",
     *(f"ghi index {hours:+d}h" for hours in (-3, -2, -1, 1, 2, 3)),
     "ghi index of day",
     "ghi index range",
 )
-# The hours in which a feature of the track record fades by a factor of e, by its window.
+# A feature of `Batch.track_record` falls by a factor of e in this many hours ahead, by its window.
 MEMORY = {"1h": 3.0, "3h": 6.0, "1d": 24.0}
 # The lead at which the past-only network's share has fallen by a factor of e.
 HANDOVER = 50 * MINUTE
 # Means over shorter intervals vary more. The spread goes as this power of the step.
 SPREAD_EXPONENT = -0.08
-LOW_SUN_GHI = 100  # W/m² of clear sky, in which the feature "low sun" falls by a factor of e
+LOW_SUN_GHI = 100  # W/m²; at this clear-sky GHI, the feature "low sun" has fallen to 1/e
 
 
 @dataclass(kw_only=True, eq=False)
 class Pretrained(Lstm):
-    """With `epochs` above zero, training fine-tunes the shipped weights."""
+    """The shipped networks as a model. With `epochs` above zero, training fine-tunes them."""
 
     window: Count = field(default=8, init=False)
     lstm_layers: Count = field(default=1, init=False)
@@ -164,7 +164,7 @@ def lead_features(batch: Batch, task: Task) -> Features:
     """
     nwp = batch.nwp
     has_run = 1 - nwp["missing"]
-    # It learned from hours. Nearer leads belong to the past-only network.
+    # `Correction` learned from hourly data, so shorter leads count as one hour.
     hours = np.maximum(batch.steps * (task.step / HOUR), 1)
     record = batch.track_record
     fading = {}
@@ -197,7 +197,10 @@ def lead_features(batch: Batch, task: Task) -> Features:
 
 
 def past_share(batch: Batch, task: Task) -> np.ndarray:
-    """The past-only network's weight at each lead: all without a run, none without a reading."""
+    """The past-only network's share of the forecast, shape (issue times, leads).
+
+    It is 1 where there is no weather forecast, and otherwise 0 without a last clear-sky index.
+    """
     share = np.exp(-((batch.steps * (task.step / HANDOVER)) ** 2)) * batch.recent["known"][:, None]
     return np.maximum(share, batch.nwp["missing"])
 
@@ -205,11 +208,11 @@ def past_share(batch: Batch, task: Task) -> np.ndarray:
 def faded(
     with_run: np.ndarray, without_run: np.ndarray, trust: np.ndarray, levels: Sequence[float]
 ) -> np.ndarray:
-    """A forecast between two, each of shape (issue times, leads, 1 + quantiles).
+    """Mix the forecasts with and without a weather run, each (issue times, leads, 1 + quantiles).
 
     Args:
-        trust: The share of the one with a weather run, from 0 to 1: (issue times, leads).
-        levels: Those of the quantiles.
+        trust: The share of `with_run`, from 0 to 1: (issue times, leads).
+        levels: The levels of the quantiles, between 0 and 1.
     """
     change = with_run - without_run
     in_proportion = trust[..., None] * change
@@ -282,7 +285,7 @@ def shipped(name: str) -> State:
 
 
 def past_only_step(task: Task) -> pd.Timedelta:
-    """The task's step, or else the next longer shipped one, whose leads it takes as its own."""
+    """The step of the shipped network to use: the task's, or the next longer, or the longest."""
     return next((step for step in STEPS if step >= task.step), STEPS[-1])
 
 
@@ -300,7 +303,7 @@ def output_mix(task: Task) -> np.ndarray:
 
 
 def nwp_output_mix(task: Task) -> np.ndarray:
-    """The same, with the hourly quantiles moved from their median to suit the task's step."""
+    """As `output_mix`, with the hourly quantiles widened or narrowed to suit the task's step."""
     mix = output_mix(task)
     factor = spread_factor(task)
     mix[1:] *= factor

@@ -16,7 +16,7 @@ from heliocast import models
 from heliocast.core.errors import HeliocastError
 from heliocast.models.base import Model
 
-LIBRARIES = ("heliocast", "lightning", "torch")  # an upgrade of these is no edit
+LIBRARIES = ("heliocast", "lightning", "torch")  # `users_code` ignores changes to these
 # The keys of a network that name a class which only training needs.
 TRAINING_CLASSES = ("criterion", "optimizer", "scheduler")
 TORCH_MODULES = ("torch.nn", "torch.optim", "torch.optim.lr_scheduler")  # trusted for those keys

@@ -18,9 +18,9 @@ from heliocast.models.examples import sample, whole_windows
 log = logging.getLogger(__name__)
 
 FOLDS = 3
-FIRST_FOLD_START = 0.4  # the share of the examples before it, which are only learned from
+FIRST_FOLD_START = 0.4  # this first share of the examples is learned from, and never scored
 MIN_EXAMPLES = 10  # a lead with fewer has no forecast
-TUNED_LEADS = 6
+TUNED_LEADS = 6  # the other leads take the hyperparameters of the nearest tuned lead
 FULL_SIZE_LEADS = 18  # with more leads than this, the kernel methods take fewer examples
 ROWS_AT_ONCE = 512
 
@@ -28,7 +28,7 @@ ROWS_AT_ONCE = 512
 class Lead(NamedTuple):
     """The examples that have a target at one lead, in time order."""
 
-    rows: np.ndarray
+    rows: np.ndarray  # their positions in the table of inputs
     target: np.ndarray
     weight: np.ndarray  # with a mean of one
 
@@ -38,7 +38,10 @@ class Lead(NamedTuple):
 
 @dataclass(kw_only=True, eq=False)
 class Regression(Model):
-    """A subclass writes `tune`, `learn` and `apply`, and sees targets of unit variance."""
+    """A regression for each lead, on a target that is standardised.
+
+    A subclass writes `tune`, `learn` and `apply`.
+    """
 
     window: Count
     day_of_year: bool
@@ -62,7 +65,7 @@ class Regression(Model):
         raise NotImplementedError
 
     def example_limit(self, leads: int) -> int:
-        """The most examples to learn from, for so many leads."""
+        """The most examples to learn from, given the number of leads."""
         return self.max_examples
 
     def fit(self, batch: Batch) -> None:

@@ -1,6 +1,7 @@
 """`model=sdp`: a smooth daily profile, fitted to the last weeks (Kamarianakis et al.).
 
-The forecast for a time of day is the profile's value then. A day's kept intervals are its slots.
+The forecast for a time of day is the profile's value then. A slot is one of a day's intervals
+within `hours`, and a profile has a value for each slot.
 """
 
 from collections.abc import Callable
@@ -109,7 +110,7 @@ class Sdp(Model):
 
     @cached_property
     def functions(self) -> np.ndarray:
-        """Slots by terms: an orthonormal basis, since there may be more terms than slots."""
+        """The basis, shape (slots, terms). It is made orthonormal, which drops redundant terms."""
         slots = self.task.season
         if self.basis == "dummy":
             return np.eye(slots)
@@ -144,7 +145,7 @@ class Fits:
         self.mean = self._solve(self.known.astype(float), 0.0)
 
     def quantile(self, level: float) -> np.ndarray:
-        """Hunter and Lange's majorisation of the pinball loss."""
+        """Quantile regression, by Hunter and Lange's majorisation of the pinball loss."""
         tilt = (2 * level - 1) * self.known.sum(axis=1)
         return self._iterate(lambda errors: self.known / (np.abs(errors) + self.tiny), tilt)
 
@@ -163,7 +164,7 @@ class Fits:
         return self._iterate(reweigh, 0.0)
 
     def student(self, freedom: float) -> np.ndarray:
-        """Maximum likelihood of the profile and one scale, by expectation-maximisation."""
+        """Maximum likelihood under Student's t errors of one scale, by expectation-maximisation."""
         weights = self.known.astype(float)
         count = weights.sum(axis=(1, 2), keepdims=True).clip(1)
 

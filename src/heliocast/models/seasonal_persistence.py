@@ -15,6 +15,8 @@ from heliocast.models.base import Model
 
 @dataclass(kw_only=True, eq=False)
 class SeasonalPersistence(Model):
+    """Repeats the last day, and fills its gaps from the days before it."""
+
     days: Count  # how far back to look for a day with a measurement at that time
 
     learns = False

@@ -21,6 +21,6 @@ class Snnr(Nnr):
 
     @property
     def ages(self) -> np.ndarray:
-        """The lags of a seasonal autoregression: each day adds the window and its successor."""
+        """The last `window` lags, and on each earlier day those and the value that followed."""
         days = self.task.season * np.arange(1, self.seasons + 1)
         return np.union1d(super().ages, days[:, None] + np.arange(-1, self.window))

@@ -78,7 +78,8 @@ class Svr(Regression):
             gamma, cost, epsilon = self.state["tuned"][number]
             kernel = np.exp(-gamma * distances[np.ix_(lead.rows, lead.rows)])
             weights[lead.rows, number], bias[number] = _solve(kernel, lead, cost, epsilon)
-        support = np.union1d(np.flatnonzero(weights.any(axis=1)), [0])  # a flat target has none
+        # The first example is always kept, since a constant target has no support vectors.
+        support = np.union1d(np.flatnonzero(weights.any(axis=1)), [0])
         self.state |= {"points": inputs[support], "weights": weights[support], "bias": bias}
 
     def apply(self, inputs: np.ndarray) -> np.ndarray:

@@ -105,7 +105,7 @@ class Search:
         return self._follow(self.series[:, -self.width :], self.products, k, steps)
 
     def recursive(self, k: int, steps: int) -> np.ndarray:
-        """The same, with each forecast step added to the query for the next search."""
+        """The next `steps` values, each added to the query before the next search."""
         series = self.series
         width = self.width
         path = series[:, -width:]  # the last window, and then the forecasts so far
