@@ -19,7 +19,8 @@ from heliocast.features.runs import offsets_around
 from heliocast.features.view import View
 
 CELLS_AT_ONCE = 500_000  # numbers in one piece of a batch, which bounds memory
-WITHOUT_NEIGHBOURS_EVERY = 17  # rows; a prime, so that they fall at every time of day
+# In training, one row in this many hides its neighbours. A prime falls at every time of day.
+WITHOUT_NEIGHBOURS_EVERY = 17
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +31,15 @@ class Batch:
     the model's transformed units, and the past runs from oldest to newest. Only in `fit` can a
     batch give what was measured after an issue time.
 
+    The timeline has a row for each interval of each site. An interval is called kept unless `hours`
+    or `model.night` leaves it out, and lags count only kept intervals.
+
     Attributes:
         last_rows: The timeline's last row that is measured at each issue time.
         steps: For each lead, how many intervals it lies after that row.
         in_sequence: Whether `steps` count only the intervals that the model keeps.
         guessed: A recursion's forecasts so far, which count as the newest lags.
-        without_nwp: The examples that teach a model to do without a weather forecast.
+        without_nwp: A mask of the issue times whose weather forecast is hidden from the model.
     """
 
     _view: View
@@ -139,7 +143,7 @@ class Batch:
 
     @property
     def raw_nwp(self) -> np.ndarray:
-        """The newest forecast in hand, untransformed, or NaN: (issue times, leads)."""
+        """The newest weather forecast, untransformed, or NaN: (issue times, leads)."""
         return self._view.timeline.runs.value[self._nwp_entries(np.array([0]))[..., 0]]
 
     @cached_property
@@ -158,16 +162,16 @@ class Batch:
         return joined(Features.of({"forecast": forecast}), rest)
 
     def past_nwp(self, window: int) -> np.ndarray:
-        """The forecast that was in hand as each past interval began, or NaN: (issue times, window).
+        """The newest weather forecast as each past interval began, or NaN: (issue times, window).
 
-        It is in the model's units, without a closing `difference`.
+        It is transformed like the target, except that a final `difference` is not applied.
         """
         rows, reachable = self._rows(np.arange(window)[::-1])
         reachable &= ~self.without_nwp[:, None]
         return np.where(reachable, self._view.past_nwp[rows], np.nan)
 
     def trust_in_runs(self, lead_days: np.ndarray) -> np.ndarray:
-        """How well earlier runs held at these leads, from 0 to 1: (issue times, lead_days)."""
+        """How far to trust the weather forecast, from 0 to 1: (issue times, lead_days)."""
         by_day = self._view.trust_in_runs[self.last_rows]
         days = np.arange(by_day.shape[1])
         interpolation = np.array([np.interp(lead_days, days, one) for one in np.eye(len(days))])
@@ -180,7 +184,7 @@ class Batch:
         return self.lags(np.arange(window)[::-1])
 
     def past_mask(self, window: int) -> np.ndarray:
-        """Which of those values were measured."""
+        """Which values of `past` are no filled gaps: (issue times, window)."""
         ages = np.arange(window)[::-1]
         rows, reachable = self._rows(ages)
         is_measured = reachable & np.isfinite(self._view.measured[rows])
@@ -202,7 +206,7 @@ class Batch:
         return self._until_now(self._view.measured, rows)
 
     def index_at(self, rows: np.ndarray) -> np.ndarray:
-        """The same for the clear-sky index, whatever the model's transforms."""
+        """As `measured_at`, but the clear-sky index, whatever the model's transforms."""
         return self._until_now(self._view.timeline.index, rows)
 
     def weather(self, window: int) -> np.ndarray:
@@ -227,7 +231,7 @@ class Batch:
         """Means of the other sites' latest clear-sky indices: (issue times, features).
 
         Without `nearby` there are no features. In `fit`, a few examples go without their
-        neighbours, so that a model learns what to do when those fall silent.
+        neighbours, so that a model learns what to do when those send no data.
         """
         features = self._view.nearby.take(self.last_rows)
         if self._fitting:
@@ -263,7 +267,7 @@ class Batch:
         return (values - offset) / np.where(scale > 0, scale, np.inf) - self.origin
 
     def untransform(self, values: np.ndarray) -> np.ndarray:
-        """The inverse, for (issue times, leads, outputs)."""
+        """From the model's units to the target's values, for (issue times, leads, outputs)."""
         offset = self._view.affine[0][self.future_rows] + self.scale * self.origin
         return offset[..., None] + self.scale[..., None] * values
 

@@ -1,8 +1,9 @@
 """Features for networks and trees: summaries of the recent sky, and the sun at each lead.
 
 "Index" is the clear-sky index: the measured value over the clear-sky one. Gains and offsets bring
-each feature to about unit scale. Saved models depend on these features, their scaling and their
-order, so a change needs a new setting.
+each feature to about unit scale. "Per mille" is thousandths of the target's peak: for GHI, W/m².
+Saved models depend on these features, their scaling and their order, so a change needs a new
+setting.
 """
 
 from collections.abc import Callable
@@ -22,9 +23,9 @@ from heliocast.features.task import MINUTES_PER_DAY, Task
 from heliocast.features.timeline import Timeline
 
 WINDOWS = {"1h": HOUR, "3h": 3 * HOUR, "1d": DAY, "3d": 3 * DAY, "10d": 10 * DAY}
-DAILY_WINDOWS = [2, 4, 7, 14, 30]  # days, in place of those, for daily data
+DAILY_WINDOWS = [2, 4, 7, 14, 30]  # days; they replace `WINDOWS` for daily data
 PROFILE_DAYS = 14  # the days that show what is usual at a time of day
-TWILIGHT = 5.0  # clear sky, per mille of the peak
+TWILIGHT = 5.0  # per mille; under a low sun, a brighter clear sky still gives a "twilight index"
 HIGH_SUN = 0.1  # clear sky, as a share of the peak; extremes of the index count only above it
 SOLSTICE_TO_NEW_YEAR = 10  # days
 TYPICAL_CLEAR_SKY = 400  # per mille of the peak, by day
@@ -39,7 +40,7 @@ def context_history(task: Task) -> int:
 
 
 def window_rows(task: Task) -> dict[str, int]:
-    """The length of each of `WINDOWS` in rows. At a coarse step, each still exceeds the last."""
+    """The length of each of `WINDOWS` in rows. Even at a coarse step, no two are equal."""
     if task.daily:
         return dict(zip(WINDOWS, DAILY_WINDOWS, strict=True))
     return {
@@ -70,13 +71,13 @@ def same_time_of_day(
 
 
 def known_days(task: Task) -> range:
-    """The days to look back from a forecast interval, starting at one that is always measured."""
+    """How many days to look back from a forecast interval, so as to reach only the known past."""
     nearest = ceil(task.span / task.steps_in(DAY))
     return range(nearest, nearest + PROFILE_DAYS)
 
 
 class Context:
-    """Features with a row for each row of a timeline. Each is made when it is first read."""
+    """The features of `BlockContext` for a whole timeline. Each is made when it is first read."""
 
     def __init__(self, timeline: Timeline, task: Task) -> None:
         self.timeline = timeline
@@ -95,7 +96,7 @@ class Context:
         return self._joined(BlockContext.ahead)
 
     def _joined(self, features_of: Callable[["BlockContext"], Features]) -> Features:
-        """The features of all blocks. Making them takes several times the memory that they do."""
+        """The features of all sites, made a block at a time, since the work takes much memory."""
         for rows, block in self.timeline.blocks():
             part = features_of(BlockContext(block, self.task))
             if rows.start == 0:
@@ -105,7 +106,7 @@ class Context:
 
 
 class BlockContext:
-    """Works out those features for a few sites."""
+    """Works out the features for a block of a few sites, with a row for each of its intervals."""
 
     def __init__(self, timeline: Timeline, task: Task) -> None:
         self.timeline = timeline
@@ -156,7 +157,7 @@ class BlockContext:
         )
 
     def ahead(self) -> Features:
-        """The sun at each row, and the index at its time of day on days known at any lead."""
+        """The sun at each row, and the mean and highest index at that time on the `known_days`."""
         days = known_days(self.task)
         mean, highest = same_time_of_day(self.timeline.index, self.task, days, TYPICAL_INDEX)
         profile = {"usual index": centred(mean), "highest index": centred(highest)}
@@ -164,7 +165,7 @@ class BlockContext:
 
     @cached_property
     def _haze(self) -> dict[str, np.ndarray]:
-        """What a clear-sky column knows of haze and water, against the model's climate.
+        """How far the `data.clear_sky` column lies from the modelled clear sky, as in haze.
 
         It is no input beyond the issue time, since such columns are often made after the fact.
         """
@@ -182,7 +183,7 @@ class BlockContext:
 
     @property
     def _modelled(self) -> np.ndarray:
-        """The target's clear sky, without any column of it."""
+        """The target's modelled clear sky, which ignores any `data.clear_sky` column."""
         return self.timeline.clear_sky if self.timeline.is_power else self.timeline.clear_ghi
 
     @cached_property

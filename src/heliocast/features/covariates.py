@@ -33,7 +33,7 @@ class Covariates:
         self.state: State = {}
 
     def fit(self, timeline: Timeline) -> None:
-        """Keep the columns that vary in training: a later category must not shape the model."""
+        """Learn the scaling. Columns that never vary in training are left out of the inputs."""
         past = timeline.inputs.drop(columns=[*INSIDE, *NEARBY], errors="ignore")
         names = sorted(map(str, past.columns[past.std() > 0]))
         values = _past_columns(timeline, names)
@@ -51,7 +51,10 @@ class Covariates:
             self.state["nearby_names"] = informative.to_numpy(str)
 
     def weather(self, timeline: Timeline, fill_limit: int) -> np.ndarray:
-        """Rows by `data.past` columns, with gaps carried forward and then at the training mean."""
+        """The standardised `data.past` columns, shape (rows, columns).
+
+        The last value fills a gap for `fill_limit` rows, and the training mean fills the rest.
+        """
         names = [str(name) for name in self.state.get("names", [])]
         table = np.zeros((len(timeline), len(names)), dtype=np.float32)
         for column, values in enumerate(_past_columns(timeline, names)):
@@ -61,18 +64,18 @@ class Covariates:
         return table
 
     def inside(self, timeline: Timeline) -> np.ndarray:
-        """Rows by the features of a finer file, if there was one in training."""
+        """The features of a file finer than the step, if training had one: (rows, features)."""
         names = INSIDE if self.state.get("inside") else []
         return np.nan_to_num(timeline.inputs.reindex(columns=names).to_numpy(np.float32))
 
     def nearby(self, timeline: Timeline) -> Features:
-        """Rows by the features of the neighbours, which are zero where none has reported."""
+        """The neighbours' features, which are zero where none has reported: (rows, features)."""
         names = [str(name) for name in self.state.get("nearby_names", [])]
         values = np.nan_to_num(timeline.inputs.reindex(columns=names).to_numpy(np.float32))
         return Features(tuple(name.removeprefix("nearby:") for name in names), values)
 
     def nwp(self, runs: Runs, site_numbers: np.ndarray) -> Features:
-        """Each run entry's variables, as ranks among the site's training values.
+        """The variables of each entry of the weather runs, as ranks in the site's training values.
 
         Ranks tame skewed variables such as rain, and values from seasons that training lacked.
         """
@@ -91,7 +94,7 @@ class Covariates:
 
 
 def _fit_ranks(timeline: Timeline) -> State:
-    """Each site's quantiles of each weather variable, from the runs in hand by measured day."""
+    """Each site's quantiles of each weather variable, as last forecast for measured daylight."""
     runs = timeline.runs
     rows = np.flatnonzero(timeline.sunlit & np.isfinite(timeline.observed))
     entries = runs.as_of(timeline.start[rows], timeline.slot[rows])
@@ -106,7 +109,7 @@ def _fit_ranks(timeline: Timeline) -> State:
 
 
 def _past_columns(timeline: Timeline, names: list[str]) -> np.ndarray:
-    """Columns by rows, with direct and diffuse irradiance as shares of their clear sky."""
+    """Shape (columns, rows). Direct and diffuse irradiance become shares of their clear sky."""
     if not names:
         return np.zeros((0, len(timeline)))
     table = named_inputs(timeline.inputs, names).to_numpy().T.copy()

@@ -17,7 +17,7 @@ HALF_DAY_MINUTES = 720
 def daily_issue_times(
     site: Site, issue_at: int, start: pd.Timestamp, end: pd.Timestamp
 ) -> pd.DatetimeIndex:
-    """That local clock time on every day, from a day before `start` to the day of `end`."""
+    """`issue_at`, in minutes after local midnight, on each day from before `start` to `end`'s."""
     first, last = to_wall(pd.DatetimeIndex([start - DAY, end]), site.local_timezone).normalize()
     return to_utc(pd.date_range(first, last) + issue_at * MINUTE, site.local_timezone)
 
@@ -38,7 +38,7 @@ def issue_rows(timeline: Timeline, task: Task, sites: Sequence[Site], period: Pe
 
 
 def one_in(every: int, timeline: Timeline, task: Task, issue_rows: np.ndarray) -> np.ndarray:
-    """One in so many of these issue times.
+    """One in `every` of these issue times.
 
     They are counted from 1970, so that all sites, periods and runs keep the same ones.
     """

@@ -30,10 +30,10 @@ class KnownAhead:
 
     step: pd.Timedelta
     is_power: bool
-    site: np.ndarray  # the site's number in the run
+    site: np.ndarray  # the site's number among the model's sites
     start: np.ndarray
     end: np.ndarray
-    day: np.ndarray  # the local date of the middle, in days since 1970
+    day: np.ndarray  # the local date of the interval's middle, in days since 1970
     clock: np.ndarray  # local minutes after midnight, at the end
     solar_time: np.ndarray  # mean solar minutes after midnight, at the middle
     day_of_year: np.ndarray
@@ -41,7 +41,7 @@ class KnownAhead:
     zenith: np.ndarray
     dark: np.ndarray  # the sun is down for the whole interval
     sunlit: np.ndarray  # it is high enough for a clear-sky index to mean something
-    clear_sky: np.ndarray  # of the target
+    clear_sky: np.ndarray  # the target's value under a clear sky
     clear_ghi: np.ndarray  # this and the next two are modelled, in W/m²
     clear_dni: np.ndarray
     extraterrestrial: np.ndarray

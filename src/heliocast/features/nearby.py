@@ -2,7 +2,7 @@
 
 Neighbours often see a cloud first, and together they tell a passing cloud from a change of the
 weather. Their clear-sky indices are reduced to a few weighted means, so a model has the same inputs
-in a fleet of any size. Each feature is zero where no neighbour has anything to say.
+in a fleet of any size. Each feature is zero where no neighbour has a recent index.
 
 Saved models depend on these features and their scaling, so a change needs a new setting.
 """
@@ -24,7 +24,7 @@ from heliocast.features.timeline import Timeline
 EARTH_RADIUS = 6371.0  # km
 # For each mean, the distance at which a weight has fallen by a factor of e, as a share of `nearby`.
 REACHES = {"close": 1 / 32, "middle": 1 / 8, "wide": 0.4}
-# Four more wide means each look one way, since the weather comes from some side. In degrees.
+# Four more means favour the sites in one direction each, in degrees, since clouds come from a side.
 BEARINGS = {"north": 0, "east": 90, "south": 180, "west": 270}
 MEANS = (*REACHES, *BEARINGS)
 # What is given of each mean:
@@ -35,16 +35,16 @@ MEANS = (*REACHES, *BEARINGS)
 QUANTITIES = ("gap", "change", "trend", "support")
 NEARBY = [f"nearby:{mean} {quantity}" for quantity in QUANTITIES for mean in MEANS]
 
-OWN_WEIGHT = 0.05  # of the site itself in each mean, where a neighbour next door weighs 1
+OWN_WEIGHT = 0.05  # the site's own weight in each mean, where a neighbour next door weighs 1
 MIN_INDEX = 0.02  # no cloud is darker: such a neighbour is down, or under snow
 MAX_INDEX = 1.4
-MAX_AGE = 30 * MINUTE  # for so long, a neighbour's last value stands in for a missing one
+MAX_AGE = 30 * MINUTE  # a neighbour's last value stands in for missing ones for this long
 DELAY_FADE = HOUR  # a neighbour that reports this much later than another weighs 1/e as much
 MOVE_GAIN = 8  # brings the changes of a mean index to about unit scale
 
 
 class Neighbour(NamedTuple):
-    """One site of a fleet. `delay` is how long after an interval its measurement is in hand."""
+    """One site of a fleet. `delay` is how long after an interval its measurement arrives."""
 
     site: Site
     timeline: Timeline
@@ -91,14 +91,14 @@ def neighbours_of(site: Site, fleet: Sequence[Site], task: Task) -> list[Site]:
 
 
 def has_reported(neighbour: Neighbour, issue_time: pd.Timestamp, task: Task) -> bool:
-    """Whether a neighbour has delivered what was due by then: an index, or nothing in the dark."""
+    """Whether a neighbour has delivered the index due by then. Under a low sun, none is due."""
     timeline = neighbour.timeline
     row = timeline.row_ending(issue_time - neighbour.delay)
-    return not timeline.sunlit[row] or bool(np.isfinite(_sound_index(timeline, task)[row]))
+    return not timeline.sunlit[row] or bool(np.isfinite(_usable_index(timeline, task)[row]))
 
 
-def _sound_index(timeline: Timeline, task: Task) -> np.ndarray:
-    """A site's clear-sky index as its neighbours take it, with NaN where it tells of no sky."""
+def _usable_index(timeline: Timeline, task: Task) -> np.ndarray:
+    """A site's clear-sky index for its neighbours: short gaps filled, and NaN where it is down."""
     index = np.where(timeline.index >= MIN_INDEX, timeline.index.clip(max=MAX_INDEX), np.nan)
     return carry_forward(index, task.steps_in(MAX_AGE), np.nan)
 
@@ -114,7 +114,7 @@ def _readings(fleet: Sequence[Neighbour], ends: np.ndarray, task: Task) -> np.nd
     last_hour = {"hour": max(task.steps_in(HOUR), 3)}
     readings = np.zeros((4, len(fleet), len(ends)), dtype=np.float32)
     for number, (_, timeline, delay) in enumerate(fleet):
-        index = _sound_index(timeline, task)
+        index = _usable_index(timeline, task)
         change = index - shifted(index, 1)
         trend = index - running_means(index, np.ones(len(index)), last_hour)["hour"]
         columns = np.nan_to_num([np.isfinite(index), index, change, trend])

@@ -1,8 +1,8 @@
 """The features of a weather forecast (numerical weather prediction, NWP) at each lead.
 
 They are the forecast itself, the hours around it, the run's other variables, and how wrong the
-forecast has been lately. "Index" is the clear-sky index, mostly `centred`. Saved models depend on
-these features, their scaling and their order.
+forecast has been lately. A run is one issue of a weather model's forecast. "Index" is the clear-sky
+index, mostly `centred`. Saved models depend on these features, their scaling and their order.
 """
 
 from collections.abc import Sequence
@@ -33,21 +33,22 @@ from heliocast.features.running import running_means
 from heliocast.features.runs import AROUND, Runs
 from heliocast.features.task import Task
 
-# A clear sky was forecast, and came, where the index lay above this and the error below that.
+# A clear sky was forecast, and came, where the forecast index lay above `CLEAR_INDEX` and its
+# error was smaller than `CLEAR_ERROR`.
 CLEAR_INDEX = 0.85
 CLEAR_ERROR = 0.15
 # Each variable's changes, by the suffix of their name: between these hours from the lead.
 CHANGES = {" change": (-2, 2), " trend": (-6, 6), " since yesterday": (-24, 0)}
-MIN_DAYS_PER_CHANGE = 30  # of history, for each such feature that a model is given
-# Features whose names begin so follow the season, and need most of a year to be learned.
+MIN_DAYS_PER_CHANGE = 30  # a model gets those features only with this much history for each
+# The prefixes of the features that follow the season, and need most of a year to be learned.
 SEASONAL = ("season", "temp_")
 MIN_SEASONAL_DAYS = 300
 CHANGE_GAIN = 3.0
 HOURS = AROUND.tolist()
 RUN_LEAD_RANGE = (3, 240)  # hours from a run's arrival to the interval
 TYPICAL_RUN_LEAD = 18  # hours
-MEMORY = 4 * HOUR  # in which the sky forgets the last measurement by a factor of e
-# For models that can take only a few inputs.
+MEMORY = 4 * HOUR  # the weight of the last measurement falls by a factor of e in this time
+# The features for models that can take only a few inputs.
 ESSENTIALS = (
     "forecast",
     "ghi index before",
@@ -62,12 +63,12 @@ ESSENTIALS = (
 
 
 def fading(task: Task, steps: np.ndarray, slowness: float = 1.0) -> np.ndarray:
-    """How much the last measurement still says, so many steps later: 1 at the first step."""
+    """The weight of the last measurement, `steps` intervals later. It is 1 at the first step."""
     return np.exp((1 - steps) / (slowness * max(MEMORY / task.step, 1)), dtype=np.float32)
 
 
 def affordable(names: Sequence[str], days: float) -> list[str]:
-    """Those of `names` that a history of so many days can teach. With more, a model overfits."""
+    """Those of the features `names` that a model can learn from `days` of data without overfit."""
     changes = [name for name in names if name.endswith(tuple(CHANGES))]
     left_out: set[str] = set()
     if days < MIN_DAYS_PER_CHANGE * len(changes):
@@ -90,7 +91,7 @@ class NwpFeatures:
     ) -> tuple[np.ndarray, Features]:
         """The forecast clear-sky index of the target, and the features, at each lead.
 
-        Where no run is in hand, the measurements alone give the index, and `missing` is 1.
+        Where no run has arrived, the measurements alone give the index, and `missing` is 1.
 
         Args:
             variables: The scaled variables of each entry of the timeline's runs.

@@ -18,7 +18,8 @@ from heliocast.features.transforms import Chain, State
 from heliocast.features.view import View, fill_limit, kept_rows, reach
 
 CLOCK_DAY = (5 * 60, 20 * 60)  # what model.night=clock keeps, in minutes after midnight
-WITHOUT_NWP_EVERY = 11  # examples; a prime, so that they fall at every time of day
+# One example in this many is repeated without weather forecast. A prime falls at every time of day.
+WITHOUT_NWP_EVERY = 11
 
 
 @dataclass(frozen=True)
@@ -55,11 +56,12 @@ class FeatureStore:
 
 
 class Preprocessor:
-    """Prepares the data of the models of one pipeline.
+    """Prepares the data of one model, or of its copies where each lead has its own.
 
     Args:
         steps: For each model, the steps after the last measured interval that it forecasts.
-        stepwise: Whether the model learns one step, through the kept intervals in turn.
+        stepwise: Whether the model learns to forecast one step, and goes on from there. It then
+            skips the intervals that `hours` and `model.night` leave out.
     """
 
     def __init__(
@@ -89,7 +91,7 @@ class Preprocessor:
         return {"preprocessor": self, "covariates": self.covariates, **transforms}
 
     def fit(self, timeline: Timeline) -> None:
-        """Fit the transforms and the fillers on a timeline that holds training data alone."""
+        """Fit the transforms and the means that fill gaps, on a timeline of training data alone."""
         target = np.where(kept_rows(timeline, self.task), timeline.target, np.nan)
         self.state = {
             "mean_value": _mean(self.chain.fit(target, timeline), 0.0),
@@ -152,7 +154,7 @@ class Preprocessor:
 
 
 def with_missing_runs(batch: Batch) -> Batch:
-    """The batch, with some examples repeated as if no weather forecast had been in hand."""
+    """The batch, with some examples repeated as if no weather forecast had arrived."""
     examples = np.arange(len(batch))
     chosen = np.sort(np.concatenate([examples, examples[::WITHOUT_NWP_EVERY]]))
     is_repeat = np.diff(chosen, prepend=-1) == 0

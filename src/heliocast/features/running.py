@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 NEVER = 2**40  # the age, in rows, of something that has not happened
-MIN_WEIGHT = 1e-3  # a window with less has no mean
+MIN_WEIGHT = 1e-3  # a window whose weights sum to less has no mean
 
 
 def last_row(present: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Weather forecast runs, indexed so as to find the newest one that is in hand at any time.
+"""Weather forecast runs, indexed so as to find the newest one that has arrived at any time.
 
 A run is one issue of a weather model's forecast. Several runs cover each interval, and each
 arrives some hours after its issue time. `Runs.as_of` chooses among them.
@@ -19,7 +19,7 @@ EPOCH = np.datetime64("1900-01-01T00:00:00")
 ONE_SECOND = np.timedelta64(1, "s")
 TIMES = ["issue_time", "available_time", "end"]
 SPARE_STEPS = 2  # because local days differ in length
-# A lead is also told the forecast for so many hours around it, or steps where those are longer.
+# A lead is also told the forecast for these hours around it, or steps where those are longer.
 AROUND = np.array([-24, -9, -6, -3, -2, -1, 0, 1, 2, 3, 6, 9])
 # The clear-sky value that each kind of irradiance is divided by.
 CLEAR_SKY_OF = {"global": "clear_ghi", "beam": "clear_dni"}
@@ -96,7 +96,7 @@ def build_runs(
         return join_runs([], [])
     issued, available, end = (table[name].dt.tz_convert(None).to_numpy() for name in TIMES)
     slots = sun["end"].searchsorted(end).clip(max=len(sun["end"]) - 1)
-    arrival = -((EPOCH - available) // ONE_SECOND)  # rounded up, so that no run is in hand early
+    arrival = -((EPOCH - available) // ONE_SECOND)  # rounded up, so that no run is used early
 
     # Sort the table's usable rows by interval, and then by arrival.
     usable = np.flatnonzero((sun["end"][slots] == end) & table["ghi"].notna().to_numpy())

@@ -30,11 +30,11 @@ class Split:
     Attributes:
         timeline: All the data, of which a fit sees only its periods.
         history: The rows that a forecast needs before its issue time.
-        validation_period: Networks stop early on it, and later fits take their epochs from it.
+        validation_period: Networks find their best number of epochs on it, which later fits reuse.
         refit_period: What the refit that follows will learn from.
         held_out_days: Local days whose measurements are inputs, but no targets.
-        stride: Only one in so many of a period's issue times is used.
-        issue_every: The backtest forecasts from one in so many issue times. Calibration takes no
+        stride: Only one in this many of a period's issue times is used.
+        issue_every: The backtest forecasts from one in this many issue times. Calibration takes no
             larger a share.
         calibrate: Whether the quantiles are calibrated, or stay the method's own.
     """
@@ -75,7 +75,7 @@ class Split:
         return self._stretch(timeline, period)
 
     def calibration_size(self, issue_times: int) -> int:
-        """How many of so many training issue times calibration may forecast from."""
+        """How many of the training `issue_times`, a count, calibration may forecast from."""
         return min(ceil(issue_times * self.stride / self.issue_every), issue_times)
 
     def _stretch(self, timeline: Timeline, period: Period) -> Stretch:

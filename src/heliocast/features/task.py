@@ -46,7 +46,7 @@ class Task:
         quantiles: The levels to forecast beside the mean, rising, between 0 and 1.
         night_zenith: Intervals with a lower sun are left out of the lags. In degrees.
         tomorrow: Of the leads, only those of the next local day are forecast.
-        delay: The intervals that are over at an issue time, but whose measurements are not in.
+        delay: The number of intervals that are over at an issue time, but have not arrived yet.
         phase: The clock time of the day's first interval edge.
         nwp: Whether there are weather forecasts to use.
         nearby_km: The other sites within this distance are inputs. With 0, none is.
@@ -165,7 +165,7 @@ def _horizon_for_tomorrow(issue_at: int | None, step: pd.Timedelta) -> str:
 
 
 def _count_leads(horizon: Any, step: pd.Timedelta) -> int:
-    """The number of intervals in the horizon that the user typed, or in the default one."""
+    """The number of intervals in the horizon that the user gave, or in the default one."""
     if horizon is None:
         return min(max(DEFAULT_HORIZON // step, 1), MAX_LEADS)
     leads, rest = divmod(parse_duration(horizon, "horizon"), step)

@@ -31,13 +31,13 @@ from heliocast.features.running import age_of_last
 from heliocast.features.runs import Runs, build_runs, join_runs, offsets_around
 from heliocast.features.task import Task
 
-BLOCK_ROWS = 80_000  # from which a block of a fleet's timeline takes no further site
+BLOCK_ROWS = 80_000  # `Timeline.blocks` adds sites to a block until it has this many rows
 SPARE_ROWS = 2  # at each end of a cut, because local days differ in length
 # Where the modelled clear sky is bright, a data.clear_sky value far below it is a placeholder.
 BRIGHT_CLEAR_SKY = 100  # W/m²
 MIN_SHARE_OF_MODELLED = 0.05
-CURTAILED_INDEX = 0.85  # the usual clear-sky index while a plant is held back
-MIN_CAPACITY = 0.1  # below it, a plant's meter says nothing of the sky
+CURTAILED_INDEX = 0.85  # the clear-sky index that is assumed while a plant is curtailed
+MIN_CAPACITY = 0.1  # below this share of its usual output, a plant's meter says nothing of the sky
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,18 +55,18 @@ class Timeline(KnownAhead):
     horizon after. So a window is plain indexing, and never reaches into another site.
     """
 
-    covered: np.ndarray  # the end lies within the span of the site's file
+    covered: np.ndarray  # the interval's end lies within the span of the site's file
     measured: np.ndarray  # the target as an input: checked on earlier data alone, 0 in the dark
     observed: np.ndarray  # the target to learn and to score: checked with hindsight
     metered: np.ndarray  # what the meter read, outages included: known like `measured`
-    flagged: np.ndarray  # `metered` is sound, but is left out of `observed` as `outage` or `scale`
+    flagged: np.ndarray  # a true reading that `observed` omits: an outage or a changed output level
     plant: np.ndarray  # records of `history.PLANT`: the plant's state, known like `measured`
     counted: np.ndarray  # `metered`, but as it was read where events or curtailment explain it
-    curtailed: np.ndarray  # the plant was held back, so `measured` and `observed` are estimates
-    limit: np.ndarray  # the inverter's, or infinity: known like `measured`
+    curtailed: np.ndarray  # the plant was curtailed, so `measured` and `observed` are estimates
+    limit: np.ndarray  # the inverter's limit, or infinity: known like `measured`
     events: dict[int, pd.DataFrame]  # by site, as in `SiteData` but with the limits in per mille
     inputs: pd.DataFrame  # the data.past columns, and what a finer file shows inside an interval
-    slot: np.ndarray  # the number by which `runs` knows the row, which a cut leaves as it is
+    slot: np.ndarray  # the row's number in the whole timeline, by which `runs` finds it in a part
     runs: Runs
 
     @cached_property
@@ -90,7 +90,7 @@ class Timeline(KnownAhead):
 
     @cached_property
     def target(self) -> np.ndarray:
-        """What models learn: `observed` while the plant is usual, and zero in the night after."""
+        """What models learn: `observed` at full capacity, and zero in the following night."""
         observed = np.where(self.capacity == 1, self.observed, np.nan)
         observed_by_day = np.isfinite(observed) & ~self.dark
         follows_measured_day = age_of_last(observed_by_day) <= DAY // self.step
@@ -99,7 +99,7 @@ class Timeline(KnownAhead):
 
     @cached_property
     def latest_nwp(self) -> np.ndarray:
-        """The weather forecast of each row that was in hand when the interval began."""
+        """Each row's weather forecast of the target, from the newest run as the interval began."""
         return self.runs.value[self.runs.as_of(self.start, self.slot)]
 
     def row_ending(self, instant: pd.Timestamp) -> int:
@@ -139,7 +139,7 @@ class Timeline(KnownAhead):
         )
         cut = self._cut(self.rows_within(padded))
         within = cut.rows_within(period)
-        # Hindsight on the last days would draw on what came after them.
+        # `observed` was checked against later days, so the period's last days use `measured`.
         has_hindsight = cut.end <= (period.end - HINDSIGHT).to_datetime64()
         is_usual = (cut.capacity == 1) | cut.dark
         observed = np.where(has_hindsight, cut.observed, np.where(is_usual, cut.measured, np.nan))
@@ -180,7 +180,7 @@ def build_timeline(
     clear_sky_model = "bird" if measurements.source.clear_sky == "bird" else "ineichen"
     sun = sun_and_calendar(measurements.site, grid, rows, clear_sky_model)
     if target.is_power:
-        # A row's curve must be the same for every forecast of it, so it is as old as the earliest.
+        # Every forecast of a row must see one clear-sky curve: the one that its earliest one knew.
         plant_history = PlantHistory(measurements, rows.start, rows.stop, lag=task.span)
         clear_sky, runs = _plant_clear_sky_and_runs(plant_history, sun, task, site_number)
         plant = plant_history.by_row()
@@ -211,7 +211,7 @@ def build_timeline(
         counted = on_rows(table[["counted"]])["counted"].to_numpy() / target.per_mille
         is_marked = (table[["flag"]] == FLAGS[CURTAILED]).astype(float)
         curtailed = (on_rows(is_marked)["flag"].to_numpy() == 1) & np.isnan(metered)
-        could_give = _unhindered(counted, clear_sky, runs, sun["start"])
+        could_give = _uncurtailed(counted, clear_sky, runs, sun["start"])
         measured = np.where(curtailed, could_give, measured)
         observed = np.where(curtailed, could_give, observed)
     events = {}
@@ -257,7 +257,7 @@ def join_timelines(timelines: Iterable[Timeline], count: int) -> Timeline:
     arrays: dict[str, Any] = {}
     inputs = []
     runs = []
-    events = {}
+    events: dict[int, pd.DataFrame] = {}
     edges = [0]
     for timeline in timelines:
         edges.append(edges[-1] + len(timeline))
@@ -306,12 +306,12 @@ def _rows_ahead(task: Task) -> int:
     return task.leads + beyond_horizon
 
 
-def _unhindered(
+def _uncurtailed(
     counted: np.ndarray, clear_sky: np.ndarray, runs: Runs, start: np.ndarray
 ) -> np.ndarray:
-    """What a plant would have given in rows where it was held back to `counted`.
+    """What a plant would have given in rows where it was curtailed to `counted`.
 
-    That is at least as much, and the sky was probably bright, or as its forecast had it.
+    That is its weather forecast, or without one a bright sky, and never less than `counted`.
     """
     nwp = runs.value[runs.as_of(start, np.arange(len(start)))]
     bright = CURTAILED_INDEX * clear_sky
@@ -319,7 +319,10 @@ def _unhindered(
 
 
 def _capacity(plant: np.ndarray) -> np.ndarray:
-    """Against each row's own curve, which may be older than the one that the state was told by."""
+    """The plant's capacity in each row, as a share of that row's clear-sky curve.
+
+    The state was estimated against the newest curve, so it is rescaled to the row's older one.
+    """
     return capacity_of(plant["state"]) * plant["newest_size"] / plant["curve_size"]
 
 

@@ -19,19 +19,19 @@ from heliocast.features.task import Task
 from heliocast.features.timeline import Timeline
 
 WINDOWS = {"1h": HOUR, "3h": 3 * HOUR, "1d": DAY, "30d": 30 * DAY}
-# The hours of peak sun that a window needs for its mean to count half.
+# A window's mean is shrunk toward zero: by half where it has measured this many hours of peak sun.
 HALF_WEIGHT = {"1h": 0.02, "3h": 0.1, "1d": 1.0, "30d": 6.0}
 CLEAR = 0.6  # a centred forecast index above this is a clear sky
 CLOUDY = -0.3  # and one below this a cloudy one
-TYPICAL_ERROR_SIZE = 0.5  # of the centred index
+TYPICAL_ERROR_SIZE = 0.5  # the usual absolute error of the centred index
 
 TRUSTED_DAYS = 2  # up to this lead, a weather forecast is trusted fully
-# Until a site's runs show otherwise, trust falls by a factor of e in so many further days. This is
-# an assumption: no run that we have measurements for reaches so far.
+# Until a site's runs show otherwise, trust falls by a factor of e in this many further days. This
+# is an assumption: no run that we have measurements for reaches so far.
 TRUST_FADES_IN_DAYS = 4.0
-ASSUMED_TRUST_DAYS = 15.0  # that assumption counts as much as so many days of the site's runs
+ASSUMED_TRUST_DAYS = 15.0  # that assumption weighs as much as this many days of runs
 MIN_NEAR_SLOPE = 0.3  # a provider with less skill a day ahead is no yardstick for longer leads
-MIN_INDEX_VARIANCE = 1e-3  # added to that of a forecast, for a month of unchanging weather
+MIN_INDEX_VARIANCE = 1e-3  # keeps a slope finite in a month of unchanging weather
 
 
 def record_history(task: Task) -> int:

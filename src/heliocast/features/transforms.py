@@ -101,7 +101,7 @@ DIFFERENCE = "difference"
 
 
 class Chain:
-    """Transforms applied one after another. A closing `difference` is left to the `View`."""
+    """Transforms applied one after another. A final `difference` is applied by the `View`."""
 
     def __init__(self, names: Sequence[str]) -> None:
         for name in names:

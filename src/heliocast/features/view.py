@@ -96,7 +96,7 @@ class View:
 
     @cached_property
     def past_nwp(self) -> np.ndarray:
-        """The same for the weather forecast that was in hand as each interval began."""
+        """The transformed weather forecast, from the newest run as each interval began."""
         if not self.task.nwp:
             return np.full(len(self.timeline), np.nan)
         return self.chain.forward(self.timeline.latest_nwp, self.timeline)
@@ -147,7 +147,7 @@ class View:
 
     @cached_property
     def nwp_variables(self) -> Features:
-        """A row for each entry of the timeline's runs."""
+        """The weather runs' scaled variables, shape (entries of `Runs`, variables)."""
         return self.covariates.nwp(self.timeline.runs, self.site_numbers)
 
     @cached_property
