@@ -14,7 +14,7 @@ from heliocast.features.task import Task
 from heliocast.forecast.pipeline import Method, ModelFit, Pipeline
 
 SEED_STRIDE = 100  # so that the members of runs with neighbouring seeds share no seed
-MIN_LEVELS_FOR_SHAPE = 9  # fewer quantiles cannot show where a distribution is crowded
+MIN_LEVELS_FOR_SHAPE = 9  # fewer quantiles cannot show where a distribution is dense
 
 
 class Blend:
@@ -62,7 +62,7 @@ class Blend:
         spread = np.nan_to_num(_weighted_mean(spreads, spread_weights))
         if self.task.nwp and len(self.task.quantiles) >= MIN_LEVELS_FOR_SHAPE:
             # Members without quantiles shift the mean. That should move the quantiles least where
-            # they are crowded, as the upper ones are at the clear sky.
+            # they lie close together, as the upper ones do near the clear-sky value.
             shift = np.nan_to_num(mean - _weighted_mean(forecasts, spread_weights))
             spread[..., 1:] += shift * (_relative_spacing(spread[..., 1:], self.task.quantiles) - 1)
         return mean + spread

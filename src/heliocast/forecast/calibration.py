@@ -3,6 +3,7 @@
 `Calibrated` collects a method's errors on days that it did not learn from (cross-conformal
 prediction; Vovk, 2015). `Conformal` then shifts each quantile by those errors (conformalised
 quantile regression; Romano, Patterson and Candès, 2019). `DailyConformal` does so for daily totals.
+The "open" part of a day is the part whose measurements have not arrived at the issue time.
 """
 
 import logging
@@ -29,12 +30,12 @@ log = logging.getLogger(__name__)
 
 MIN_ERRORS = 30  # a group with fewer takes the shifts of all groups
 POOLING = 300  # a group with this many errors trusts them as much as those of all groups
-MIN_SPREAD = 0.02  # as a share of the clear sky
+MIN_SPREAD = 0.02  # this share of the clear sky is added to each forecast's spread
 # At dawn the clear sky is tiny and least certain. Errors in units of it would be huge, and would
 # swell the quantiles of the same lead in a season when the sun is well up by then.
 MIN_CLEAR_SKY = 100.0  # per mille of the peak
 
-# A history of under two years is dealt into two halves in blocks of days.
+# A history of under two years is split into two halves that take turns, in blocks of days.
 MIN_YEAR_DAYS = 350
 MAX_BLOCK_DAYS = 7
 MIN_BLOCKS = 8
@@ -45,14 +46,17 @@ TRIAL_ISSUES = 10  # enough to show whether a method has quantiles of its own
 # Today's errors are grouped by the share of its clear sky that is still open: up to each of these,
 # or more. The fewer hours are left, the less their errors cancel.
 OPEN_SHARES = (0.15, 0.4, 0.75)
-ERROR_MEMORY = 8.0  # hours, in which the correlation of two errors falls by a factor of e
-DECISIVE_CHANCE = 0.1  # that a plant is not as usual, from which that sets the ends of its range
-# A total's forecast lies within these quantiles, unless a small chance carries its whole mean.
+ERROR_MEMORY = 8.0  # hours; the correlation of two errors falls by a factor of e in this time
+# From this chance that a plant is down or has changed, a day's quantiles are its intervals' sums.
+DECISIVE_CHANCE = 0.1
+# The quantiles at these levels and beyond are widened, if need be, to hold a total's forecast.
 CENTRAL_LEVELS = (0.1, 0.9)
-MAX_SKEWED_SHARE = 0.5  # of the forecast, which the upper quantile then stays below
+# An upper quantile below this share of the forecast shows a true skew, and is not widened.
+MAX_SKEWED_SHARE = 0.5
 # A model that has seen too little of a season cannot know its range, and takes that of any site.
 MIN_TRAINED_DAYS = 14
-SEASON_DISTANCES = (60, 120)  # days from the nearest trained one, over which that range takes over
+# That range takes over between these distances from the nearest trained time of year, in days.
+SEASON_DISTANCES = (60, 120)
 DAYS_PER_YEAR = 365.25
 # The quantiles of a day's clear-sky index that hold for nearly any site and season, by level.
 ANY_DAYS_INDEX = {0.01: 0.05, 0.1: 0.25, 0.5: 0.75, 0.9: 1.05, 0.99: 1.15}
@@ -186,7 +190,7 @@ class DailyConformal(Conformal):
         return days_reached(self.task) + len(OPEN_SHARES)
 
     def groups(self, totals: Totals) -> np.ndarray:
-        """The days ahead. Once today is well under way, it has further groups after those."""
+        """Each total's group: its days ahead, or for today a further one by `OPEN_SHARES`."""
         stage = np.searchsorted(OPEN_SHARES, totals.open_share)
         is_under_way = stage < len(OPEN_SHARES)
         is_under_way &= totals.days_ahead == 0
@@ -227,7 +231,9 @@ class DailyConformal(Conformal):
         if "shifts" not in self.state:
             return summed
         group = self.groups(totals)
-        group = np.where(group < self.state["shifts"].shape[1], group, 0)  # some have no stages
+        group = np.where(
+            group < self.state["shifts"].shape[1], group, 0
+        )  # some models have no groups within today
         shifted = self.apply(summed, totals.clear_sky, site, group)
         if self.task.delay and "with_late_hours" not in self.state:
             # Today's shifts took the energy of the late hours for an error of the forecast.
@@ -236,7 +242,7 @@ class DailyConformal(Conformal):
         return shifted.clip(0)
 
     def _widened(self, outputs: np.ndarray, clear_sky: np.ndarray, days: np.ndarray) -> np.ndarray:
-        """With the range of any site, as far as the model does not know these days' season."""
+        """`outputs`, widened toward `ANY_DAYS_INDEX` where the model does not know the season."""
         doubt = np.interp(self.season_distance(days), SEASON_DISTANCES, [0, 1])
         if self.has_short_history:
             doubt = np.ones(len(days))
@@ -264,9 +270,9 @@ class DailyConformal(Conformal):
 
 
 def _with_errors_cancelling(summed: np.ndarray, hours: np.ndarray) -> np.ndarray:
-    """Summed quantiles, narrowed as for the mean of an autoregressive error over so many hours."""
-    memories = (hours / ERROR_MEMORY).clip(1e-3)
-    factor = np.sqrt(2 * (memories + np.expm1(-memories))) / memories
+    """Summed quantiles, narrowed since autoregressive errors partly cancel over these `hours`."""
+    relative_length = (hours / ERROR_MEMORY).clip(1e-3)
+    factor = np.sqrt(2 * (relative_length + np.expm1(-relative_length))) / relative_length
     forecast = summed[:, :1]
     return forecast + factor[:, None] * (summed - forecast)
 
@@ -296,7 +302,7 @@ class Calibrated:
         return self.method.pipelines()
 
     def keep_calibration(self, saved: "Calibrated", site_numbers: np.ndarray) -> None:
-        """Take a saved model's shifts for good. Each site gets those of its number there."""
+        """Use a saved model's shifts, and fit none. `site_numbers` maps our sites to its sites."""
         for own, start in ((self.intervals, saved.intervals), (self.totals, saved.totals)):
             own.state = dict(start.state)
             if "shifts" in own.state:
@@ -458,7 +464,7 @@ def _held_out_intervals(
     usable = _observed_daylight(timeline, days)[future]
     usable &= in_horizon(timeline, task, issue_rows, future)
     usable &= np.isfinite(outputs).all(axis=2)
-    usable &= ~timeline.curtailed[future]  # their estimates have none of the sky's surprises
+    usable &= ~timeline.curtailed[future]  # their observations are only estimates
     rows = future[usable]
     return HeldOut(
         outputs=outputs[usable],

@@ -2,7 +2,7 @@
 
 Every model forecasts the plant as it usually is. Where the plant is down or has changed, it either
 stays so or is back to usual by the time of the forecast interval. The forecast is the mean of those
-two cases, and its quantiles are those of their mix.
+two cases, and its quantiles are those of their mix. A level is a share of the usual output.
 """
 
 from dataclasses import dataclass
@@ -23,9 +23,10 @@ class Capacity:
     """What is expected of the plant, for each issue time and lead.
 
     Attributes:
-        chance: That it is still at its unusual level.
+        chance: The probability that it is still at its unusual level.
         level, spread: The mean and the standard deviation of that level.
-        growth: A change that the plant's newest curve has followed, but the lead's older one not.
+        growth: The size of the plant's newest clear-sky curve over that of the older curve which
+            the lead was forecast on.
     """
 
     chance: np.ndarray

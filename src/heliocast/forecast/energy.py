@@ -23,7 +23,7 @@ from heliocast.forecast.result import Forecast
 def with_plant_power(
     forecast: Forecast, plant: Plant, runs: pd.DataFrame | None, events: pd.DataFrame | None
 ) -> Forecast:
-    """The table gains `power_kw`, the totals `energy_kwh`, and both their quantiles.
+    """The forecast with `power_kw` in its table, `energy_kwh` in its totals, and their quantiles.
 
     Args:
         runs: The weather forecasts, for the air temperature and the wind.
@@ -43,7 +43,7 @@ def with_plant_power(
     days = totals.set_index("day")[["forecast", *quantiles]]
     energy = [_energy(forecast, plant, runs, events, str(day), ghi) for day, ghi in days.iterrows()]
     energy_names = ["energy_kwh", *(f"energy_{name}_kwh" for name in quantiles)]
-    # Scripts may count columns, so the plant's stay next to `days_ahead`.
+    # Scripts may count columns, so the energy columns stay next to `days_ahead`.
     parts = [
         totals.loc[:, :"days_ahead"],
         pd.DataFrame(energy, totals.index, energy_names, float),
@@ -68,7 +68,7 @@ def power_columns(
 
     Args:
         plant: It must have `kwp`, `tilt` and `azimuth`.
-        site: Where it stands.
+        site: The plant's location.
         forecasts: A forecast table of GHI with at least one row.
         temp_air, wind_speed: Forecasts for the table's rows, in °C and m/s; NaN where unknown.
     """
@@ -155,6 +155,6 @@ def _during(
 
 
 def _scaled(ghi: np.ndarray, totals_wh: np.ndarray, hours: np.ndarray) -> np.ndarray:
-    """Each course of GHI, scaled to its total in Wh/m². One that is all zero stays so."""
+    """Each day of GHI in W/m², scaled to its total in Wh/m². A day of zeros stays so."""
     sums = ghi @ hours
     return ghi * np.asarray(np.maximum(totals_wh, 0) / np.where(sums > 0, sums, 1))[..., None]

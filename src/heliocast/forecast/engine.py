@@ -38,7 +38,8 @@ from heliocast.forecast.tables import FinalForecast, TableBuilder
 log = logging.getLogger(__name__)
 
 MAX_ZENITH = 85.0  # degrees; by default, intervals with a lower sun are not scored
-MIN_TOTALS_HORIZON = 6 * HOUR  # for a backtest; a shorter one has a total only toward evening
+# A backtest with a shorter horizon has no daily totals, since it would have them only near evening.
+MIN_TOTALS_HORIZON = 6 * HOUR
 # The settings of the simple models that stand beside every method.
 ON_CLEAR_SKY_INDEX = {"transforms": ["clear_sky_index"], "covariates": False}
 
@@ -183,12 +184,12 @@ class Engine:
         return parts
 
     def stand_in(self, site: Site) -> int:
-        """The number of the nearest site that it knows. Of several in one place, the namesake's."""
+        """The number of the nearest trained site. At equal distances, one of the same name wins."""
         has_other_name = np.array([known.name != site.name for known in self.sites])
         return int(np.lexsort((has_other_name, distances(site, self.sites)))[0])
 
     def serving(self, station: Station | None) -> "Engine":
-        """The engine, or for a site that is new to it, a copy with that in its stand-in's place.
+        """The engine itself, or for a new site a copy in which it replaces its `stand_in`.
 
         Models count in shares of a site's own clear sky and peak, so they serve any site. What is
         fitted for each site, such as the climatology and the calibration, is then the stand-in's.
@@ -216,7 +217,7 @@ class Engine:
     def timeline_task(
         self, measurements: SiteData, period: Period, number: int
     ) -> Callable[[], Timeline]:
-        """What builds that timeline. It holds no model, so a worker runs it without torch."""
+        """A function that builds `timeline`. It holds no model, so a worker needs no torch."""
         station = self.stations[number]
         as_trained = replace(measurements, site=station.site, target=station.target)
         return partial(build_timeline, as_trained, period, self.history, self.task, number)

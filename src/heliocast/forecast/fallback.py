@@ -12,7 +12,7 @@ from heliocast.features.running import age_of_last, last_row
 from heliocast.features.task import Task
 from heliocast.features.timeline import Timeline
 
-FADE_TIME = 6 * HOUR  # of unmeasured daylight, in which trust falls by a factor of e
+FADE_TIME = 6 * HOUR  # trust falls by a factor of e with this much unmeasured daylight
 # The text of the table's `basis` column, for each value of `Basis`.
 BASES = ("climatology", "measurements", "nwp", "measurements+nwp")
 
@@ -28,7 +28,7 @@ def freshness(timeline: Timeline, last_rows: np.ndarray) -> np.ndarray:
     """How recent the measurements are at each of `last_rows`, from 0 to 1.
 
     It is 1 if the last daylight was measured, falls as daylight goes unmeasured, and is 0 once
-    the sensor has been silent for a day.
+    the sensor has sent nothing for a day.
     """
     rows_per_day = DAY // timeline.step
     is_measured = np.isfinite(timeline.index)

@@ -60,7 +60,7 @@ class Fleet:
     Args:
         reader_of: Gives a site's reader by its name, or raises.
         asked: The sites whose data choose the moment if `at` is None. It is then the time at which
-            the newest of their measurements is in hand.
+            the newest of their measurements has arrived.
         now: The time of asking, if it is later than `at`. Weather forecasts count up to then.
     """
 
@@ -82,11 +82,11 @@ class Fleet:
         self._outcomes: dict[tuple[object, ...], object] = {}
 
     def forecast(self, name: str) -> Forecast:
-        """One site's forecast. A mistake in its own data raises, and one in a neighbour's not."""
+        """One site's forecast. A fault in its own data raises, but a neighbour's does not."""
         return self._once(self._issue, name)
 
     def total(self, group: str, plants: Sequence[str]) -> Forecast:
-        """The total of these plants. One whose data cannot be read counts as silent."""
+        """The total of these plants. A plant whose data cannot be read is forecast without it."""
         forecasts = []
         unread = []
         left_out = []
@@ -191,7 +191,7 @@ def _added_up(
 
     Args:
         unread: The plants that are among the forecasts, although their data could not be read.
-        left_out: Those that have no forecast.
+        left_out: The plants that have no forecast.
     """
     first = forecasts[0]
     in_step = [each for each in forecasts if each.issue_time == first.issue_time]

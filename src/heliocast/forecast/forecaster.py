@@ -47,7 +47,7 @@ CODE_EDITED = (
 class Forecaster:
     """Issues forecasts. `heliocast.load`, `heliocast.pretrained` and `Run.forecaster` give one.
 
-    `forecast` is its stable interface. It keeps no state, so threads can share one.
+    `forecast` is its stable interface. Forecasting changes nothing, so threads can share it.
 
     Args:
         engine: A trained model. With None, the pretrained one is set up for each site.
@@ -158,7 +158,7 @@ class Forecaster:
             task_keys = self.task_keys_for(reader.has_weather)
             engine = shipped.engine_for(reader, data, instant, task_keys)
             forecast = issue_forecast(gather_inputs(engine, reader, data, instant, now))
-            # Of a trained model's files, its run has given the notes on reading.
+            # Only here are the notes on reading added: a trained model gave them in training.
             forecast = replace(forecast, notes=(*data.notes, *forecast.notes))
         elif fleet := self._fleet(keys, [str(reader.settings.name)], at, now, reader):
             forecast = fleet.forecast(fleet.asked[0])
@@ -259,7 +259,7 @@ class Forecaster:
         return self.is_pooled and is_power == self.engine.stations[0].target.is_power
 
     def _new_site_reader(self, reader: Reader) -> Reader:
-        """At the model's step, and with its clear-sky model unless another is named."""
+        """The reader at the model's step, and with its clear-sky model unless another is named."""
         assert self.engine
         uses_bird = all(each.source.clear_sky == "bird" for each in self.engine.stations)
         clear_sky = reader.source.clear_sky or ("bird" if uses_bird else None)
@@ -283,7 +283,7 @@ class Forecaster:
         """The model's sites at one moment, or None if each is forecast by itself.
 
         Args:
-            reader: That of the site, if only one is `asked`.
+            reader: The site's reader, if only one site is `asked`.
         """
         if not (self.engine and (self.engine.task.nearby_km or self.engine.portfolio.key)):
             return None
@@ -303,7 +303,7 @@ class Forecaster:
         """The forecast, with the warnings on the keys that it was asked with."""
         forecast = replace(forecast, credit=attribution(reader.source.nwp))
         if keys.get("pv") and not forecast.target.is_power:
-            _ = forecast.setup.station.source.pv.planes  # a plant that was typed must be whole
+            _ = forecast.setup.station.source.pv.planes  # raises if the `pv.*` keys are incomplete
         return replace(forecast, warnings=(*self._unlike_training(reader), *forecast.warnings))
 
     def _unlike_training(self, reader: Reader) -> list[ForecastWarning]:

@@ -33,9 +33,10 @@ NEW_SITE = (
     "The model was not trained on this site, and forecasts it as it would {nearest}, {km:,.0f} km "
     "away. Train again with it, once it has some weeks of measurements."
 )
-MAX_DAILY_ISSUE_AGE = 2 * DAY  # of a forecast that is issued once a day, with room to spare
+MAX_DAILY_ISSUE_AGE = 2 * DAY  # a forecast that is issued once a day is never older than this
 DEMO_HOUR = 10 * HOUR  # the local time at which a forecast for the demo site is issued
-PLANT_WEATHER_REACH = 2 * DAY  # back from the issue time, for the air temperature of today's energy
+# Today's energy needs the air temperature of past hours, so weather runs are read this far back.
+PLANT_WEATHER_REACH = 2 * DAY
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +46,7 @@ class SiteInputs:
     Attributes:
         number: The site's number in the engine.
         at: The time that the user gave, if any. `asked_at` is that time, or the default.
-        runs: The weather forecasts in hand, if any are used.
+        runs: The weather forecasts that have arrived, if any are used.
         plant: The plant whose power follows from the irradiance, if one is described.
     """
 
@@ -99,9 +100,9 @@ def gather_inputs(
     Args:
         reader: Gives the weather forecasts, once the issue time is known.
         data: The measurements that it has read.
-        at: With None, the forecast is issued as soon as the last measurement is in hand.
+        at: With None, the forecast is issued as soon as the last measurement has arrived.
         now: The time of asking, if it is later than `at`. Weather forecasts count up to then.
-        asked_at, issue_time: These times, where other sites have a say in them.
+        asked_at, issue_time: These times, where a fleet sets them for all its sites.
     """
     task = engine.task
     warnings = _new_site_warnings(engine, data)
@@ -116,7 +117,7 @@ def gather_inputs(
     runs = None
     if reader.has_weather and (task.nwp or plant):
         reach = engine.memory - FLAG_MEMORY if task.nwp else PLANT_WEATHER_REACH
-        runs = _runs_in_hand(reader, data, issue_time, reach, at, now, warnings)
+        runs = _arrived_runs(reader, data, issue_time, reach, at, now, warnings)
     if reader.has_weather and not task.nwp:
         use = "gives only the plant's air temperature and wind" if plant else "is ignored"
         notes.append(f"This model was trained without weather forecasts, so data.nwp {use}.")
@@ -208,30 +209,30 @@ def _described_plant(data: SiteData, warnings: list[ForecastWarning]) -> Plant |
 
 
 def default_time(engine: Engine, data: SiteData, notes: list[str]) -> pd.Timestamp:
-    """When the last measurement is in hand. What the user should know of that goes to `notes`."""
+    """When the last measurement has arrived. What the user should know of that goes to `notes`."""
     grid = data.grid
     edge = len(data.table) + _expected_delay(engine, data) // grid.step
-    in_hand: pd.Timestamp = grid.edges(edge, edge)[0]
+    arrived: pd.Timestamp = grid.edges(edge, edge)[0]
     if find_demo(data.source.path) and grid.step < DAY:
         notes.append(
             "The demo data end at night, so this forecast is issued on their last morning. "
             "at= chooses another time."
         )
         zone = data.site.local_timezone
-        midnight = to_wall(pd.DatetimeIndex([in_hand - DEMO_HOUR]), zone).normalize()
+        midnight = to_wall(pd.DatetimeIndex([arrived - DEMO_HOUR]), zone).normalize()
         morning: pd.Timestamp = to_utc(midnight + DEMO_HOUR, zone)[0]
         return morning
-    if pd.Timestamp.now("UTC") - in_hand > max(DAY, 2 * grid.step):
+    if pd.Timestamp.now("UTC") - arrived > max(DAY, 2 * grid.step):
         notes.append("This forecast follows the end of the data. at=now gives one for the present.")
     if grid.step >= DAY and data.finer:  # the finer series may reach far into the next day
-        return max(in_hand, data.finer.table["end"].iloc[-1])
-    return in_hand
+        return max(arrived, data.finer.table["end"].iloc[-1])
+    return arrived
 
 
 def _issue_time(
     engine: Engine, number: int, data: SiteData, asked_at: pd.Timestamp
 ) -> pd.Timestamp:
-    """The last edge of an interval by then; for a model with `issue_at`, the last such one."""
+    """The last interval edge by `asked_at`, or with `issue_at` the last daily issue time."""
     grid = data.grid
     edge = grid.floor(asked_at)
     if (issue_at := engine.task.issue_at) is not None:
@@ -240,7 +241,7 @@ def _issue_time(
     return grid.edges(edge, edge)[0]
 
 
-def _runs_in_hand(
+def _arrived_runs(
     reader: Reader,
     data: SiteData,
     issue_time: pd.Timestamp,
@@ -252,7 +253,7 @@ def _runs_in_hand(
     """The weather forecast runs for the time from `reach` before the issue time on.
 
     An issue time is rounded down to the step. A run that arrives later within that step, but by
-    the time of asking, is in hand all the same: one fetched at 10:07 serves a forecast at 10:08.
+    the time of asking, is used all the same: one fetched at 10:07 serves a forecast at 10:08.
     """
     grid = data.grid
     asked_at = at or pd.Timestamp.now("UTC")
@@ -275,7 +276,7 @@ def _data_age(data: SiteData, issue_time: pd.Timestamp, unread: pd.Timedelta) ->
 
 
 def _with_ages(table: pd.DataFrame, data_age: pd.Timedelta) -> pd.DataFrame:
-    table = table.copy()  # into one block of memory: pandas warns of a hundred
+    table = table.copy()  # the copy avoids pandas' fragmentation warning
     table["data_age_minutes"] = data_age / MINUTE if pd.notna(data_age) else np.nan
     if "nwp_age_minutes" in table:  # a run may have been issued just after the issue time
         table["nwp_age_minutes"] = table["nwp_age_minutes"].clip(lower=0)

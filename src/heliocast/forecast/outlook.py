@@ -16,18 +16,18 @@ from heliocast.forecast.totals import MAX_UNMEASURED
 
 DAY_NAMES = {-1: "Yesterday", 0: "Today", 1: "Tomorrow"}
 RANGE_LEVELS = (0.1, 0.9)
-MAX_CLOCK_OFFSET = 3 * HOUR  # from solar time, of a clock that may hang at the site
+MAX_CLOCK_OFFSET = 3 * HOUR  # a user's clock further from the site's is not taken for local time
 MAX_QUIET_GAP = 0.05  # of today's clear-sky total; more unmeasured sun than this gets a warning
 
 
 def counted_from_today(forecast: Forecast, timezone: str | None = None) -> Forecast:
-    """With `days_ahead` counted from the date on which the forecast was asked for.
+    """The forecast with `days_ahead` counted from the date on which it was asked for.
 
     Just after midnight, the issue time may still lie in the day before, whose total is left out.
     A model that issues once a day keeps counting from its issue time.
 
     Args:
-        timezone: The user's clock. It counts where the site's zone is only that of its longitude.
+        timezone: The user's time zone. It is used where the site's is only that of its longitude.
     """
     asked_at = (forecast.asked_at or forecast.issue_time).tz_convert(forecast.timezone)
     if timezone not in (None, "UTC") and forecast.timezone == standard_zone(
@@ -84,7 +84,7 @@ def season_warnings(forecast: Forecast, calibration: DailyConformal) -> list[For
 
 
 def outlook(forecast: Forecast) -> list[str]:
-    """A line for each day's energy. Where the horizon holds no whole day, one for its own."""
+    """A line for each day's energy, or for the horizon's energy if no day has a total."""
     today = _today(forecast)
     totals = forecast.totals.dropna(subset="forecast")
     lines = [_day_line(row, today) for _, row in totals.iterrows()]
@@ -105,7 +105,7 @@ def beyond_horizon(forecast: Forecast) -> str | None:
 
 
 def range_columns(table: pd.DataFrame | pd.Series) -> tuple[str, str] | None:
-    """The quantile columns nearest to 10 and 90 %, if they are two."""
+    """The quantile columns nearest to 10 and 90 %, or None unless those are two columns."""
     levels = quantile_levels(table.keys())
     if not levels:
         return None
@@ -168,7 +168,7 @@ def _energy(intervals: pd.DataFrame, column: str) -> float:
 
 
 def amount_text(value: float, like: float = 0) -> str:
-    """To the three digits of `like`, or of the value itself, and at most two decimals."""
+    """The value with up to two decimals: as many as give `like`, or else itself, three digits."""
     size = abs(like or value)
     decimals = int(np.clip(2 - floor(log10(size)), 0, 2)) if size else 0
     return f"{value:,.{decimals}f}"

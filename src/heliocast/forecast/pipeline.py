@@ -50,7 +50,7 @@ class ModelFit:
         stores: The data that those come from, under `train` and `validation`.
         label: The name of the loss curves, such as `loss member 2`. It is unique in a run.
         is_refit: Whether the model has been fitted and validated on less data.
-        is_saved: Whether it comes from `init_from`, so that only gradient descent moves it on.
+        is_saved: Whether it comes from `init_from`, so that only gradient descent changes it.
         reference: CLIPER, fitted. The curves give a network's loss as a share of its loss.
     """
 
@@ -69,7 +69,7 @@ class ModelFit:
 
     @property
     def needs_descent(self) -> bool:
-        """Whether a Trainer must go on from `start`."""
+        """Whether a Trainer must fit it by gradient descent after `start`."""
         return self.model.by_gradient and len(self.train) > 0
 
     def start(self) -> None:
@@ -174,7 +174,7 @@ class Pipeline:
                 model.restore()
 
     def start_from(self, saved: "Pipeline", site_numbers: np.ndarray) -> None:
-        """Take what `saved` has learned in place of any later fit, but for gradient descent.
+        """Start from what `saved` has learned. Later fits then do nothing but gradient descent.
 
         Args:
             site_numbers: For each site of this run, the saved model's site that stands in for it.
@@ -242,16 +242,16 @@ class Pipeline:
         return outputs
 
     def _issue_times_at_once(self, view: View) -> int:
-        """As many as keep a batch's inputs small."""
+        """The number of issue times whose inputs fit in `CELLS_AT_ONCE`."""
         cells = view.lags * (1 + view.weather.shape[1]) + self.task.span * CELLS_PER_LEAD
         if self.task.nwp:
             cells += self.task.span * NWP_CELLS_PER_LEAD
         return max(CELLS_AT_ONCE // cells, 1)
 
     def _predict_stepwise(self, model: Model, view: View, last_rows: np.ndarray) -> np.ndarray:
-        """Forecast the next kept intervals in turn, and put them back at their clock leads.
+        """Forecast the model's next intervals in turn, and put each at its lead by the clock.
 
-        A model that drops the night steps from dusk straight to dawn, so the two differ.
+        A model that drops the night steps from dusk straight to dawn, so steps and leads differ.
         """
         batch = make_batch(view, last_rows, np.arange(self.task.kept_leads) + 1, in_sequence=True)
         if self.recursive:

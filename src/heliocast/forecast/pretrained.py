@@ -35,7 +35,8 @@ from heliocast.models.pretrained import (
 )
 
 NETWORK_MEMORY = 30 * DAY  # as far as the shipped networks look back
-CURVE_MARGIN = 9 * DAY  # a plant's curve for the whole horizon is made before the issue time
+# A plant's clear-sky curve for an interval is made a whole horizon earlier, so more data is read.
+CURVE_MARGIN = 9 * DAY
 SETTINGS = {"kind": "pretrained", "epochs": 0, "batch_size": 1, "learning_rate": 1.0, **LAYOUT}
 
 
@@ -51,7 +52,7 @@ def read_latest(
         data = _read_at_shipped_step(reader, None, NETWORK_MEMORY)
         instant = parse_at(at, data.site.local_timezone)
         keep = NETWORK_MEMORY
-        if reader.has_weather:  # its month of errors needs settled flags
+        if reader.has_weather:  # the checks on a month of errors look back further still
             keep += FLAG_MEMORY + data.delay
         if data.target.is_power:
             keep += CURVE_MEMORY + CURVE_MARGIN
@@ -83,7 +84,7 @@ def engine_for(
         data = replace(data, nwp=no_runs())
     engine = shipped_engine(data, keys)
     if not reader.has_measurements:
-        engine.fades = False  # so that the weather forecast alone counts as no fallback
+        engine.fades = False  # so that missing measurements are not marked as a fallback
     return engine
 
 

@@ -46,7 +46,7 @@ def _effects_ahead(
 def restricted_past(
     values: np.ndarray, timeline: Timeline, task: Task, rows: np.ndarray
 ) -> np.ndarray:
-    """The same for estimates of `rows` that are over, of shape (rows, outputs)."""
+    """As `restricted_ahead`, for estimates of `rows` that are over, of shape (rows, outputs)."""
     values = np.minimum(values, timeline.limit[(rows - task.delay).clip(0), None])
     for site, events in timeline.events.items():
         here = timeline.site[rows] == site
@@ -56,9 +56,9 @@ def restricted_past(
 
 
 def for_scoring(timeline: Timeline) -> Timeline:
-    """With `observed` as the meter read it during events, for which the forecast is restricted.
+    """The timeline with `observed` as the meter read it during events, which forecasts allow for.
 
-    A row that `data.curtailed` marks has no observation, since its forecast is not.
+    A row that `data.curtailed` marks gets no observation, since forecasts do not allow for that.
     """
     if not (timeline.events or timeline.curtailed.any()):
         return timeline
@@ -73,6 +73,6 @@ def for_scoring(timeline: Timeline) -> Timeline:
 
 
 def without_events(timeline: Timeline) -> Timeline:
-    """The plant as models learn it, whole and unhindered."""
+    """The timeline of the plant as models learn it: without planned events or curtailment."""
     counted = np.where(timeline.curtailed, timeline.observed, timeline.metered)
     return replace(timeline, counted=counted, events={})

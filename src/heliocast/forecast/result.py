@@ -49,7 +49,7 @@ class Forecast:
         recent: The intervals around the issue time: `start` and `end` in UTC, their local `day`,
             and `measured` and `clear_sky` in the target's unit.
         asked_at: The time that was asked for, on the clock that says which day is today.
-            `issue_time` is the model's last one by then.
+            `issue_time` is the model's last issue time by then.
         faults: The spans in which the sensor failed, as far back as it was read.
         credit: What must be displayed with it, if its weather forecast's licence asks for that.
     """
@@ -75,7 +75,7 @@ class Forecast:
 
     @property
     def timezone(self) -> str:
-        """That of the site's local days."""
+        """The time zone of the site's local days."""
         return self.site.local_timezone
 
     @property

@@ -22,7 +22,7 @@ from heliocast.forecast.engine import Engine, Provenance
 
 Content = dict[str, Any]
 
-FORMAT = 2  # a new one needs a step in `migrated`
+FORMAT = 2  # a new format needs a step in `migrated`
 MANIFEST = "model.json"
 ID_DIGITS = 12
 
@@ -94,7 +94,7 @@ def load_engine(path: str | Path) -> Engine:
 
 
 def read_manifest(path: str | Path, key: str) -> Content:
-    """A saved model's `model.json`, checked. `key` is the one that named its folder."""
+    """A saved model's `model.json`, checked. `key` is the setting that gave `path`, for errors."""
     return _read(_model_folder(path, key))[0]
 
 
@@ -112,7 +112,7 @@ def _model_folder(path: str | Path, key: str) -> Path:
 
 
 def _days_of_training(provenance: Provenance) -> np.ndarray:
-    """For a model that kept only its period: the days of that, counted from 1970."""
+    """The days of the training period, counted from 1970, for a model that did not store them."""
     first = np.datetime64(str(provenance.trained_from)[:10])
     last = np.datetime64(str(provenance.trained_until)[:10])
     return np.arange(first, last).astype(int)

@@ -30,7 +30,7 @@ class FinalForecast(NamedTuple):
         capacity: The share of its usual output that the plant is expected to be able to give.
         fallback: Where something simpler stood in, wholly or in part.
         basis: What each value rests on, as `Basis` flags.
-        nwp_entries: The entry of the timeline's weather runs that was in hand, or -1.
+        nwp_entries: The entry of the timeline's weather runs that was the newest, or -1 for none.
     """
 
     values: np.ndarray

@@ -21,8 +21,10 @@ from heliocast.features.timeline import Timeline
 from heliocast.forecast.capacity import Capacity
 from heliocast.forecast.restrictions import restricted_ahead, restricted_past
 
-MAX_UNMEASURED = 0.02  # of a day's clear-sky total; many meters sleep through dawn and dusk
-NWP_SPREAD = 0.7  # of a weather forecast's errors, as a share of the climate's own spread
+# A day counts as measured if it lacks no more than this share of its clear-sky total. Many meters
+# log nothing at dawn and dusk.
+MAX_UNMEASURED = 0.02
+NWP_SPREAD = 0.7  # the spread of a weather forecast's errors, as a share of the climate's spread
 MAX_ESTIMATED_INDEX = 1.1  # the clear-sky index of a very bright day
 ONE_HOUR = np.timedelta64(1, "h")
 SITE_STRIDE = 2**32  # more than any day's number, so that a site and a day make one key
@@ -109,8 +111,8 @@ def add_up(
 
     parts = []
     for days_ahead in range(days_reached(task)):
-        # The day's rows run from `first` to `stop`. They are due before `first_late`, and over
-        # before `first_forecast`.
+        # The day's rows run from `first` up to `stop`. Those before `first_late` should have
+        # arrived, and those before `first_forecast` are over.
         day = today + days_ahead
         first = day_key.searchsorted(day)
         stop = day_key.searchsorted(day, "right")
@@ -179,7 +181,7 @@ def _in_state(
 
     Args:
         usual: Shape (rows, 1 + quantiles).
-        known_rows: For each row, the one whose state counts.
+        known_rows: For each of `rows`, the row that the plant's state is taken from.
     """
     if not timeline.is_power:
         return usual

@@ -17,12 +17,13 @@ from heliocast.forecast.engine import Engine
 from heliocast.forecast.pipeline import Pipeline
 from heliocast.forecast.result import Forecast, ForecastWarning
 
-MAX_ISSUE_AGE = HOUR  # which leaves a scheduled job time to start
+MAX_ISSUE_AGE = HOUR  # a forecast may be this much overdue, so a scheduled job has time to start
 MAX_FAULT_AGE = 3 * DAY  # an older fault hardly bears on a forecast, and nobody can fix it
-MIN_HISTORY_SHARE = 0.9  # of the daylight that a model reads
-MIN_WARNED_CHANCE = 0.8  # that a plant is not as usual; a dark day alone often gets above a half
+MIN_HISTORY_SHARE = 0.9  # a file with less of the daylight that a model reads gets a warning
+# From this chance that a plant is down or has changed, it is warned of. A dark day often gives 0.5.
+MIN_WARNED_CHANCE = 0.8
 MAX_CHANGE_AGE = 30  # days, after which a plant's new level is no news
-WORKING_INDEX = 0.15  # of the clear-sky curve; a plant that gives more is not down
+WORKING_INDEX = 0.15  # a plant that gives more than this share of its clear-sky curve is not down
 # The kinds of `Fault` that `_plant_warnings` puts into an owner's words.
 PLANT_KINDS = ("outage", "scale")
 
@@ -82,7 +83,7 @@ def _recent_faults(engine: Engine, data: SiteData, issue_time: pd.Timestamp) -> 
 def _plant_warnings(
     engine: Engine, data: SiteData, timeline: Timeline, forecast: Forecast
 ) -> dict[str, str]:
-    """That the plant is down, was so lately, or gives more or less than it did; by kind."""
+    """Messages by kind: `outage` if the plant is or was down, and `scale` if its output changed."""
     last = timeline.row_ending(forecast.issue_time) - engine.task.delay
     plant = timeline.plant[last]
     state = plant["state"]
@@ -122,7 +123,7 @@ def _is_down(state: np.ndarray) -> bool:
 
 
 def _down(timeline: Timeline, last: int, forecast: Forecast) -> str:
-    """Since the first daylight after the plant last worked."""
+    """The message that the plant is down, since the first daylight after it last worked."""
     works = timeline.index_of(timeline.metered)[: last + 1] > WORKING_INDEX
     last_working = np.flatnonzero(works).max(initial=-1)
     first_down = last_working + 1 + timeline.sunlit[last_working + 1 :].argmax()
@@ -154,7 +155,7 @@ def _local(instant: pd.Timestamp, forecast: Forecast) -> str:
 def _stale(
     timeline: Timeline, forecast: Forecast, age: pd.Timedelta, delay: pd.Timedelta
 ) -> str | None:
-    """The measurements are later than usual. A night without rows does not count."""
+    """A message if the measurements are later than usual. A night without rows does not count."""
     issue_time = forecast.issue_time
     if pd.isna(age):
         return f"The data hold no recent measurement up to {issue_time:%Y-%m-%d %H:%M} UTC."
@@ -172,7 +173,7 @@ def _stale(
 def _short_history(
     engine: Engine, data: SiteData, timeline: Timeline, forecast: Forecast
 ) -> str | None:
-    """The file begins later than the model, or a plant's clear-sky curve, looks back."""
+    """A message if the file is shorter than what the model, or a plant's clear-sky curve, reads."""
     task = engine.task
     begins = data.table["start"].iloc[0]
     length = forecast.issue_time - begins
