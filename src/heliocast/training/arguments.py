@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 Keys = Mapping[str, Any]
 Data = pd.DataFrame | pd.Series | str | Path | None
 
-BARE_MODEL = "persistence"  # its file sets nothing, so a user's class can take its place
+BARE_MODEL = "persistence"  # its YAML file sets no keys, so a user's class can take its place
 
 
 def frame_and_settings(

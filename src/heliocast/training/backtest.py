@@ -43,15 +43,15 @@ from heliocast.training.portfolio import assign_groups, calibrate_totals, requir
 
 log = logging.getLogger(__name__)
 
-MAIN_LABEL = "loss"  # of the first fit's curves. The labels of the other fits add words to it.
+MAIN_LABEL = "loss"  # names the first fit's loss curves; the other fits add words to it
 MAX_SEED = 2**32 - 1
 MAX_FORECASTS = 500_000_000  # some 10 GB on disk
-QUANTILES_PER_FORECAST = 4  # so many take as much room as a row without any
+QUANTILES_PER_FORECAST = 4  # this many quantiles take as much room as a row without any
 CELLS_AT_ONCE = 6_000_000  # numbers in memory while a piece of the table is made
 CELLS_PER_ROW = 14
 CELLS_PER_QUANTILE = 3
-ROWS_WORTH_FREEING = 200_000  # of the timeline
-MAX_SHARE_WITHOUT_CLEAR_SKY = 0.5  # of a site's daylight
+ROWS_WORTH_FREEING = 200_000  # with a longer timeline, garbage is collected between fits
+MAX_SHARE_WITHOUT_CLEAR_SKY = 0.5  # more daylight without a data.clear_sky value gets a warning
 MIN_SHUFFLED = 14 * DAY  # the shortest validation period on which `importance` tells much
 
 
@@ -75,16 +75,16 @@ class IssueTimes(NamedTuple):
 
 
 class Backtest:
-    """A job's engine, its sites' timeline and its folds. Making one finds the job's mistakes.
+    """A job's engine, its sites' timeline and its folds. The constructor checks the settings.
 
     Attributes:
         engine: Unfitted at first. `run` leaves it as the last fold has fitted it.
         folds: One, or with `split.refit_every` one for each stretch of the test period.
-        late_plants: Those of a portfolio that begin too late to be learned from.
+        late_plants: A portfolio's plants whose data begin too late to be learned from.
         tested: The timeline of the engine's sites and one for each late plant, or else one for
             each of `split.test_sites`.
-        portfolio: With that key, the totals that `run` has forecast, for `validation` and `test`.
-        importance: With that key, what `run` has measured on the validation period.
+        portfolio: With `portfolio=`, the groups' totals, under `validation` and `test`.
+        importance: With the key `importance`, what `run` has measured on the validation period.
     """
 
     def __init__(self, job: Job, sites: Sequence[SiteData]) -> None:
@@ -275,7 +275,7 @@ class Backtest:
             self.portfolio.setdefault(split_name, []).append(totals)
 
     def _in_pieces(self, rows: np.ndarray) -> list[np.ndarray]:
-        """No rows give one empty piece, so that their table still has its columns."""
+        """The issue rows in pieces. There is always one, so that an empty table has its columns."""
         task = self.engine.task
         cells_each = task.leads * (CELLS_PER_ROW + CELLS_PER_QUANTILE * len(task.quantiles))
         at_once = max(CELLS_AT_ONCE // cells_each, 1)

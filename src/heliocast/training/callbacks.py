@@ -1,7 +1,7 @@
 """What a run adds to Lightning's Trainer.
 
-It gets checkpoints that are whole or absent, one progress bar a fit and no banners, and it ends
-cleanly on Ctrl-C.
+The Trainer writes its checkpoints atomically, shows one progress bar for each fit and no banners,
+and ends cleanly on Ctrl-C.
 """
 
 import logging
@@ -28,7 +28,8 @@ from heliocast.core.files import atomic
 
 log = logging.getLogger(__name__)
 
-SECONDS_APART = 2.0  # of checkpoints: quick epochs would spend a tenth of their time on being saved
+# The least time between checkpoints. Saving every quick epoch would take a tenth of its time.
+SECONDS_APART = 2.0
 TERMINAL_REFRESH_SECONDS = 0.1
 LOG_FILE_REFRESH_SECONDS = 10
 LIGHTNING_LOGGERS = ("lightning.pytorch", "lightning.fabric")
@@ -44,7 +45,7 @@ class EpochCheckpoint(ModelCheckpoint):
         self.saved_at = -inf
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
-        pass  # it would look for a reason to save at every step
+        pass  # the base class would check at every step whether to save
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         due = trainer.strategy.broadcast(monotonic() - self.saved_at >= SECONDS_APART)
@@ -75,7 +76,7 @@ def is_sound_checkpoint(path: Path) -> bool:
         return False
     try:
         with zipfile.ZipFile(path) as archive:
-            if archive.testzip() is None:  # torch itself does not check the sums
+            if archive.testzip() is None:  # torch itself does not verify the checksums
                 torch.load(path, map_location="cpu", weights_only=True)
                 return True
     except Exception as error:  # damage shows as nearly any kind of error
@@ -114,7 +115,7 @@ class Progress(Callback):
 
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
-    """Without Lightning's banners and tips, or a change to the caller's random state."""
+    """Hide Lightning's banners and tips in the block, and restore torch's random state after it."""
     loggers = [logging.getLogger(name) for name in LIGHTNING_LOGGERS]
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):

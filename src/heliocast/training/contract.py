@@ -35,7 +35,7 @@ GHI_SOURCE = Source(
 EDGES = pd.date_range("2023-04-01", "2023-05-21", freq="1h", tz="UTC")
 # The issue time that is forecast live, and after which the data are altered.
 CUT = pd.Timestamp("2023-05-12T10:00Z")
-KW_PER_W_M2 = 0.008  # the made-up plant's output
+KW_PER_W_M2 = 0.008  # the made-up plant's kW for each W/m² of GHI
 HOURS_BETWEEN_RUNS = 12
 HOURS_OF_A_RUN = 24
 RUN_SETTINGS = {
@@ -48,7 +48,7 @@ RUN_SETTINGS = {
 }
 VALUES = ["forecast", "q10", "q90"]
 TOLERANCE = 0.01  # W/m²
-MAX_FALLBACK = 0.25  # of the scored rows
+MAX_FALLBACK = 0.25  # a model that leaves more of the scored rows to a fallback fails
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Case:
         return TOLERANCE * KW_PER_W_M2 if self.source.power else TOLERANCE
 
     def with_another_future(self) -> "Case":
-        """The same, but for all that becomes known after `CUT`."""
+        """This case, with everything changed that becomes known after `CUT`."""
         frame = self.frame.copy()
         frame.loc[frame["time"] > CUT, "value"] *= 0.8
         frame.loc[frame["time"] > CUT, "temp_air"] += 5

@@ -41,7 +41,7 @@ class Origin:
     Attributes:
         job: Its settings.
         data_identity: The `identity` of its `SolarDataModule`.
-        engine: All that forecasts around its network: transforms, fallbacks and the reference.
+        engine: The rest of what a forecast needs: transforms, fallbacks and the reference.
         fold: The periods that it learns from and is validated on.
     """
 
@@ -102,7 +102,7 @@ class SolarDataModule(LightningDataModule):
 
     @property
     def examples(self) -> FitExamples:
-        """The training and validation examples of the network that is being served."""
+        """The training and validation examples of the network that it is prepared for."""
         if self._examples is None:
             self._prepare(job_for(self.settings, self.config_dir))
         assert self._examples is not None
@@ -114,7 +114,7 @@ class SolarDataModule(LightningDataModule):
         return self.examples.feature_names()
 
     def prepare_for(self, model: str | type[Model], settings: Keys | None) -> Origin:
-        """Serve a new network of that model, whose further keys are in `settings`."""
+        """Prepare the examples for a new network of `model`, with further keys in `settings`."""
         for key in settings or {}:
             if not (_is_model_key(key) or key in ("seed", "name")):
                 raise HeliocastError(
@@ -126,7 +126,7 @@ class SolarDataModule(LightningDataModule):
         return Origin(job, self.identity, backtest.engine, backtest.folds[0])
 
     def _prepare(self, job: Job) -> Backtest:
-        """Fit the job's transforms and references on the training period, and serve its network."""
+        """Fit the job's transforms and references, and make the examples of its network."""
         settled = job.for_inputs(self.run_data.has_nwp)
         if settled.config["model"].get("epochs") == 0:  # here the Trainer says how many
             settled.config["model"]["epochs"] = 1
@@ -151,7 +151,7 @@ class SolarDataModule(LightningDataModule):
         return backtest
 
     def setup(self, stage: str | None = None) -> None:
-        """Turn to the Trainer's module, since several modules can share one `SolarDataModule`."""
+        """Prepare for the Trainer's module, since several modules can share this data module."""
         module = self.trainer.lightning_module if self.trainer else None
         origin = getattr(module, "origin", None)
         if isinstance(origin, Origin):

@@ -22,7 +22,7 @@ from heliocast.models.network import Inputs, Network
 MAX_EXAMPLES_AT_ONCE = 4096
 CELLS_AT_ONCE = 1_000_000  # numbers in the inputs that are gathered in one call
 CELLS_KEPT = 40_000_000  # up to this, inputs are gathered once, and not again in every epoch
-VALIDATED_SHARE = 0.25  # of model.max_examples: validation examples enough to rank the epochs
+VALIDATED_SHARE = 0.25  # validation takes up to this share of model.max_examples, to rank epochs
 
 
 class TensorBatch(NamedTuple):
@@ -88,10 +88,11 @@ class Examples:
         most = CELLS_AT_ONCE // (self.batch.leads * (1 + len(levels))) + 1
         batch = _at_most(most, self.batch)
 
-        its_batch = make_batch(reference.preprocessor.view(store), batch.last_rows, batch.steps)
-        its_values = its_batch.untransform(checked_predict(reference.models[0], its_batch))
-        forecast = batch.transform(its_values[..., 0])
-        answered = np.isfinite(forecast) & (its_batch.future_rows == batch.future_rows)
+        view = reference.preprocessor.view(store)
+        reference_batch = make_batch(view, batch.last_rows, batch.steps)
+        predicted = checked_predict(reference.models[0], reference_batch)
+        forecast = batch.transform(reference_batch.untransform(predicted)[..., 0])
+        answered = np.isfinite(forecast) & (reference_batch.future_rows == batch.future_rows)
         kept = (answered | ~batch.target_mask).all(axis=1)
 
         outputs = np.zeros((len(batch), batch.leads, 1 + len(levels)), dtype=np.float32)
@@ -214,7 +215,7 @@ class TrainLoader:
 
 
 def _at_most(count: int, batch: Batch) -> Batch:
-    """The batch, or a fixed random choice of so many of its examples."""
+    """The batch, or a fixed random choice of `count` of its examples."""
     if len(batch) <= count:
         return batch
     return batch[np.sort(np.random.default_rng(0).choice(len(batch), count, replace=False))]

@@ -1,6 +1,6 @@
 """Does a run's independent fits: a blend's members, the calibration's halves, and the leads.
 
-They run here or in workers, as `jobs` has it. A worker sends back its model and its loss curves.
+They run in this process or in workers, by the key `jobs`. A worker sends back its model and curves.
 """
 
 import logging
@@ -23,7 +23,7 @@ from heliocast.training.trainer import NetworkTrainer
 
 log = logging.getLogger(__name__)
 
-START_SECONDS = 6.0  # for a worker to import torch and Lightning
+START_SECONDS = 6.0  # a worker takes about this long to import torch and Lightning
 
 CurvePoint = tuple[dict[str, float], int | None]  # losses by name, and their epoch
 
@@ -92,7 +92,7 @@ class Fitter:
         return trainer
 
     def _take(self, fit: ModelFit, fitted: Fitted) -> None:
-        """Make a worker's result that of the model here, and hand its curves to the loggers."""
+        """Copy a worker's fitted model into this process's, and hand its curves to the loggers."""
         vars(fit.model).update(vars(fitted.model))
         for logger in self.trainer.loggers:
             for losses, step in fitted.curves:

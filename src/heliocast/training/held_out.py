@@ -41,10 +41,10 @@ def hold_out(
     config: Mapping[str, Any], sites: Sequence[SiteData]
 ) -> tuple[Sequence[SiteData], Sequence[SiteData]]:
     """The sites to learn from, and those that `split.test_sites` names."""
-    typed = config["split"].get("test_sites")
-    if typed is None:
+    given = config["split"].get("test_sites")
+    if given is None:
         return sites, []
-    names = as_names(typed)
+    names = as_names(given)
     known = [data.site.name for data in sites]
     for name in names:
         if name not in known:

@@ -21,7 +21,7 @@ from heliocast.training.hydra.defaults import (
 from heliocast.training.hydra.job import Job
 
 IDENTITY_DIGITS = 12
-# The data count by their content, wherever they lie.
+# These keys say where the data lie. The identity has a hash of the data's content instead.
 PLACE_KEYS = {"data.path", "data.sites", "data.site", "data.nwp", "data.events"}
 
 # The keys of release 96f5803, which always count. These lists never change.
@@ -37,6 +37,7 @@ _NETWORK = f"""
     window context day_of_year dense_layers dense_units activation dropout loss weight_decay
     schedule drop_period drop_factor {_TRAINING}
 """
+# The training keys that networks have gained since that release.
 _LATER_TRAINING = ("lead_weights", "criterion", "optimizer", "scheduler", "max_examples")
 FIRST_MODEL_KEYS = {
     "ar": f"loss window intercept day_of_year solver {_TRAINING}",
@@ -106,7 +107,9 @@ def _counted_model_settings(model: Mapping[str, Any], own_cap: Mapping[str, Any]
     """A model's settings, and its members', without the later keys that are at their defaults."""
     kind = "" if model.get("_target_") else str(model.get("kind"))
     defaults = model_defaults(kind)
-    if kind == "own_encoder":  # its file has another name, so its earlier keys have all counted
+    # own_encoder's file is network.yaml, so none of its defaults were found and all its keys count.
+    # Only the later training keys are left out at their defaults.
+    if kind == "own_encoder":
         defaults = {**defaults, **{key: model_defaults("network")[key] for key in _LATER_TRAINING}}
     defaults = {**defaults, **own_cap}
     first_keys = f"{_SHARED} {FIRST_MODEL_KEYS.get(kind, '')}".split()

@@ -1,6 +1,6 @@
 """`ForecastModule`, the LightningModule that trains any of the networks.
 
-It brings two callbacks, for the loss curves and the best epoch. They are no hooks of the
+It brings two callbacks, for the loss curves and the best epoch. They are not hooks of the
 module, so a subclass can write its own hooks without calling ours.
 """
 
@@ -156,7 +156,7 @@ class ForecastModule(LightningModule):
 
 
 class LossCurves(Callback):
-    """Logs the mean loss of each epoch, as a share of CLIPER's loss on the same examples.
+    """Logs each epoch's mean loss, as a share of the reference's (CLIPER's) on the same examples.
 
     The training and validation periods have different weather, so their plain losses would not
     compare. Callbacks can monitor `loss/train` and `loss/validation`. Loggers get the same values
@@ -224,7 +224,7 @@ class KeepBestEpoch(Callback):
     """
 
     def __init__(self) -> None:
-        self.judges_start = False
+        self.judges_start = False  # whether the starting weights are a candidate
         self.validated_weights: dict[str, Tensor] = {}
 
     def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
@@ -267,7 +267,7 @@ class KeepBestEpoch(Callback):
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         best = module.best_epoch
-        # The last epoch's weights are in place, or else their average is, which is to stay.
+        # If the last epoch is kept, nothing is loaded, which would undo any weight averaging.
         keeps_last = best.loss == inf and best.number == trainer.current_epoch
         if best.weights and not keeps_last:
             module.network.load_state_dict(best.weights)

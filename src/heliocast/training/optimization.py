@@ -26,8 +26,8 @@ from heliocast.training.examples import TensorBatch
 MIN_PINBALL_WEIGHT = 8.0
 PINBALL_WEIGHT_PER_LEVEL = 2.0
 MIN_CYCLE_STEPS = 10
-WARM_UP_SHARE = 0.25  # of the steps of the one-cycle schedule
-# A cycle that ended at its best epoch would spend its last ones at too low a learning rate.
+WARM_UP_SHARE = 0.25  # the one-cycle schedule raises the learning rate for this share of its steps
+# A refit runs this many epochs beyond the best one, since a cycle ends at a very low learning rate.
 ANNEALING_EPOCHS = 3
 STEPWISE_SCHEDULERS = (lr_scheduler.OneCycleLR, lr_scheduler.CyclicLR)
 
@@ -117,7 +117,7 @@ def check_optimization(network: Network) -> None:
 
 
 def epochs_of_refit(network: Network, best_epoch: int) -> int:
-    """How many epochs a fit without validation should run, if that many did best with it."""
+    """How many epochs a fit without validation should run, given the validated `best_epoch`."""
     if best_epoch and is_one_cycle(network):
         return best_epoch + ANNEALING_EPOCHS
     return best_epoch

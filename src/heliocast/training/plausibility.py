@@ -16,9 +16,10 @@ from heliocast.data.site_data import SiteData
 from heliocast.evaluate.metrics import ALL
 
 MAX_PLANT_KW = 5e6  # about the largest solar park
-MIN_DAYLIGHT_SHARE = 0.1  # of a measured day, which must have values on most such days
-MAX_ERROR_PEAKS = 3  # the RMSE, in times the site's peak
-MAX_ERROR_MEANS = 10  # the RMSE of both the model and the reference, in times the mean measurement
+MIN_DAYLIGHT_SHARE = 0.1  # the median day with any data must have values for this much daylight
+MAX_ERROR_PEAKS = 3  # the highest plausible RMSE, as a multiple of the site's peak
+# The model's and the reference's RMSE cannot both be above this multiple of the mean measurement.
+MAX_ERROR_MEANS = 10
 ADVICE = "The file is probably misread. Check its data.* keys with heliocast inspect."
 
 
@@ -65,9 +66,10 @@ def require_plausible_scores(metrics: pd.DataFrame, sites: Sequence[SiteData]) -
             raise HeliocastError(
                 f"{problem} at {row['site']} is {times:,.0f} times the peak. {ADVICE}"
             )
-        # The skill says how much of the error is the model's own. One dead plant fails no fleet.
-        share_of_reference = max(1 - row.get("skill", 0), 1)
-        if row["site"] == ALL and row["nrmse"] > MAX_ERROR_MEANS * share_of_reference:
+        # A model that is worse than the reference gets a higher limit, since that is no fault of
+        # the data. Only the pooled row is checked, so that one dead plant does not fail a fleet.
+        times_reference = max(1 - row.get("skill", 0), 1)
+        if row["site"] == ALL and row["nrmse"] > MAX_ERROR_MEANS * times_reference:
             raise HeliocastError(
                 f"{problem} is {100 * row['nrmse']:,.0f} % of the mean measurement. Either next "
                 "to nothing was measured in that period, so move it with split.test_start, or the "

@@ -29,8 +29,8 @@ METRICS = "portfolio_metrics.csv"
 TOTALS_METRICS = "portfolio_totals_metrics.csv"
 FILES = (TABLE, TOTALS, METRICS, TOTALS_METRICS)
 
-MAX_ISSUE_TIMES = 1500  # held-out ones, for each half of the history
-MAX_ROWS = 30_000_000  # of the totals in a test period, which are held in memory
+MAX_ISSUE_TIMES = 1500  # calibration forecasts from at most this many in each half of the history
+MAX_ROWS = 30_000_000  # the limit on a test period's rows of totals, which are held in memory
 
 
 def assign_groups(engine: Engine, config: Mapping[str, Any], sites: Sequence[SiteData]) -> None:
@@ -118,7 +118,7 @@ def write_portfolio(folder: Path, forecasts: Mapping[str, Sequence[Forecasts]]) 
         forecasts: The totals of each fold, for `validation` and for `test`.
     """
     for name in FILES:
-        for path in [folder / name, *folder.glob(f".{name}.*.part")]:  # as a kill leaves them
+        for path in [folder / name, *folder.glob(f".{name}.*.part")]:  # left by a killed run
             path.unlink(missing_ok=True)
     if not forecasts:
         return

@@ -57,7 +57,7 @@ class Results:
         return [self._with_split(scores)]
 
     def totals_metrics(self) -> list[pd.DataFrame]:
-        """The same for the daily totals."""
+        """As `metrics`, for the daily totals."""
         if self.totals.empty:
             return []
         return [self._with_split(score_totals(self.totals))]
@@ -68,7 +68,7 @@ class Results:
 
 
 class ValidationResults(Results):
-    """Also remembers which rows were scored."""
+    """The validation period's `Results`, which also remember which rows were scored."""
 
     def __init__(self) -> None:
         super().__init__("validation")
@@ -90,7 +90,7 @@ class ValidationResults(Results):
 
 
 class TestResults(Results):
-    """Also writes the forecast table to `file`, and keeps a sample of it for a picture."""
+    """The test period's `Results`. They write the forecasts to `file`, and keep some to plot."""
 
     def __init__(self, task: Task, pictured: Site, file: BinaryIO) -> None:
         super().__init__("test")
@@ -112,7 +112,7 @@ class TestResults(Results):
         self._sample.append(self._rows_to_plot(table))
 
     def _rows_to_plot(self, table: pd.DataFrame) -> pd.DataFrame:
-        """The `pictured` site's. If every step issues a forecast, only the first and last lead."""
+        """The `pictured` site's rows. With a forecast every step, only the first and last lead."""
         task = self.task
         kept = (table["site"] == self.pictured.name).to_numpy()
         if task.issue_at is None and not task.daily:

@@ -49,7 +49,7 @@ def run_job(
     """Train, forecast and score into `folder`, and give the metrics.
 
     Args:
-        sites: They take the place of the files that the `data.*` keys name.
+        sites: Data that take the place of the files that the `data.*` keys name.
         callbacks: Objects that each fit of a network gets.
     """
     data = RunData(sites) if sites else RunData.load(job.source_keys, job.config["jobs"])
@@ -63,7 +63,7 @@ def run_job(
 
 
 class PreparedRun:
-    """A job that is ready to start. Making one finds the mistakes, and writes nothing."""
+    """A job that is ready to start. The constructor checks its settings, and writes nothing."""
 
     def __init__(
         self, job: Job, folder: Path, data: RunData, callbacks: Sequence[Callback] = ()

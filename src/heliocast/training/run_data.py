@@ -23,7 +23,7 @@ class RunData:
 
     Attributes:
         has_nwp: Whether any site has weather forecasts.
-        hash: Of all that can be learned from the sites. It is part of a job's identity.
+        hash: A hash of all that can be learned from the sites. It is part of a job's identity.
     """
 
     def __init__(self, sites: Sequence[SiteData]) -> None:

@@ -57,7 +57,7 @@ T = TypeVar("T")
 DEFAULT_KEYS = {"accelerator": "cpu", "devices": 1}
 # The Trainer's arguments that a run sets itself, and that are no `trainer.*` keys.
 RESERVED = {"logger", "callbacks", "plugins", "enable_checkpointing", "use_distributed_sampler"}
-WARM_EPOCH_SHARE = 1 / 3  # of the epochs that a refit would need from a random start
+WARM_EPOCH_SHARE = 1 / 3  # a refit that starts from the earlier weights runs this share of epochs
 FIND_UNUSED = "_find_unused_parameters_true"  # a suffix of Lightning's names for DDP
 TRAINING_HOOKS = ("training_step", "validation_step", "configure_optimizers")
 # A run's test forecasts come from all its fits together, and not from one module.
@@ -237,8 +237,8 @@ class NetworkTrainer:
             with interruptible(trainer):
                 trainer.fit(module, data, ckpt_path=resume_from, weights_only=True)
         except (MisconfigurationException, RuntimeError, ValueError) as error:
-            typed = self.keys.keys() - {*DEFAULT_KEYS, "max_epochs"}
-            suspects = sorted(f"trainer.{key}" for key in typed)
+            users_keys = self.keys.keys() - {*DEFAULT_KEYS, "max_epochs"}
+            suspects = sorted(f"trainer.{key}" for key in users_keys)
             if users_callbacks:
                 suspects.append("callbacks")
             suspects += [
@@ -255,7 +255,10 @@ class NetworkTrainer:
         hparams.unlink(missing_ok=True)  # it is empty: config.yaml has the settings
 
     def _users_callbacks(self, validated: bool) -> list[Callback]:
-        """Each as new, for one fit. A refit has no validation loss for them to monitor."""
+        """The user's callbacks, reset for one fit.
+
+        A fit that is not `validated` leaves out those that monitor the validation loss.
+        """
         callbacks = build_group("callbacks", self.callback_entries, Callback, self.folder)
         for callback, first_state in self.callback_objects:
             if first_state:

@@ -1,6 +1,6 @@
 """`init_from`: start a run from a saved model, to fine-tune it or only to backtest it.
 
-The saved model keeps its scalers and its weights, which only gradient descent moves on. The
+The saved model keeps its scalers and its weights, which only gradient descent changes. The
 reference and the fallbacks are always fitted on the run's own history.
 """
 
@@ -25,7 +25,7 @@ from heliocast.training.results import Scores
 
 log = logging.getLogger(__name__)
 
-SAME_WEATHER = 1.0  # km, within which two sites count as one, whatever they are called
+SAME_WEATHER = 1.0  # km; two sites nearer than this count as one, whatever they are called
 
 
 def as_read_by(saved: Engine, sites: Sequence[SiteData]) -> Sequence[SiteData]:
@@ -91,7 +91,7 @@ def warn_if_validation_was_seen(engine: Engine, validation: Period) -> None:
 def provenance_of(
     engine: Engine, learned_from: Period, validated_until: pd.Timestamp, validation: Scores
 ) -> Provenance:
-    """What a fitted engine is saved with. It knows all that its start knew of its sites."""
+    """What a fitted engine has seen, including what the model in `init_from` saw of its sites."""
     inherited = engine.provenance.inherited
     until = learned_from.end
     if here := _at_sites(inherited, engine.sites):
@@ -158,7 +158,7 @@ def _require_same_task(saved: Task, task: Task) -> None:
 
 
 def _warn_of_missing_inputs(saved: Engine, sites: Sequence[SiteData]) -> None:
-    """A model takes an input that it is not given for an ordinary value, and errs more."""
+    """Warn where the inputs differ from the saved model's. A missing one counts as its mean."""
     read = saved.past_names
     given = {str(name).partition("=")[0] for site in sites for name in site.past}
     if missing := sorted(read - given):

@@ -46,7 +46,7 @@ from heliocast.training.hydra.overrides import quoted, without_null_groups
 
 log = logging.getLogger(__name__)
 
-UNREADABLE = (OSError, UnicodeDecodeError)  # of a config file
+UNREADABLE = (OSError, UnicodeDecodeError)  # the errors of reading a config file
 
 # Keys that other Hydra and Lightning projects have, and what takes their place here.
 UNREAD_KEY_ADVICE = {
@@ -136,7 +136,7 @@ class Composer:
         swept: Collection[str],
     ) -> Job:
         """The job of a config that is composed already, as a launcher's is. See `make_job`."""
-        hydra_words: Any = OmegaConf.to_container(hydra.overrides.hydra)  # with ${...} as typed
+        hydra_words: Any = OmegaConf.to_container(hydra.overrides.hydra)  # ${...} stays unresolved
         search_path = tuple(filter(is_search_path, hydra_words))
         with explained():
             return make_job(config, hydra, overrides, swept, partial(self._member, search_path))

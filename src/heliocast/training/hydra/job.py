@@ -1,7 +1,8 @@
 """A job: the settings of one run, as plain data that no longer needs Hydra.
 
 `make_job` takes a config that Hydra has composed. It resolves the interpolations, checks the
-config's shape, fills in a blend's members, imports the user's modules and names the run.
+config's shape, fills in a blend's members, imports the user's modules and names the run. A key is
+called typed if an override gives it, as on the command line, and not a YAML file.
 """
 
 import re
@@ -29,7 +30,7 @@ from heliocast.training.hydra.defaults import (
 )
 from heliocast.training.hydra.members import ComposeModel, for_inputs, with_members
 
-# Keys that say how the data are read or the work is done, which a name needs only in a sweep.
+# Keys that say how the data are read or the work is done. A run's name shows them only if swept.
 ROUTINE_KEY = re.compile(
     rf"grid|hydra.*|split\.test_.*|trainer\.(?!max_epochs).*|pv\..*|{INCIDENTAL_KEY.pattern}"
     r"|data\.(?!step|clear_sky|past|scale|delay).*"

@@ -13,7 +13,7 @@ from omegaconf import OmegaConf
 from heliocast.core.errors import HeliocastError
 from heliocast.training.hydra.defaults import shared_defaults
 
-MAX_DEPTH = 5  # of blends within blends
+MAX_DEPTH = 5  # how deep blends may be nested
 WITH_NWP = "with_nwp"  # a member's settings for when it reads weather forecasts
 
 Settings = dict[str, Any]

@@ -6,6 +6,7 @@ from typing import Any
 
 from heliocast.core.keys import GROUPS
 
+# The keys under these sections need not be listed in the config.
 OPEN_KEY = re.compile(r"trainer\..*|(module|model\.(criterion|optimizer|scheduler))(\..*)?")
 
 
@@ -13,7 +14,7 @@ def override(key: str, value: Any) -> str:
     """The word that sets a key, or chooses a group's file, from a Python value."""
     if key in GROUPS and isinstance(value, str):
         return f"{key}={value}"
-    # These and a group's entries take keys that the config does not list, which needs ++.
+    # Hydra needs ++ to set a key that the config does not list, as in a group's entries.
     if OPEN_KEY.fullmatch(key) or (key in GROUPS and isinstance(value, dict)):
         return f"++{key}={literal(value)}"
     return f"{key}={literal(value)}"

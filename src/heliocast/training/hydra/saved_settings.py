@@ -1,4 +1,4 @@
-"""The settings of a run with `init_from`: the saved model's, except where others are typed."""
+"""The settings of a run with `init_from`: the saved model's, except where the user gives others."""
 
 from collections.abc import Mapping
 from dataclasses import fields
@@ -29,8 +29,8 @@ def take_saved_settings(
     """Put the saved model and its task into `config`, and give that model's name.
 
     Args:
-        chosen_model: What was typed as `model=`, if anything was.
-        given: The `model.*` keys that were typed, without their prefix.
+        chosen_model: What the user gave as `model=`, if anything.
+        given: The `model.*` keys that the user gave, without their prefix.
     """
     saved = read_manifest(config["init_from"], key="init_from")
     if chosen_model not in (None, saved["model"]):
@@ -65,7 +65,7 @@ def task_keys(task: Task) -> Settings:
 
 
 def _with_changes(saved: Settings, given: Mapping[str, Any]) -> Settings:
-    """The saved model's settings, with the typed ones on how to learn."""
+    """The saved model's settings with the `given` ones, which may change only `LEARNING_KEYS`."""
     for key, value in given.items():
         if key in LEARNING_KEYS:
             continue
@@ -75,7 +75,8 @@ def _with_changes(saved: Settings, given: Mapping[str, Any]) -> Settings:
                 f"These can change: {', '.join(LEARNING_KEYS)}."
             )
     changes = {key: value for key, value in given.items() if key in LEARNING_KEYS}
-    taken = {"epochs"} if changes.get("epochs") == 0 else set()  # any model can be only backtested
+    # Every model accepts epochs=0, which asks for a backtest without training.
+    accepted = {"epochs"} if changes.get("epochs") == 0 else set()
 
     def changed(model: Settings) -> Settings:
         if model.get("kind") == "blend":
@@ -84,11 +85,11 @@ def _with_changes(saved: Settings, given: Mapping[str, Any]) -> Settings:
         if "epochs" not in keys:
             return model
         own_changes = {key: changes[key] for key in changes if key in {*keys, "refit"}}
-        taken.update(own_changes)
+        accepted.update(own_changes)
         return model | own_changes
 
     settings = changed(saved)
-    for key in changes.keys() - taken:
+    for key in changes.keys() - accepted:
         raise HeliocastError(
             f"The model in init_from has no network that takes model.{key}. Leave that key out."
         )

@@ -168,7 +168,7 @@ def is_finished(job: Job, folder: Path) -> bool:
 
 
 def _renew_report_keys(record: dict[str, Any], job: Job, folder: Path) -> None:
-    """Give a job that an earlier command finished the name and ranking that were typed now."""
+    """Give a job that an earlier command finished the name and ranking of this command."""
     recorded = record.get("settings", {})
     typed = job.flat_settings()
     changed = {key: typed.get(key) for key in REPORT_KEYS if typed.get(key) != recorded.get(key)}
@@ -185,7 +185,7 @@ def record_failure(job: Job, folder: Path, cause: str) -> None:
 
 @cache
 def _exempt_libraries_from_collection() -> None:
-    """Once in a process. Walking their objects would make each collection outlast a quick job."""
+    """Hide the libraries' objects from the garbage collector, which would outlast a quick job."""
     gc.freeze()
 
 

@@ -53,7 +53,7 @@ class RemoteTask:
     config_dir: Path | None
 
     def __call__(self, config: DictConfig) -> str:
-        """Run the job. Returns the cause to record, should it have left no record of its end."""
+        """Run the job. Returns the error to record if its `run.json` does not say how it ended."""
         # DDP's processes would inherit joblib's own start method, which they do not know.
         multiprocessing.set_start_method("spawn", force=True)
         hydra: Any = HydraConfig.get()
@@ -202,7 +202,7 @@ def _has_ended(pending: PendingJob) -> bool:
 
 @lru_cache(maxsize=1)
 def _composer(config_dir: Path | None, sweep_id: str) -> Composer:
-    """One for all the jobs that a process runs of a sweep, so that it composes a member once."""
+    """One composer for a process's jobs of a sweep, so that a blend's member is composed once."""
     return Composer(config_dir)
 
 
@@ -214,7 +214,7 @@ def _submit(
     Args:
         launcher: Hydra's submitit launcher. It is also the function that runs on each node.
         cluster: `local` or `slurm`.
-        overrides: Those of each job.
+        overrides: Each job's overrides.
         numbers: Each job's number in the sweep.
     """
     # submitit wants the cluster's name before each parameter that only that cluster has.
@@ -244,7 +244,7 @@ def _submit(
 
 
 def _wait_for(job: submitit.Job) -> str:
-    """Wait for the job's end. Returns the cause to record, should it have left no record."""
+    """Wait for the job's end. Returns the error to record if it has recorded no end itself."""
     try:
         return job.task(0).result().return_value
     except UncompletedJobError:

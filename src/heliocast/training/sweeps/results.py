@@ -23,9 +23,9 @@ from heliocast.evaluate.summary import DISPLAYS, NOTABLE_FALLBACK, Display, alig
 from heliocast.training.sweeps.jobs import Outcome, Result
 
 MAX_SHOWN = 20  # rows of the ranking that are printed
-MAX_CAUSES = 10  # of failures that are printed
-MAX_CAUSE_LENGTH = 120  # characters, in a job's line
-MAX_NAMED = 3  # of the jobs that share a cause
+MAX_CAUSES = 10  # distinct causes of failure that are printed
+MAX_CAUSE_LENGTH = 120  # characters of a cause in a job's line
+MAX_NAMED = 3  # jobs that are named for each cause
 OPTIONAL_SCORES = ("pinball", "crps", "skill_nwp")
 SPLITS = {"validation": "Valid.", "test": "Test"}
 

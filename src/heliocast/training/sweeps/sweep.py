@@ -24,7 +24,7 @@ from heliocast.training.sweeps.jobs import Outcome, PendingJob, Worker, is_finis
 from heliocast.training.sweeps.space import SearchSpace
 
 MAX_JOBS_WITH_FIGURES = 100  # drawing the example days takes longer than a simple model's job
-SUFFIX_DIGITS = 6  # of a job's identity, at the end of its folder's name
+SUFFIX_DIGITS = 6  # a folder's name ends with this many digits of its job's identity
 FOLDER_NAME = re.compile(rf".*-(?P<suffix>[0-9a-f]{{{SUFFIX_DIGITS}}})[0-9a-f]*")
 
 
