@@ -9,6 +9,7 @@ import pytest
 from commands import move_to, train
 
 from heliocast.cli.main import main
+from heliocast.report.comparison.tables import Column, _columns_that_fit
 
 ARMS = {"mlp window=2", "mlp window=6"}
 
@@ -42,6 +43,13 @@ def test_an_ablation_over_seeds_is_two_rows_one_test_and_a_figure(folder):
         "<!-- (.*) -->", (folder / "report_figures/rmse_by_lead.svg").read_text("utf-8")
     )
     assert {*ARMS, "CLIPER", "RMSE (W/m²)", "Mean ± standard deviation over seeds"} <= set(texts)
+
+
+def test_a_wide_table_keeps_the_level_beside_its_coverage():
+    names = ("n", "nominal", "coverage", "width", "pinball", "crps", "crps_peak")
+    columns = [Column(name, name, ["123456789012"], True, name) for name in names]
+    kept = {column.name for column in _columns_that_fit(columns, "rmse")}
+    assert "n" not in kept and {"nominal", "coverage"} <= kept
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")

@@ -6,6 +6,7 @@
 
 import re
 from collections.abc import Collection, Iterable, Sequence
+from fnmatch import fnmatch
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -271,26 +272,15 @@ GAP_WIDTH = 2.4  # the space between two columns
 MIN_WRAPPED_WIDTH = 16  # the narrowest column whose text wraps
 EMS_PER_DIGIT = 0.5
 MAX_LATEX_LEADS = 12
-# Where a table is too wide, columns whose names start with these are dropped, in this order. Long
-# names wrap before any of the second list goes. The CSV file has them all.
+# Where a table is too wide, columns whose names match these patterns are dropped, in this order.
+# Long names wrap before any of the second list goes. The CSV file has them all.
 DROPPED_FIRST = (
-    *(
-        "n",
-        "validation_",
-        "fallback",
-        "mape",
-        "nrmse",
-        "mbe",
-        "width",
-        "calls",
-        "dm",
-        "lower_",
-        "upper_",
-    ),
-    *("quantiles", "crps", "rmse_kwh", "coverage", "pinball", "mae"),
+    *("n", "nrmse*", "validation_*", "fallback", "mape", "mbe*", "width*", "calls", "dm*"),
+    *("lower_*", "upper_*", "quantiles", "crps*", "rmse_kwh*", "coverage*", "nominal"),
+    *("pinball*", "mae*"),
 )
 DROPPED_LAST = (
-    *("false_alarms", "threshold", "p_reference_holm", "rmse_peak", "skill_nwp", "rmse"),
+    *("false_alarms", "threshold*", "p_reference_holm", "rmse_peak", "skill_nwp", "rmse*"),
     *("runs", "highest"),
 )
 LATEX_ESCAPES = {
@@ -339,21 +329,21 @@ def latex_text(table: pd.DataFrame, formats: Formats) -> str:
 def _columns_that_fit(columns: list[Column], score: str) -> list[Column]:
     """Drop the columns that a paper can best do without, but never the score that ranks."""
 
-    def without(prefix: str) -> list[Column]:
-        return [each for each in columns if each.name == score or not each.name.startswith(prefix)]
+    def without(pattern: str) -> list[Column]:
+        return [each for each in columns if each.name == score or not fnmatch(each.name, pattern)]
 
     columns = without("rank")
     if any(column.name == "p_best" for column in columns):
         # With several runs the test between them is the one to show.
         columns = without("p_reference_holm")
-    for prefix in DROPPED_FIRST:
+    for pattern in DROPPED_FIRST:
         if _table_width(columns, wrapped=False) > LINE_WIDTH:
-            columns = without(prefix)
+            columns = without(pattern)
     if _table_width(columns, wrapped=True) <= LINE_WIDTH:
         return columns
-    for prefix in DROPPED_LAST:
+    for pattern in DROPPED_LAST:
         if _table_width(columns, wrapped=False) > LINE_WIDTH:
-            columns = without(prefix)
+            columns = without(pattern)
     return columns
 
 
