@@ -67,7 +67,7 @@ def fading(task: Task, steps: np.ndarray, slowness: float = 1.0) -> np.ndarray:
     return np.exp((1 - steps) / (slowness * max(MEMORY / task.step, 1)), dtype=np.float32)
 
 
-def affordable(names: Sequence[str], days: float) -> list[str]:
+def features_for_history(names: Sequence[str], days: float) -> list[str]:
     """Those of the features `names` that a model can learn from `days` of data without overfit."""
     changes = [name for name in names if name.endswith(tuple(CHANGES))]
     left_out: set[str] = set()

@@ -17,7 +17,7 @@ from heliocast.core.settings import Count, Positive
 from heliocast.core.threads import threads_for
 from heliocast.features.batch import Batch
 from heliocast.features.context import context_history
-from heliocast.features.nwp import ESSENTIALS, MIN_SEASONAL_DAYS, affordable
+from heliocast.features.nwp import ESSENTIALS, MIN_SEASONAL_DAYS, features_for_history
 from heliocast.models.base import Model
 from heliocast.models.examples import sample
 
@@ -32,17 +32,18 @@ except OSError as error:  # its wheels do not bring OpenMP with them
 FLOOR = 1.0  # per mille of the peak; lower values are raised to it before a logarithm is taken
 HELD_OUT = 0.15  # the last share of the examples, on which the number of trees is chosen
 PATIENCE = 40  # trees without a gain, after which that search stops
-MIN_TOTAL_RATE = 4  # early stopping leaves the trees times the learning rate at least this
+MIN_TOTAL_RATE = 4  # early stopping keeps at least this / `learning_rate` trees
 PROFILE_DAYS = 7  # the past days whose clear-sky index at the lead's time of day is an input
 QUARTILES = [0.25, 0.5, 0.75]
 MAX_LEAVES = 4096
 FAR = 12 * HOUR  # with a weather forecast, longer leads do without the latest measurements
-START_RIDGE = 3  # the regression's ridge penalty; one example's mean weight is 1
+BASELINE_RIDGE = 3  # the regression's ridge penalty; one example's mean weight is 1
 WORK_PER_CELL = 50  # operations for each input of each example, to choose the number of threads
 # The first two bands end this many steps after the last measurement. The first leads depend on the
 # latest values far more than later leads do.
 BAND_ENDS = (1, 4)
-# Errors are weighed by this power of `Batch.scale`, which undoes the transforms in the loss.
+# Errors in the clear-sky index are weighed by this power of `Batch.scale`, the size of one unit of
+# that index, so that the loss is in the measured unit.
 SCALE_POWER = {"squared": 2, "absolute": 1, "log_ratio": 0}
 
 Pairs = tuple[np.ndarray, np.ndarray]  # each example's issue time in the batch, and its lead
@@ -82,8 +83,8 @@ class Gbm(Model):
 
     def fit(self, batch: Batch) -> None:
         if self.task.nwp:
-            self.state["nwp"] = np.array(affordable(batch[:1].nwp.names, batch.days))
-            self.state["start"] = self._fit_start(batch)
+            self.state["nwp"] = np.array(features_for_history(batch[:1].nwp.names, batch.days))
+            self.state["start"] = self._fit_baseline(batch)
         known = np.concatenate([piece.target_mask for piece in batch.pieces()])
         for band, pairs in _bands(known, self.task.delay):
             issue, lead = self._sample_pairs(batch, *pairs)
@@ -102,7 +103,7 @@ class Gbm(Model):
                 self._boosters[band] = lightgbm.Booster(model_str=text)
 
     def predict(self, batch: Batch) -> np.ndarray:
-        # The night needs no forecast, unless it is one step of a recursion.
+        # The night needs no forecast, except from a model of one lead, which may feed on its own.
         wanted_by_day = batch.wanted & ~batch.timeline.dark[batch.future_rows]
         wanted = wanted_by_day | (batch.leads == 1)
         values = np.where(wanted, np.nan, 0)
@@ -112,15 +113,18 @@ class Gbm(Model):
                 values[pairs] = booster.predict(features, num_threads=_threads(features.size))
         if self.objective == "log_ratio":
             return batch.transform(np.exp(values) * _clear_sky(batch))
-        return values + self._start(batch)
+        return values + self._baseline(batch)
 
-    def _start(self, batch: Batch) -> np.ndarray | float:
-        """The regression's forecast, which the trees correct: they are slow to learn a line."""
+    def _baseline(self, batch: Batch) -> np.ndarray | float:
+        """A linear forecast from the weather run, which the trees correct.
+
+        Trees are slow to learn a line. Its coefficients are stored as `start`.
+        """
         if not self.task.nwp:
             return 0.0
         return batch.nwp.select(ESSENTIALS) @ self.state["start"]
 
-    def _fit_start(self, batch: Batch) -> np.ndarray:
+    def _fit_baseline(self, batch: Batch) -> np.ndarray:
         """Ridge regression on the weather forecast's main features. The trees add the intercept."""
         stride = len(batch) * batch.leads // self.max_examples + 1
         batch = batch[::stride]
@@ -129,7 +133,7 @@ class Gbm(Model):
         scale = batch.scale[known]
         weight = scale**2 / np.mean(scale**2)
         design -= np.average(design, axis=0, weights=weight)
-        gram = design.T * weight @ design + START_RIDGE * np.eye(len(ESSENTIALS))
+        gram = design.T * weight @ design + BASELINE_RIDGE * np.eye(len(ESSENTIALS))
         return np.linalg.solve(gram, design.T @ (weight * batch.target[known]))
 
     def _parameters(self, cells: int) -> dict[str, Any]:
@@ -169,7 +173,7 @@ class Gbm(Model):
             measured = batch.untransform(batch.target[..., None])[..., 0]
             target = np.log(measured.clip(FLOOR) / _clear_sky(batch))
         else:
-            target = batch.target - self._start(batch)
+            target = batch.target - self._baseline(batch)
         weight = batch.scale[issue, lead] ** SCALE_POWER[self.objective]
         return self._features(batch, issue, lead), target[issue, lead], weight
 

@@ -18,7 +18,7 @@ from heliocast.features.context import context_history
 from heliocast.features.inside import INSIDE
 from heliocast.features.known_ahead import INDEX_SPREAD, TYPICAL_INDEX
 from heliocast.features.named import Features, joined
-from heliocast.features.nwp import affordable, fading
+from heliocast.features.nwp import fading, features_for_history
 from heliocast.features.transforms import State
 from heliocast.models.base import Model
 
@@ -152,7 +152,7 @@ class Network(Model):
         if self.task.nwp:
             # "last" does not fall with the lead, so it would only help to memorise training days.
             names = [name for name in self._ahead(batch[:1]).names if name != "last"]
-            self.state["ahead"] = np.array(affordable(names, days))
+            self.state["ahead"] = np.array(features_for_history(names, days))
         inputs = self.inputs(batch[:1])
         sizes = [*inputs.past.shape[1:], inputs.recent.shape[1], *inputs.ahead.shape[1:]]
         self.state["shape"] = np.array([*sizes, 1 + len(self.levels)])

@@ -1,6 +1,7 @@
 """All of a site's files, or a frame in their place, as one list of timestamped samples.
 
-Each file, sheet and part of a file is read by its own header, and the results are joined.
+Each file, each sheet, and each part of a file below a header of its own is read by that header,
+and the results are joined.
 """
 
 from collections.abc import Callable, Iterable
@@ -118,8 +119,8 @@ def _read_file(content: bytes, spec: ReadSpec, live: bool, findings: Findings) -
 
     def read(name: str, document: Document, spec: ReadSpec) -> Samples | None:
         table = document.table
-        continues = table.part and all(table.names == each.names for each in chosen)
-        if chosen and document.provider.alternatives and not continues:
+        has_same_columns = table.part and all(table.names == each.names for each in chosen)
+        if chosen and document.provider.alternatives and not has_same_columns:
             return None  # this provider's tables hold the same data in other forms
         try:
             with errors_in(table.part if is_several else ""):
@@ -146,9 +147,9 @@ def _read_file(content: bytes, spec: ReadSpec, live: bool, findings: Findings) -
 
 
 def _left_to_each_header(documents: list[Document], spec: ReadSpec) -> dict[str, list[str]]:
-    """For each part of a file, the user's keys that give way to that part's header.
+    """For each part of a file, the `data.*` settings to ignore in favour of that part's header.
 
-    One key cannot hold for a whole file whose headers differ in that very setting.
+    A setting such as `data.unit` cannot hold for a whole file whose headers state different units.
     """
     by_part = {}
     for document in documents:
@@ -234,15 +235,15 @@ def _rows_near(window: Window, frame: pd.DataFrame, spec: ReadSpec) -> pd.DataFr
     if not isinstance(values, pd.Series) or not pd.api.types.is_numeric_dtype(values):
         return frame
 
-    surely_known = stop = len(frame)
+    known_rows = stop = len(frame)
     if window.until is not None:
         bounds = pd.DatetimeIndex([window.until - WINDOW_MARGIN, window.until + CLEAR_SKY_AHEAD])
-        surely_known, stop = times.searchsorted(bounds.floor("s").tz_convert(times.tz)).tolist()
+        known_rows, stop = times.searchsorted(bounds.floor("s").tz_convert(times.tz)).tolist()
     # Go back over any empty rows, in doubling strides, to the latest measurements.
     back = 4 * SPARE_ROWS
-    while back < surely_known:
-        if _count_values(values.iloc[surely_known - back : surely_known]) >= SPARE_ROWS:
-            oldest = times[surely_known - back] - window.keep - WINDOW_MARGIN
+    while back < known_rows:
+        if _count_values(values.iloc[known_rows - back : known_rows]) >= SPARE_ROWS:
+            oldest = times[known_rows - back] - window.keep - WINDOW_MARGIN
             return frame.iloc[times.searchsorted(oldest.as_unit(times.unit)) : stop]
         back *= 2
     return frame

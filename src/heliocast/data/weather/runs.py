@@ -161,7 +161,7 @@ def _sound_intervals(
         check_settings(in_hand, site, read_as, accumulation, window.live, findings)
     if findings.wrong_settings:  # they make every run look bad, and the caller refuses them
         return screening.rows.dropna(subset="ghi")
-    to_report = in_hand.still_felt(now) if window.live else in_hand
+    to_report = in_hand.still_relevant(now) if window.live else in_hand
     for warning in to_report.warnings():
         findings.warn(warning)
     return screening.usable_rows

@@ -29,7 +29,9 @@ MIN_CLEARNESS = 0.004
 BROAD_DAYLIGHT = 100  # W/m² above the atmosphere; with less, the GHI may round to zero
 NIGHT_NOISE = 20  # W/m², to either side of zero
 MAX_NUMBER = 1e19  # GRIB files fill their gaps with 9.999e20
-MAX_GAP_SHARE = 0.1  # if more of a run's daylight is impossible, the whole run is passed over
+MAX_IMPOSSIBLE_SHARE = (
+    0.1  # if more of a run's daylight is impossible, the whole run is passed over
+)
 
 # A run's energy over that of the run before. Real ones lie from 0.3 to 5, so a rise counts only
 # where it also ends above the clear sky.
@@ -74,14 +76,15 @@ class Screening:
         blanked = {name: self.rows[name].mask(self.impossible[name]) for name in names}
         return self.rows.assign(**blanked)[self.usable].reset_index(drop=True)
 
-    def still_felt(self, now: int) -> "Screening":
+    def still_relevant(self, now: int) -> "Screening":
         """The rows that a forecast at `now` would use if they were sound.
 
         Those are for times still to come, and no newer sound run has replaced them.
         """
         rows = self.rows
         newest_sound = rows["issue_time"][self.usable].max()
-        is_replaced = (rows["series"] >= 0) & (rows["issue_time"] < newest_sound)
+        is_in_a_run = rows["series"] >= 0  # a negative number is a series at one fixed lead
+        is_replaced = is_in_a_run & (rows["issue_time"] < newest_sound)
         return self.part((rows["end"] > now) & ~is_replaced)
 
     def warnings(self) -> list[str]:
@@ -158,7 +161,7 @@ def screen_runs(rows: pd.DataFrame, variables: list[str], site: Site) -> Screeni
     def count(chosen: np.ndarray) -> np.ndarray:
         return np.bincount(run, chosen)
 
-    tolerated = np.maximum(MAX_GAP_SHARE * count(sun.least > BROAD_DAYLIGHT), 1)
+    tolerated = np.maximum(MAX_IMPOSSIBLE_SHARE * count(sun.least > BROAD_DAYLIGHT), 1)
     is_bad = count(too_high | too_low) > tolerated
     is_sound = ~is_bad[run] & ~too_high & ~too_low & ~np.isnan(ghi)
     ratio = _ratio_to_run_before(rows, run, is_sound & (sun.least > BROAD_DAYLIGHT))

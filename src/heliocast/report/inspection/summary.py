@@ -74,16 +74,17 @@ def _count_lines(title: str, counts: dict[str, int]) -> list[str]:
 
 
 def summarise(measurements: SiteData, path: str | None, wrong_settings: list[str]) -> Summary:
-    """Describe a site's data. `wrong_settings` has a message for each that reading found."""
+    """Describe a site's data. `wrong_settings` holds a message for each invalid setting."""
     if wrong_settings:
         verdict = "Not fit to train on until the settings are fixed."
     else:
         verdict = _training_verdict(measurements)
+    before_averaging = measurements.finer or measurements
     return Summary(
         facts=_facts(measurements, path),
         weather_runs=_weather_run_facts(measurements),
         repairs=measurements.repairs,
-        flags=_flag_counts(measurements.finer or measurements),
+        flags=_flag_counts(before_averaging),
         notes=[note for note in measurements.notes if not note.startswith(REPAIRS)],
         warnings=measurements.warnings,
         wrong_settings=wrong_settings,
@@ -123,7 +124,7 @@ def _facts(measurements: SiteData, path: str | None) -> dict[str, str]:
     else:
         facts["GHI"] = quote(source.ghi)
         facts["Unit"] = unit
-    if source.past:
+    if source.past:  # the measured weather columns that `data.past` chose as inputs
         facts["Past"] = listing(map(quote, source.past))
     else:
         columns = map(quote, measurements.weather_columns)

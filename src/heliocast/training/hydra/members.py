@@ -26,8 +26,8 @@ def with_members(
 ) -> Settings:
     """A blend's settings with each member's in full. Any other model's are returned as they are.
 
-    The keys that every model has, such as `night`, are handed on to the members if they are in
-    `given`, or if the blend changes their defaults.
+    The keys that every model has, such as `night`, are handed on to the members if the user
+    gave them (they are in `given`), or if the blend changes their defaults.
     """
     if model.get("kind") != "blend":
         return model
@@ -43,7 +43,10 @@ def with_members(
 
 
 def for_inputs(model: Settings, has_nwp: bool) -> Settings:
-    """The settings with each member's `with_nwp` either applied or dropped."""
+    """The settings for data with or without weather forecasts.
+
+    A member's `with_nwp` is applied if it reads them, which `covariates=false` prevents.
+    """
     settings = {key: value for key, value in model.items() if key != WITH_NWP}
     if model.get("kind") == "blend":
         settings["members"] = [for_inputs(member, has_nwp) for member in model["members"]]
@@ -59,6 +62,7 @@ def _member(entry: Any, handed_on: Settings, compose_model: ComposeModel, depth:
     if WITH_NWP in changes:
         if not isinstance(changes[WITH_NWP], dict):
             raise HeliocastError(f"{WITH_NWP} takes settings in braces, such as {{window:4}}.")
+        # `with_nwp` is only a default, so it gives way to what the blend hands on.
         changes[WITH_NWP] = {
             key: value for key, value in changes[WITH_NWP].items() if key not in handed_on
         }
