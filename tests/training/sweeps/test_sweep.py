@@ -104,12 +104,21 @@ def test_no_job_stays_in_memory():
 
 
 def test_it_says_when_validation_rows_differ(capsys):
-    command = f"{SWEEP} model=persistence split.train_length=10d,20d"
-    assert train(command) == 0
+    assert train(f"{SWEEP} model=persistence split.validation_length=3d,5d") == 0
     assert "different rows" in capsys.readouterr().out
     assert pd.read_csv("out/ranking.csv")["validation_skill"].is_monotonic_decreasing
-    assert train(f"{command} split.validation_length=5d") == 0
+
+
+@pytest.mark.parametrize(("typed", "length"), [("", "4d"), ("split.validation_length=5d", "5d")])
+def test_histories_are_ranked_on_the_same_rows(typed, length, capsys):
+    command = f"{SWEEP} model=ar split.train_length=1d,20d,null score.rank_by=skill {typed}"
+    assert train(command) == 0
     assert "different rows" not in capsys.readouterr().out
+    ranking = pd.read_csv("out/ranking.csv")
+    assert ranking["run"].iloc[-1] == "ar split.train_length=1d"
+    assert ranking["validation_n"].nunique() == 1
+    for config in Path("out").glob("*/config.yaml"):
+        assert f"validation_length: {length}" in config.read_text()
 
 
 def test_a_killed_sweep_ends_with_each_job_done_once_and_as_if_unbroken():

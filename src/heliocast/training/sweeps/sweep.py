@@ -3,26 +3,33 @@
 Jobs run one after another in this process, or through a Hydra launcher.
 """
 
+import logging
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import islice
+from math import ceil
 from pathlib import Path
 from uuid import uuid4
 
 from omegaconf import DictConfig
 
+from heliocast.core.clock import DAY, parse_duration
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import folder_name
+from heliocast.evaluate.split import VALIDATION_SHARE
 from heliocast.training.hydra.compose import is_search_path
-from heliocast.training.hydra.job import Job
+from heliocast.training.hydra.job import Job, key_and_value
 from heliocast.training.identity import IDENTITY_DIGITS, identity
 from heliocast.training.record import cause_of, read_record
 from heliocast.training.run import PreparedRun
 from heliocast.training.sweeps.jobs import Outcome, PendingJob, Worker, is_finished
 from heliocast.training.sweeps.space import SearchSpace
 
+log = logging.getLogger(__name__)
+
+MAX_SHARED_VALIDATION_DAYS = 30  # since split.train_length may be far longer than the data
 MAX_JOBS_WITH_FIGURES = 100  # drawing the example days takes longer than a simple model's job
 SUFFIX_DIGITS = 6  # a folder's name ends with this many digits of its job's identity
 FOLDER_NAME = re.compile(rf".*-(?P<suffix>[0-9a-f]{{{SUFFIX_DIGITS}}})[0-9a-f]*")
@@ -63,6 +70,9 @@ class Sweep:
         self.default_words = ["++trainer.enable_progress_bar=false"]
         if space.size > MAX_JOBS_WITH_FIGURES:
             self.default_words.append("figures=false")
+        if shared := _shared_validation(space, config):
+            log.info("Every job has %s, so that they are ranked on the same rows.", shared)
+            self.default_words.append(shared)
 
     def check(self) -> None:
         """Raise the mistake that all jobs share, if there is one, before any of them runs."""
@@ -141,6 +151,22 @@ class Sweep:
     def _add(self, outcome: Outcome) -> None:
         self.outcomes.append(outcome)
         self.worker.report(outcome)
+
+
+def _shared_validation(space: SearchSpace, config: DictConfig) -> str | None:
+    """The override that gives a sweep of `split.train_length` one validation period.
+
+    Each job would otherwise validate on the end of its own history, against its own reference.
+    """
+    key = "split.train_length"
+    is_chosen = config.split.validation_length or config.split.validation_folds
+    may_be_chosen = {"experiment", "split.validation_length", "split.validation_folds"}
+    if key not in space.swept or is_chosen or may_be_chosen.intersection(space.swept):
+        return None
+    values = [key_and_value(word)[1] for block in space.blocks for word in block.get(key, [])]
+    lengths = [parse_duration(value, key) for value in values if value != "null"]
+    days = ceil(VALIDATION_SHARE * max(lengths, default=DAY) / DAY)
+    return f"split.validation_length={min(days, MAX_SHARED_VALIDATION_DAYS)}d"
 
 
 class JobFolders:
