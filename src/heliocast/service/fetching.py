@@ -212,9 +212,11 @@ class HomeFetcher:
                     problem = Problem("silent_sensor", home_assistant.silence_warning(silent), now)
         except HeliocastError as error:
             message = "The measurements could not be fetched from Home Assistant."
-            problem = Problem("fetch_measurements", message, now, str(error))
+            cause = str(error)
             if isinstance(error, home_assistant.TokenError):
                 self._due[name] = now + RETRY_TOKEN_AFTER
+                cause += " Then restart Heliocast."
+            problem = Problem("fetch_measurements", message, now, cause)
 
         if problem and str(problem) != str(self.problems.get(name)):
             log.warning("Warning, %s: %s", name, problem)
