@@ -5,8 +5,11 @@ two threads than on one. On idle cores it runs no faster.
 """
 
 import os
+from contextlib import AbstractContextManager
+from functools import cache
 
 from joblib import cpu_count
+from threadpoolctl import ThreadpoolController
 
 MIN_WORK_PER_THREAD = 200_000_000  # multiplications between two synchronisations of the threads
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
@@ -20,3 +23,14 @@ def threads_for(work: float) -> int | None:
     if useful < 2:
         return 1
     return min(useful, cpu_count(only_physical_cores=True))
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """Keeps NumPy's products of matrices to one thread, which suits many small ones."""
+    return _loaded_libraries().limit(limits=1, user_api="blas")
+
+
+@cache
+def _loaded_libraries() -> ThreadpoolController:
+    """Finding them takes some milliseconds, which a live forecast should not spend each time."""
+    return ThreadpoolController()

@@ -7,6 +7,7 @@ and outages hardly affect the fit.
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -59,7 +60,7 @@ class PlantFit:
 
 
 def fit_plant(
-    power: np.ndarray, output: np.ndarray, prior: np.ndarray, is_light: np.ndarray
+    power: np.ndarray, output: np.ndarray, prior: np.ndarray, daylight: slice, slot_count: int
 ) -> PlantFit | None:
     """The plant as of the last day, or None if there was too little production to tell.
 
@@ -67,11 +68,9 @@ def fit_plant(
         power: The meter in kW, NaN where unknown, shape (days, slots), the oldest day first.
         output: The clear-sky output of 1 kWp on each plane, shape (planes, days, slots).
         prior: The share of each plane that is expected, shape (planes,), with a sum of 1.
-        is_light: The slots in which the sun is up on any of the days. The others need no work.
+        daylight: Which of a day's `slot_count` slots those arrays hold. The night needs no work.
     """
-    daylight = _span_of(is_light)
-    power = power[:, daylight]
-    output = output[..., daylight].reshape(len(prior), -1)
+    output = output.reshape(len(prior), -1)
     expected = (prior @ output).reshape(power.shape)
     known = np.isfinite(power) & (expected > 0)
     known &= (known & (power > 0)).any(axis=1, keepdims=True)  # a day of zeros is an outage
@@ -89,16 +88,11 @@ def fit_plant(
         weights = unclipped_weights
     kwp = _plane_weights(power.clip(max=top), output, weights, prior)
     modelled = np.minimum(kwp @ output, limit).reshape(power.shape)
-    slot_gain, evidence = np.zeros((2, len(is_light)))
+    slot_gain, evidence = np.zeros((2, slot_count))
     weights = _weights(power, modelled, known)
     slot_gain[daylight], evidence[daylight] = _slot_gains(power, modelled, weights)
     gain, level = _smoothed(slot_gain, evidence)
     return PlantFit(kwp, gain, level, limit, coverage.sum())
-
-
-def _span_of(mask: np.ndarray) -> slice:
-    """From the first position where the mask holds to the last, or all if it never does."""
-    return slice(mask.argmax(), len(mask) - mask[::-1].argmax())
 
 
 def _top_and_limit(values: np.ndarray) -> tuple[float, float]:
@@ -153,10 +147,16 @@ def _smoothed(slot_gain: np.ndarray, evidence: np.ndarray) -> tuple[np.ndarray, 
     """The gains of a whole day, smoothed and drawn toward their mean; and that mean."""
     total = evidence * slot_gain
     level = total.sum() / evidence.sum()
-    width_slots = SMOOTHING_MINUTES * len(total) / 1440
-    total, evidence = gaussian_filter1d(np.array([total, evidence]), width_slots, mode="wrap")
+    total, evidence = np.array([total, evidence]) @ _smoother(len(total))
     pull = GAIN_SHRINKAGE * evidence.max()
     return (total + pull * level) / (evidence + pull), level
+
+
+@cache
+def _smoother(slot_count: int) -> np.ndarray:
+    """The matrix that smooths a day's slots."""
+    width_slots = SMOOTHING_MINUTES * slot_count / 1440
+    return gaussian_filter1d(np.eye(slot_count), width_slots, mode="wrap")
 
 
 def _weighted_quantile(values: np.ndarray, weights: np.ndarray, level: float) -> np.ndarray:

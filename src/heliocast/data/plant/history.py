@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import DAY, HOUR, MINUTE
+from heliocast.core.threads import one_blas_thread
 from heliocast.data.checks.flags import CURTAILED, FLAGS
 from heliocast.data.plant import state
 from heliocast.data.plant.curve_fit import PlantFit, fit_plant
@@ -142,8 +143,9 @@ class PlantHistory:
     def fits(self) -> list[DayFit]:
         """One for each of `days`."""
         fits: list[DayFit] = []
-        for day in self.days:
-            fits.append(self._fit(day, fits[-1].fit if fits else None))
+        with one_blas_thread():
+            for day in self.days:
+                fits.append(self._fit(day, fits[-1].fit if fits else None))
         return fits
 
     def _fit(self, day: int, previous: PlantFit | None) -> DayFit:
@@ -151,17 +153,19 @@ class PlantHistory:
         meter = self._meter
         today = day - meter.first_day
         window = slice(max(today - FIT_DAYS, 0), today + 1)
-        power = _without_censored_slots(meter.power[window], meter.curtailed[window])
-        output = meter.output[:, window]
-        is_light = meter.clear_ghi[window].any(axis=0)
+        slot_count = meter.power.shape[1]
+        daylight = _span_of(meter.clear_ghi[window].any(axis=0))
+        cells = (window, daylight)
+        power = _without_censored_slots(meter.power[cells], meter.curtailed[cells])
+        output = meter.output[:, window, daylight].copy()
 
-        fit = fit_plant(power[:-1], output[:, :-1], meter.prior, is_light)
-        curve = self._curve(fit, output)
+        fit = fit_plant(power[:-1], output[:, :-1], meter.prior, daylight, slot_count)
+        curve = self._curve(fit, output, daylight)
         if fit and meter.curtailed[window][:-1].any():
             # A curve that has seen only mornings and evenings is unsure, however many they were.
             seen_share = (curve * np.isfinite(power))[:-1].sum() / curve[:-1].sum()
             fit = replace(fit, days=fit.days * seen_share**2)
-        readings = self._readings(power, curve, window, fit)
+        readings = self._readings(power, curve, cells, fit)
         change = Change()
         levels = None
         if fit and fit.days >= MIN_KNOWN_DAYS:
@@ -175,37 +179,40 @@ class PlantHistory:
                 change = Change(factor, len(levels) - changes[-1])
             power = power * np.r_[levels[-1] / levels, 1][:, None]
             power[np.r_[changes - 1, changes]] = np.nan  # the hour of a change is not known
-            fit = fit_plant(power[:-1], output[:, :-1], meter.prior, is_light)
-            curve = self._curve(fit, output)
-            readings = self._readings(power, curve, window, fit)
+            fit = fit_plant(power[:-1], output[:, :-1], meter.prior, daylight, slot_count)
+            curve = self._curve(fit, output, daylight)
+            readings = self._readings(power, curve, cells, fit)
 
         energy = curve[-1].sum()
-        energy_before = self._curve(previous, output[:, -1:]).sum()
+        energy_before = self._curve(previous, output[:, -1:], daylight).sum()
         growth = 1.0
         if min(energy, energy_before) > 0 and abs(energy / energy_before - 1) > MIN_GROWTH:
             growth = energy / energy_before
         tracked = slice(-TRACKED_DAYS - 1, None)
-        kind = readings.kind[tracked].astype(np.int16)
-        weight = readings.weight[tracked].astype(np.float32)
+        kind = np.zeros((TRACKED_DAYS + 1, slot_count), np.int16)
+        kind[:, daylight] = readings.kind[tracked]
+        weight = np.zeros(kind.shape, np.float32)
+        weight[:, daylight] = readings.weight[tracked]
         top = curve[-1].max() if fit else 0.0
         return DayFit(fit, top, growth, change, Readings(kind, weight))
 
-    def _curve(self, fit: PlantFit | None, output: np.ndarray) -> np.ndarray:
+    def _curve(self, fit: PlantFit | None, output: np.ndarray, daylight: slice) -> np.ndarray:
         """Clear-sky power in kW from the planes' `output`. With no fit, that of a usual plant."""
-        by_day = output.swapaxes(0, 1)
+        kwp = fit.kwp if fit else self._meter.prior * KWP_PER_PEAK * self.measurements.target.peak
+        unshaded = (kwp @ output.reshape(len(kwp), -1)).reshape(output.shape[1:])
         if fit is None:
-            return self._meter.prior @ by_day * KWP_PER_PEAK * self.measurements.target.peak
-        return np.minimum(fit.kwp @ by_day * fit.gain, fit.limit)
+            return unshaded
+        return np.minimum(unshaded * fit.gain[daylight], fit.limit)
 
     def _readings(
-        self, power: np.ndarray, curve: np.ndarray, window: slice, fit: PlantFit | None
+        self, power: np.ndarray, curve: np.ndarray, cells: tuple[slice, slice], fit: PlantFit | None
     ) -> Readings:
         if fit is None:  # the peak may come from later rows, so only a zero tells anything
             power = np.where(power > 0, curve, power)
         elif fit.days < MIN_KNOWN_DAYS:
             power = np.where(power > MAX_OUTAGE_INDEX * curve, curve, power)
         meter = self._meter
-        return state.weigh(power, curve, meter.clear_ghi[window], meter.forecast_class[window])
+        return state.weigh(power, curve, meter.clear_ghi[cells], meter.forecast_class[cells])
 
     def _states(self) -> np.ndarray:
         """Records of `STATE`, shape (days, slots)."""
@@ -214,7 +221,8 @@ class PlantHistory:
         weight = np.stack([each.readings.weight for each in self.fits])
         days = np.array(self.days)[:, None] + np.arange(-TRACKED_DAYS, 1)
         is_light = meter.clear_ghi[days - meter.first_day] > 0
-        return state.track_state(Readings(kind, weight), is_light, self.slot_hours)
+        with one_blas_thread():
+            return state.track_state(Readings(kind, weight), is_light, self.slot_hours)
 
     @cached_property
     def _meter(self) -> "MeterDays":
@@ -280,6 +288,11 @@ def usual_plant(row_count: int) -> np.ndarray:
     plant["newest_size"] = 1
     plant["curve_size"] = 1
     return plant
+
+
+def _span_of(mask: np.ndarray) -> slice:
+    """From the first position where the mask holds to the last, or all if it never does."""
+    return slice(mask.argmax(), len(mask) - mask[::-1].argmax())
 
 
 def _without_censored_slots(power: np.ndarray, curtailed: np.ndarray) -> np.ndarray:

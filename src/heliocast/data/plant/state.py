@@ -47,7 +47,8 @@ BRIGHT_SHARE = 0.01
 MAX_CLOUDY_INDEX = 1.15
 
 # Readings are sorted into bins of their index. The first holds those that are as good as zero.
-INDEX_EDGES = 0.005 * 1.05 ** np.arange(145)
+BIN_FACTOR = 1.05
+INDEX_EDGES = 0.005 * BIN_FACTOR ** np.arange(145)
 CLOUD_HOURS = 4.0  # clouds last, so it takes this long to make one independent reading
 MIN_LIKELIHOOD = 1e-6  # of a bin
 # Clouds explain neither a zero nor an excess, so these count in full. Costs are log-likelihoods.
@@ -109,9 +110,10 @@ def weigh(
     full_curve = FULL_CURVE_SHARE * curve.max(axis=1, keepdims=True)
     height = np.minimum(curve / full_curve.clip(1e-9), clear_ghi / FULL_CLEAR_GHI)
     weight = np.where(np.isnan(power), 0, height.clip(0, 1) ** 2)
-    counts = weight > 0
-    bins = np.zeros(power.shape, int)
-    bins[counts] = INDEX_EDGES.searchsorted(power[counts] / curve[counts])
+    # A logarithm finds the bin several times faster than a search does.
+    in_first_edges = np.fmax(power / (INDEX_EDGES[0] * curve.clip(1e-9)), 1)
+    bins = np.ceil(np.log(in_first_edges) / np.log(BIN_FACTOR)).astype(int)
+    bins = np.minimum(bins, len(INDEX_EDGES))
     return Readings(forecast_class * (len(INDEX_EDGES) + 1) + bins, weight)
 
 
