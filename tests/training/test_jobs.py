@@ -17,7 +17,8 @@ import heliocast
 from heliocast.core import workers
 from heliocast.core.errors import HeliocastError
 from heliocast.core.workers import Workers
-from heliocast.features import timeline
+from heliocast.features import batch, context, timeline
+from heliocast.training import backtest
 
 
 def test_workers_give_the_same_forecasts_curves_and_log(tmp_path):
@@ -122,11 +123,15 @@ def test_a_refit_above_the_cap_goes_on_from_the_validated_weights(warm, tmp_path
     assert len(watcher.epochs[1]) == (1 if warm else 3)
 
 
-def test_a_fleet_in_blocks_is_forecast_as_it_is_whole(tmp_path, monkeypatch):
+def test_a_large_fleet_is_forecast_as_a_small_one_is(tmp_path, monkeypatch):
     table = write_fleet(tmp_path, meters(days=24))
-    run = partial(heliocast.train, model="mlp", settings=QUICK | {"horizon": "6h"}, sites=table)
-    whole = run(folder=tmp_path / "whole")
+    settings = QUICK | {"horizon": "36h", "issue_every": "5h", "nearby": "50km"}
+    run = partial(heliocast.train, model="mlp", settings=settings, sites=table)
+    monkeypatch.setattr(batch, "WITHOUT_NEIGHBOURS_EVERY", 10**9)  # it goes by the row's number
+    small = run(folder=tmp_path / "small")
     monkeypatch.setattr(timeline, "BLOCK_ROWS", 1)
-    in_blocks = run(folder=tmp_path / "blocks")
-    pd.testing.assert_frame_equal(in_blocks.forecasts, whole.forecasts, atol=1e-3)
-    pd.testing.assert_frame_equal(in_blocks.totals, whole.totals, atol=1e-3)
+    for module in (timeline, context, backtest):
+        monkeypatch.setattr(module, "LARGE_ROWS", 1)
+    large = run(folder=tmp_path / "large")
+    pd.testing.assert_frame_equal(large.forecasts, small.forecasts, rtol=1e-3, atol=0.02)
+    pd.testing.assert_frame_equal(large.totals, small.totals, rtol=1e-3, atol=0.02)

@@ -219,7 +219,7 @@ class Batch:
 
     def moves(self, window: int) -> np.ndarray:
         """Whether the clear-sky index is known, and how it moved: (issue times, window, 3)."""
-        return self._window(self._view.context.moves.values, window)
+        return self._window(self._view.context.moves.values, window).astype(np.float32, copy=False)
 
     @property
     def recent(self) -> Features:

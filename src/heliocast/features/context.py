@@ -20,7 +20,7 @@ from heliocast.features.known_ahead import RADIANS_PER_DAY, TYPICAL_INDEX, centr
 from heliocast.features.named import Features
 from heliocast.features.running import carry_forward, running_means, shifted
 from heliocast.features.task import MINUTES_PER_DAY, Task
-from heliocast.features.timeline import Timeline
+from heliocast.features.timeline import LARGE_ROWS, Timeline
 
 WINDOWS = {"1h": HOUR, "3h": 3 * HOUR, "1d": DAY, "3d": 3 * DAY, "10d": 10 * DAY}
 DAILY_WINDOWS = [2, 4, 7, 14, 30]  # days; they replace `WINDOWS` for daily data
@@ -97,10 +97,12 @@ class Context:
 
     def _joined(self, features_of: Callable[["BlockContext"], Features]) -> Features:
         """The features of all sites, made a block at a time, since the work takes much memory."""
+        # Only a fit has so many rows at once, and it learns as well from three digits.
+        dtype = np.float16 if len(self.timeline) > LARGE_ROWS else np.float32
         for rows, block in self.timeline.blocks():
             part = features_of(BlockContext(block, self.task))
             if rows.start == 0:
-                values = np.empty((len(self.timeline), len(part.names)), dtype=np.float32)
+                values = np.empty((len(self.timeline), len(part.names)), dtype)
             values[rows] = part.values
         return Features(part.names, values)
 

@@ -31,7 +31,10 @@ class Features:
 
     def take(self, rows: np.ndarray) -> "Features":
         """All the features at these positions of the first axis."""
-        return Features(self.names, self.values.take(rows, axis=0))
+        values = self.values.take(rows, axis=0)
+        if values.dtype == np.float16:  # which is for storage, and not for arithmetic
+            values = values.astype(np.float32)
+        return Features(self.names, values)
 
     def _position(self, name: str) -> int:
         if name not in self.names:

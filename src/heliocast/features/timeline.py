@@ -32,6 +32,8 @@ from heliocast.features.runs import Runs, build_runs, join_runs, offsets_around
 from heliocast.features.task import Task
 
 BLOCK_ROWS = 80_000  # `Timeline.blocks` adds sites to a block until it has this many rows
+LARGE_ROWS = 500_000  # a fit on a timeline of more rows takes care to need little memory
+MAX_COPIED_SHARE = 0.75  # of a large timeline; a longer part of it shares the whole's arrays
 SPARE_ROWS = 2  # at each end of a cut, because local days differ in length
 # Where the modelled clear sky is bright, a data.clear_sky value far below it is a placeholder.
 BRIGHT_CLEAR_SKY = 100  # W/m²
@@ -130,14 +132,16 @@ class Timeline(KnownAhead):
     def known_within(self, period: Period, history: int, task: Task) -> "Timeline":
         """The period as it looked at its end, with nothing measured outside it.
 
-        This is what a fit may see. The cut is padded with `history` rows before the period, and
-        with the task's horizon after it.
+        This is what a fit may see. The cut is padded with at least `history` rows before the
+        period, and with at least the task's horizon after it.
         """
         padded = Period(
             period.start - (history + SPARE_ROWS) * self.step,
             period.end + (_rows_ahead(task) + SPARE_ROWS) * self.step,
         )
-        cut = self._cut(self.rows_within(padded))
+        kept = self.rows_within(padded)
+        keeps_all = len(self) > LARGE_ROWS and kept.mean() > MAX_COPIED_SHARE
+        cut = self._cut(slice(None) if keeps_all else kept)
         within = cut.rows_within(period)
         # `observed` was checked against later days, so the period's last days use `measured`.
         has_hindsight = cut.end <= (period.end - HINDSIGHT).to_datetime64()

@@ -227,6 +227,7 @@ class Engine:
         for pipeline in (self.climatology, self.reference, *self.weather_only):
             for fit in pipeline.fits(split, label):
                 fit.start()
+            split.train.store.views.pop(pipeline.preprocessor, None)  # to free its arrays
         self.method.fit(split, run_fits, label)
         if split.is_refit and not all(each.state["fitted"].any() for each in self.pipelines()):
             log.warning("There is too little daylight to learn from: the fallback forecasts.")

@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import deepcopy
 from dataclasses import replace
+from functools import cached_property
 from math import ceil
 from typing import NamedTuple
 
@@ -24,7 +25,7 @@ from heliocast.features.nearby import Neighbour, neighbours_of, with_neighbours
 from heliocast.features.preprocessor import FeatureStore
 from heliocast.features.split import Split
 from heliocast.features.task import Task, parse_task
-from heliocast.features.timeline import Timeline, join_timelines
+from heliocast.features.timeline import LARGE_ROWS, Timeline, join_timelines
 from heliocast.forecast.engine import Engine, Forecasts
 from heliocast.forecast.pipeline import ModelFit, RunFits
 from heliocast.forecast.portfolio import PlantSums
@@ -81,8 +82,7 @@ class Backtest:
         engine: Unfitted at first. `run` leaves it as the last fold has fitted it.
         folds: One, or with `split.refit_every` one for each stretch of the test period.
         late_plants: A portfolio's plants whose data begin too late to be learned from.
-        tested: The timeline of the engine's sites and one for each late plant, or else one for
-            each of `split.test_sites`.
+        timeline: What the fits learn from. In most runs it holds the test period too.
         portfolio: With `portfolio=`, the groups' totals, under `validation` and `test`.
         importance: With the key `importance`, what `run` has measured on the validation period.
     """
@@ -132,16 +132,37 @@ class Backtest:
             transfer.warn_if_validation_was_seen(self.engine, first.validation)
 
         start = min(fold.train.start for fold in (*first.earlier, first))
-        end = self.folds[-1].history.end if held_out else self.test_period.end
-        self.timeline = pooled_timeline(self.engine, sites, Period(start, end), config["jobs"])
-        self.tested = [] if held_out else [Tested(self.timeline, self.test_period)]
-        for data in (*held_out, *late_plants):
-            self.tested.append(held_out_timeline(self.engine, data, self.test_period, sites))
+        end = self.folds[-1].history.end
+        self._sites = sites
+        self._unlearned = [*held_out, *late_plants]
+        self._jobs = config["jobs"]
+        # A large fleet's test period gets its timeline after the fits, to leave them the memory.
+        is_large = len(sites) * task.steps_in(end - start) > LARGE_ROWS
+        self._defers_test = is_large and len(self.folds) == 1 and not held_out
+        if not (held_out or self._defers_test):
+            end = self.test_period.end
+        self.timeline = pooled_timeline(self.engine, sites, Period(start, end), self._jobs)
         _check_nearby(self.engine)
         self._check_windows(first.history.end - min(site.grid.anchor for site in sites))
-        if self.has_test_period:
-            self._check_test_size()
-            self._check_test_measurements()
+        if self._defers_test:
+            issues = (self.test_period.end - self.test_period.start) // _between_issues(task)
+            self._check_forecast_count(len(sites) * issues // self.issue_every)
+        else:
+            self._check_test_period()
+
+    @cached_property
+    def tested(self) -> list[Tested]:
+        """The timeline of the engine's sites, unless some are held out, and one for each other."""
+        period = self.test_period
+        others = [
+            held_out_timeline(self.engine, data, period, self._sites) for data in self._unlearned
+        ]
+        if self.held_out:
+            return others
+        timeline = self.timeline
+        if self._defers_test and self.has_test_period:
+            timeline = pooled_timeline(self.engine, self._sites, period, self._jobs)
+        return [Tested(timeline, period), *others]
 
     @property
     def has_test_period(self) -> bool:
@@ -183,6 +204,8 @@ class Backtest:
             self._fit(self.engine, split, run_fits, f"{label} refit")
             del split
             self._free_copies()
+            if self._defers_test:
+                self._check_test_period()
             self._forecast(self.engine, self.test_times(fold.test), on_test, "test")
 
     def validated_split(self, fold: Fold) -> Split:
@@ -288,8 +311,13 @@ class Backtest:
         rows = issue_rows(timeline, task, self.engine.serving(new_site).sites, period)
         return one_in(self.issue_every, timeline, task, rows)
 
+    def _check_test_period(self) -> None:
+        if self.has_test_period:
+            self._check_test_size()
+            self._check_test_measurements()
+
     def _check_test_size(self) -> None:
-        """Refuse, before any training, a test period with no forecasts or with too many."""
+        """Refuse a test period with no forecasts or with too many."""
         task = self.engine.task
         tested = list(self.test_times(self.test_period))
         count = sum(len(each.rows) for each in tested)
@@ -299,19 +327,24 @@ class Backtest:
                 f"No forecast is issued from {self.test_period}. "
                 f"Lengthen the test period{other_fix}."
             )
-        require_room(self.engine, count // len(self.engine.sites))
-        size = count * task.leads * (1 + len(task.quantiles) // QUANTILES_PER_FORECAST)
-        if size > MAX_FORECASTS:
-            raise HeliocastError(
-                f"That is {size:,} forecasts, and the limit is {MAX_FORECASTS:,}. Shorten horizon "
-                "or split.test_length, choose a coarser data.step, or set issue_every."
-            )
+        self._check_forecast_count(count)
         if not any(
             in_horizon(store.timeline, task, rows, future_rows(task, rows)).any()
             for store, rows, _ in self.pieces(tested)
         ):
             raise HeliocastError(
                 "No forecast reaches an interval within hours. Lengthen horizon, or move issue_at."
+            )
+
+    def _check_forecast_count(self, count: int) -> None:
+        """Refuse so many issue times, over all sites, if their forecasts would be too many."""
+        task = self.engine.task
+        require_room(self.engine, count // len(self.engine.sites))
+        size = count * task.leads * (1 + len(task.quantiles) // QUANTILES_PER_FORECAST)
+        if size > MAX_FORECASTS:
+            raise HeliocastError(
+                f"That is {size:,} forecasts, and the limit is {MAX_FORECASTS:,}. Shorten horizon "
+                "or split.test_length, choose a coarser data.step, or set issue_every."
             )
 
     def _check_test_measurements(self) -> None:
