@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from fleets import meters, write_fleet
+from layouts import LYON, MUNICH, Layout
 from lightning import Callback
 from runs import QUICK, train
 from synthetic import site_keys, weather
@@ -135,3 +136,11 @@ def test_a_large_fleet_is_forecast_as_a_small_one_is(tmp_path, monkeypatch):
     large = run(folder=tmp_path / "large")
     pd.testing.assert_frame_equal(large.forecasts, small.forecasts, rtol=1e-3, atol=0.02)
     pd.testing.assert_frame_equal(large.totals, small.totals, rtol=1e-3, atol=0.02)
+
+
+def test_a_fleet_with_weather_runs_is_forecast_whatever_its_blocks(tmp_path, monkeypatch):
+    layout = Layout((MUNICH, LYON), settings={"data.nwp_delay": "5h"})
+    whole = layout.train(tmp_path / "whole", "mlp")
+    monkeypatch.setattr(timeline, "BLOCK_ROWS", 1)
+    in_blocks = layout.train(tmp_path / "blocks", "mlp")
+    pd.testing.assert_frame_equal(in_blocks.forecasts, whole.forecasts, atol=1e-2)

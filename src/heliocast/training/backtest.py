@@ -233,7 +233,10 @@ class Backtest:
     def pieces(self, issue_times: Iterable[IssueTimes]) -> Iterator[IssueTimes]:
         """The issue times, in pieces whose forecast tables are small."""
         for store, all_rows, new_site in issue_times:
-            for block_rows, block in store.timeline.blocks():
+            blocks = list(store.timeline.blocks())
+            if self.engine.task.nwp:  # the features of the runs are made for all sites at once
+                blocks = [(slice(0, len(store.timeline)), store.timeline)]
+            for block_rows, block in blocks:
                 in_block = (all_rows >= block_rows.start) & (all_rows < block_rows.stop)
                 scored = FeatureStore(self._as_scored(block), self.engine.task)
                 for rows in self._in_pieces(all_rows[in_block] - block_rows.start):
