@@ -11,6 +11,7 @@ from benchmarks.surfrad import backtest, figure, rmse, scored, slashed
 ROW = ["site", "issue_time", "end"]
 # Chronos learns nothing, so it needs no validation forecasts. Its own range comes at no cost.
 ZERO_SHOT = {"split.validation_length": "2d", "quantiles": [0.1, 0.9], "calibrate": False}
+ONE_PROCESS = {"jobs": 1}  # whose CPU time is then the whole cost
 EVERY_TIME_OF_DAY = "1155min"  # 77 steps, which share no factor with the 96 of a day
 
 
@@ -20,7 +21,7 @@ def run(shared: Path) -> list[dict]:
 
 def minutes(shared: Path) -> list[dict]:
     """SURFRAD in 2024, with an LSTM for each station, trained on 2023."""
-    sample = {"issue_every": EVERY_TIME_OF_DAY}
+    sample = ONE_PROCESS | {"issue_every": EVERY_TIME_OF_DAY}
     lstm, lstm_seconds = _with_cpu_seconds(scored, shared, "lstm", False, sample)
     chronos, seconds = _with_cpu_seconds(scored, shared, "chronos", True, sample | ZERO_SHOT)
     _require_same_rows(lstm, chronos)
@@ -38,7 +39,7 @@ def day_ahead(shared: Path) -> list[dict]:
     """The same stations in 2020 with ECMWF's runs. One LSTM learns from all, up to 2019."""
 
     def rows(model: str, settings: dict[str, Any]) -> pd.DataFrame:
-        settings = TEST | TOMORROW | {"issue_every": "3d"} | settings
+        settings = TEST | TOMORROW | ONE_PROCESS | {"issue_every": "3d"} | settings
         return backtest(model, settings, sites=shared / "data/hres/sites.csv").query("scored")
 
     lstm, lstm_seconds = _with_cpu_seconds(rows, "lstm", {})
