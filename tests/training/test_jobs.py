@@ -17,7 +17,7 @@ from synthetic import site_keys, weather
 import heliocast
 from heliocast.core import workers
 from heliocast.core.errors import HeliocastError
-from heliocast.core.workers import Workers
+from heliocast.core.workers import Workers, in_background
 from heliocast.features import batch, context, timeline
 from heliocast.training import backtest
 
@@ -66,6 +66,16 @@ def test_by_default_only_long_work_takes_cores_and_only_idle_ones(processes_used
     assert processes_used(seconds=5, idle=0) == 1
     monkeypatch.setenv("OMP_NUM_THREADS", "1")  # as a parallel sweep's launcher does
     assert processes_used(seconds=5) == 1
+
+
+def test_calls_in_the_background_keep_their_order_and_their_errors(monkeypatch):
+    monkeypatch.setattr(workers, "_allowed_cores", lambda: 2)
+    inverses = []
+    background = in_background(lambda number: inverses.append(1 / number), jobs=None)
+    with pytest.raises(ZeroDivisionError), background as call:
+        for number in (1, 2, 4, 0):
+            call(number)
+    assert inverses == [1, 0.5, 0.25]
 
 
 def test_a_worker_that_dies_is_explained():

@@ -11,7 +11,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from logging.handlers import QueueHandler
 from pathlib import Path
@@ -53,13 +53,18 @@ class Workers:
         self._has_started = False
 
     def run(
-        self, tasks: Sequence[Callable[[], Any]], elsewhere: Sequence[Callable[[], Any]] = ()
+        self,
+        tasks: Sequence[Callable[[], Any]],
+        elsewhere: Sequence[Callable[[], Any]] = (),
+        expected_seconds: float = 0.0,
     ) -> Iterator[Any]:
         """The result of each task, in order.
 
         Args:
             elsewhere: What a worker runs in place of each task, if not the task itself.
+            expected_seconds: The least that a task will take, which spares timing the first.
         """
+        self._task_seconds = max(self._task_seconds, expected_seconds)
         if len(tasks) < 2:
             yield from map(self._run_here, tasks)
             return
@@ -92,6 +97,28 @@ class Workers:
         if is_worthwhile(processes):
             processes = min(processes, _idle_cores())
         return processes if is_worthwhile(processes) else 1
+
+
+@contextmanager
+def in_background(function: Callable[[T], None], jobs: int | None) -> Iterator[Callable[[T], None]]:
+    """Gives a stand-in for `function` that returns at once, if the run may use a second core.
+
+    The calls run on one other thread, in order, and all have ended when the block has.
+    """
+    if jobs == 1 or _allowed_cores() == 1:
+        yield function
+        return
+    calls: list[Future[None]] = []
+
+    def call(argument: T) -> None:
+        if calls:
+            calls.pop().result()  # so that arguments do not pile up, and an error is raised here
+        calls.append(thread.submit(function, argument))
+
+    with ThreadPoolExecutor(1) as thread:
+        yield call
+        if calls:
+            calls.pop().result()
 
 
 def _allowed_cores() -> int:

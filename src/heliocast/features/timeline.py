@@ -147,12 +147,16 @@ class Timeline(KnownAhead):
         has_hindsight = cut.end <= (period.end - HINDSIGHT).to_datetime64()
         is_usual = (cut.capacity == 1) | cut.dark
         observed = np.where(has_hindsight, cut.observed, np.where(is_usual, cut.measured, np.nan))
+        metered = np.where(within | cut.dark, cut.metered, np.nan)
+        counted = metered  # they differ only with events or curtailment
+        if not np.array_equal(cut.counted, cut.metered, equal_nan=True):
+            counted = np.where(within | cut.dark, cut.counted, np.nan)
         return replace(
             cut,
             measured=np.where(within | cut.dark, cut.measured, np.nan),
             observed=np.where(within, observed, np.nan),
-            metered=np.where(within | cut.dark, cut.metered, np.nan),
-            counted=np.where(within | cut.dark, cut.counted, np.nan),
+            metered=metered,
+            counted=counted,
             flagged=within & np.where(has_hindsight, cut.flagged, ~is_usual),
             inputs=cut.inputs.where(np.broadcast_to(within[:, None], cut.inputs.shape)),
         )

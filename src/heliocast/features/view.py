@@ -82,12 +82,14 @@ class View:
     @cached_property
     def sequence(self) -> np.ndarray:
         """The kept rows, in order; never empty, so that it can always be indexed."""
-        return np.flatnonzero(self.kept) if self.kept.any() else np.array([len(self.kept) - 1])
+        if not self.kept.any():
+            return np.array([len(self.kept) - 1])
+        return np.flatnonzero(self.kept).astype(np.int32)
 
     @cached_property
     def position(self) -> np.ndarray:
         """For each row, the place in `sequence` of the last kept row up to it."""
-        return np.cumsum(self.kept) - 1
+        return np.cumsum(self.kept, dtype=np.int32) - 1
 
     @cached_property
     def measured(self) -> np.ndarray:

@@ -48,7 +48,7 @@ MAIN_LABEL = "loss"  # names the first fit's loss curves; the other fits add wor
 MAX_SEED = 2**32 - 1
 MAX_FORECASTS = 500_000_000  # some 10 GB on disk
 QUANTILES_PER_FORECAST = 4  # this many quantiles take as much room as a row without any
-CELLS_AT_ONCE = 6_000_000  # numbers in memory while a piece of the table is made
+CELLS_AT_ONCE = 3_000_000  # numbers in memory while a piece of the table is made
 CELLS_PER_ROW = 14
 CELLS_PER_QUANTILE = 3
 ROWS_WORTH_FREEING = 200_000  # with a longer timeline, garbage is collected between fits
@@ -193,6 +193,8 @@ class Backtest:
             label = MAIN_LABEL if number == 1 else f"{MAIN_LABEL} fold {number}"
             split = self.validated_split(fold)
             self._fit(self.engine, split, run_fits, label)
+            split = replace(split)  # without the features that the fit has cached in it
+            self._free_copies()
             # Later folds validate within the test period, so the first one alone may rank settings.
             if number == 1:
                 self._forecast(self.engine, self._validation(split), on_validation, "validation")
@@ -200,7 +202,6 @@ class Backtest:
                     self._measure_importance(split)
 
             split = replace(split, train_period=fold.history, validation_period=None)
-            self._free_copies()
             self._fit(self.engine, split, run_fits, f"{label} refit")
             del split
             self._free_copies()
@@ -293,9 +294,9 @@ class Backtest:
         sums = PlantSums(engine.portfolio.groups)
         for piece in self.pieces(issue_times):
             forecasts = piece.forecast(engine, self.max_zenith)
-            receive(forecasts)
             if engine.portfolio.key:
                 sums.add(*forecasts)
+            receive(forecasts)
         if engine.portfolio.key:
             totals = Forecasts(*engine.portfolio.forecast(sums, self.max_zenith))
             self.portfolio.setdefault(split_name, []).append(totals)

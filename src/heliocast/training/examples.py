@@ -90,6 +90,7 @@ class Examples:
 
         view = reference.preprocessor.view(store)
         reference_batch = make_batch(view, batch.last_rows, batch.steps)
+        del store.views[reference.preprocessor]  # so that its arrays are freed before training
         predicted = checked_predict(reference.models[0], reference_batch)
         forecast = batch.transform(reference_batch.untransform(predicted)[..., 0])
         answered = np.isfinite(forecast) & (reference_batch.future_rows == batch.future_rows)

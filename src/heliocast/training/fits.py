@@ -24,6 +24,8 @@ from heliocast.training.trainer import NetworkTrainer
 log = logging.getLogger(__name__)
 
 START_SECONDS = 6.0  # a worker takes about this long to import torch and Lightning
+STEP_SECONDS = 2e-3  # what Lightning and the optimiser need for a step
+FORECAST_SECONDS = 1e-6  # what a small network needs to learn from one example and lead
 
 CurvePoint = tuple[dict[str, float], int | None]  # losses by name, and their epoch
 
@@ -70,8 +72,9 @@ class Fitter:
         here = [partial(self.trainer.fit, fit, is_alone) for fit in shared]
         threads = torch.get_num_threads()
         elsewhere = [partial(_fit_in_worker, self._sent_trainer(), fit, threads) for fit in shared]
+        seconds = sum(map(self._least_seconds, shared)) / max(len(shared), 1)
         bar = None
-        for number, fitted in enumerate(self.workers.run(here, elsewhere)):
+        for number, fitted in enumerate(self.workers.run(here, elsewhere, seconds)):
             if fitted is None:
                 continue
             self._take(shared[number], fitted)
@@ -83,6 +86,16 @@ class Fitter:
             bar.update()
         if bar is not None:
             bar.close()
+
+    def _least_seconds(self, fit: ModelFit) -> float:
+        """A low guess at the time that a fit will take."""
+        if not fit.needs_descent:
+            return 0.0
+        network = fit.network
+        examples = network.epoch_size(len(fit.train))
+        steps = examples / network.batch_size_for(examples)
+        epoch_seconds = steps * STEP_SECONDS + examples * fit.train.leads * FORECAST_SECONDS
+        return self.trainer.keys.get("max_epochs", network.epochs) * epoch_seconds
 
     def _sent_trainer(self) -> NetworkTrainer:
         """The trainer without its loggers and progress bars, which belong to this process."""

@@ -14,6 +14,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from heliocast.core.clock import format_duration
 from heliocast.core.errors import HeliocastError
 from heliocast.core.files import atomic, csv_text, write_text
+from heliocast.core.workers import in_background
 from heliocast.data.findings import listing
 from heliocast.data.site_data import SiteData
 from heliocast.features.nearby import distances
@@ -102,8 +103,12 @@ class PreparedRun:
             with atomic(self.folder / "forecasts.parquet") as scratch, scratch.open("wb") as file:
                 validation = ValidationResults()
                 test = TestResults(self.engine.task, self.backtest.test_sites[0], file)
-                with self.record.timing("fit_and_forecast"), closing(test):
-                    self.backtest.run(self.fitter.run, validation.add, test.add)
+                with (
+                    self.record.timing("fit_and_forecast"),
+                    closing(test),
+                    in_background(test.add, self.job.config["jobs"]) as add_to_test,
+                ):
+                    self.backtest.run(self.fitter.run, validation.add, add_to_test)
                 metrics = _join_metrics(validation, test)
                 if not self.backtest.scores_flagged:  # a plant that is down can give any error
                     require_plausible_scores(metrics, self.data.sites)
