@@ -136,6 +136,29 @@ def test_curtailment_is_not_learned_as_cloud(run, tmp_path, capsys):
     assert "data.curtailed is absent" in capsys.readouterr().err
 
 
+def test_a_plant_that_is_nearly_always_held_back_has_a_wide_range_and_asks_for_its_size():
+    home = PLANT.assign(power=PLANT["power"].clip(upper=0.3), full=PLANT["power"] > 0.3)
+    model = heliocast.pretrained("6h", [0.1, 0.9])
+    at = pd.Timestamp(AT).normalize() + pd.Timedelta("14h")
+    keys = {"at": at, "curtailed": "full", **METER}
+    free = model.forecast(PLANT, at=at, **METER)
+    guessed = model.forecast(home, **keys)
+    described = model.forecast(home, pv={"kwp": 1.25 * PLANT["power"].max()}, **keys)
+
+    def asks(table):
+        return any("pv.kwp" in each["message"] for each in table.attrs["warnings"])
+
+    def width(rows):
+        return (rows["q90"] - rows["q10"]).sum() / rows["forecast"].sum()
+
+    assert asks(guessed) and not asks(described) and not asks(free)
+    assert width(guessed) > 1.3 * width(described)
+    [today] = guessed.attrs["totals"]
+    assert today["q90"] - today["measured"] == pytest.approx(guessed["q90"].sum(), rel=0.01)
+    for table in (guessed, described):
+        assert 0.5 < table["forecast"].sum() / free["clear_sky"].sum() < 1.2
+
+
 @pytest.mark.parametrize(("limit", "keys"), [(1.5, {}), (1.2, {"pv": {"inverter_kw": 1.2}})])
 def test_nothing_exceeds_the_inverters_limit(limit, keys, run):
     clipped = meter(SKY, limit=1.5)

@@ -8,6 +8,7 @@ import numpy as np
 # So one threshold, or one network, serves a pyranometer, a balcony and a solar farm.
 PER_MILLE = 1000.0
 PEAK_QUANTILE = 0.995
+KWP_PER_PEAK = 1.25  # the usual ratio of a plant's DC rating to its meter's peak
 
 # The constants of `Target.ceiling`. The two factors multiply the extraterrestrial irradiance in
 # W/m², and give thousandths of the peak.

@@ -49,6 +49,7 @@ OPEN_SHARES = (0.15, 0.4, 0.75)
 ERROR_MEMORY = 8.0  # hours; the correlation of two errors falls by a factor of e in this time
 # From this chance that a plant is down or has changed, a day's quantiles are its intervals' sums.
 DECISIVE_CHANCE = 0.1
+DECISIVE_SPREAD = 0.1  # they are so too from this spread of a curtailed plant's curve
 # The quantiles at these levels and beyond are widened, if need be, to hold a total's forecast.
 CENTRAL_LEVELS = (0.1, 0.9)
 # An upper quantile below this share of the forecast shows a true skew, and is not widened.
@@ -201,9 +202,11 @@ class DailyConformal(Conformal):
         if not self.task.quantiles:
             return totals
         open_part = self._shifted(totals, timeline.site[totals.issue_row])
-        # A plant that may be down stays so for hours, so that doubt does not cancel in a day.
+        # A plant that may be down stays so for hours, and a wrong curve is wrong all day. So those
+        # doubts do not cancel in a total.
         state = timeline.plant["state"][totals.issue_row - self.task.delay]
-        doubt = (chance_unusual(state) / DECISIVE_CHANCE).clip(max=1)
+        doubt = chance_unusual(state) / DECISIVE_CHANCE
+        doubt = np.maximum(doubt, totals.curve_spread / DECISIVE_SPREAD).clip(max=1)
         open_part += doubt[:, None] * (totals.open_outputs - open_part)
         open_part = self._widened(open_part, totals.clear_sky, timeline.day[totals.last_row])
         missed = _with_errors_cancelling(totals.missed, totals.missed_hours)

@@ -74,6 +74,27 @@ class Capacity:
         return result
 
 
+def with_unsure_curve(
+    values: np.ndarray, curve_spread: np.ndarray, quantiles: tuple[float, ...]
+) -> np.ndarray:
+    """With the quantiles widened for an error of the curve, which is independent of the sky's.
+
+    Args:
+        values: Shape (issue times, leads, 1 + quantiles), with the quantiles in order.
+        curve_spread: That of the curve's logarithm, shape (issue times, leads).
+    """
+    unsure = curve_spread > 0
+    if not (quantiles and unsure.any()):
+        return values
+    forecast = values[unsure, :1]
+    by_sky = values[unsure, 1:] - forecast
+    by_curve = forecast * np.expm1(ndtri(quantiles) * curve_spread[unsure, None])
+    squares = by_sky * np.abs(by_sky) + by_curve * np.abs(by_curve)  # with their signs
+    widened = values.copy()
+    widened[unsure, 1:] = (forecast + np.sign(squares) * np.sqrt(np.abs(squares))).clip(0)
+    return widened
+
+
 def _mixed_quantiles(
     usual: np.ndarray,
     quantiles: np.ndarray,

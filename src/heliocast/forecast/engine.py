@@ -28,7 +28,7 @@ from heliocast.features.task import Task
 from heliocast.features.timeline import Timeline, build_timeline
 from heliocast.forecast.blend import build_method
 from heliocast.forecast.calibration import Calibrated
-from heliocast.forecast.capacity import Capacity
+from heliocast.forecast.capacity import Capacity, with_unsure_curve
 from heliocast.forecast.fallback import Basis, freshness, reliance
 from heliocast.forecast.pipeline import Pipeline, RunFits
 from heliocast.forecast.portfolio import Portfolio
@@ -310,6 +310,8 @@ class Engine:
         if timeline.is_power:
             plant = Capacity.expected(timeline, self.task, issue_rows)
             capacity = plant.mean
+            curve_spread = timeline.plant["curve_spread"][future]
+            values = with_unsure_curve(values, curve_spread, self.task.quantiles)
             values = plant.apply(values, self.task.quantiles)
             reference *= capacity
             values = restricted_ahead(values, timeline, self.task, issue_rows)

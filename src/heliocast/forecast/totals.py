@@ -44,6 +44,7 @@ class Totals:
         clear_sky: The clear-sky total of the late and the remaining part, which are "open".
         open_hours: Their hours of daylight.
         open_share: `clear_sky` as a share of the whole day's.
+        curve_spread: How unsure curtailment has left `clear_sky`, as a share of it.
         highest: The most that the total can come to.
         observed: What it came to, or NaN if that is not known well enough to score.
     """
@@ -60,6 +61,7 @@ class Totals:
     clear_sky: np.ndarray
     open_hours: np.ndarray
     open_share: np.ndarray
+    curve_spread: np.ndarray
     highest: np.ndarray
     observed: np.ndarray
 
@@ -152,6 +154,7 @@ def add_up(
                 clear_sky=open_clear_sky,
                 open_hours=sums.daylight_hours(first_late, stop),
                 open_share=open_clear_sky / days_clear_sky.clip(1e-9),
+                curve_spread=sums.unsure_clear_sky(first_late, stop) / open_clear_sky.clip(1e-9),
                 highest=highest,
                 observed=np.where(can_be_scored, sums.observed(first, stop), np.nan),
             )
@@ -203,6 +206,7 @@ class DaySums:
 
         daylight = ~timeline.dark[rows]
         hours = np.where(daylight, (timeline.end[rows] - timeline.start[rows]) / ONE_HOUR, 0)
+        clear_sky = timeline.clear_sky[rows] * hours
         counted = timeline.counted[rows]
         missed_hours = np.where(np.isnan(counted), hours, 0)
         observed = timeline.observed[rows]
@@ -213,7 +217,8 @@ class DaySums:
 
         self.daylight_rows = sums(daylight)
         self.daylight_hours = sums(hours)
-        self.clear_sky = sums(timeline.clear_sky[rows] * hours)
+        self.clear_sky = sums(clear_sky)
+        self.unsure_clear_sky = sums(clear_sky * timeline.plant["curve_spread"][rows])
         self.ceiling = sums(ceiling * hours)
         self.measured = sums(counted * hours)
         self.estimated = sums(estimated * hours[:, None])
@@ -221,7 +226,7 @@ class DaySums:
         self.missed_hours = sums(missed_hours)
         self.missed_ceiling = sums(ceiling * missed_hours)
         self.observed = sums(observed.clip(0) * hours)
-        self.unobserved_clear_sky = sums(np.isnan(observed) * timeline.clear_sky[rows] * hours)
+        self.unobserved_clear_sky = sums(np.isnan(observed) * clear_sky)
 
 
 class SpanSums:

@@ -24,6 +24,7 @@ MIN_HISTORY_SHARE = 0.9  # a file with less of the daylight that a model reads g
 MIN_WARNED_CHANCE = 0.8
 MAX_CHANGE_AGE = 30  # days, after which a plant's new level is no news
 WORKING_INDEX = 0.15  # a plant that gives more than this share of its clear-sky curve is not down
+MAX_CURVE_SPREAD = 0.35  # a curtailed plant whose curve is less sure gets a warning
 # The kinds of `Fault` that `_plant_warnings` puts into an owner's words.
 PLANT_KINDS = ("outage", "scale")
 
@@ -61,6 +62,7 @@ def forecast_warnings(
     messages: dict[str, str | None] = {}
     if data.target.is_power:
         messages |= _plant_warnings(engine, data, timeline, forecast)
+        messages["data"] = _unseen_plant(engine, timeline, forecast)
     if reader.has_measurements:
         messages["stale"] = _stale(timeline, forecast, data_age, expected_delay)
     if pd.notna(data_age):
@@ -112,6 +114,18 @@ def _plant_warnings(
     if scale := faults.get("scale"):
         messages["scale"] = scale.sentence
     return messages
+
+
+def _unseen_plant(engine: Engine, timeline: Timeline, forecast: Forecast) -> str | None:
+    """The plant is curtailed so often that its meter does not show its size."""
+    first = timeline.row_ending(forecast.issue_time) + 1
+    spreads = timeline.plant["curve_spread"][first : first + engine.task.leads]
+    if spreads.max() <= MAX_CURVE_SPREAD:
+        return None
+    return (
+        "The plant is held back in nearly all sunny hours, so its size is a guess and this "
+        "forecast may be far off. Describe it with pv.kwp, pv.tilt and pv.azimuth."
+    )
 
 
 def _state_at(engine: Engine, timeline: Timeline, forecast: Forecast) -> np.ndarray:

@@ -12,7 +12,8 @@ import pandas as pd
 
 from heliocast.core.clock import DAY, Period
 from heliocast.core.errors import HeliocastError, did_you_mean
-from heliocast.core.target import peak_of
+from heliocast.data.checks.explained import unhindered_peak
+from heliocast.data.checks.flags import CURTAILED, FLAGS
 from heliocast.data.site_data import SiteData, Station
 from heliocast.data.sources import as_names
 from heliocast.evaluate.split import INSTANT, first_light, first_test_time
@@ -104,5 +105,7 @@ def with_peak_as_of(site: SiteData, end: pd.Timestamp) -> SiteData:
     """The site, with a plant's peak taken from what was measured by `end`."""
     if not site.target.is_power:
         return site
-    peak = peak_of(site.table.loc[site.table["end"] <= end, "value"].to_numpy())
+    known = site.table[site.table["end"] <= end]
+    curtailed = (known["flag"] == FLAGS[CURTAILED]).to_numpy()
+    peak = unhindered_peak(known["value"].to_numpy(), curtailed, site.source.pv)
     return replace(site, target=replace(site.target, peak=peak))

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from heliocast.core.plant import Plant
+from heliocast.core.target import KWP_PER_PEAK, peak_of
 from heliocast.data.checks.flags import CLOCK, CURTAILED, EVENT, GOOD, SCALE
 from heliocast.data.events import effect_of
 from heliocast.data.findings import Findings
@@ -75,6 +77,24 @@ def explain(
 def often_curtailed(readings: np.ndarray, flag: np.ndarray) -> bool:
     """Whether so many rows are curtailed that the rest would wrongly get `SHAPE_FLAGS`."""
     return bool((flag == CURTAILED).sum() > MIN_BLURRING_SHARE * (readings > 0).sum())
+
+
+def unhindered_peak(usual: np.ndarray, curtailed: np.ndarray, plant: Plant) -> float:
+    """A plant's peak in kW. One that is often held back may never show it, so it is estimated.
+
+    Args:
+        usual: The power in kW, and NaN in the rows that are `curtailed`.
+    """
+    peak = peak_of(usual)
+    seen_count = np.count_nonzero(usual > 0)
+    if not seen_count or curtailed.sum() <= MIN_BLURRING_SHARE * seen_count:
+        return peak
+    if plant.kwp:
+        estimate = sum(plant.kwp) / KWP_PER_PEAK
+    else:
+        # Where most rows are hidden, those that are seen are the dim ones.
+        estimate = peak * float(curtailed.sum()) / seen_count
+    return max(peak, min(estimate, plant.inverter_kw or np.inf))
 
 
 def report_curtailment(

@@ -9,7 +9,7 @@ from heliocast.core.clock import DAY, Grid
 from heliocast.core.plant import orientation_warning
 from heliocast.core.source import Source
 from heliocast.core.sun import Site
-from heliocast.core.target import GHI, POWER, peak_of
+from heliocast.core.target import GHI, POWER
 from heliocast.data.checks import messages
 from heliocast.data.checks.days import by_days
 from heliocast.data.checks.explained import (
@@ -17,6 +17,7 @@ from heliocast.data.checks.explained import (
     explain,
     often_curtailed,
     report_curtailment,
+    unhindered_peak,
     warn_of_curtailed_days,
 )
 from heliocast.data.checks.flags import CONFLICT, CURTAILED, FLAGS, GOOD, MISSING, flag_codes
@@ -121,7 +122,8 @@ def check_series(
 
     target = GHI
     if spec.power:
-        target = replace(POWER, peak=peak_of(series.columns["observed"]))
+        peak = unhindered_peak(series.columns["observed"], flag == CURTAILED, spec.pv)
+        target = replace(POWER, peak=peak)
         if warning := orientation_warning(spec.pv, site.latitude):
             findings.warn(warning)
     if saved:

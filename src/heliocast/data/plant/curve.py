@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from heliocast.core.clock import DAY
-from heliocast.data.plant.history import CLEAREST_DAYS_INDEX, KWP_PER_PEAK, PlantHistory
+from heliocast.core.target import KWP_PER_PEAK
+from heliocast.data.plant.history import CLEAREST_DAYS_INDEX, PlantHistory
 from heliocast.data.plant.physics import ac_power, sky_over
 from heliocast.data.plant.planes import planes_under, with_defaults
 from heliocast.data.site_data import SiteData

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from heliocast.core.clock import DAY, HOUR, MINUTE
+from heliocast.core.target import KWP_PER_PEAK
 from heliocast.core.threads import one_blas_thread
 from heliocast.data.checks.flags import CURTAILED, FLAGS
 from heliocast.data.plant import state
@@ -27,7 +28,6 @@ from heliocast.data.site_data import SiteData
 
 CURVE_MEMORY = 75 * DAY
 FIT_DAYS = CURVE_MEMORY // DAY - 1  # whole days; the last of them may have ended almost a day ago
-KWP_PER_PEAK = 1.25  # the usual ratio of a plant's DC rating to its meter's peak
 CLEAREST_DAYS_INDEX = 1.06  # the days that the curve follows are brighter than Ineichen's sky
 # With fewer days of production the curve is too unsure to tell anything but an outage.
 MIN_KNOWN_DAYS = 7
@@ -35,6 +35,10 @@ MAX_OUTAGE_INDEX = 0.03  # an outage is a reading below this share of the curve
 MIN_GROWTH = 0.05  # a smaller move of the curve from one day to the next is put down to weather
 MAX_CURTAILED_SHARE = 0.4  # a time of day that is curtailed on more of the recent days is not used
 CURTAILMENT_HALF_LIFE = 20  # days
+# Where the plant was held back, its curve is a guess. These are spreads of its logarithm.
+UNSEEN_SPREAD = 0.15  # grows as the share of the production that was seen falls
+DESCRIBED_SPREAD = 0.2  # the most, if `pv.kwp` gives the plant's size
+MIN_SEEN_SHARE = 0.05  # below it, the spread grows no further
 
 # What a timeline keeps of the plant for each row.
 PLANT = np.dtype(
@@ -44,6 +48,7 @@ PLANT = np.dtype(
         ("newest_size", float),
         ("curve_size", float),
         ("top", np.float32),  # the highest value of the row's curve on its day, in kW
+        ("curve_spread", np.float32),  # of the logarithm of the row's curve, due to curtailment
         ("change", np.float32),  # the factor of the last lasting change, or 0
         ("change_age", np.int16),  # the days since then
     ]
@@ -64,12 +69,14 @@ class DayFit:
     Attributes:
         fit: None if there was too little production to tell.
         top: The highest clear-sky power of the day in kW, and 0 without a fit.
+        curve_spread: How unsure curtailment has left the curve, shape (slots,).
         growth: The day's clear-sky energy by this fit, over that by the fit of the day before.
         readings: Those of the day and of the `TRACKED_DAYS` before it, measured against this fit.
     """
 
     fit: PlantFit | None
     top: float
+    curve_spread: np.ndarray
     growth: float
     change: Change
     readings: Readings
@@ -134,7 +141,11 @@ class PlantHistory:
         curve_days = self._day_of(self.rows - self.lag + 1) - self.days.start
         plant["curve_size"] = sizes.take(curve_days, mode="clip")
         tops = np.array([each.top for each in self.fits]).take(curve_days, mode="clip")
-        plant["top"] = np.where((curve_days >= 0) & (curve_days < len(self.days)), tops, 0)
+        has_curve = (curve_days >= 0) & (curve_days < len(self.days))
+        plant["top"] = np.where(has_curve, tops, 0)
+        spreads = np.array([each.curve_spread for each in self.fits])
+        own_slots = (self.rows - self.midnight_row) % self.rows_per_day // self.rows_per_slot
+        plant["curve_spread"][has_curve] = spreads[curve_days[has_curve], own_slots[has_curve]]
         changes = np.array([each.change for each in self.fits])[days[known]]
         plant["change"][known], plant["change_age"][known] = changes.T
         return plant
@@ -156,12 +167,17 @@ class PlantHistory:
         slot_count = meter.power.shape[1]
         daylight = _span_of(meter.clear_ghi[window].any(axis=0))
         cells = (window, daylight)
-        power = _without_censored_slots(meter.power[cells], meter.curtailed[cells])
+        curtailed_share = _curtailed_share(meter.curtailed[window][:-1])
+        # At a time of day that is often curtailed, only dull days leave readings. Those would pass
+        # for shade or a smaller plant. Zeros are kept, as they show an outage.
+        is_censored = curtailed_share[daylight] > MAX_CURTAILED_SHARE
+        power = np.where(is_censored & (meter.power[cells] > 0), np.nan, meter.power[cells])
         output = meter.output[:, window, daylight].copy()
 
         fit = fit_plant(power[:-1], output[:, :-1], meter.prior, daylight, slot_count)
         curve = self._curve(fit, output, daylight)
-        if fit and meter.curtailed[window][:-1].any():
+        seen_share = 1.0
+        if fit and curtailed_share.any():
             # A curve that has seen only mornings and evenings is unsure, however many they were.
             seen_share = (curve * np.isfinite(power))[:-1].sum() / curve[:-1].sum()
             fit = replace(fit, days=fit.days * seen_share**2)
@@ -194,7 +210,15 @@ class PlantHistory:
         weight = np.zeros(kind.shape, np.float32)
         weight[:, daylight] = readings.weight[tracked]
         top = curve[-1].max() if fit else 0.0
-        return DayFit(fit, top, growth, change, Readings(kind, weight))
+        curve_spread = curtailed_share * self._unseen_spread(seen_share if fit else 0)
+        return DayFit(fit, top, curve_spread, growth, change, Readings(kind, weight))
+
+    def _unseen_spread(self, seen_share: float) -> float:
+        """How unsure the curve is at a time of day that was always curtailed."""
+        spread = UNSEEN_SPREAD / max(seen_share, MIN_SEEN_SHARE) ** 0.5
+        if self.measurements.source.pv.kwp:
+            return min(spread, DESCRIBED_SPREAD)
+        return spread
 
     def _curve(self, fit: PlantFit | None, output: np.ndarray, daylight: slice) -> np.ndarray:
         """Clear-sky power in kW from the planes' `output`. With no fit, that of a usual plant."""
@@ -295,17 +319,14 @@ def _span_of(mask: np.ndarray) -> slice:
     return slice(mask.argmax(), len(mask) - mask[::-1].argmax())
 
 
-def _without_censored_slots(power: np.ndarray, curtailed: np.ndarray) -> np.ndarray:
-    """Without the times of day at which the plant was often held back, but for their zeros.
+def _curtailed_share(curtailed: np.ndarray) -> np.ndarray:
+    """For each time of day, the share of the recent days on which the plant was held back.
 
-    What is left of those is from dull days alone, and would pass for shade or a smaller plant. The
-    arrays have the shape (days, slots), and the last day is not over yet.
+    Args:
+        curtailed: Shape (days, slots), the oldest day first.
     """
-    if not curtailed[:-1].any():
-        return power
-    weights = 0.5 ** (np.arange(len(power) - 1)[::-1] / CURTAILMENT_HALF_LIFE)
-    is_censored = np.average(curtailed[:-1], axis=0, weights=weights) > MAX_CURTAILED_SHARE
-    return np.where(is_censored & (power > 0), np.nan, power)
+    weights = 0.5 ** (np.arange(len(curtailed))[::-1] / CURTAILMENT_HALF_LIFE)
+    return weights @ curtailed / weights.sum()
 
 
 def _forecast_ghi(measurements: SiteData) -> pd.Series:
