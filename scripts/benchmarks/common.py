@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 ROOT = Path(__file__).resolve().parents[2]
 ONE_THREAD = {"OMP_NUM_THREADS": "1"}
+EVERY_CORE = {"OMP_NUM_THREADS": ""}
 # Without these, glibc hands large arrays back to the system, and a fleet's run pays for that.
 KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": "1000000000", "MALLOC_MMAP_THRESHOLD_": "1000000000"}
 PEERS = ["torch==2.13.0", "statsforecast", "neuralforecast", "pvlib"]
@@ -61,10 +62,10 @@ class Cost(NamedTuple):
 
 
 def cost_of(*words: object, env: Mapping[str, str] | None = None) -> Cost:
-    """Run a command to its end with these further variables."""
+    """Run a command to its end with these further variables. An empty one is unset."""
     start = time.perf_counter()
     with TemporaryFile("w+") as output:
-        variables = os.environ | dict(env or {})
+        variables = {key: value for key, value in (os.environ | dict(env or {})).items() if value}
         process = subprocess.Popen([*map(str, words)], stdout=output, stderr=output, env=variables)
         _, status, usage = os.wait4(process.pid, 0)
         if status:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from benchmarks import taiwan
 from benchmarks.common import (
+    EVERY_CORE,
     KEEP_MEMORY,
     ONE_THREAD,
     ROOT,
@@ -18,7 +19,6 @@ from benchmarks.common import (
 )
 from benchmarks.surfrad import LEADS, figure, rmse, slashed, words
 
-TWO_CORES = {"OMP_NUM_THREADS": "2"}
 FLEET_TEST_START = taiwan.PROTOCOL["split.test_start"]
 FLEET_LEADS = range(10, 190, 10)  # minutes
 
@@ -78,9 +78,9 @@ def fleet(shared: Path) -> list[dict]:
 
 
 def fleet_two_cores(shared: Path) -> list[dict]:
-    """The same with two cores each, which must be idle."""
+    """The same with the threads and processes left to each side, on two idle cores."""
     with TemporaryDirectory() as folder:
-        return _times(*_fleet_costs(shared, folder, TWO_CORES), "at most 0.40")
+        return _times(*_fleet_costs(shared, folder, EVERY_CORE), "at most 0.40")
 
 
 def fleet_words(sites: Path) -> list[str]:

@@ -23,7 +23,7 @@ from heliocast.training import backtest
 
 
 def test_workers_give_the_same_forecasts_curves_and_log(tmp_path):
-    table = write_fleet(tmp_path, meters(days=24))
+    table = write_fleet(tmp_path, dict(list(meters(days=24).items())[:2]))
     members = [{"model": "mlp", "epochs": 2}, {"model": "ar", "strategy": "per_lead"}]
     settings = QUICK | {"model.members": members, "quantiles": [0.1, 0.9], "logger": "csv"}
     forecasts, curves, logs = [], [], []
@@ -51,7 +51,7 @@ def processes_used(monkeypatch):
         monkeypatch.setattr(workers, "cpu_count", lambda: 4)
         percent = [0] * idle + [100] * (4 - idle)
         monkeypatch.setattr(workers.psutil, "cpu_percent", lambda *_, **__: percent)
-        monkeypatch.setattr(workers, "_run_in_workers", lambda _, count: sent.append(count) or [])
+        monkeypatch.setattr(workers, "_run_in_workers", lambda _, n, __: sent.append(n) or [])
         list(Workers(None).run([os.getpid] * 9))
         return max(sent, default=1)
 

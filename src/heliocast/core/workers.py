@@ -4,6 +4,7 @@ A task's result never depends on where it runs. What it logs in a worker is logg
 main process.
 """
 
+import gc
 import logging
 import os
 import signal
@@ -13,6 +14,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from logging.handlers import QueueHandler
 from pathlib import Path
 from queue import SimpleQueue
@@ -30,6 +32,7 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
+READER = "heliocast.data.reader"
 START_SECONDS = 2.0  # the time that a new worker needs to import pandas and pvlib
 HANDOVER_SECONDS = 0.5  # the time needed to send data to workers that have started already
 WATCH_SECONDS = 0.2  # the cores are watched for this long, to see how many are idle
@@ -43,12 +46,16 @@ class Workers:
         jobs: The number of processes. With None, tasks are timed as they run here, and the idle
             cores take over once that would save more time than it costs.
         start_seconds: What it costs a worker to import the libraries that the tasks need.
+        module: The module that imports those libraries.
     """
 
-    def __init__(self, jobs: int | None, start_seconds: float = START_SECONDS) -> None:
+    def __init__(
+        self, jobs: int | None, start_seconds: float = START_SECONDS, module: str = READER
+    ) -> None:
         check("jobs", jobs, Count | None)
         self.jobs = jobs
         self.start_seconds = start_seconds
+        self.module = module
         self._task_seconds = 0.0  # the CPU time of the last task that ran here
         self._has_started = False
 
@@ -74,7 +81,8 @@ class Workers:
                 processes = self._processes_for(len(tasks) - first)
                 if processes > 1:
                     self._has_started = True
-                    yield from _run_in_workers((elsewhere or tasks)[first:], processes)
+                    rest = (elsewhere or tasks)[first:]
+                    yield from _run_in_workers(rest, processes, self.module)
                     return
                 yield self._run_here(task)
 
@@ -135,20 +143,24 @@ def _idle_cores() -> int:
     return max(round(len(busy_percent) - sum(busy_percent) / 100), 1)
 
 
-def _run_in_workers(tasks: Sequence[Callable[[], T]], processes: int) -> Iterator[T]:
+def _run_in_workers(tasks: Sequence[Callable[[], T]], processes: int, module: str) -> Iterator[T]:
     """Run the tasks on joblib's own processes, or on a cluster that the caller has set it to."""
     log.debug("%d tasks go to %d workers.", len(tasks), processes)
     backend, _ = get_active_backend()
     # Threads will not do, as they would share torch's random state.
     if isinstance(backend, LokyBackend) or getattr(backend, "supports_sharedmem", False):
         backend = LokyBackend(
-            nesting_level=0, inner_max_num_threads=1, idle_worker_timeout=IDLE_SECONDS
+            nesting_level=0,
+            inner_max_num_threads=1,
+            idle_worker_timeout=IDLE_SECONDS,
+            initializer=_import_in_worker,
+            initargs=(module,),
         )
     parallel = Parallel(processes, backend, return_as="generator", batch_size=1, max_nbytes=None)
     folder = Path.cwd()
     try:
         with warnings.catch_warnings(), _terminating_as_interrupt():
-            # joblib warns as it replaces a worker whose memory has grown, as by importing torch.
+            # joblib warns as it replaces a worker whose memory has grown.
             warnings.filterwarnings("ignore", "A worker stopped while some jobs")
             for result, records in parallel(delayed(_logged)(task, folder) for task in tasks):
                 for record in records:
@@ -161,6 +173,14 @@ def _run_in_workers(tasks: Sequence[Callable[[], T]], processes: int) -> Iterato
         raise HeliocastError(
             "A worker process died, as one does that runs out of memory. Lower jobs, or set jobs=1."
         ) from None
+
+
+def _import_in_worker(module: str) -> None:
+    """Import before the first task. joblib would take a later import of torch for a memory leak."""
+    gc.disable()  # as `lasting_imports` does for a command
+    import_module(module)
+    gc.freeze()
+    gc.enable()
 
 
 def _logged(task: Callable[[], T], folder: Path) -> tuple[T, list[logging.LogRecord]]:

@@ -51,7 +51,7 @@ class Fitter:
         modules = target_modules(job.config["model"])
         has_users_classes = any(name.partition(".")[0] not in LIBRARIES for name in modules)
         self.can_share = trainer.is_plain and not has_users_classes
-        self.workers = Workers(self.jobs if self.can_share else 1, START_SECONDS)
+        self.workers = Workers(self.jobs if self.can_share else 1, START_SECONDS, __name__)
 
     def warn_if_jobs_is_unused(self) -> None:
         if not self.can_share and self.jobs not in (None, 1):
