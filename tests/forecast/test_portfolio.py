@@ -1,5 +1,7 @@
 """`portfolio=`: the total in a backtest and live, and its range when plants come and go."""
 
+from copy import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from runs import QUICK
 
 import heliocast
 from heliocast.cli.main import main
+from heliocast.forecast.portfolio import PlantSums
 
 TEST_START = pd.Timestamp("2023-06-10T00:00Z")
 AT = pd.Timestamp("2023-06-20T09:00Z")
@@ -51,6 +54,21 @@ def test_the_total_is_the_plants_sum_and_its_range_is_its_own(run):
     assert list(total_of(run)) == [*run.forecasts, "plants"]
     assert coverage(summed) > 0.88
     assert total.groupby("lead_minutes").apply(coverage).between(0.74, 0.86).all()
+
+
+def test_large_errors_under_a_low_sun_do_not_widen_the_days_range(run):
+    table = run.forecasts.copy()
+    errors = table["observed"] - table["forecast"]
+    table["observed"] += 9 * errors.abs().where(table["zenith"] > 80, 0)
+    portfolio = copy(run.forecaster.engine.portfolio)
+    portfolio.assign("all", portfolio.groups)
+    sums = PlantSums(portfolio.groups)
+    sums.add(table, total_of(run, "totals"))
+    portfolio.fit(sums)
+
+    total = portfolio.forecast(sums, max_zenith=85)[0].query("scored")
+    assert coverage(total.query("zenith < 80")) == pytest.approx(0.8, abs=0.02)
+    assert coverage(total.query("zenith > 80")) == pytest.approx(0.8, abs=0.05)
 
 
 def test_each_group_has_a_total_by_day(tmp_path):
@@ -125,7 +143,8 @@ def test_a_plant_that_begins_in_the_test_period_joins_the_total(tmp_path, caplog
     assert set(plants[:"2023-06-17"]) == {3} and set(plants["2023-06-19":]) == {4}
     summed = run.forecasts.groupby(["issue_time", "end"])["forecast"].sum()
     np.testing.assert_allclose(total["forecast"], summed)
-    assert 0.72 < coverage(total.query("scored and plants == 4")) < 0.88
+    of_plants = coverage(run.forecasts.query("scored"))
+    assert coverage(total.query("scored and plants == 4")) == pytest.approx(of_plants, abs=0.04)
 
     del frames["e"]
     live = run.forecaster.forecast(sites=write_fleet(tmp_path, frames), site="all", at=AT)

@@ -7,9 +7,9 @@ from its forecast. With one correlation `r` between the errors of any two, the t
     sqrt(r * sum(s)**2 + (1 - r) * sum(s**2))
 
 The summed quantiles are narrowed to that, and then shifted by the total's own errors on held-out
-days. Both `r` and the shifts are learned for each group and lead. Neither depends on which plants
-there are, so the range still holds when one joins, is down (its meter reads zero) or is silent
-(its meter sends nothing, so that its forecast falls back on a simpler model).
+days. Both `r` and the shifts are learned for each group, lead and band of the sun's height. Neither
+depends on which plants there are, so the range still holds when one joins, is down (its meter reads
+zero) or is silent (its meter sends nothing, so that its forecast falls back on a simpler model).
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -32,6 +32,8 @@ from heliocast.forecast.totals import days_reached
 MIN_ERRORS = 30  # with fewer, the total keeps the sums of the plants' quantiles
 POOLING = 60  # a lead or a group with this many errors trusts them as much as all the others
 MIN_SPREAD = 0.01  # of a plant, as a share of its forecast
+# Under a low sun the errors are large for their spread, and would widen the range of the whole day.
+ZENITH_BAND_EDGES = (80, 85)  # degrees
 ROWS_BEFORE_MERGING = 1_000_000
 
 # What becomes of the columns of the plants' tables. The quantiles are added up too.
@@ -116,8 +118,11 @@ class GroupSums:
             self._pieces = [self._merged(self._pieces)]
 
     def table(self) -> pd.DataFrame:
-        """A row for each group, issue time and interval or day, with the sums of `_terms`."""
-        return self._merged(self._pieces)
+        """A row for each group, issue time and interval or day, with `_terms` added or averaged."""
+        rows = self._merged(self._pieces)
+        for name in rows.columns.intersection(AVERAGED):
+            rows[name] /= rows["peak"]
+        return rows
 
     def _terms(self, table: pd.DataFrame) -> pd.DataFrame:
         """What each row of a plant adds to its group's row."""
@@ -219,8 +224,6 @@ class Portfolio:
         days = days[is_whole[len(intervals) :]]
         intervals = intervals[is_whole[: len(intervals)]]
 
-        for name in intervals.columns.intersection(AVERAGED):
-            intervals[name] /= intervals["peak"]
         sun_is_high = self.task.daily | (intervals["zenith"] < max_zenith)
         intervals["scored"] = intervals["observed"].notna() & sun_is_high
         intervals["metered"] = intervals["metered"].where(sun_is_high)
@@ -246,7 +249,7 @@ class Portfolio:
         """The calibrated quantiles of the summed `rows`, shape (rows, quantiles)."""
         if f"{kind.name} shifts" not in self.state:
             return rows[self._quantile_names].to_numpy()
-        cells = self._cells(rows, kind)
+        cells = (self._bands(rows, kind), *self._cells(rows, kind))
         quantiles, spread = self._narrowed(rows, self.state[f"{kind.name} correlation"][cells])
         quantiles += self.state[f"{kind.name} shifts"][cells] * spread[:, None]
         already_measured = np.nan_to_num(rows.get("measured", 0))
@@ -269,6 +272,17 @@ class Portfolio:
         if len(rows) < MIN_ERRORS:
             self.state.pop(f"{kind.name} shifts", None)
             return
+        bands = self._bands(rows, kind)
+        fitted = []
+        for band in range(len(ZENITH_BAND_EDGES) + 1):
+            in_band = rows[bands == band]
+            fitted.append(self._fit_band(in_band if len(in_band) >= MIN_ERRORS else rows, kind))
+        correlations, shifts = zip(*fitted, strict=True)
+        self.state[f"{kind.name} correlation"] = np.array(correlations)
+        self.state[f"{kind.name} shifts"] = np.array(shifts)
+
+    def _fit_band(self, rows: pd.DataFrame, kind: TableKind) -> tuple[np.ndarray, np.ndarray]:
+        """The correlation, shape (groups + 1, leads), and the shifts with an axis of quantiles."""
         cells = self._cells(rows, kind)
         leads = self.task.leads if kind is INTERVALS else days_reached(self.task)
         shape = (len(self._names) + 1, leads)
@@ -278,8 +292,13 @@ class Portfolio:
         errors = (rows[["observed"]].to_numpy() - quantiles) / spread[:, None]
         levels = self.task.quantiles
         shifts = _by_cell(lambda chosen: _shifts(errors[chosen], levels), cells, shape)
-        self.state[f"{kind.name} correlation"] = correlation
-        self.state[f"{kind.name} shifts"] = shifts
+        return correlation, shifts
+
+    def _bands(self, rows: pd.DataFrame, kind: TableKind) -> np.ndarray:
+        """The number of each row's band of the zenith, which is 0 for a high sun or a whole day."""
+        if kind is DAYS or self.task.daily:
+            return np.zeros(len(rows), dtype=int)
+        return np.digitize(rows["zenith"], ZENITH_BAND_EDGES)
 
     def _cells(self, rows: pd.DataFrame, kind: TableKind) -> tuple[np.ndarray, np.ndarray]:
         """The number of each row's group, which is -1 for a new one, and that of its lead."""

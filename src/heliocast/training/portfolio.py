@@ -92,7 +92,7 @@ def calibrate_totals(
     timeline = store.timeline
     sums = PlantSums(groups)
     for half, days in _held_out_engines(engine):
-        is_held_out = np.isin(timeline.day, days) & timeline.sunlit
+        is_held_out = np.isin(timeline.day, days) & ~timeline.dark
         ends = pd.DatetimeIndex(np.unique(timeline.end[is_held_out]), tz="UTC")
         dates = days.astype("datetime64[D]").astype(str)
 
