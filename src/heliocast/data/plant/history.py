@@ -165,7 +165,7 @@ class PlantHistory:
         today = day - meter.first_day
         window = slice(max(today - FIT_DAYS, 0), today + 1)
         slot_count = meter.power.shape[1]
-        daylight = _span_of(meter.clear_ghi[window].any(axis=0))
+        daylight = _span_of(meter.clear_ghi[window].max(axis=0) > 0)
         cells = (window, daylight)
         curtailed_share = _curtailed_share(meter.curtailed[window][:-1])
         # At a time of day that is often curtailed, only dull days leave readings. Those would pass
