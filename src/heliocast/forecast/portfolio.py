@@ -120,7 +120,7 @@ class GroupSums:
     def table(self) -> pd.DataFrame:
         """A row for each group, issue time and interval or day, with `_terms` added or averaged."""
         rows = self._merged(self._pieces)
-        for name in rows.columns.intersection(AVERAGED):
+        for name in rows.columns.intersection(list(AVERAGED)):
             rows[name] /= rows["peak"]
         return rows
 
