@@ -19,7 +19,7 @@ from heliocast.service.candidate import retrain
 from heliocast.service.retraining import Retrainer
 from heliocast.service.schedule import Service
 
-PLANT = "zone1"  # the site model's settings were chosen on the other two
+PLANT = "zone1"
 START = pd.Timestamp("2012-04-01", tz="UTC")  # that of the meter's file, and of the weather runs
 DAYS = 730
 TASK = {"horizon": "24h", "issue_at": "10:00", "quantiles": [0.1, 0.9]}
