@@ -211,7 +211,8 @@ class NetworkTrainer:
             is_shown = fit.label == MAIN_LABEL and self.shows_progress
             say = log.info if is_shown else log.debug
             if best_epoch:
-                say("Epoch %d is kept, and new fits run %d.", best_epoch, network.refit_epochs)
+                message = "Epoch %d is kept, as the best on validation. New fits run %d epochs."
+                say(message, best_epoch, network.refit_epochs)
             else:
                 say("No epoch did better on validation than the starting weights, which are kept.")
 

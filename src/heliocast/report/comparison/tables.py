@@ -190,7 +190,7 @@ class Formats:
             return f"{text}± is the standard deviation over seeds."
         text += "brackets hold 95 % intervals"
         if "skill_low" in board and board[["skill_low", "skill_high"]].eq(0).any(axis=None):
-            text += ", and a skill's is widened to zero where its adjusted p is 0.05 or more"
+            text += ". Where a skill's adjusted p is 0.05 or more, its interval reaches to zero"
         return f"{text}."
 
     def _shown_like(self, score: str, label: str, more_decimals: int = 0) -> tuple[Display, str]:

@@ -181,7 +181,7 @@ def heat_map(days: DayByHour, target: Target) -> str:
     scale = PowerNorm(gamma=0.6, vmin=0, vmax=brightest)
     image = axes.imshow(days.values, colours, scale, **_day_axes(axes, days))
     figure.colorbar(image, label=_axis_label(target), pad=0.01)
-    _legend(axes, Patch(color=GREY, label="missing or flagged"))
+    _legend(axes, Patch(color=GREY, label="missing or faulty"))
     return _data_url(figure)
 
 
