@@ -337,7 +337,8 @@ def _why_not_comparable(contender: Contender, group: Group, row_keys: RowKeys) -
     cause = group.obstacle(rows) or "its rows differ"
     their_sites = row_keys.sites_of(group.shared["key"])
     own_sites = row_keys.sites_of(rows.columns["key"])
-    if rows.unit == group.unit and set(their_sites).isdisjoint(own_sites):
+    is_alike = rows.unit == group.unit and rows.step == group.step
+    if is_alike and set(their_sites).isdisjoint(own_sites):
         cause = f"it has no site in common with them, and would need {listed(their_sites)}"
     extent = row_keys.describe(rows.columns["key"], rows.step)
     notes = "".join(f"; it {note}" for note in rows.notes)
