@@ -49,6 +49,11 @@ def known_peaks(days: Days, trained: PeakHistory) -> Peaks:
         day_numbers = day_numbers[0] + np.arange(len(day_numbers))
     night = MIN_PEAK_OVER_NIGHT * np.abs(days.night_level) + MIN_PEAK_OVER_NIGHT * days.night_noise
     daily_peak = np.where(days.peak > night, days.peak, 0)
+    # A file that begins at dusk has a tiny first day, beside which all others would seem to be in
+    # another unit. No peak is known before the second day, so this uses nothing from the future.
+    lit_days = np.flatnonzero(daily_peak)
+    if len(lit_days) > 1 and MAX_RISE * daily_peak[lit_days[0]] < daily_peak[lit_days[1]]:
+        daily_peak[lit_days[0]] = 0
     last_week = np.sort(np.nan_to_num(earlier(daily_peak, WEEK_DAYS, 1)))
     week_highest = last_week[:, -1]
     week_level = last_week[:, -2]  # the second highest, so that one spike sets nothing
