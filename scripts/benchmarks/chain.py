@@ -68,6 +68,7 @@ def score(site: Site, plant: Plant, hours: pd.DataFrame, test_start: str) -> pd.
     ghi, air, wind, power = hours[["ghi", "temp_air", "wind_speed", "power"]].to_numpy().T
     sky = sky_over(site, ends - HOUR, ends)
     table = pd.DataFrame({"start": ends - HOUR, "end": ends, "value": power})
+    table = table.assign(metered=power, flag="")
     layout = Layout("csv", {}, None, False)
     meter = SiteData(site, Source(), layout, POWER, HOUR, table, table[[]])
     learned = plant_response(meter, 0, len(table), LAG)
